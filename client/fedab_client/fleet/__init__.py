@@ -1,0 +1,1 @@
+"""Simulated devices, and where their outcomes come from."""

@@ -1,0 +1,1 @@
+"""What devices and servers share: the spec, the plan, the mechanisms and the protocol."""

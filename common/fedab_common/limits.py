@@ -1,0 +1,11 @@
+"""Fixed limits, all far above real use. `docs/operations.md` lists them."""
+
+MAX_ARMS = 32
+MAX_METRICS = 64
+MAX_NAME_LENGTH = 128
+MAX_DEVICES = 100_000_000  # in one experiment
+MAX_NEIGHBOURS = 2_000
+MAX_TRIALS = 2**30  # m, for one channel
+MAX_MESSAGE_BYTES = 1 << 20
+MAX_TOKENS_PER_CALL = 10_000
+MAX_STEP_SECONDS = 90 * 86_400

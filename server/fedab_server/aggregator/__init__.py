@@ -1,0 +1,1 @@
+"""The aggregator: runs collections, and unmasks only the sums."""

@@ -1,0 +1,1 @@
+"""The estimator: turns sums into intervals."""
