@@ -1,0 +1,37 @@
+"""Compares and quotes names that people typed."""
+
+import unicodedata
+from collections.abc import Iterable
+
+_INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
+
+
+def trim(text: str) -> str:
+    """Drops surrounding space, and the invisible marks that pasting leaves behind."""
+    return text.strip() if text.isascii() else text.translate(_INVISIBLE).strip()
+
+
+def fold(text: str) -> str:
+    """The same for names that differ only in letter case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", trim(text)).casefold().split())
+
+
+def as_text(cell: object) -> str:
+    """A cell as the user sees it: a spreadsheet's 1.0 is 1, and nothing is blank."""
+    if isinstance(cell, float):
+        return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
+    return "" if cell is None else trim(str(cell))
+
+
+def quote(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:59] + "…")
+
+
+def listing(texts: Iterable[str], most: int = 12) -> str:
+    items = list(texts)
+    shown = ", ".join(map(quote, items[:most]))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

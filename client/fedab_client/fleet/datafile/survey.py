@@ -1,0 +1,64 @@
+"""What a file holds, for someone who has no spec yet."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedab_client.fleet.datafile import arms
+from fedab_client.fleet.datafile.formats import read_table
+from fedab_client.fleet.datafile.names import count, listing, quote
+from fedab_client.fleet.datafile.numbers import Floats, read_numbers
+from fedab_client.fleet.datafile.table import ReadOptions, Wanted
+from fedab_common import limits
+from fedab_common.errors import InvalidInput
+
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Survey:
+    arms: dict[str, int]  # each arm's number of rows, in order of first appearance
+    values: dict[str, Floats]  # the numeric columns
+    skipped: dict[str, str]  # the other columns, each with the reason
+
+
+def survey(source: object, arm_column: str, columns: Sequence[str], options: ReadOptions) -> Survey:
+    """The arms, and the named columns or, if none is named, all that hold numbers."""
+    wanted = Wanted(tuple(dict.fromkeys((arm_column, *columns))), others=not columns)
+    table = read_table(source, wanted, options)
+    labels = arms.labels_of(table.columns[arm_column])
+    ignored = (*_SUMMARY_ROWS, arms.keys_of(arm_column)[1])
+    spellings: dict[str, Counter[str]] = {}
+    for label, size in Counter(labels).items():
+        key = arms.keys_of(label)[1]
+        # "None" is a usual name for a control arm.
+        if key == "none" or not (arms.is_blank(label) or key in ignored):
+            spellings.setdefault(key, Counter())[label] = size
+    sizes = {seen.most_common(1)[0][0]: seen.total() for seen in spellings.values()}
+    if not 2 <= len(sizes) <= limits.MAX_ARMS:
+        raise InvalidInput(
+            f"{table.source}: column {arm_column!r} holds {count(len(sizes), 'distinct value')}"
+            f"{f' ({listing(sizes, 5)})' if sizes else ''}, and an experiment has 2 to "
+            f"{limits.MAX_ARMS} arms. Check --arm-column."
+        )
+    known = {label for seen in spellings.values() for label in seen}
+    rows = [row for row, label in enumerate(labels) if label in known]
+    values, skipped = read_numbers(table, columns, rows, options.decimal), {}
+    for name in (name for name in table.columns if name not in wanted.columns):
+        try:
+            found = read_numbers(table, [name], rows, options.decimal)[name]
+        except InvalidInput as error:
+            skipped[name] = "needs --decimal" if "--decimal" in str(error) else "not numbers"
+        else:
+            if np.isnan(found).all():
+                skipped[name] = "empty"
+            else:
+                values[name] = found
+    if garbled := next((name for name in (*sizes, *values) if "\ufffd" in name), None):
+        raise InvalidInput(
+            f"{table.source} is not UTF-8, so {quote(garbled)} cannot be read for certain. "
+            "Give its code page, such as --encoding cp1252."
+        )
+    return Survey(sizes, values, skipped)
