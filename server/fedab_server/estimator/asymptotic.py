@@ -1,0 +1,138 @@
+"""Welch's interval with the privacy noise added, widened where the estimate is skewed."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from fedab_common.spec import Analysis, Metric
+from fedab_server.estimator import levels
+from fedab_server.estimator.comparison import Comparison
+from fedab_server.estimator.levels import Level
+from fedab_server.estimator.moments import Flags, Floats, Moments, Weight
+
+# Standard errors by which a divisor must clear zero.
+CLEAR_CONTROL = 3.29
+CLEAR_DENOMINATOR = 4.0
+# Skew that would lengthen a 95% margin by less than this costs no coverage worth having, and is
+# ignored, so that ordinary data get the ordinary interval. At twice this it counts in full.
+_NEGLIGIBLE_SKEW = 0.05
+
+
+class Asymptotic(Comparison):
+    def __init__(
+        self, metric: Metric, control: Moments, treated: Moments, analysis: Analysis, everyone: int
+    ) -> None:
+        """`everyone` is the number of reporters in all arms: the sample that SATE speaks of."""
+        self.metric, self.analysis, self._everyone = metric, analysis, everyone
+        self._arms = (control, treated)
+        self._shared: Weight = 0.0
+        if metric.covariate:
+            self.control, self.treated, self._shared = levels.cuped(metric, control, treated)
+        else:
+            level = levels.ratio if metric.denominator else levels.mean
+            self.control, self.treated = level(metric, control), level(metric, treated)
+
+    @property
+    def sampling_variance(self) -> Floats:
+        if self.analysis.estimand == "pate":
+            return super().sampling_variance
+        # Neyman's variance lacks S²(effect)/N, which is at least (s_t − s_c)²/N. Only the part of
+        # that gap which the noise cannot explain is taken off.
+        (c_low, c_high), (t_low, t_high) = _spread(self.control), _spread(self.treated)
+        gap = np.maximum(np.maximum(t_low - c_high, c_low - t_high), 0)
+        variance: Floats = np.maximum(super().sampling_variance - gap**2 / self._everyone, 0)
+        return variance
+
+    @cached_property
+    def error(self) -> Floats:
+        return np.sqrt(self.sampling_variance + self.privacy_variance)
+
+    @cached_property
+    def freedom(self) -> Floats:
+        """Satterthwaite's degrees of freedom, counting the noise in the variances too."""
+        arms = (self.control, self.treated)
+        wobble = self.control.wobble + self.treated.wobble
+        # The estimated variance has a floor, so it strays less than a χ² with its spread would.
+        size = super().sampling_variance + self.privacy_variance + np.sqrt(wobble) + 1e-300
+        doubt = sum((np.maximum(arm.sampling, 0) / size) ** 2 / (arm.n - 1) for arm in arms)
+        return 1 / np.clip(doubt + wobble / size / size / 2, 1e-12, 1)
+
+    @cached_property
+    def skewed(self) -> Floats:
+        """From 0 to 1: how much of the widening for skew is applied."""
+        stretch = np.maximum(self._stretch(1.96, -1), self._stretch(1.96, 1))
+        weight: Floats = np.clip((stretch - 1) / _NEGLIGIBLE_SKEW - 1, 0, 1)
+        return weight
+
+    def margins(self, risk: float) -> tuple[Floats, Floats]:
+        t = self._quantile(risk)
+        return t * self.error * self._widening(t, -1), t * self.error * self._widening(t, 1)
+
+    def least_denominator(self) -> Floats:
+        clear = [
+            np.where(mean > CLEAR_DENOMINATOR * error, mean - (CLEAR_DENOMINATOR - 1) * error, 0)
+            for mean, error in (levels.denominator(self.metric, arm) for arm in self._arms)
+        ]
+        least: Floats = np.minimum(*clear)
+        return least
+
+    def _quantile(self, risk: float) -> Floats:
+        t: Floats = np.clip(-stdtrit(self.freedom, risk), 0, 1e30)
+        return t
+
+    def _stretch(self, t: Weight, side: int) -> Floats:
+        """Newcombe's margin over Wald's, towards lower (−1) or higher (1) effects."""
+        score = np.hypot(_score(self.treated, t, side), _score(self.control, t, -side))
+        stretch: Floats = score / np.sqrt(self.control.variance + self.treated.variance + 1e-300)
+        return stretch
+
+    def _widening(self, t: Floats, side: int) -> Floats:
+        return 1 + self.skewed * np.maximum(self._stretch(t, side) - 1, 0)
+
+    def _risk_to_reach(self, difference: float) -> float:
+        if self.skewed[0] > 0:
+            return min(0.5, super()._risk_to_reach(difference))
+        return float(stdtr(self.freedom[0], -abs(difference) / max(self.error[0], 1e-300)))
+
+    def _opposed(self, risk: float) -> float:
+        return 1 - risk
+
+    def _quotient(self) -> tuple[Floats, Floats, Flags]:
+        """Fieller's interval. At a quotient of 1 its margins are those of the PATE."""
+        t, base = self._quantile(self.risk), self.control.value
+        quotient, sign = self.treated.value / base, np.sign(base)
+        pooled = np.sqrt(super().sampling_variance + self.privacy_variance)
+        shared = (t / base) ** 2 * self._shared
+        known = np.abs(base) > CLEAR_CONTROL * np.sqrt(self.control.variance + self._shared)
+        ends = []
+        for side in (-1, 1):
+            towards_treated = self._share(self.treated, t, side)
+            towards_control = self._share(self.control, t, -side)
+            margin = t * pooled * self._widening(t, side)
+            scale = margin / np.hypot(towards_treated, towards_control) / base
+            a, b = (scale * towards_treated) ** 2, (scale * towards_control) ** 2
+            # Solves (quotient − r)² = a + b·r² + shared·(1 − r)² for r.
+            square, half_linear = 1 - b - shared, quotient - shared
+            root = np.sqrt(np.maximum(half_linear**2 - square * (quotient**2 - a - shared), 0))
+            ends.append((half_linear + side * sign * root) / square)
+            known &= square > 0
+        return np.minimum(*ends), np.maximum(*ends), known
+
+    def _share(self, level: Level, t: Floats, side: int) -> Floats:
+        plain = np.sqrt(level.variance)
+        share: Floats = plain + self.skewed * (_score(level, t, side) - plain) + 1e-150
+        return share
+
+
+def _score(level: Level, t: Weight, side: int) -> Floats:
+    """Wilson's margin over t: the e that solves e² = t²(variance + side·slope·e)."""
+    lean = side * t * level.slope / 2
+    return lean + np.sqrt(level.variance + lean**2)
+
+
+def _spread(level: Level) -> tuple[Floats, Floats]:
+    """One device's standard deviation, less and plus the noise in it."""
+    wobble = np.sqrt(level.wobble)
+    low, high = (np.maximum(level.sampling + step, 0) * level.n for step in (-wobble, wobble))
+    return np.sqrt(low), np.sqrt(high)

@@ -1,0 +1,86 @@
+"""Checks that a spec, a plan and totals from the network belong together."""
+
+import math
+from collections.abc import Sequence
+
+from fedab_common import limits
+from fedab_common.encoding import layout
+from fedab_common.errors import InvalidInput
+from fedab_common.plan import ArmPlan, ArmTotals, Plan
+from fedab_common.spec import Spec
+
+
+def check(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
+    _require(
+        tuple(arm.name for arm in totals) == spec.arms,
+        "the totals must list every arm of the spec, in its order",
+    )
+    planned = [arm.name for arm in plan.arms]
+    _require(
+        planned == [name for name in spec.arms if name in planned],
+        "the plan's arms must be the spec's, in its order",
+    )
+    _require(spec.arms[0] in planned, "the control has no plan")
+    _require(
+        0 <= plan.epsilon <= spec.privacy.epsilon and 0 <= plan.delta <= spec.privacy.delta,
+        "the plan's ε and δ must lie within the spec's",
+    )
+    for counts in totals:
+        steps = (counts.enrolled, counts.advertised, counts.shared, counts.reported)
+        _require(
+            list(steps) == sorted(steps, reverse=True)
+            and 0 <= counts.revealed <= counts.shared
+            and counts.reported >= 0
+            and counts.enrolled <= limits.MAX_DEVICES,
+            f"the device counts of arm {counts.name!r} are out of range or grow from step to step",
+        )
+        if arm := plan.arm(counts.name):
+            _check_noise(spec, arm)
+            _check_sums(spec, arm, counts)
+        else:
+            _require(
+                not counts.sums and not counts.reported,
+                f"arm {counts.name!r} has reports but no plan",
+            )
+
+
+def _check_noise(spec: Spec, arm: ArmPlan) -> None:
+    channels, modulus = arm.noise.channels, arm.noise.modulus
+    _require(
+        [(channel.metric, channel.term) for channel in channels] == layout(spec),
+        f"the channels of arm {arm.name!r} are not those of the spec's metrics",
+    )
+    _require(
+        2 <= modulus <= 2**63
+        and modulus & (modulus - 1) == 0
+        and all(
+            1 <= c.m <= 2**62 and 1e-30 <= c.theta <= 0.5 and 0 <= c.noise < math.inf
+            for c in channels
+        ),
+        f"the noise parameters of arm {arm.name!r} are out of range",
+    )
+
+
+def _check_sums(spec: Spec, arm: ArmPlan, counts: ArmTotals) -> None:
+    _require(
+        max(2, arm.min_survivors) <= counts.reported <= arm.devices,
+        f"arm {arm.name!r} has {counts.reported} reports, which its plan does not allow",
+    )
+    channels = arm.noise.channels
+    _require(
+        len(counts.sums) == len(channels),
+        f"arm {arm.name!r} has {len(counts.sums)} sums for {len(channels)} channels",
+    )
+    for channel, total in zip(channels, counts.sums, strict=True):
+        possible = spec.privacy.mechanism != "pbm" or total <= counts.reported * channel.m
+        _require(
+            0 <= total < arm.noise.modulus and possible,
+            f"a sum of arm {arm.name!r} for {channel.metric!r} is one that its devices cannot give",
+        )
+
+
+def _require(holds: bool, problem: str) -> None:
+    if not holds:
+        raise InvalidInput(
+            f"Cannot estimate: {problem}. Send the spec, plan and totals of one collection."
+        )
