@@ -1,0 +1,153 @@
+"""Chooses an arm's noise. Nothing here is trusted: the accountant checks every choice."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from fedab_common import limits
+from fedab_common.encoding import layout
+from fedab_common.errors import InvalidInput
+from fedab_common.plan import Channel, Noise
+from fedab_common.privacy import gaussian, renyi, shifts, tight
+from fedab_common.privacy.accounting import certificate
+from fedab_common.privacy.mechanisms import Additive, mechanism
+from fedab_common.privacy.search import boundary
+from fedab_common.privacy.validation import MAX_NOISE, MAX_THETA, MIN_THETA, check_sizes
+from fedab_common.spec import Spec
+
+_MARGIN = 1 - 2.0**-20  # of the budget is used, so that every platform's libm agrees
+_THETA = 2.0**-8  # the tight bound adds about 3θ to the noise, and m costs only log m bits
+_MIN_TRIALS = 2**10
+_MIN_LEVELS = 2**12  # additive noise: rounding adds about 1/m to the noise
+_DEVICE_VARIANCE = 2.0**10  # additive noise: fine enough that whole coins waste nothing
+_FALLBACK_GAIN = 1.1
+
+
+def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
+    """The least noise that meets the spec's (ε, δ) when only `min_honest` devices add theirs."""
+    check_sizes(devices, min_honest)
+    privacy, randomiser = spec.privacy, mechanism(spec)
+    accountant = privacy.accountant
+    order = gaussian.best_order(privacy.epsilon, privacy.noise_delta)
+    if isinstance(randomiser, Additive):
+        channels = _additive(spec, randomiser, order, min_honest)
+    elif accountant == "renyi":
+        channels = _renyi(spec, order, min_honest)
+    else:
+        channels = _tight(spec, min_honest)
+        # A fixed m can force a large θ, where the closed form is loose.
+        other = _renyi(spec, order, min_honest) if privacy.m else None
+        if other and (not channels or other[0].theta > _FALLBACK_GAIN * channels[0].theta):
+            accountant, channels = "renyi", other
+    if not channels or not certificate(spec, channels, accountant, order, min_honest)(
+        privacy.epsilon
+    ):
+        raise InvalidInput(_impossible(spec, min_honest))
+    span = max(randomiser.span(channel, devices) for channel in channels)
+    # One count of slack, because the span of additive noise passes through libm on the device.
+    modulus = 1 << (span + 2 * isinstance(randomiser, Additive)).bit_length()
+    return Noise(channels, modulus, accountant, order if accountant == "renyi" else 0.0)
+
+
+def _impossible(spec: Spec, honest: int) -> str:
+    privacy = spec.privacy
+    remedies = ["Raise epsilon or delta", "use fewer or more evenly weighted metrics"]
+    if privacy.m:
+        remedies.append("leave m unset")
+    if privacy.accountant != "tight" or privacy.mechanism != "pbm":
+        remedies.append("use the default accountant and mechanism")
+    return (
+        f"No {privacy.mechanism} noise within the limits gives ε = {privacy.epsilon:g} and "
+        f"δ = {privacy.delta:g} with {honest} honest devices. {', or '.join(remedies)}."
+    )
+
+
+def _tight(spec: Spec, honest: int) -> tuple[Channel, ...] | None:
+    delta, shares = spec.privacy.noise_delta, shifts.free_shares(spec)
+    mu = gaussian.largest_shift(spec.privacy.epsilon, delta * (1 - tight.TAIL_SHARE))
+    m = spec.privacy.m or _trials(mu**2 * max(shares), honest)
+    surprise = tight.surprise(delta, len(shares))
+
+    def largest_theta(share: float) -> float | None:
+        def fits(theta: float) -> bool:
+            return 4 * tight.weight(m, theta, honest, surprise) <= mu**2 * share * _MARGIN
+
+        if fits(MAX_THETA):
+            return MAX_THETA
+        return boundary(fits, MIN_THETA, MAX_THETA) if fits(MIN_THETA) else None
+
+    return _pbm_channels(spec, m, shares, largest_theta)
+
+
+def _renyi(spec: Spec, order: float, honest: int) -> tuple[Channel, ...] | None:
+    budget = spec.privacy.epsilon - gaussian.conversion_cost(order, spec.privacy.noise_delta)
+    if budget <= 0:
+        return None
+    shares = shifts.split_shares(spec)
+    m = spec.privacy.m or _trials(2 * budget / order * max(shares), honest)
+
+    def largest_theta(share: float) -> float | None:
+        target = budget * share * _MARGIN
+        guess = math.sqrt(target * honest / (8 * order * m))  # the Gaussian limit
+        return _solve(lambda theta: renyi.divergence(m, theta, honest, order) / target, guess)
+
+    return _pbm_channels(spec, m, shares, largest_theta)
+
+
+def _solve(load: Callable[[float], float], guess: float) -> float | None:
+    """The largest θ with load(θ) ≤ 1, in few calls, for a load that grows about as θ²."""
+    theta, good, bad = guess, 0.0, 2 * MAX_THETA
+    for _ in range(6):
+        theta = min(max(theta, MIN_THETA), MAX_THETA)
+        used = load(theta)
+        if used <= 1 and (used > 1 - 1e-5 or theta == MAX_THETA):
+            return theta
+        good, bad = (max(good, theta), bad) if used <= 1 else (good, min(bad, theta))
+        theta *= math.sqrt((1 - 5e-6) / used)
+    if not good and load(MIN_THETA) > 1:
+        return None
+    return boundary(lambda t: load(t) <= 1, good or MIN_THETA, min(bad, MAX_THETA), 1e-5)
+
+
+def _trials(squared_shift: float, honest: int) -> int:
+    """The m at which a channel with this much budget has θ near _THETA."""
+    wanted = math.ceil(squared_shift * honest / (4 * _THETA) ** 2)
+    return min(max(wanted, _MIN_TRIALS), limits.MAX_TRIALS)
+
+
+def _pbm_channels(
+    spec: Spec, m: int, shares: Sequence[float], largest_theta: Callable[[float], float | None]
+) -> tuple[Channel, ...] | None:
+    thetas = {share: largest_theta(share) for share in set(shares)}
+    channels = []
+    for (metric, term), share in zip(layout(spec), shares, strict=True):
+        if (theta := thetas[share]) is None:
+            return None
+        channels.append(Channel(metric, term, m, theta))
+    return tuple(channels)
+
+
+def _additive(
+    spec: Spec, randomiser: Additive, order: float, honest: int
+) -> tuple[Channel, ...] | None:
+    privacy, names = spec.privacy, layout(spec)
+    shares = (shifts.free_shares if privacy.accountant == "tight" else shifts.split_shares)(spec)
+    ideal = gaussian.largest_shift(privacy.epsilon, privacy.noise_delta)
+    fine = ideal * math.sqrt(max(shares) * honest * _DEVICE_VARIANCE)
+    affordable = ideal * math.sqrt(min(shares) * honest * MAX_NOISE / 64)
+    m = privacy.m or math.ceil(min(max(fine, _MIN_LEVELS), affordable, limits.MAX_TRIALS))
+
+    def channels(mu: float) -> tuple[Channel, ...]:
+        variances = ((m / mu) ** 2 / (share * honest) for share in shares)
+        return tuple(
+            Channel(metric, term, m, 0.5, randomiser.parameter(variance))
+            for (metric, term), variance in zip(names, variances, strict=True)
+        )
+
+    def fits(mu: float) -> bool:
+        holds = certificate(spec, channels(mu), privacy.accountant, order, honest)
+        return holds(privacy.epsilon * _MARGIN)
+
+    most_noise = m / math.sqrt(min(shares) * honest * MAX_NOISE / 8)
+    if most_noise >= 2 * ideal or not fits(most_noise):
+        return None
+    return channels(boundary(fits, most_noise, 2 * ideal, 1e-7) * _MARGIN)

@@ -1,0 +1,172 @@
+"""How a value in [−1, 1] becomes a noisy count, and how a sum of counts becomes a mean."""
+
+import math
+from abc import ABC, abstractmethod
+from secrets import randbits
+from typing import overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedab_common.errors import InvalidInput
+from fedab_common.plan import Channel
+from fedab_common.privacy import sampling
+from fedab_common.spec import MechanismName, Spec
+
+WRAP_PROBABILITY = 2.0**-64  # that a channel's sum of additive noise wraps around the modulus
+_GRID = 53  # a value is cut, towards zero, to a multiple of 2⁻⁵³
+
+
+class Mechanism(ABC):
+    """A local randomiser whose counts have mean m(½ + θu) and are summed in Z_M."""
+
+    @abstractmethod
+    def sample(self, channel: Channel, u: float) -> int:
+        """One device's count, exact and from cryptographic randomness. It may be negative."""
+
+    @abstractmethod
+    def variance(self, channel: Channel, reporters: int) -> float:
+        """An upper bound on the noise variance of the decoded mean."""
+
+    @abstractmethod
+    def tail(self, channel: Channel, reporters: int, probability: float) -> float:
+        """t such that the decoded mean is more than t too high with at most this probability.
+
+        The same holds for too low. Wrap-around is included.
+        """
+
+    @abstractmethod
+    def span(self, channel: Channel, devices: int) -> int:
+        """The modulus must be above this."""
+
+    @overload
+    def decode(self, channel: Channel, total: int, reporters: int, modulus: int) -> float: ...
+
+    @overload
+    def decode(
+        self, channel: Channel, total: NDArray[np.int64], reporters: int, modulus: int
+    ) -> NDArray[np.float64]: ...
+
+    def decode(
+        self, channel: Channel, total: int | NDArray[np.int64], reporters: int, modulus: int
+    ) -> float | NDArray[np.float64]:
+        """The unbiased estimate of the mean of u, from the sum in Z_M; elementwise on arrays."""
+        full = int(reporters) * channel.m
+        # Take the residue nearest to full/2. The modulus itself may not fit an int64; half does.
+        wrap = (total > (full + modulus - 1) // 2) * (modulus // 2)
+        return (total - wrap - wrap - full // 2 - full % 2 / 2) / (full * channel.theta)
+
+
+class PoissonBinomial(Mechanism):
+    """The count is Binomial(m, ½ + θu)."""
+
+    def sample(self, channel: Channel, u: float) -> int:
+        top, bottom = channel.theta.as_integer_ratio()
+        half, move = bottom << (_GRID - 1), top * _on_grid(u)
+        return sampling.draw(sampling.Binomial(channel.m, half + move, half - move))
+
+    def variance(self, channel: Channel, reporters: int) -> float:
+        return 1 / (4 * channel.theta**2 * reporters * channel.m)
+
+    def tail(self, channel: Channel, reporters: int, probability: float) -> float:
+        # Hoeffding's inequality, over all the trials.
+        return math.sqrt(2 * self.variance(channel, reporters) * _surprise(probability))
+
+    def span(self, channel: Channel, devices: int) -> int:
+        return devices * channel.m
+
+
+class Additive(Mechanism):
+    """The count is m(1 + u)/2, rounded up or down at random without bias, plus symmetric noise."""
+
+    _variance_per_unit = 1.0
+    _tail_scale = 0.0  # c in log E exp(λ·noise) ≤ λ²·variance/(2(1 − cλ))
+
+    @abstractmethod
+    def _noise(self, parameter: float) -> int: ...
+
+    def sample(self, channel: Channel, u: float) -> int:
+        scaled = channel.m * ((1 << _GRID) + _on_grid(u))
+        return ((scaled + randbits(_GRID + 1)) >> (_GRID + 1)) + self._noise(channel.noise)
+
+    def variance(self, channel: Channel, reporters: int) -> float:
+        return self._count_variance(channel) / reporters / (channel.m / 2) ** 2
+
+    def tail(self, channel: Channel, reporters: int, probability: float) -> float:
+        if 0 < probability <= WRAP_PROBABILITY:
+            return math.inf
+        deviation = self._deviation(channel, reporters, probability - WRAP_PROBABILITY)
+        return deviation / (reporters * channel.m / 2)
+
+    def span(self, channel: Channel, devices: int) -> int:
+        margin = math.ceil(self._deviation(channel, devices, WRAP_PROBABILITY / 2))
+        return devices * channel.m + 2 * margin
+
+    def parameter(self, variance: float) -> float:
+        """The smallest `Channel.noise` for which one device's noise has this nominal variance."""
+        return variance
+
+    def _count_variance(self, channel: Channel) -> float:
+        return channel.noise * self._variance_per_unit + 0.25
+
+    def _deviation(self, channel: Channel, reporters: int, probability: float) -> float:
+        surprise = _surprise(probability)
+        spread = math.sqrt(2 * reporters * self._count_variance(channel) * surprise)
+        return spread + self._tail_scale * surprise
+
+
+class DiscreteGaussian(Additive):
+    """The noise has mass proportional to exp(−k²/(2·noise)): `noise` is σ²."""
+
+    def _noise(self, parameter: float) -> int:
+        return sampling.draw(sampling.DiscreteGaussian(parameter))
+
+
+class Skellam(Additive):
+    """The noise is the difference of two Poisson(noise/2): `noise` is its variance."""
+
+    _tail_scale = 1 / 3
+
+    def _noise(self, parameter: float) -> int:
+        law = sampling.Poisson(parameter / 2)
+        return sampling.draw(law) - sampling.draw(law)
+
+
+class Binomial(Additive):
+    """The noise is Binomial(noise, ½) − noise/2, where `noise` is an even integer."""
+
+    _variance_per_unit = 0.25
+
+    def parameter(self, variance: float) -> float:
+        return 2.0 * math.ceil(2 * variance)
+
+    def _noise(self, parameter: float) -> int:
+        return sampling.draw(sampling.Binomial(int(parameter), 1, 1)) - int(parameter) // 2
+
+
+_MECHANISMS: dict[MechanismName, Mechanism] = {
+    "pbm": PoissonBinomial(),
+    "discrete-gaussian": DiscreteGaussian(),
+    "skellam": Skellam(),
+    "binomial": Binomial(),
+}
+
+
+def mechanism(spec: Spec) -> Mechanism:
+    """The mechanism that the spec names."""
+    return _MECHANISMS[spec.privacy.mechanism]
+
+
+def _on_grid(u: float) -> int:
+    # The message leaves the value out: it is the device's secret.
+    if not -1 <= u <= 1:
+        raise InvalidInput(
+            "A channel's value is not a number in [−1, 1]. Encode the outcome first."
+        )
+    return int(math.ldexp(u, _GRID))
+
+
+def _surprise(probability: float) -> float:
+    if not 0 < probability <= 1:
+        raise InvalidInput(f"A tail probability must be above 0 and at most 1, not {probability}.")
+    return -math.log(probability)

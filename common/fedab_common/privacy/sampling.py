@@ -1,0 +1,170 @@
+"""Exact samplers on the system's cryptographic randomness, in time that is flat in the size.
+
+All three laws are log-concave, and one rejection sampler serves them. Floating point only
+settles comparisons that are clear by a wide margin; interval arithmetic settles the rest, with
+as many digits and random bits as it takes. No tail is cut off.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import MAX_EMAX, MIN_EMIN, ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from fractions import Fraction
+from secrets import randbelow, randbits
+from typing import Protocol
+
+_GUARD = 2.0**-40  # some thousands of times the rounding error of one operation
+
+
+class LogConcave(Protocol):
+    """A log-concave mass function f, described relative to its mode."""
+
+    @property
+    def mode(self) -> int: ...
+
+    @property
+    def variance(self) -> float: ...
+
+    def log_ratio(self, offset: int) -> float:
+        """log f(mode + offset)/f(mode), to within `tolerance`; −∞ outside the support."""
+
+    def ratio(self, offset: int, context: Context) -> Decimal:
+        """f(mode + offset)/f(mode) inside the support, rounded in the context's direction."""
+
+
+class Binomial:
+    """Binomial(trials, heads/(heads + tails))."""
+
+    def __init__(self, trials: int, heads: int, tails: int) -> None:
+        self._trials, self._heads, self._tails = trials, heads, tails
+        self.mode = (trials + 1) * heads // (heads + tails)
+        self.variance = trials * heads * tails / (heads + tails) ** 2
+        self._tilt = math.log((trials - self.mode + 1) * heads / ((self.mode + 1) * tails))
+
+    def log_ratio(self, offset: int) -> float:
+        if not 0 <= self.mode + offset <= self._trials:
+            return -math.inf
+        bend = _log_rising(self.mode, offset) + _log_rising(self._trials - self.mode, -offset)
+        return offset * self._tilt - bend
+
+    def ratio(self, offset: int, context: Context) -> Decimal:
+        def step(k: int) -> tuple[int, int]:
+            return (self._trials - k) * self._heads, (k + 1) * self._tails
+
+        return _product(step, self.mode, offset, context)
+
+
+class Poisson:
+    """Poisson(mean), for exactly the number that the float stands for."""
+
+    def __init__(self, mean: float) -> None:
+        self.mode = math.floor(mean)
+        self.variance = mean
+        self._tilt = math.log(mean / (self.mode + 1))
+
+    def log_ratio(self, offset: int) -> float:
+        if self.mode + offset < 0:
+            return -math.inf
+        return offset * self._tilt - _log_rising(self.mode, offset)
+
+    def ratio(self, offset: int, context: Context) -> Decimal:
+        top, bottom = self.variance.as_integer_ratio()
+        return _product(lambda k: (top, (k + 1) * bottom), self.mode, offset, context)
+
+
+@dataclass(frozen=True, slots=True)
+class DiscreteGaussian:
+    """Mass proportional to exp(−k²/(2·variance)) on the integers."""
+
+    variance: float
+    mode: int = 0
+
+    def log_ratio(self, offset: int) -> float:
+        return -offset * offset / (2 * self.variance)
+
+    def ratio(self, offset: int, context: Context) -> Decimal:
+        top, bottom = self.variance.as_integer_ratio()
+        # Decimal's exp rounds to nearest whatever the context says, so step one digit further.
+        nearest = context.exp(context.divide(-offset * offset * bottom, 2 * top))
+        down = context.rounding == ROUND_FLOOR
+        return context.next_minus(nearest) if down else context.next_plus(nearest)
+
+
+def draw(law: LogConcave) -> int:
+    """One sample. About half of the proposals are accepted."""
+    width = halving_width(law)
+    while True:
+        halvings = 0
+        while randbits(1):
+            halvings += 1
+        place = randbelow(2 * width)
+        offset = halvings * width + place // 2
+        if place % 2:
+            offset = -offset - 1
+        if _accepts(law, offset, halvings):
+            return law.mode + offset
+
+
+def halving_width(law: LogConcave) -> int:
+    """A distance from the mode at which f has halved on both sides.
+
+    By log-concavity, f then halves again, at least, with every further such distance.
+    """
+    width = int(1.19 * math.sqrt(law.variance)) + 1
+    while max(law.log_ratio(width), law.log_ratio(-width)) > -0.7:
+        width += width // 8 + 1
+    return width
+
+
+def tolerance(offset: int, log_ratio: float) -> float:
+    """A generous bound on the error of `log_ratio`."""
+    return _GUARD * (1024 + abs(offset) + abs(log_ratio))
+
+
+def _accepts(law: LogConcave, offset: int, halvings: int) -> bool:
+    """True with probability exactly 2^halvings·f(mode + offset)/f(mode)."""
+    log_ratio = law.log_ratio(offset)
+    if log_ratio == -math.inf:
+        return False
+    # The uniform variate lies in [drawn, drawn + 1)/2^bits; more bits are drawn only if needed.
+    bits, drawn = 52, randbits(52)
+    estimate, error = log_ratio + (halvings + bits) * math.log(2), tolerance(offset, log_ratio)
+    if math.log(drawn + 1) < estimate - error:
+        return True
+    if drawn and math.log(drawn) > estimate + error:
+        return False
+    while True:
+        low, high = (
+            law.ratio(offset, Context(bits, rounding, MIN_EMIN, MAX_EMAX, traps=[]))
+            for rounding in (ROUND_FLOOR, ROUND_CEILING)
+        )
+        if Fraction(drawn + 1, 1 << (bits + halvings)) <= low:
+            return True
+        if Fraction(drawn, 1 << (bits + halvings)) >= high:
+            return False
+        bits, drawn = 2 * bits, drawn << bits | randbits(bits)
+
+
+def _product(
+    step: Callable[[int], tuple[int, int]], mode: int, offset: int, context: Context
+) -> Decimal:
+    """f(mode + offset)/f(mode), where step(k) is the fraction f(k + 1)/f(k)."""
+    product = Decimal(1)
+    for k in range(mode + min(offset, 0), mode + max(offset, 0)):
+        top, bottom = step(k) if offset > 0 else step(k)[::-1]
+        product = context.divide(context.multiply(product, top), bottom)
+    return product
+
+
+def _log_rising(count: int, offset: int) -> float:
+    """log((count + offset)!/count!) − offset·log(count + 1), free of large cancellation."""
+    start, end = count + 1, count + 1 + offset
+    return (end - 0.5) * math.log1p(offset / start) - offset + _stirling(end) - _stirling(start)
+
+
+def _stirling(x: int) -> float:
+    """What Stirling's formula leaves of log Γ(x)."""
+    if x < 32:
+        return math.lgamma(x) - (x - 0.5) * math.log(x) + x - math.log(2 * math.pi) / 2
+    square = 1 / (x * x)
+    return (1 / 12 - square * (1 / 360 - square / 1260)) / x
