@@ -1,0 +1,4 @@
+"""Secure aggregation with no sockets, clock or database: messages in, messages out.
+
+`docs/protocol.md` specifies it, and `docs/threat-model.md` argues that it hides each count.
+"""

@@ -1,0 +1,1 @@
+"""The gRPC contract: generated messages, their conversions, and connections."""

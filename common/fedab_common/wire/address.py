@@ -1,0 +1,33 @@
+"""HOST:PORT."""
+
+import ipaddress
+import re
+from dataclasses import dataclass
+from typing import Self
+
+from fedab_common.errors import InvalidInput
+
+_ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+):([0-9]{1,5})", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        match = _ADDRESS.fullmatch(text.strip())
+        if not match or int(match[2]) > 65535:
+            raise InvalidInput(f"{text!r} is not an address. Write HOST:PORT, like 127.0.0.1:7070.")
+        return cls(match[1].strip("[]"), int(match[2]))
+
+    @property
+    def loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -1,0 +1,148 @@
+"""Calls to a service, with TLS, retries, and failover between replicas."""
+
+import asyncio
+import random
+import time
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import grpc
+import grpc.aio
+
+from fedab_common.errors import InvalidInput, Unavailable
+from fedab_common.wire.address import Address
+from fedab_common.wire.rpcs import Request, Response, Rpc
+from fedab_common.wire.status import error_from
+
+CALL_SECONDS = 60.0
+_jitter = random.SystemRandom()
+
+
+def backoff(patience: float, started: float) -> Iterator[float]:
+    """Pauses that double up to 10 s, each drawn at random, until the patience is used up."""
+    ceiling = 0.1
+    while (left := started + patience - time.monotonic()) > 0:
+        yield min(_jitter.uniform(ceiling / 2, ceiling), left)
+        ceiling = min(2 * ceiling, 10.0)
+
+
+class _Link:
+    """`server` is HOST:PORT, or several replicas separated by commas.
+
+    TLS is on when `ca` is given or the host is not loopback, unless `insecure` turns it off.
+    A call that fails for a passing reason is repeated for `patience` seconds.
+    """
+
+    _grpc: Any
+
+    def __init__(
+        self,
+        server: str,
+        *,
+        ca: str | PathLike[str] | None = None,
+        insecure: bool = False,
+        patience: float = 30.0,
+    ) -> None:
+        self._addresses = [Address.parse(part) for part in server.split(",")]
+        self._roots = None if ca is None else _read_ca(Path(ca))
+        self._insecure = insecure
+        self._patience = patience
+        self._current = _jitter.randrange(len(self._addresses))
+        self._channels: dict[int, Any] = {}
+        self._methods: dict[tuple[int, Rpc[Any, Any]], Any] = {}
+
+    def _open(self, address: Address) -> Any:
+        # No keepalive: a server answers pings on an idle connection by dropping it.
+        options = [
+            ("grpc.enable_retries", 0),
+            ("grpc.initial_reconnect_backoff_ms", 100),
+            ("grpc.max_reconnect_backoff_ms", 1000),
+            ("grpc.enable_http_proxy", int(not address.loopback)),
+        ]
+        target = f"dns:///{address}"
+        if self._roots is None and (address.loopback or self._insecure):
+            return self._grpc.insecure_channel(target, options)
+        return self._grpc.secure_channel(target, grpc.ssl_channel_credentials(self._roots), options)
+
+    def _start(
+        self, replica: int, rpc: Rpc[Request, Any], request: Request, token: str | None
+    ) -> Any:
+        method = self._methods.get((replica, rpc))
+        if method is None:
+            if replica not in self._channels:
+                self._channels[replica] = self._open(self._addresses[replica])
+            method = self._methods[replica, rpc] = self._channels[replica].unary_unary(
+                rpc.path, rpc.request.SerializeToString, rpc.response.FromString
+            )
+        metadata = (("authorization", f"Bearer {token}"),) if token else None
+        return method(request, metadata=metadata, timeout=CALL_SECONDS)
+
+    def _pauses(self) -> Iterator[float]:
+        started = time.monotonic()
+        yield from [0.0] * (len(self._addresses) - 1)
+        yield from backoff(self._patience, started)
+
+    def _recover(self, replica: int, failure: grpc.RpcError, pauses: Iterator[float]) -> float:
+        """How long to wait before trying the next replica; raises if there is no point."""
+        error = error_from(failure, str(self._addresses[replica]))
+        if isinstance(error, Unavailable):
+            self._current = (replica + 1) % len(self._addresses)
+            if (pause := next(pauses, None)) is not None:
+                return pause
+        raise error from None
+
+    def _release(self) -> list[Any]:
+        channels, self._channels, self._methods = list(self._channels.values()), {}, {}
+        return channels
+
+
+class Connection(_Link):
+    _grpc = grpc
+
+    def call(self, rpc: Rpc[Request, Response], request: Request, token: str | None) -> Response:
+        pauses = self._pauses()
+        while True:
+            replica = self._current
+            try:
+                response: Response = self._start(replica, rpc, request, token)
+                return response
+            except grpc.RpcError as failure:
+                time.sleep(self._recover(replica, failure, pauses))
+
+    def close(self) -> None:
+        for channel in self._release():
+            channel.close()
+
+
+class AsyncConnection(_Link):
+    """Use one event loop in a process: gRPC's asyncio layer does not support more."""
+
+    _grpc = grpc.aio
+
+    async def call(
+        self, rpc: Rpc[Request, Response], request: Request, token: str | None
+    ) -> Response:
+        pauses = self._pauses()
+        while True:
+            replica = self._current
+            try:
+                response: Response = await self._start(replica, rpc, request, token)
+                return response
+            except grpc.RpcError as failure:
+                await asyncio.sleep(self._recover(replica, failure, pauses))
+
+    async def close(self) -> None:
+        for channel in self._release():
+            await channel.close()
+
+
+def _read_ca(path: Path) -> bytes:
+    try:
+        pem = path.read_bytes()
+    except OSError as error:
+        raise InvalidInput(f"Cannot read the CA certificate {path}: {error.strerror}.") from None
+    if b"-----BEGIN CERTIFICATE-----" not in pem:
+        raise InvalidInput(f"{path} holds no PEM certificate. Give the CA's, such as ca.pem.")
+    return pem

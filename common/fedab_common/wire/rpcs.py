@@ -1,0 +1,58 @@
+"""Every call of the three services, with its types."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from google.protobuf.message import Message
+
+from fedab_common.wire.v1 import analyst_pb2 as analyst
+from fedab_common.wire.v1 import device_pb2 as device
+from fedab_common.wire.v1 import estimator_pb2 as estimator
+from fedab_common.wire.v1 import result_pb2 as result
+
+Request = TypeVar("Request", bound=Message)
+Response = TypeVar("Response", bound=Message)
+
+
+@dataclass(frozen=True, eq=False)
+class Rpc(Generic[Request, Response]):
+    service: str
+    method: str
+    request: type[Request]
+    response: type[Response]
+
+    @property
+    def path(self) -> str:
+        return f"/{self.service}/{self.method}"
+
+
+_DEVICE = "fedab.v1.DeviceService"
+ENROL = Rpc(_DEVICE, "Enrol", device.EnrolRequest, device.EnrolResponse)
+GET_TASK = Rpc(_DEVICE, "GetTask", device.GetTaskRequest, device.Task)
+ADVERTISE_KEYS = Rpc(_DEVICE, "AdvertiseKeys", device.AdvertiseKeysRequest, device.Accepted)
+SEND_SHARES = Rpc(_DEVICE, "SendShares", device.SendSharesRequest, device.Accepted)
+UPLOAD_COUNTS = Rpc(_DEVICE, "UploadCounts", device.UploadCountsRequest, device.Accepted)
+REVEAL_SHARES = Rpc(_DEVICE, "RevealShares", device.RevealSharesRequest, device.Accepted)
+
+_ANALYST = "fedab.v1.AnalystService"
+CREATE_EXPERIMENT = Rpc(
+    _ANALYST, "CreateExperiment", analyst.CreateExperimentRequest, analyst.Status
+)
+LIST_EXPERIMENTS = Rpc(
+    _ANALYST, "ListExperiments", analyst.ListExperimentsRequest, analyst.ListExperimentsResponse
+)
+GET_STATUS = Rpc(_ANALYST, "GetStatus", analyst.GetStatusRequest, analyst.Status)
+ISSUE_TOKENS = Rpc(_ANALYST, "IssueTokens", analyst.IssueTokensRequest, analyst.Status)
+START_COLLECTION = Rpc(_ANALYST, "StartCollection", analyst.StartCollectionRequest, analyst.Status)
+CLOSE_STEP = Rpc(_ANALYST, "CloseStep", analyst.CloseStepRequest, analyst.Status)
+CANCEL = Rpc(_ANALYST, "Cancel", analyst.CancelRequest, analyst.Status)
+GET_RESULT = Rpc(_ANALYST, "GetResult", analyst.GetResultRequest, analyst.GetResultResponse)
+
+ESTIMATE = Rpc("fedab.v1.EstimatorService", "Estimate", estimator.EstimateRequest, result.Result)
+
+StepRequest = (
+    device.AdvertiseKeysRequest
+    | device.SendSharesRequest
+    | device.UploadCountsRequest
+    | device.RevealSharesRequest
+)

@@ -1,0 +1,123 @@
+from fedab_common.wire.v1 import plan_pb2 as _plan_pb2
+from fedab_common.wire.v1 import result_pb2 as _result_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class CreateExperimentRequest(_message.Message):
+    __slots__ = ("spec",)
+    SPEC_FIELD_NUMBER: _ClassVar[int]
+    spec: str
+    def __init__(self, spec: _Optional[str] = ...) -> None: ...
+
+class ListExperimentsRequest(_message.Message):
+    __slots__ = ("after",)
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    after: str
+    def __init__(self, after: _Optional[str] = ...) -> None: ...
+
+class ListExperimentsResponse(_message.Message):
+    __slots__ = ("experiments",)
+    EXPERIMENTS_FIELD_NUMBER: _ClassVar[int]
+    experiments: _containers.RepeatedCompositeFieldContainer[Status]
+    def __init__(self, experiments: _Optional[_Iterable[_Union[Status, _Mapping]]] = ...) -> None: ...
+
+class GetStatusRequest(_message.Message):
+    __slots__ = ("experiment",)
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    def __init__(self, experiment: _Optional[str] = ...) -> None: ...
+
+class IssueTokensRequest(_message.Message):
+    __slots__ = ("experiment", "token_hashes")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_HASHES_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    token_hashes: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, experiment: _Optional[str] = ..., token_hashes: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class StartCollectionRequest(_message.Message):
+    __slots__ = ("experiment", "collection")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    collection: bytes
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ...) -> None: ...
+
+class CloseStepRequest(_message.Message):
+    __slots__ = ("experiment", "attempt", "step")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    attempt: int
+    step: int
+    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ...) -> None: ...
+
+class CancelRequest(_message.Message):
+    __slots__ = ("experiment", "attempt")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    attempt: int
+    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ...) -> None: ...
+
+class GetResultRequest(_message.Message):
+    __slots__ = ("experiment", "analysis")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    ANALYSIS_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    analysis: _result_pb2.Analysis
+    def __init__(self, experiment: _Optional[str] = ..., analysis: _Optional[_Union[_result_pb2.Analysis, _Mapping]] = ...) -> None: ...
+
+class GetResultResponse(_message.Message):
+    __slots__ = ("result", "plan", "totals")
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    TOTALS_FIELD_NUMBER: _ClassVar[int]
+    result: _result_pb2.Result
+    plan: _plan_pb2.Plan
+    totals: _containers.RepeatedCompositeFieldContainer[_plan_pb2.ArmTotals]
+    def __init__(self, result: _Optional[_Union[_result_pb2.Result, _Mapping]] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[_plan_pb2.ArmTotals, _Mapping]]] = ...) -> None: ...
+
+class Status(_message.Message):
+    __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_LEFT_FIELD_NUMBER: _ClassVar[int]
+    CAN_COLLECT_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    ARMS_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    state: str
+    attempt: int
+    step: int
+    seconds_left: float
+    can_collect: bool
+    reason: str
+    arms: _containers.RepeatedCompositeFieldContainer[ArmStatus]
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., seconds_left: _Optional[float] = ..., can_collect: _Optional[bool] = ..., reason: _Optional[str] = ..., arms: _Optional[_Iterable[_Union[ArmStatus, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class ArmStatus(_message.Message):
+    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ENROLLED_FIELD_NUMBER: _ClassVar[int]
+    ADVERTISED_FIELD_NUMBER: _ClassVar[int]
+    SHARED_FIELD_NUMBER: _ClassVar[int]
+    REPORTED_FIELD_NUMBER: _ClassVar[int]
+    REVEALED_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    enrolled: int
+    advertised: int
+    shared: int
+    reported: int
+    revealed: int
+    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ...) -> None: ...

@@ -1,0 +1,153 @@
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class EnrolRequest(_message.Message):
+    __slots__ = ("experiment", "credential_hash", "arm")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    CREDENTIAL_HASH_FIELD_NUMBER: _ClassVar[int]
+    ARM_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    credential_hash: bytes
+    arm: str
+    def __init__(self, experiment: _Optional[str] = ..., credential_hash: _Optional[bytes] = ..., arm: _Optional[str] = ...) -> None: ...
+
+class EnrolResponse(_message.Message):
+    __slots__ = ("arm", "spec")
+    ARM_FIELD_NUMBER: _ClassVar[int]
+    SPEC_FIELD_NUMBER: _ClassVar[int]
+    arm: str
+    spec: str
+    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ...) -> None: ...
+
+class GetTaskRequest(_message.Message):
+    __slots__ = ("experiment",)
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    def __init__(self, experiment: _Optional[str] = ...) -> None: ...
+
+class Task(_message.Message):
+    __slots__ = ("collection", "retry_after_seconds", "wait", "advertise", "share", "upload", "reveal", "over")
+    class Wait(_message.Message):
+        __slots__ = ()
+        def __init__(self) -> None: ...
+    class Advertise(_message.Message):
+        __slots__ = ()
+        def __init__(self) -> None: ...
+    class Share(_message.Message):
+        __slots__ = ("plan", "position", "neighbour_keys")
+        PLAN_FIELD_NUMBER: _ClassVar[int]
+        POSITION_FIELD_NUMBER: _ClassVar[int]
+        NEIGHBOUR_KEYS_FIELD_NUMBER: _ClassVar[int]
+        plan: bytes
+        position: int
+        neighbour_keys: bytes
+        def __init__(self, plan: _Optional[bytes] = ..., position: _Optional[int] = ..., neighbour_keys: _Optional[bytes] = ...) -> None: ...
+    class Upload(_message.Message):
+        __slots__ = ("present", "mail")
+        PRESENT_FIELD_NUMBER: _ClassVar[int]
+        MAIL_FIELD_NUMBER: _ClassVar[int]
+        present: bytes
+        mail: bytes
+        def __init__(self, present: _Optional[bytes] = ..., mail: _Optional[bytes] = ...) -> None: ...
+    class Reveal(_message.Message):
+        __slots__ = ("asks",)
+        ASKS_FIELD_NUMBER: _ClassVar[int]
+        asks: bytes
+        def __init__(self, asks: _Optional[bytes] = ...) -> None: ...
+    class Over(_message.Message):
+        __slots__ = ("outcome", "reason", "final")
+        class Outcome(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+            __slots__ = ()
+            OUTCOME_UNSPECIFIED: _ClassVar[Task.Over.Outcome]
+            OUTCOME_REPORTED: _ClassVar[Task.Over.Outcome]
+            OUTCOME_LEFT_OUT: _ClassVar[Task.Over.Outcome]
+            OUTCOME_ABORTED: _ClassVar[Task.Over.Outcome]
+        OUTCOME_UNSPECIFIED: Task.Over.Outcome
+        OUTCOME_REPORTED: Task.Over.Outcome
+        OUTCOME_LEFT_OUT: Task.Over.Outcome
+        OUTCOME_ABORTED: Task.Over.Outcome
+        OUTCOME_FIELD_NUMBER: _ClassVar[int]
+        REASON_FIELD_NUMBER: _ClassVar[int]
+        FINAL_FIELD_NUMBER: _ClassVar[int]
+        outcome: Task.Over.Outcome
+        reason: str
+        final: bool
+        def __init__(self, outcome: _Optional[_Union[Task.Over.Outcome, str]] = ..., reason: _Optional[str] = ..., final: _Optional[bool] = ...) -> None: ...
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    RETRY_AFTER_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    WAIT_FIELD_NUMBER: _ClassVar[int]
+    ADVERTISE_FIELD_NUMBER: _ClassVar[int]
+    SHARE_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
+    REVEAL_FIELD_NUMBER: _ClassVar[int]
+    OVER_FIELD_NUMBER: _ClassVar[int]
+    collection: bytes
+    retry_after_seconds: float
+    wait: Task.Wait
+    advertise: Task.Advertise
+    share: Task.Share
+    upload: Task.Upload
+    reveal: Task.Reveal
+    over: Task.Over
+    def __init__(self, collection: _Optional[bytes] = ..., retry_after_seconds: _Optional[float] = ..., wait: _Optional[_Union[Task.Wait, _Mapping]] = ..., advertise: _Optional[_Union[Task.Advertise, _Mapping]] = ..., share: _Optional[_Union[Task.Share, _Mapping]] = ..., upload: _Optional[_Union[Task.Upload, _Mapping]] = ..., reveal: _Optional[_Union[Task.Reveal, _Mapping]] = ..., over: _Optional[_Union[Task.Over, _Mapping]] = ...) -> None: ...
+
+class AdvertiseKeysRequest(_message.Message):
+    __slots__ = ("experiment", "collection", "seal_key", "mask_key", "commitment")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    SEAL_KEY_FIELD_NUMBER: _ClassVar[int]
+    MASK_KEY_FIELD_NUMBER: _ClassVar[int]
+    COMMITMENT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    collection: bytes
+    seal_key: bytes
+    mask_key: bytes
+    commitment: bytes
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., seal_key: _Optional[bytes] = ..., mask_key: _Optional[bytes] = ..., commitment: _Optional[bytes] = ...) -> None: ...
+
+class SendSharesRequest(_message.Message):
+    __slots__ = ("experiment", "collection", "context", "sealed")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    CONTEXT_FIELD_NUMBER: _ClassVar[int]
+    SEALED_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    collection: bytes
+    context: bytes
+    sealed: bytes
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., sealed: _Optional[bytes] = ...) -> None: ...
+
+class UploadCountsRequest(_message.Message):
+    __slots__ = ("experiment", "collection", "context", "masked", "rejected")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    CONTEXT_FIELD_NUMBER: _ClassVar[int]
+    MASKED_FIELD_NUMBER: _ClassVar[int]
+    REJECTED_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    collection: bytes
+    context: bytes
+    masked: bytes
+    rejected: bytes
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., masked: _Optional[bytes] = ..., rejected: _Optional[bytes] = ...) -> None: ...
+
+class RevealSharesRequest(_message.Message):
+    __slots__ = ("experiment", "collection", "context", "shares")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    CONTEXT_FIELD_NUMBER: _ClassVar[int]
+    SHARES_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    collection: bytes
+    context: bytes
+    shares: bytes
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., shares: _Optional[bytes] = ...) -> None: ...
+
+class Accepted(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
