@@ -65,7 +65,7 @@ def result(*effects, control="a", empty=(), epsilon=1.0, warnings=(), name="chec
 
 def varied():
     """Every kind of metric and of verdict, a withheld lift and an empty arm."""
-    withheld = {"lift": None, "lift_withheld": "the control's mean cannot be told from zero"}
+    withheld = {"lift": None, "lift_withheld": "The control's mean cannot be told from zero."}
     return result(
         effect("visit", "one page", 0.106, 0.0766, 0.0034),
         effect("visit", "wallet", 0.106, -0.0452, 0.0033),

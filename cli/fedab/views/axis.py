@@ -27,8 +27,8 @@ class Axis:
     def ticks(self) -> list[tuple[float, str]]:
         """At most five round values, zero among them: more would collide on a phone."""
         span = self.high - self.low
-        unit = 10.0 ** math.floor(math.log10(span / 4.5))
-        step = next(unit * k for k in (1, 2, 2.5, 5, 10) if unit * k >= span / 4.5)
+        unit = 10.0 ** math.floor(math.log10(span / 5.5))
+        step = next(unit * k for k in (1, 2, 2.5, 5, 10) if unit * k >= span / 5.5)
         first = math.ceil((self.low + span * 0.06) / step)
         last = math.floor((self.high - span * 0.06) / step)
         return [(k * step, _label(k * step)) for k in range(first, last + 1)]

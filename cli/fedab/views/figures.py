@@ -3,11 +3,25 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fedab.views.terminal import number
-from fedab_common.result import Effect, Result
+from fedab_common.result import Effect, Lift, Result
+from fedab_common.spec import Alternative
 
 Truth = Mapping[tuple[str, str], float]  # (metric, arm) to the known effect
+
+
+class Ends(NamedTuple):
+    """An interval as text. A one-sided one lacks the end that only the metric's bounds set."""
+
+    lower: str | None
+    upper: str | None
+
+    def __str__(self) -> str:
+        if self.lower and self.upper:
+            return f"[{self.lower}, {self.upper}]"
+        return f"{self.lower} or more" if self.lower else f"{self.upper} or less"
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,6 +31,7 @@ class Figures:
     name: str
     effects: tuple[Effect, ...]
     decimals: int | None  # None where fixed decimals would run too long
+    side: Alternative
 
     def plain(self, x: float) -> str:
         return number(x, 6) if self.decimals is None else f"{x:,.{self.decimals}f}"
@@ -24,12 +39,26 @@ class Figures:
     def signed(self, x: float) -> str:
         return f"{'+' if x > 0 else ''}{self.plain(x + 0.0)}"
 
+    def interval(self, effect: Effect) -> Ends:
+        return _ends(self.signed(effect.lower), self.signed(effect.upper), self.side)
+
+    def lift_interval(self, effect: Effect, relative: Lift) -> Ends:
+        side = self.side
+        if effect.control_mean < 0 and side != "two-sided":
+            side = "less" if side == "greater" else "greater"
+        return _ends(lift(relative.lower), lift(relative.upper), side)
+
+
+def _ends(lower: str, upper: str, side: Alternative) -> Ends:
+    return Ends(None if side == "less" else lower, None if side == "greater" else upper)
+
 
 def by_metric(result: Result) -> list[Figures]:
     groups: dict[str, list[Effect]] = {}
     for effect in result.effects:
         groups.setdefault(effect.metric, []).append(effect)
-    return [Figures(name, tuple(group), _decimals(group)) for name, group in groups.items()]
+    side = result.analysis.alternative
+    return [Figures(name, tuple(group), _decimals(group), side) for name, group in groups.items()]
 
 
 def _decimals(effects: list[Effect]) -> int | None:

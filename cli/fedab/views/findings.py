@@ -56,29 +56,29 @@ def conclusion(result: Result) -> Sentence:
         return Sentence("No arm could be compared with {}.", (control,))
     found = [e for e in effects if verdict(result, e) in ("higher", "lower")]
     if not found and len(effects) == 1:
-        words = f"Compared with {{}}, {{}} showed no clear {_sought(result)} in {{}}."
-        return Sentence(words, (control, effects[0].arm, effects[0].metric))
+        words = f"{{}} showed no clear {_sought(result)} in {{}} compared with {{}}."
+        return Sentence(words, (effects[0].arm, effects[0].metric, control))
     if not found:
         words = (
             f"None of the {len(effects)} comparisons with {{}} showed a clear {_sought(result)}."
         )
         return Sentence(words, (control,))
     words, names = _changes(result, found)
-    if len(names) > 8 or sum(map(len, names)) > 160:
+    if len(effects) > 1 and (len(names) > 8 or sum(map(len, names)) > 160):
         tally = [verdict(result, effect) for effect in found]
         ways = " and ".join(f"{tally.count(v)} {v}" for v in ("higher", "lower") if v in tally)
-        if len(effects) > 1:
-            return Sentence(
-                f"{len(found)} of the {len(effects)} comparisons with {{}} showed a clear "
-                f"{_sought(result)}: {ways}.",
-                (control,),
-            )
+        return Sentence(
+            f"{len(found)} of the {len(effects)} comparisons with {{}} showed a clear "
+            f"{_sought(result)}: {ways}.",
+            (control,),
+        )
     if len(found) == 1 and found[0].lift and found[0].control_mean > 0:
         words += f" by about {figures.lift(abs(found[0].lift.estimate), sign='')}"
+    words += " compared with {}"
     if rest := len(effects) - len(found):
         others = "comparison" if rest == 1 else f"{rest} comparisons"
         words += f"; the other {others} showed no clear {_sought(result)}"
-    return Sentence(f"Compared with {{}}, {words}.", (control, *names))
+    return Sentence(f"{words}.", (*names, control))
 
 
 def _changes(result: Result, found: list[Effect]) -> tuple[str, list[str]]:
@@ -123,8 +123,3 @@ def method(result: Result) -> str:
         f"{figures.percent(analysis.confidence)} {analysis.interval} intervals for the "
         f"{analysis.estimand.upper()}, privacy noise included; {sides[analysis.alternative]}"
     )
-
-
-def as_sentence(text: str) -> str:
-    """The estimator's reasons may be clauses."""
-    return text[:1].upper() + text[1:].removesuffix(".") + "."

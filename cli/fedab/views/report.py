@@ -31,14 +31,20 @@ def write_report(result: Result, path: str | PathLike[str], truth: Truth | None 
 
 def render(template: str, result: Result, truth: Truth | None = None) -> str:
     known = truth or {}
-    metrics = [(metric, _axis(result, metric, known)) for metric in figures.by_metric(result)]
+    metrics = [(metric, _axis(metric, known)) for metric in figures.by_metric(result)]
     return _environment().get_template(template).render(result=result, metrics=metrics, truth=known)
 
 
-def _axis(result: Result, metric: Figures, truth: Truth) -> Axis:
+def _axis(metric: Figures, truth: Truth) -> Axis:
     points = []
     for effect in metric.effects:
-        points += [effect.lower, effect.upper, truth.get((effect.metric, effect.arm), 0.0)]
+        lower, upper = effect.lower, effect.upper
+        # An open end lies at the metric's bounds, and would squeeze the rest into a corner.
+        if metric.side == "greater":
+            upper = 2 * effect.estimate - lower
+        elif metric.side == "less":
+            lower = 2 * effect.estimate - upper
+        points += [lower, upper, truth.get((effect.metric, effect.arm), 0.0)]
     return Axis.around(points)
 
 

@@ -85,11 +85,10 @@ def _print_metric(console: Console, result: Result, metric: Figures, truth: Trut
     rows = []
     for effect in metric.effects:
         row = [effect.arm, metric.plain(effect.arm_mean), metric.signed(effect.estimate)]
-        row.append(f"[{metric.signed(effect.lower)}, {metric.signed(effect.upper)}]")
-        row.append(figures.p_value(effect.p_value))
+        row += [str(metric.interval(effect)), figures.p_value(effect.p_value)]
         rows.append([*row, figures.p_value(effect.p_value_holm)] if several else row)
         if lift := effect.lift:
-            ends = f"[{figures.lift(lift.lower)}, {figures.lift(lift.upper)}]"
+            ends = str(metric.lift_interval(effect, lift))
             rows.append(["  lift", "", figures.lift(lift.estimate), ends])
         if (known := truth.get((effect.metric, effect.arm))) is not None:
             side = "inside" if effect.lower <= known <= effect.upper else "outside"
@@ -105,7 +104,7 @@ def _notes(result: Result, effect: Effect) -> list[str]:
     if findings.verdict(result, effect) == "unconfirmed":
         notes.append(f"not confirmed. {findings.unconfirmed_note(result)}")
     if effect.lift is None and effect.lift_withheld:
-        notes.append(f"lift withheld. {findings.as_sentence(effect.lift_withheld)}")
+        notes.append(f"lift withheld. {effect.lift_withheld}")
     return notes
 
 

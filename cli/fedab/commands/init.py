@@ -1,0 +1,68 @@
+"""`fedab init`: a commented spec to start from."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedab.commands import options
+from fedab_common.errors import InvalidInput
+
+
+def init(
+    file: Annotated[Path, typer.Argument(help="The spec to write.")] = Path("experiment.toml"),
+    data: options.Data = None,
+    arm_column: options.ArmColumn = None,
+    metric: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--metric",
+            metavar="COL",
+            help="A column of --data to measure; may be repeated. Default: every numeric one.",
+        ),
+    ] = None,
+    control: Annotated[
+        str | None, typer.Option("--control", metavar="ARM", help="The control arm in --data.")
+    ] = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Write a commented spec, from scratch or from a data file. It never overwrites."""
+    import shlex
+
+    from fedab.views import starter, terminal
+
+    flags = {
+        "--data": data,
+        "--arm-column": arm_column,
+        "--encoding": encoding,
+        "--decimal": decimal,
+        "--sheet": sheet,
+    }
+    given = [f"{word}" for pair in flags.items() if pair[1] is not None for word in pair]
+    path = f"./{file}" if str(file).startswith("-") else str(file)
+    if data is not None and arm_column is not None:
+        from fedab_client.fleet.datafile import ReadOptions, survey
+
+        found = survey(data, arm_column, metric or (), ReadOptions(encoding, decimal, sheet))
+        draft = starter.from_survey(file.stem, found, control, chosen=bool(metric))
+        command = ["fedab", "run", path, *given, "--report", "report.html"]
+    elif given or metric or control is not None:
+        raise InvalidInput("To fill the spec in from a file, give both --data and --arm-column.")
+    else:
+        draft = starter.example(file.stem)
+        command = ["fedab", "plan", path, "--devices", "10000,10000"]
+    _create(file, draft.toml())
+    lines = [f"Wrote {file}.", *draft.advice(), f"Then: {shlex.join(command)}"]
+    terminal.console().print(terminal.safe("\n".join(lines)), soft_wrap=True)
+
+
+def _create(file: Path, text: str) -> None:
+    try:
+        with file.open("x", encoding="utf-8") as stream:
+            stream.write(text)
+    except FileExistsError:
+        raise InvalidInput(f"{file} already exists. Name another file, or remove it.") from None
+    except OSError as error:
+        raise InvalidInput(f"{file} cannot be written: {error.strerror}. Check the path.") from None
