@@ -41,21 +41,26 @@ def about_collection(
             f"No device reported in {listed(empty)}, so there is no effect to show there and the "
             "sample ratio is not the intended one. Check that devices can join every arm."
         )
+    yield from about_method(spec, plan, analysis)
+    small = [arm.name for arm in totals if 0 < arm.reported < SMALL_ARM]
+    if small and analysis.interval == "asymptotic":
+        yield (
+            f"Fewer than {SMALL_ARM} devices reported in {listed(small)}, so the intervals may "
+            "miss more often than stated. The finite-sample interval holds at any size."
+        )
+
+
+def about_method(spec: Spec, plan: Plan, analysis: Analysis) -> Iterator[str]:
     if other := [arm.name for arm in plan.arms if arm.noise.accountant != spec.privacy.accountant]:
         yield (
             f"The tight privacy accountant could not serve {listed(other)}, so the Rényi one set "
             "the noise there. The privacy guarantee is the same, but the intervals may be wider."
         )
-    if analysis.interval == "finite-sample":
-        if adjusted := [metric.name for metric in spec.metrics if metric.covariate]:
-            yield (
-                f"The covariate of {listed(adjusted)} was not used: finite-sample intervals "
-                "compare plain means. Ask for the asymptotic interval to apply CUPED."
-            )
-    elif small := [arm.name for arm in totals if 0 < arm.reported < SMALL_ARM]:
+    adjusted = [metric.name for metric in spec.metrics if metric.covariate]
+    if adjusted and analysis.interval == "finite-sample":
         yield (
-            f"Fewer than {SMALL_ARM} devices reported in {listed(small)}, so the intervals may "
-            "miss more often than stated. The finite-sample interval holds at any size."
+            f"The covariate of {listed(adjusted)} is not used: finite-sample intervals "
+            "compare plain means. Ask for the asymptotic interval to apply CUPED."
         )
 
 

@@ -40,7 +40,8 @@ class Moments:
         # A noisy mean's square is too large by the noise's variance.
         variance = (self.mean[term] + 1) / 2 - (mean**2 - noise)
         nearest_centre = np.clip(np.abs(mean) - _PLAUSIBLE * np.sqrt(noise), 0, 1)
-        return correction * np.minimum(variance, 1 - nearest_centre**2)
+        capped: Floats = np.minimum(variance, 1 - nearest_centre**2)
+        return correction * capped
 
     def covariance_noise(self, xx: Weight = 0.0, xy: Weight = 0.0, yy: Weight = 0.0) -> Floats:
         """The variance that noise gives this weighted sum of covariances, to first order."""

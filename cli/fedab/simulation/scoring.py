@@ -1,0 +1,53 @@
+"""Intervals against the truth."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedab.simulation.population import Population, Sample
+from fedab.simulation.records import Performance
+from fedab_common.encoding import layout
+from fedab_common.spec import Metric, Spec
+from fedab_server.estimator.comparison import Interval
+from fedab_server.estimator.levels import from_unit
+from fedab_server.estimator.moments import Floats
+
+
+def score(interval: Interval, truth: Floats | float) -> Performance:
+    estimate, lower, upper, known = interval
+    covers = (lower <= truth) & (truth <= upper)
+
+    def average(values: Floats) -> float | None:
+        return float(values[known].mean()) if known.any() else None
+
+    return Performance(
+        coverage=average(covers.astype(np.float64)),
+        mean_width=average(np.where(known, upper, 0) - np.where(known, lower, 0)),
+        mean_estimate=average(estimate),
+        power=float((known & ((lower > 0) | (upper < 0))).mean()),
+        withheld=float((~known).mean()),
+    )
+
+
+def sample_levels(
+    spec: Spec, population: Population, samples: Sequence[Sample], rng: np.random.Generator
+) -> list[dict[str, Floats]]:
+    """What SATE speaks of: each metric's level, had every reporter been in that arm.
+
+    The outcomes that a device would have had in the other arms are drawn independently.
+    """
+    everyone, levels = sum(sample.n for sample in samples), []
+    for arm, seen in enumerate(samples):
+        unseen = population.sample(arm, everyone - seen.n, len(seen.mean), rng)
+        means = (seen.n * seen.mean + unseen.n * unseen.mean) / everyone
+        levels.append({metric.name: _level(spec, metric, means) for metric in spec.metrics})
+    return levels
+
+
+def _level(spec: Spec, metric: Metric, means: Floats) -> Floats:
+    channels = layout(spec)
+    level = from_unit(means[:, channels.index((metric.name, "x"))], metric.bounds)
+    if not metric.denominator:
+        return level
+    below = from_unit(means[:, channels.index((metric.name, "y"))], metric.denominator.bounds)
+    return level / np.where(below > 0, below, np.nan)

@@ -1,0 +1,51 @@
+"""Arm sizes and expected dropout, as `plan` and `simulate` take them."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+from fedab_common.errors import InvalidInput
+from fedab_common.planning import exact
+from fedab_common.spec import Spec
+
+
+def parse(text: str) -> list[int]:
+    """Sizes from the command line: `5000,5000`, `5_000,5_000` or `5e3,5e3`."""
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(number.is_integer() for number in numbers):
+        raise InvalidInput(
+            f"--devices takes a whole number for each arm, such as 5000,5000, not {text!r}."
+        )
+    return [int(number) for number in numbers]
+
+
+def checked(spec: Spec, devices: Iterable[int]) -> tuple[int, ...]:
+    sizes = tuple(devices) if isinstance(devices, Iterable) else (devices,)
+    if len(sizes) != len(spec.arms):
+        raise InvalidInput(
+            f"The spec has {len(spec.arms)} arms, so devices needs {len(spec.arms)} sizes, not "
+            f"{len(sizes)}. Give one for each arm, such as {','.join(['5000'] * len(spec.arms))}."
+        )
+    for name, size in zip(spec.arms, sizes, strict=True):
+        if not isinstance(size, Integral) or size < 1:
+            raise InvalidInput(
+                f"Arm {name!r} needs a whole number of devices above 0, not {size!r}."
+            )
+    return tuple(map(int, sizes))
+
+
+def checked_dropout(spec: Spec, dropout: float) -> float:
+    most = spec.aggregation.max_dropout
+    if not isinstance(dropout, Real) or not 0 <= dropout <= most:
+        raise InvalidInput(
+            f"The dropout must be from 0 to the spec's max_dropout of {most:g}, not {dropout!r}: "
+            "with more, the collection aborts."
+        )
+    return float(dropout)
+
+
+def reporters(devices: int, dropout: float) -> int:
+    return devices - math.floor(exact(dropout) * devices)
