@@ -43,8 +43,8 @@ def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
     ):
         raise InvalidInput(_impossible(spec, min_honest))
     span = max(randomiser.span(channel, devices) for channel in channels)
-    # One count of slack, because the span of additive noise passes through libm on the device.
-    modulus = 1 << (span + 2 * isinstance(randomiser, Additive)).bit_length()
+    # A count of slack on each side: the span of additive noise passes through the device's libm.
+    modulus = 1 << (span + 2).bit_length()
     return Noise(channels, modulus, accountant, order if accountant == "renyi" else 0.0)
 
 
@@ -132,7 +132,10 @@ def _additive(
     privacy, names = spec.privacy, layout(spec)
     shares = (shifts.free_shares if privacy.accountant == "tight" else shifts.split_shares)(spec)
     ideal = gaussian.largest_shift(privacy.epsilon, privacy.noise_delta)
-    fine = ideal * math.sqrt(max(shares) * honest * _DEVICE_VARIANCE)
+    # Summed noise of this variance departs from a Gaussian by far less than ε (Lemma 6).
+    reach = tight.surprise(privacy.noise_delta, len(shares)) + privacy.epsilon
+    smooth = 2**8 * len(shares) * reach**2 / privacy.epsilon
+    fine = ideal * math.sqrt(max(shares) * max(honest * _DEVICE_VARIANCE, smooth))
     affordable = ideal * math.sqrt(min(shares) * honest * MAX_NOISE / 64)
     m = privacy.m or math.ceil(min(max(fine, _MIN_LEVELS), affordable, limits.MAX_TRIALS))
 

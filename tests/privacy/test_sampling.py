@@ -1,0 +1,146 @@
+"""The samplers cannot be seeded, so each statistical test has a false-alarm rate of 10⁻⁹."""
+
+import itertools
+import math
+import random
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+import mpmath
+import numpy as np
+import pytest
+from scipy import stats
+
+from fedab_common.privacy import sampling
+from fedab_common.privacy.sampling import Binomial, DiscreteGaussian, Poisson
+from tests.privacy import oracle
+
+FALSE_ALARM = 1e-9
+
+
+def binomial(trials, heads, tails):
+    def log_mass(k):
+        odds = mpmath.log(mpmath.mpf(heads) / tails)
+        return k * odds - mpmath.loggamma(k + 1) - mpmath.loggamma(trials - k + 1)
+
+    return Binomial(trials, heads, tails), log_mass
+
+
+def poisson(mean):
+    return Poisson(mean), lambda k: k * mpmath.log(mean) - mpmath.loggamma(k + 1)
+
+
+def gaussian(variance):
+    return DiscreteGaussian(variance), lambda k: -(mpmath.mpf(k) ** 2) / (2 * variance)
+
+
+SMALL = [
+    *(binomial(n, *odds) for n in (1, 2, 3, 31, 700) for odds in ((1, 1), (1, 3), (3, 1))),
+    *(poisson(mean) for mean in (2.0**-41, 0.3, 1.0, 31.5, 900.25)),
+    *(gaussian(variance) for variance in (0.01, 0.25, 7.3, 1000.0)),
+]
+HUGE = [
+    binomial(2**30, 2**110 + 12345, 2**110 - 2**103),
+    binomial(2**46, 1, 1),
+    poisson(2.0**45),
+    gaussian(2.0**46),
+]
+
+
+def offsets(law):
+    width = sampling.halving_width(law)
+    edges = {-law.mode, -law.mode + 1, law.mode - 1}
+    spread = {sign * (k * width + r) for sign in (1, -1) for k in (0, 1, 3, 20) for r in (0, 1, 2)}
+    return [j for j in edges | spread if law.log_ratio(j) > -math.inf]
+
+
+def test_floating_point_stays_far_inside_its_guard_band():
+    with mpmath.workdps(60):
+        for law, log_mass in SMALL + HUGE:
+            for offset in offsets(law):
+                estimate = law.log_ratio(offset)
+                error = abs(estimate - (log_mass(law.mode + offset) - log_mass(law.mode)))
+                assert error < sampling.tolerance(offset, estimate) / 200
+
+
+def test_the_slow_path_encloses_the_true_ratio():
+    with mpmath.workdps(90):
+        for law, log_mass in SMALL:
+            for offset in offsets(law):
+                truth = mpmath.exp(log_mass(law.mode + offset) - log_mass(law.mode))
+                low, high = (
+                    mpmath.mpf(str(law.ratio(offset, Context(30, rounding)))) / truth
+                    for rounding in (ROUND_FLOOR, ROUND_CEILING)
+                )
+                assert -1e-22 < low - 1 < 1e-70
+                assert -1e-70 < high - 1 < 1e-22
+
+
+def test_no_proposal_needs_an_acceptance_probability_above_one():
+    with mpmath.workdps(60):
+        for law, log_mass in SMALL + HUGE:
+            width = sampling.halving_width(law)
+            for offset in offsets(law):
+                fall = log_mass(law.mode) - log_mass(law.mode + offset)
+                assert fall >= abs(offset) // width * mpmath.log(2) - 1e-40
+
+
+@pytest.mark.parametrize(("next_bits", "accepted"), [(0, True), (2**52 - 1, False)])
+def test_a_tie_in_the_first_random_bits_is_settled_by_more(monkeypatch, next_bits, accepted):
+    bits = iter([2**52 // 3, next_bits])
+    monkeypatch.setattr(sampling, "randbits", lambda count: next(bits))
+    assert sampling._accepts(Binomial(3, 1, 1), 1, 0) is accepted  # the ratio is exactly 1/3
+
+
+def follows(samples, cdf):
+    """The Dvoretzky-Kiefer-Wolfowitz test, whose level is exact for discrete laws too."""
+    values, counts = np.unique(samples, return_counts=True)
+    seen = np.cumsum(counts) / len(samples)
+    gap = max(
+        np.abs(seen - cdf(values)).max(), np.abs(np.append(0, seen[:-1]) - cdf(values - 1)).max()
+    )
+    return gap <= math.sqrt(math.log(2 / FALSE_ALARM) / (2 * len(samples)))
+
+
+def gaussian_cdf(variance):
+    cumulative = np.cumsum(oracle.additive_noise("discrete-gaussian", variance))
+    return lambda k: cumulative[k + len(cumulative) // 2]
+
+
+CASES = [
+    (Binomial(1, 1, 3), stats.binom(1, 0.25).cdf),
+    (Binomial(9, 5, 2), stats.binom(9, 5 / 7).cdf),
+    (Poisson(0.4), stats.poisson(0.4).cdf),
+    (Poisson(12.5), stats.poisson(12.5).cdf),
+    (DiscreteGaussian(0.4), gaussian_cdf(0.4)),
+    (DiscreteGaussian(30.0), gaussian_cdf(30.0)),
+    (Binomial(2**30, 129, 127), stats.binom(2**30, 129 / 256).cdf),
+    (Poisson(1e9), stats.poisson(1e9).cdf),
+]
+
+
+@pytest.mark.parametrize(("law", "cdf"), CASES)
+def test_samples_follow_their_law(law, cdf):
+    assert follows([sampling.draw(law) for _ in range(15_000)], cdf)
+
+
+@pytest.mark.parametrize(("law", "cdf"), CASES[1:6:2])
+def test_the_slow_path_alone_gives_the_same_law(monkeypatch, law, cdf):
+    monkeypatch.setattr(sampling, "tolerance", lambda *_: math.inf)
+    assert follows([sampling.draw(law) for _ in range(4000)], cdf)
+
+
+def test_the_same_test_rejects_noise_that_is_30_percent_too_small():
+    law = DiscreteGaussian(0.7**2 * 30)
+    assert not follows([sampling.draw(law) for _ in range(15_000)], gaussian_cdf(30.0))
+
+
+def test_seeding_the_usual_generators_does_not_repeat_the_noise():
+    runs = []
+    state = random.getstate(), np.random.get_state()
+    for _ in range(2):
+        random.seed(1)
+        np.random.seed(1)
+        runs.append(list(map(sampling.draw, itertools.repeat(Binomial(2**20, 1, 1), 8))))
+    random.setstate(state[0])
+    np.random.set_state(state[1])
+    assert runs[0] != runs[1]
