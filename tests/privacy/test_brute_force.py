@@ -86,6 +86,15 @@ def test_the_same_brute_force_catches_a_loosened_accountant(
     assert any(overspend > 1 for overspend in overspends(accountant))
 
 
+def test_the_extreme_pair_is_not_the_worst_for_delta():
+    def delta(high):
+        pair = (oracle.split_trials(200, high + move, 0.25) for move in (0, 4))
+        laws = [[np.ones(1), law] for law in pair]
+        return max(oracle.hockey_stick(a, b, 1.0) for a, b in itertools.permutations(laws))
+
+    assert delta(1) > 1.005 * max(delta(0), delta(196))
+
+
 def test_the_oracle_agrees_with_the_plain_sum_over_all_outcomes():
     first, second = np.random.default_rng(1).dirichlet(np.ones(6), size=(2, 3))
     plain = np.einsum("i,j,k", *first) - np.exp(0.4) * np.einsum("i,j,k", *second)

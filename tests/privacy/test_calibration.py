@@ -86,6 +86,14 @@ def test_the_budget_is_spent_but_for_a_margin_and_less_noise_is_refused(name, ac
     assert 1 < price(spec, noise, devices=1000, min_honest=740) < 1.02
 
 
+def test_a_device_accepts_the_priced_epsilon_even_when_it_is_minute():
+    for step in range(100):
+        spec = oracle.make_spec(1e-6 * (1 + step / 7), 1e-90)
+        noise = calibrate(spec, devices=2000, min_honest=2000)
+        cost = price(spec, noise, devices=2000, min_honest=2000)
+        assert certifies(spec, noise, devices=2000, min_honest=2000, epsilon=cost)
+
+
 @pytest.mark.parametrize("name", oracle.MECHANISMS)
 def test_a_huge_epsilon_gives_tiny_noise(name):
     assert noise_on_the_mean(oracle.make_spec(10_000, mechanism=name), 10_000) < 2e-6

@@ -138,7 +138,7 @@ def exact_gaussian_delta(mu, epsilon):
 
 @pytest.mark.parametrize("delta", [0.9, 1e-3, 1e-6, 1e-30, 1e-100])
 def test_the_gaussian_formula_rounds_towards_privacy_and_only_just(delta):
-    for epsilon in [1e-4, 0.01, 1, 30, 450, 680, 720, 10_000]:
+    for epsilon in [1e-12, 1e-4, 0.01, 1, 30, 450, 680, 720, 10_000]:
         exact = exact_gaussian_delta(gaussian.largest_shift(epsilon, delta), epsilon)
         assert 0.998 * delta < exact <= delta
 

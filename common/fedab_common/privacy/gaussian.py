@@ -14,11 +14,16 @@ def delta(mu: float, epsilon: float) -> float:
     """An upper bound on Φ(μ/2 − ε/μ) − e^ε Φ(−μ/2 − ε/μ)."""
     near, far = epsilon / mu - mu / 2, epsilon / mu + mu / 2
     first = math.erfc(near / math.sqrt(2)) / 2
-    if far < 37:
-        second = math.exp(epsilon) * math.erfc(far / math.sqrt(2)) / 2
-    else:
-        # e^ε φ(far) = φ(near), and Φ(−x) ≥ φ(x)/(x + 1/x): nothing overflows.
-        second = math.exp(-near * near / 2) / math.sqrt(2 * math.pi) / (far + 1 / far)
+    density = math.exp(-near * near / 2) / math.sqrt(2 * math.pi)
+    if mu < 2.0**-10:
+        # The two terms would cancel. Their difference is E(1 − e^−μ(Z − near))₊ ≤ μ·E(Z − near)₊.
+        return mu * (density - near * first + density * _ROUNDING) + 1e-300
+    # e^ε φ(far) = φ(near), and Φ(−x) ≥ φ(x)/(x + 1/x): the second form cannot overflow.
+    second = (
+        math.exp(epsilon) * math.erfc(far / math.sqrt(2)) / 2
+        if far < 37
+        else density / (far + 1 / far)
+    )
     return first * (1 + _ROUNDING) - second * (1 - _ROUNDING) + 1e-300
 
 
