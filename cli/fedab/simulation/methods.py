@@ -50,7 +50,11 @@ def non_private(spec: Spec, sample: Sample) -> ByMetric:
 
 def central(spec: Spec, sample: Sample, rng: np.random.Generator) -> ByMetric:
     """A trusted server's exactly calibrated Gaussian noise, with the whole budget on the means."""
-    shift = largest_shift(spec.privacy.epsilon, spec.privacy.delta)
+    return gaussian(spec, sample, rng, largest_shift(spec.privacy.epsilon, spec.privacy.delta))
+
+
+def gaussian(spec: Spec, sample: Sample, rng: np.random.Generator, shift: float) -> ByMetric:
+    """Noise in which one device moves the means by at most `shift` standard deviations."""
     return _noisy_means(spec, sample, rng, lambda share, _: (2 / shift / sample.n) ** 2 / share)
 
 

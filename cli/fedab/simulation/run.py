@@ -148,7 +148,8 @@ def _effect(
     compared = {
         name: compare(metric, *pair, spec.analysis, everyone) for name, pair in pairs.items()
     }
-    scores = {name: score(c.effect(), treated - control) for name, c in compared.items()}
+    slack = 1e-13 * (abs(base) + abs(level))
+    scores = {name: score(c.effect(), treated - control, slack) for name, c in compared.items()}
     lift = None
     if base:
         truth = treated / np.where(control == 0, np.nan, control) - 1

@@ -13,9 +13,10 @@ from fedab_server.estimator.levels import from_unit
 from fedab_server.estimator.moments import Floats
 
 
-def score(interval: Interval, truth: Floats | float) -> Performance:
+def score(interval: Interval, truth: Floats | float, slack: float = 0.0) -> Performance:
+    """`slack` forgives rounding, which is all that a constant outcome's interval has."""
     estimate, lower, upper, known = interval
-    covers = (lower <= truth) & (truth <= upper)
+    covers = (lower - slack <= truth) & (truth <= upper + slack)
 
     def average(values: Floats) -> float | None:
         return float(values[known].mean()) if known.any() else None
@@ -24,7 +25,7 @@ def score(interval: Interval, truth: Floats | float) -> Performance:
         coverage=average(covers.astype(np.float64)),
         mean_width=average(np.where(known, upper, 0) - np.where(known, lower, 0)),
         mean_estimate=average(estimate),
-        power=float((known & ((lower > 0) | (upper < 0))).mean()),
+        power=float((known & ((lower > slack) | (upper < -slack))).mean()),
         withheld=float((~known).mean()),
     )
 

@@ -55,12 +55,14 @@ class Forecast:
     def power(self, effect: float) -> float:
         """The chance that the interval leaves out zero."""
         below, above, error = self._at(effect)
+        error = max(error, 1e-300)
         return _NORMAL.cdf((effect - below) / error) + _NORMAL.cdf((-effect - above) / error)
 
     def detectable(self, power: float) -> float | None:
         """The least gain found with this power; the least loss if the test looks for a loss."""
         sign = -1 if self.spec.analysis.alternative == "less" else 1
-        effect = 0.0
+        # Not from 0, which is a false solution for a binary outcome that starts at a bound.
+        effect = sign * 1e-9 * half_range(self.outcome.metric.bounds) / self.outcome.per
         for _ in range(50):
             below, above, error = self._at(effect)
             previous = effect
@@ -82,7 +84,7 @@ class Forecast:
         return (
             math.inf if alternative == "less" else below,
             math.inf if alternative == "greater" else above,
-            math.sqrt(variance + 1e-300),
+            math.sqrt(variance),
         )
 
     def _moments(self, outcome: Outcome, arm: Arm) -> Moments:

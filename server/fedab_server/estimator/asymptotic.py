@@ -52,11 +52,12 @@ class Asymptotic(Comparison):
     def freedom(self) -> Floats:
         """Satterthwaite's degrees of freedom, counting the noise in the variances too."""
         arms = (self.control, self.treated)
-        wobble = self.control.wobble + self.treated.wobble
+        wobble = np.hypot(self.control.wobble, self.treated.wobble)
         # The estimated variance has a floor, so it strays less than a χ² with its spread would.
-        size = super().sampling_variance + self.privacy_variance + np.sqrt(wobble) + 1e-300
+        size = super().sampling_variance + self.privacy_variance + wobble + 1e-300
         doubt = sum((np.maximum(arm.sampling, 0) / size) ** 2 / (arm.n - 1) for arm in arms)
-        return 1 / np.clip(doubt + wobble / size / size / 2, 1e-12, 1)
+        freedom: Floats = 1 / np.clip(doubt + (wobble / size) ** 2 / 2, 1e-12, 1)
+        return freedom
 
     @cached_property
     def skewed(self) -> Floats:
@@ -133,6 +134,6 @@ def _score(level: Level, t: Weight, side: int) -> Floats:
 
 def _spread(level: Level) -> tuple[Floats, Floats]:
     """One device's standard deviation, less and plus the noise in it."""
-    wobble = np.sqrt(level.wobble)
-    low, high = (np.maximum(level.sampling + step, 0) * level.n for step in (-wobble, wobble))
+    steps = (-level.wobble, level.wobble)
+    low, high = (np.maximum(level.sampling + step, 0) * level.n for step in steps)
     return np.sqrt(low), np.sqrt(high)

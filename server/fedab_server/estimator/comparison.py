@@ -99,6 +99,8 @@ class Comparison(ABC):
 
     def _risk_to_reach(self, difference: float) -> float:
         side = 0 if difference > 0 else 1
+        if self.margins(1.0)[side][0] >= abs(difference):
+            return 1.0
         reaches, falls_short = math.log(_SMALLEST_P), 0.0
         for _ in range(32):
             middle = (reaches + falls_short) / 2

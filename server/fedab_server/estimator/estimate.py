@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmTotals, Plan
 from fedab_common.result import ArmCounts, Effect, Guarantee, Lift, Range, Result
 from fedab_common.spec import Analysis, Metric, Spec
@@ -111,11 +110,6 @@ def _effect(comparison: Comparison, arm: str, attrition_bounds: Range | None) ->
     metric = comparison.metric
     value, lower, upper = (float(x[0]) for x in comparison.effect()[:3])
     errors = [math.sqrt(v[0]) for v in (comparison.sampling_variance, comparison.privacy_variance)]
-    if not math.isfinite(value + lower + upper + sum(errors)):
-        raise InvalidInput(
-            f"The numbers of {metric.name!r} are too large to compute with. "
-            "Give the metric and its denominator bounds in more alike units."
-        )
     unadjusted = metric.covariate and comparison.analysis.interval == "finite-sample"
     relative, p_value = comparison.lift(), comparison.p_value()
     lift = None

@@ -17,7 +17,7 @@ class Level:
     value: Floats
     sampling: Floats  # the variance from sampling; noise can make it negative
     privacy: Floats  # the variance from privacy noise
-    wobble: Floats  # the variance that privacy noise gives `sampling`
+    wobble: Floats  # the standard deviation that privacy noise gives `sampling`
     slope: Floats  # how fast `sampling` grows with the true value
 
     @property
@@ -100,12 +100,14 @@ def _linear(arm: Moments, value: Floats, a: Weight, b: Weight | None = None) -> 
     spread = a**2 * arm.covariance("xx")
     privacy = a**2 * arm.noise["x"] + np.zeros_like(value)
     if b is None:
-        wobble = arm.covariance_noise(xx=a**2)
+        wobble = a**2 * np.sqrt(arm.covariance_noise(xx=1.0))
     else:
         spread = spread + 2 * a * b * arm.covariance("xy") + b**2 * arm.covariance("yy")
         privacy = privacy + b**2 * arm.noise["y"]
-        wobble = arm.covariance_noise(xx=a**2, xy=2 * a * b, yy=b**2)
-    return Level(arm.n, value, spread / arm.n, privacy, wobble / arm.n**2, a * _skew(arm) / arm.n)
+        # Normalised, because the weights' fourth powers can overflow.
+        size = a**2 + b**2
+        wobble = size * np.sqrt(arm.covariance_noise(a**2 / size, 2 * a * b / size, b**2 / size))
+    return Level(arm.n, value, spread / arm.n, privacy, wobble / arm.n, a * _skew(arm) / arm.n)
 
 
 def _skew(arm: Moments) -> Floats:

@@ -1,0 +1,96 @@
+"""Seeded Monte Carlo. `failures` would flag a sound estimator under another seed once in 100."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import coverage, paper
+from fedab.simulation import methods, simulate
+from fedab_common.privacy import mechanism
+from fedab_server.estimator import asymptotic, finite
+from tests.statistics.support import DATA, needs_data, spec_of
+
+CASES = {case.name: case for case in coverage.synthetic_cases()}
+
+
+def grid(name, sizes=(200, 600), epsilons=(0.1, 1.0, 4.0), repeats=3_000):
+    return list(coverage.measure(CASES[name], sizes, epsilons, repeats, np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_intervals_cover(name):
+    assert coverage.failures(grid(name)) == []
+
+
+@pytest.mark.parametrize("name", ["binary", "ratio", "CUPED"])
+def test_intervals_and_lifts_are_no_wider_than_their_level_asks(name):
+    cell = grid(name, sizes=(1_000, 1_000), epsilons=[2.0], repeats=6_000)[0]
+    assert (cell.coverage, cell.lift) == pytest.approx((0.95, 0.95), abs=0.01)
+
+
+@needs_data
+def test_intervals_cover_on_real_experiments():
+    for case in coverage.file_cases(DATA):
+        cells = coverage.measure(case, case.sizes, [1.0], 1_000, np.random.default_rng(0))
+        assert coverage.failures(list(cells)) == []
+
+
+def test_the_grid_catches_noise_that_is_30_percent_above_the_estimators_figure(monkeypatch):
+    pbm = type(mechanism(spec_of()))
+    variance = pbm.variance
+    monkeypatch.setattr(pbm, "variance", lambda *arguments: variance(*arguments) / 1.3**2)
+    assert coverage.failures(grid("binary", epsilons=[0.1]))
+
+
+def test_rare_outcomes_need_the_widening_for_skew(monkeypatch):
+    settings = {"sizes": (2_000, 200), "epsilons": [10.0]}
+    assert not coverage.failures(grid("rare, 1% and 2%", **settings))
+    monkeypatch.setattr(asymptotic, "_NEGLIGIBLE_SKEW", 1e9)
+    assert coverage.failures(grid("rare, 1% and 2%", **settings))
+
+
+@pytest.mark.parametrize("replace", [True, False])
+@pytest.mark.parametrize("ones", [20, 200])
+def test_bound_on_the_spread_holds_with_and_without_replacement(replace, ones):
+    rng, n, risk = np.random.default_rng(0), 1_000, 0.5
+    p = ones / 2_000
+    hits = (
+        rng.binomial(n, p, 20_000) if replace else rng.hypergeometric(ones, 2_000 - ones, n, 20_000)
+    )
+    mean = np.column_stack([2 * hits / n - 1, np.ones(len(hits))])
+    arm = methods.non_private(spec_of(), methods.Sample(n, mean, np.ones_like(mean)))["x"]
+    bound = finite._spread_bound(arm, "x", risk)
+    assert (bound < 2 * np.sqrt(p * (1 - p))).mean() <= risk
+    assert bound.max() < 1
+
+
+def test_finite_sample_interval_approaches_bernsteins_width():
+    def width(interval):
+        spec = spec_of(analysis={"interval": interval})
+        rows = {"arm": ["a"] * 10 + ["b"] * 10, "x": ([1] + [0] * 9) * 2}
+        frame = pd.DataFrame(rows)
+        sizes = [10**7, 3 * 10**7]
+        return (
+            simulate(spec, frame, arm_column="arm", devices=sizes, repeats=20).effects[0].mean_width
+        )
+
+    bernstein = np.sqrt(-2 * np.log(0.6 * 0.025))
+    assert width("finite-sample") / width("asymptotic") == pytest.approx(bernstein / 1.96, rel=0.03)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "greater"])
+@pytest.mark.parametrize("epsilon", [0.1, 2])
+def test_a_a_tests_reject_at_their_level(alternative, epsilon):
+    """The tolerance is four standard errors."""
+    spec = spec_of(epsilon=epsilon, analysis={"alternative": alternative})
+    result = simulate(spec, outcomes=["x=bernoulli(0.3)"], devices=[500, 500], repeats=10_000)
+    assert result.effects[0].power == pytest.approx(0.05, abs=0.009)
+
+
+def test_the_papers_widths_are_reproduced_and_then_beaten():
+    table = paper.PRINTED["tables"][0]
+    measured = paper.Setting("gaussian", 2_000, np.random.default_rng(0)).measure(table)
+    assert paper.largest_gap(table, measured) <= 0.03
+    assert max(paper.tight_against(measured, table["widths"]["256"])) < 1
+    assert max(paper.tight_against(measured, paper.widths(measured["trusted"]))) <= 1.05
+    assert min(cell.coverage for cell in measured["tight"]) > 0.88

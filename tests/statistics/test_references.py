@@ -1,0 +1,78 @@
+"""With next to no noise, the estimator is an ordinary A/B tool."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import tea_tasting
+
+from fedab_client.fleet.datafile import read_rows
+from tests.statistics.support import CUPED, DATA, RATIO, analyse, needs_data, paired, spec_of
+
+EPSILON = 10_000
+
+
+def tea(metric, arms, **settings):
+    frame = pd.concat([pd.DataFrame(arm).assign(variant=index) for index, arm in enumerate(arms)])
+    return metric(**settings).analyze(frame, 0, 1, "variant")
+
+
+def assert_agree(ours, theirs):
+    """To 1% of the interval's width; the lift to 3%, as Fieller's is not the log-delta interval."""
+    near = {"abs": 0.01 * (theirs.effect_size_ci_upper - theirs.effect_size_ci_lower)}
+    assert ours.control_mean == pytest.approx(theirs.control, **near)
+    assert ours.arm_mean == pytest.approx(theirs.treatment, **near)
+    assert ours.estimate == pytest.approx(theirs.effect_size, **near)
+    assert ours.lower == pytest.approx(theirs.effect_size_ci_lower, **near)
+    assert ours.upper == pytest.approx(theirs.effect_size_ci_upper, **near)
+    assert np.log(ours.p_value) == pytest.approx(np.log(theirs.pvalue), rel=0.03, abs=0.03)
+    near = {"abs": 0.03 * (theirs.rel_effect_size_ci_upper - theirs.rel_effect_size_ci_lower)}
+    assert ours.lift.estimate == pytest.approx(theirs.rel_effect_size, **near)
+    assert ours.lift.lower == pytest.approx(theirs.rel_effect_size_ci_lower, **near)
+    assert ours.lift.upper == pytest.approx(theirs.rel_effect_size_ci_upper, **near)
+
+
+@pytest.mark.parametrize("sizes", [(3_000, 3_000), (4_000, 1_000), (300, 300)])
+@pytest.mark.parametrize(
+    ("metric", "rows", "reference", "settings"),
+    [
+        ({"name": "x", "bounds": [0, 16]}, CUPED, tea_tasting.Mean, {"value": "x"}),
+        (RATIO, RATIO, tea_tasting.RatioOfMeans, {"numer": "x", "denom": "y"}),
+        (CUPED, CUPED, tea_tasting.Mean, {"value": "x", "covariate": "y"}),
+    ],
+    ids=["mean", "ratio", "cuped"],
+)
+def test_results_match_tea_tasting(metric, rows, reference, settings, sizes):
+    rng = np.random.default_rng(0)
+    arms = [paired(rows, size, rate, rng) for size, rate in zip(sizes, (0.3, 0.32), strict=True)]
+    (ours,) = analyse(spec_of(metric, epsilon=EPSILON), arms).effects
+    assert_agree(ours, tea(reference, arms, **settings))
+
+
+def test_one_sided_results_match_tea_tasting():
+    rng = np.random.default_rng(0)
+    arms = [paired(RATIO, 2_000, rate, rng) for rate in (0.3, 0.31)]
+    (ours,) = analyse(spec_of(RATIO, epsilon=EPSILON), arms, alternative="greater").effects
+    theirs = tea(tea_tasting.RatioOfMeans, arms, numer="x", denom="y", alternative="greater")
+    assert ours.lower == pytest.approx(theirs.effect_size_ci_lower, abs=0.03 * ours.sampling_error)
+    assert ours.p_value == pytest.approx(theirs.pvalue, rel=0.05)
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("file", "column", "arms", "name", "high"),
+    [
+        ("resume", "race", ("white", "black"), "call", 1),
+        ("hillstrom", "segment", ("No E-Mail", "Mens E-Mail"), "spend", 499),
+        ("hillstrom", "segment", ("No E-Mail", "Womens E-Mail"), "conversion", 1),
+        ("cookie_cats", "version", ("gate_30", "gate_40"), "sum_gamerounds", 500),
+    ],
+)
+def test_real_experiments_get_welchs_interval(file, column, arms, name, high):
+    spec = spec_of({"name": name, "bounds": [0, high]}, epsilon=EPSILON, arms=arms)
+    rows = read_rows(DATA / f"{file}.csv", spec, column)
+    data = [{name: rows.values[name][rows.arms == arm].clip(0, high)} for arm in (0, 1)]
+    result, theirs = analyse(spec, data), tea(tea_tasting.Mean, data, value=name)
+    (ours,) = result.effects
+    expected = (theirs.effect_size_ci_lower, theirs.effect_size_ci_upper)
+    assert (ours.lower, ours.upper) == pytest.approx(expected, abs=0.03 * ours.sampling_error)
+    assert result.warnings == ()
