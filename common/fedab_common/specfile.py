@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from os import PathLike
 from typing import Any
 
@@ -65,20 +66,25 @@ def load_spec(source: str | PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
 def _from_code_page(data: bytes, name: str) -> str:
     """Reads a file that is not Unicode, provided that no name depends on which code page it is."""
     text = textfile.tidy(data.decode("latin-1"))
-    for token in _STRING_OR_COMMENT.finditer(text):
-        if not token[0].startswith("#") and not _reads_one_way(token[0]):
-            line = text.count("\n", 0, token.start()) + 1
-            shown = token[0].encode("latin-1").decode("cp1252", "replace")
-            raise InvalidInput(
-                f"{name}, line {line}: the file is not UTF-8, and {shown:.60} reads differently "
-                "from one code page to the next. Save the file as UTF-8."
-            )
-    return textfile.tidy(data.decode("cp1252", "replace"))
+
+    def recode(token: re.Match[str]) -> str:
+        raw = token[0].encode("latin-1")
+        with suppress(UnicodeDecodeError):  # a UTF-8 file, but for a stray byte elsewhere
+            return raw.decode()
+        western = raw.decode("cp1252", "replace")
+        if raw.startswith(b"#") or _reads_one_way(raw):
+            return western
+        line = text.count("\n", 0, token.start()) + 1
+        raise InvalidInput(
+            f"{name}, line {line}: the file is not UTF-8, and {western:.60} reads differently "
+            "from one code page to the next. Save the file as UTF-8."
+        )
+
+    return _STRING_OR_COMMENT.sub(recode, text)
 
 
-def _reads_one_way(string: str) -> bool:
-    """Whether a string, given byte for byte, is Latin text on which Windows code pages agree."""
-    raw = string.encode("latin-1")
+def _reads_one_way(raw: bytes) -> bool:
+    """Whether this is Latin text on which the Windows code pages agree."""
     if len({raw.decode(page, "replace") for page in ("cp1250", "cp1252", "cp1254")}) > 1:
         return False
     for word in re.findall(rb"[A-Za-z\x80-\xff]+", raw):

@@ -53,9 +53,14 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str | None:
                 f"{name}, line {line}: this is not {encoding} text. Save the file again as UTF-8."
             ) from None
         text = None
-    if b"\0" in data.rstrip(b"\0") if text is None else "\0" in text.rstrip("\0"):
-        raise InvalidInput(f"{name} is not a text file. Save it as plain text, in UTF-8.")
-    return None if text is None else tidy(text)
+    tidied = tidy(data.decode("latin-1") if text is None else text)
+    if (zero := tidied.find("\0")) >= 0:
+        line = tidied.count("\n", 0, zero) + 1
+        raise InvalidInput(
+            f"{name}, line {line}: there is a zero byte, so the file is damaged or is not text. "
+            "Save it again as plain text, in UTF-8."
+        )
+    return None if text is None else tidied
 
 
 def tidy(text: str) -> str:

@@ -43,8 +43,10 @@ def _open(body, *flags):
 def evaluate(pages, function):
     """What a JavaScript function of the window returns for each (page, width)."""
     frames = "".join(_frame(page, width, 800) for page, width in pages)
-    script = f"""onload = () => document.body.textContent = "=" + encodeURIComponent(JSON.stringify(
-        [...document.querySelectorAll("iframe")].map(frame => ({function})(frame.contentWindow))))"""
+    script = f"""onload = () => {{
+        const answers = Array.from(frames).map({function});
+        document.body.textContent = "=" + encodeURIComponent(JSON.stringify(answers));
+    }}"""
     dom = _open(f"{frames}<script>{script}</script>", "--dump-dom")
     return json.loads(unquote(re.search(r"<body[^>]*>=([^<]*)", dom)[1]))
 

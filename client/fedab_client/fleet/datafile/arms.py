@@ -20,7 +20,7 @@ def candidates(label: str, arms: Sequence[str], keys: Sequence[tuple[str, str]])
 def keys_of(label: str) -> tuple[str, str]:
     """A label without its case and spacing; and also without a spreadsheet's reformatting."""
     folded = fold(label)
-    text = cells.unwrap(folded)
+    text = cells.unwrap(folded).removesuffix(".") or folded
     if text in cells.TRUE or text in cells.FALSE:
         return folded, "1" if text in cells.TRUE else "0"
     # 1.000 may be a thousand, and version 1.10 is not version 1.1: neither is shortened.

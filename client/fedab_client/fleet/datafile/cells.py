@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import NamedTuple
@@ -22,7 +23,10 @@ _WORDS = (
     | dict.fromkeys((*FALSE, "f", "no", "n", "nein", "non"), 0.0)
 )
 
-_CURRENCY = re.compile(r"^([-+(]?) ?([$€£¥₹₽₩₺]) ?| ?([$€£¥₹₽₩₺])(?=\)?$)")
+_USUAL_GAPS = frozenset(("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A"))
+
+_SIGNS = "$€£¥₹₽₩₺"
+_CURRENCY = re.compile(rf"^([-+(]?) ?([{_SIGNS}]) ?| ?([{_SIGNS}])(?=\)?$)")
 _NEGATIVE = re.compile(r"\( ?([^-+]+?) ?\)|([^-+]+)-")
 
 
@@ -30,7 +34,7 @@ def _notation(decimal: str, group: str) -> re.Pattern[str]:
     # Groups of three, or India's groups of two before the last three.
     grouped = rf"[1-9]\d{{0,2}}([{group} '’])(?:(?:\d{{3}}\1)*|(?:\d\d\1)+)\d{{3}}"
     number = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return re.compile(rf"[-+]?(?:{number})(?:e[-+]?\d+)?")
+    return re.compile(rf"[-+]?(?:{number})(?:[eE][-+]?\d+)?")
 
 
 _WITH_POINT, _WITH_COMMA = _notation(".", ","), _notation(",", ".")
@@ -54,6 +58,23 @@ def read_cell(cell: object) -> Reading:
     if isinstance(cell, Real | Decimal | np.bool_):
         return Reading(float(cell), float(cell))
     return Reading(None, None)
+
+
+def read_uniform(cells: Sequence[str]) -> tuple[str | None, list[float]] | None:
+    """A shortcut for a column in one notation: its decimal mark, if it shows one, and its values.
+
+    None where the cells need `read_cell`, which gives the same values more slowly.
+    """
+    text = "".join(cells)
+    padding = " " + next((sign for sign in _SIGNS if sign in text), "")
+    bare = [cell.strip(padding) for cell in cells if cell not in _USUAL_GAPS]
+    point, comma = (all(map(form.fullmatch, bare)) for form in (_WITH_POINT, _WITH_COMMA))
+    if point == comma and (not point or "." in text or "," in text):
+        return None
+    table = _AS_POINT if point else _AS_COMMA
+    numbers = map(float, "\n".join(bare).translate(table).split("\n"))
+    values = [math.nan if cell in _USUAL_GAPS else next(numbers) for cell in cells]
+    return None if point == comma else "." if point else ",", values
 
 
 def _read_text(cell: str) -> Reading:

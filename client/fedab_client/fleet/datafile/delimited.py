@@ -32,7 +32,7 @@ def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Tabl
     width, blank = len(names), [""] * len(names)
     # The repeated index makes itemgetter return a tuple even for one column.
     pick = itemgetter(*indexes.values(), 0)
-    rows, lines, short = [], [], []
+    rows, lines, short, long = [], [], [], []
     reader = csv.reader(_lines(text, above), delimiter=separator, strict=True)
     line = above + 1
     try:
@@ -43,11 +43,13 @@ def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Tabl
                 if len(row) < width:
                     short.append(line)
                     row += blank
-                elif len(row) > width and "".join(row[width:]).strip():
-                    raise InvalidInput(
-                        f"{source}, line {line}: the row has {len(row)} cells and the header "
-                        f"{width}. Put a value that holds {separator!r} in double quotes."
-                    )
+                elif len(row) > width:
+                    if "".join(row[width:]).strip():
+                        raise InvalidInput(
+                            f"{source}, line {line}: the row has {len(row)} cells and the header "
+                            f"{width}. Put a value that holds {separator!r} in double quotes."
+                        )
+                    long.append(line)
                 rows.append(pick(row))
                 lines.append(line)
             line = above + reader.line_num + 1
@@ -59,16 +61,22 @@ def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Tabl
     columns: dict[str, Sequence[object]] = {
         name: list(map(itemgetter(index), rows)) for index, name in enumerate(indexes)
     }
-    return Table(source, columns, lines, "line", _USUAL_DECIMAL[separator], _on_short(short))
+    # A separator at the end of every row is a habit; at the end of some, a sign of a split value.
+    warnings = _on_ragged(short, long if len(long) < len(rows) else [])
+    return Table(source, columns, lines, "line", _USUAL_DECIMAL[separator], tuple(warnings))
 
 
-def _on_short(lines: list[int]) -> tuple[str, ...]:
-    if not lines:
-        return ()
-    return (
-        f"{count(len(lines), 'row')} had fewer cells than the header, first on line {lines[0]}. "
-        "The last cells were read as blank; check that the file is not cut off.",
-    )
+def _on_ragged(short: list[int], long: list[int]) -> Iterator[str]:
+    if short:
+        yield (
+            f"{count(len(short), 'row')} had fewer cells than the header, first on line "
+            f"{short[0]}. The last cells were read as blank; check that the file is not cut off."
+        )
+    if long:
+        yield (
+            f"{count(len(long), 'row')} had more cells than the header, first on line {long[0]}. "
+            "The extra cells were blank; check that no value was split at a separator."
+        )
 
 
 def _lines(text: str, skipped: int) -> Iterator[str]:
@@ -116,9 +124,12 @@ def _from_code_page(data: bytes, source: str, wanted: Wanted) -> str:
     names = {fold(name) for name in (*wanted.columns, *wanted.arms) if not name.isascii()}
     foreign = [line for line in data.splitlines() if not line.isascii()]
     if not wanted.arms:
-        # The arms are to be learned from the file: `survey` refuses those that are in doubt.
-        names_page = _best_page(foreign, names) if names else "ascii"
-        return textfile.tidy(data.replace(b"\xa0", b" ").decode(names_page, "replace"))
+        # Names are to be learned from the file, so those in doubt are left visibly garbled.
+        if names:
+            raise InvalidInput(
+                f"{source} is not UTF-8. Give its code page: --encoding cp1252, say."
+            )
+        return textfile.tidy(data.replace(b"\xa0", b" ").decode("ascii", "replace"))
     return textfile.tidy(data.decode(_best_page(foreign, names), "replace"))
 
 

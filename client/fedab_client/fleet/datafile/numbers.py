@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab_client.fleet.datafile.cells import Reading, read_cell
+from fedab_client.fleet.datafile.cells import Reading, read_cell, read_uniform
 from fedab_client.fleet.datafile.names import as_text, quote
 from fedab_client.fleet.datafile.table import Table
 from fedab_common.errors import InvalidInput
@@ -18,11 +18,12 @@ Floats = NDArray[np.float64]
 
 def read_numbers(
     table: Table, names: Sequence[str], rows: Sequence[int], decimal: str | None
-) -> dict[str, Floats]:
-    """The named columns at the given rows. Other rows may hold anything, such as totals."""
+) -> tuple[dict[str, Floats], list[str]]:
+    """The named columns at the given rows, and warnings. Other rows may hold anything."""
     columns = [_Column(table, name, rows) for name in names]
     marks = {mark for column in columns for mark in column.marks}
-    return {column.name: column.values(decimal, marks) for column in columns}
+    values = {column.name: column.values(decimal, marks) for column in columns}
+    return values, [column.warning for column in columns if column.warning]
 
 
 class _Column:
@@ -32,34 +33,29 @@ class _Column:
         self.cells = cells if len(rows) == len(cells) else [cells[row] for row in rows]
         self.readings: dict[object, Reading] = {}
         self.marks: set[str] = set()  # the decimal marks that some cell proves
+        self.warning = ""
         try:
             distinct = dict.fromkeys(self.cells)
         except TypeError:  # lists and the like, from a frame
-            self.cells = [cell if cell.__hash__ else str(cell) for cell in self.cells]
+            self.cells = [cell if isinstance(cell, Hashable) else str(cell) for cell in self.cells]
             distinct = dict.fromkeys(self.cells)
         self.plain = self._read_plain(distinct)
         if self.plain is None:
             self._read_each(distinct)
 
     def _read_plain(self, distinct: dict[Any, None]) -> tuple[str | None, Floats] | None:
-        """The fast way, for a column of typed numbers or of bare digits and one proven mark."""
+        """The fast way, for a column of typed numbers, or of many texts in one notation."""
         kinds = set(map(type, distinct))
         if kinds <= {float, int, bool, type(None)}:
             return None, np.array(self.cells, dtype=np.float64)
         if kinds != {str} or len(distinct) < 100:
             return None
-        text = "\n".join(distinct)
-        for mark in ".,":
-            proof = rf"[{mark}](?:\d\d?|\d{{4,}})$"
-            if re.fullmatch(rf"[-+0-9eE\n{mark}]*", text) and re.search(proof, text, re.M):
-                cells: Sequence[Any] = self.cells
-                try:
-                    values = [float(cell.replace(",", ".") or "nan") for cell in cells]
-                except ValueError:
-                    return None
-                self.marks = {mark}
-                return mark, np.array(values)
-        return None
+        uniform = read_uniform(cast("Sequence[str]", self.cells))
+        if uniform is None:
+            return None
+        mark, values = uniform
+        self.marks = {mark} if mark else set()
+        return mark, np.array(values)
 
     def _read_each(self, distinct: dict[Any, None]) -> None:
         currency = ""
@@ -116,6 +112,11 @@ class _Column:
             # A program that writes 12 for twelve would write 1.5, not 1.500, for one and a half.
             grouped = whole and any(re.search(r"[.,]\d\d0", text) for text in texts)
             if written == {usual} and not (grouped if usual == "." else whole):
+                if usual == ",":
+                    self.warning = (
+                        f"Read the comma in {quote(texts[0])} (column {self.name!r}) as a decimal "
+                        "mark, as is usual between semicolons. If it is not, give --decimal '.'."
+                    )
                 return usual
             if written != {usual} and grouped:
                 return usual
@@ -123,7 +124,7 @@ class _Column:
         raise self._error(
             cell,
             f"can be {point:g} or {comma:g}. Say which is the decimal mark: "
-            "--decimal . for the first, --decimal , for the second.",
+            "--decimal '.' for the first, --decimal ',' for the second.",
         )
 
     def _error(self, cell: object, problem: str) -> InvalidInput:

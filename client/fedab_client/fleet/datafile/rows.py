@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fedab_client.fleet.datafile import arms
 from fedab_client.fleet.datafile.formats import read_table
-from fedab_client.fleet.datafile.names import count, listing, quote
+from fedab_client.fleet.datafile.names import as_text, count, fold, listing, quote
 from fedab_client.fleet.datafile.numbers import Floats, read_numbers
 from fedab_client.fleet.datafile.table import ReadOptions, Table, Wanted
 from fedab_common.errors import InvalidInput
@@ -52,8 +52,9 @@ def read_rows(
             f"{table.source}: no row is in an arm of the spec ({listing(spec.arms)}). "
             f"Column {arm_column!r} holds {held or 'only blanks'}. {remedy}"
         )
-    values = read_numbers(table, spec.columns, kept.tolist(), options.decimal)
-    warnings = [*table.warnings]
+    _check_repeated_headers(table, arm_column, labels, meaning)
+    values, assumed = read_numbers(table, spec.columns, kept.tolist(), options.decimal)
+    warnings = [*table.warnings, *assumed]
     if blank := int((codes == _NO_ARM).sum()):
         warnings.append(f"Left out {count(blank, 'row')} with no arm.")
     if foreign := int((codes == _OTHER_ARM).sum()):
@@ -79,6 +80,20 @@ def _match(table: Table, column: str, labels: list[str], spec: Spec) -> dict[str
             )
         meaning[label] = found[0] if found else _NO_ARM if arms.is_blank(label) else _OTHER_ARM
     return meaning
+
+
+def _check_repeated_headers(
+    table: Table, arm_column: str, labels: list[str], meaning: dict[str, int]
+) -> None:
+    """Exports pasted one below the other must agree on the order of their columns."""
+    heads = {label for label, arm in meaning.items() if arm < 0 and fold(label) == fold(arm_column)}
+    for row in (row for row, label in enumerate(labels) if label in heads):
+        for name, column in table.columns.items():
+            if fold(found := as_text(column[row])) != fold(name):
+                raise InvalidInput(
+                    f"{table.place(row, name)}: a second header has {quote(found)} here. "
+                    "Keep one table to a file, or give all its parts the same columns."
+                )
 
 
 def _on_values(spec: Spec, values: dict[str, Floats]) -> Iterator[str]:

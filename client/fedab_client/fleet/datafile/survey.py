@@ -15,6 +15,7 @@ from fedab_common import limits
 from fedab_common.errors import InvalidInput
 
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum")
+_IN_DOUBT = "needs --decimal"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,17 +46,24 @@ def survey(source: object, arm_column: str, columns: Sequence[str], options: Rea
         )
     known = {label for seen in spellings.values() for label in seen}
     rows = [row for row, label in enumerate(labels) if label in known]
-    values, skipped = read_numbers(table, columns, rows, options.decimal), {}
-    for name in (name for name in table.columns if name not in wanted.columns):
-        try:
-            found = read_numbers(table, [name], rows, options.decimal)[name]
-        except InvalidInput as error:
-            skipped[name] = "needs --decimal" if "--decimal" in str(error) else "not numbers"
-        else:
-            if np.isnan(found).all():
-                skipped[name] = "empty"
+    values, _ = read_numbers(table, columns, rows, options.decimal)
+    skipped: dict[str, str] = {}
+    others = [name for name in table.columns if name not in wanted.columns]
+    # A column that is in doubt alone is tried again beside those that may prove the decimal mark.
+    for again in (False, True):
+        for name in others:
+            if again and skipped.get(name) != _IN_DOUBT:
+                continue
+            try:
+                names = [*values, name] if again else [name]
+                found = read_numbers(table, names, rows, options.decimal)[0][name]
+            except InvalidInput as error:
+                skipped[name] = _IN_DOUBT if "--decimal" in str(error) else "not numbers"
             else:
-                values[name] = found
+                skipped[name] = "empty"
+                if not np.isnan(found).all():
+                    values[name] = found
+                    del skipped[name]
     if garbled := next((name for name in (*sizes, *values) if "\ufffd" in name), None):
         raise InvalidInput(
             f"{table.source} is not UTF-8, so {quote(garbled)} cannot be read for certain. "

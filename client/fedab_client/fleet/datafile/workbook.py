@@ -51,7 +51,7 @@ def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Tab
 def _rows(sheet: Any, values_only: bool = True) -> Iterator[Sequence[Any]]:
     # Some writers state too small a range, and openpyxl would stop at its end.
     sheet.reset_dimensions()
-    return iter(sheet.iter_rows(values_only=values_only))
+    yield from (sheet.iter_rows(values_only=values_only))
 
 
 def _choose_sheet(
