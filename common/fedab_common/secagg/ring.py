@@ -34,7 +34,8 @@ class Ring:
         """The position in each slot; one row for each position given."""
         slots = np.arange(self.degree)
         offsets = np.where(slots < self.reach, slots + 1, slots - self.degree)
-        return (np.asarray(positions)[..., None] + offsets) % self.size
+        neighbours: Indexes = (np.asarray(positions)[..., None] + offsets) % self.size
+        return neighbours
 
     def count_neighbours(self, marked: Flags) -> Indexes:
         """For every position, how many of its neighbours are marked."""

@@ -11,6 +11,12 @@ from fedab_common.secagg.group import Group
 from fedab_common.secagg.ring import Flags
 
 
+def check_count(group: Group, survivors: Flags) -> None:
+    count = np.count_nonzero(survivors)
+    if count < group.min_survivors:
+        raise Aborted(f"has {count:,} survivors and needs {group.min_survivors:,}")
+
+
 def select(group: Group, shared: Flags, uploaded: Flags, rejected: Mapping[int, bytes]) -> Flags:
     """The survivors, by position. `rejected` holds the slots of uploaders who rejected shares.
 
@@ -27,9 +33,7 @@ def select(group: Group, shared: Flags, uploaded: Flags, rejected: Mapping[int, 
     _settle_disputes(survivors, accusers)
     _drop_stranded_holders(group, survivors, accusers)
 
-    count = np.count_nonzero(survivors)
-    if count < group.min_survivors:
-        raise Aborted(f"has {count:,} survivors and needs {group.min_survivors:,}")
+    check_count(group, survivors)
     if not ring.connects(survivors):
         raise Aborted("has survivors in parts that share no masks, whose sums would show")
     holders = ring.count_neighbours(survivors)

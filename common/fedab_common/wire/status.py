@@ -1,5 +1,8 @@
 """Errors cross the wire as a gRPC status code and a sentence."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import grpc
 
 from fedab_common import errors
@@ -28,7 +31,8 @@ def code_for(error: errors.FedabError) -> grpc.StatusCode:
 
 def error_from(failure: grpc.RpcError, address: str) -> errors.FedabError:
     code, details = failure.code(), failure.details() or ""
-    if FROM_SERVICE[0] in map(tuple, failure.trailing_metadata() or ()):
+    trailers: Iterable[Any] = failure.trailing_metadata() or ()
+    if any(tuple(trailer) in FROM_SERVICE for trailer in trailers):
         return _ERRORS.get(code, errors.FedabError)(details)
     if code is Code.RESOURCE_EXHAUSTED and "larger than max" in details:
         return errors.InvalidInput(f"A message is above the limit on size: {details}")
