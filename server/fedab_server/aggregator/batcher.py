@@ -1,0 +1,57 @@
+"""Group commit: calls that arrive together share one transaction."""
+
+import asyncio
+import time
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+from fedab_common.errors import FedabError
+
+Key = TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_LARGEST = 500
+_PACE_SECONDS = 0.01  # an idle server answers at once; a busy one lets a batch gather this long
+
+
+class Batcher(Generic[Key, Item, Answer]):
+    """Hands `work` all waiting items of one key, in a thread, and each caller its own answer."""
+
+    def __init__(self, work: Callable[[Key, list[Item]], Sequence[Answer | FedabError]]) -> None:
+        self._work = work
+        self._waiting: dict[Key, list[tuple[Item, asyncio.Future[Answer]]]] = {}
+        self._draining: asyncio.Task[None] | None = None
+
+    def submit(self, key: Key, item: Item) -> asyncio.Future[Answer]:
+        future: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
+        self._waiting.setdefault(key, []).append((item, future))
+        if self._draining is None:
+            self._draining = asyncio.create_task(self._drain())
+        return future
+
+    async def _drain(self) -> None:
+        while self._waiting:
+            started, backlog = time.monotonic(), False
+            for key in list(self._waiting):
+                queue = self._waiting.pop(key)
+                if len(queue) > _LARGEST:
+                    self._waiting[key], backlog = queue[_LARGEST:], True
+                await self._answer(key, queue[:_LARGEST])
+            if not backlog:
+                await asyncio.sleep(started + _PACE_SECONDS - time.monotonic())
+        self._draining = None
+
+    async def _answer(self, key: Key, batch: list[tuple[Item, asyncio.Future[Answer]]]) -> None:
+        answers: Sequence[Answer | Exception]
+        try:
+            answers = await asyncio.to_thread(self._work, key, [item for item, _ in batch])
+        except Exception as error:
+            answers = [error] * len(batch)
+        for (_, future), answer in zip(batch, answers, strict=True):
+            if future.cancelled():
+                continue
+            if isinstance(answer, Exception):
+                future.set_exception(answer)
+            else:
+                future.set_result(answer)

@@ -1,0 +1,77 @@
+"""Puts one replica of the aggregator together."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fedab_common import limits
+from fedab_common.wire.connection import AsyncConnection
+from fedab_server.access import RateLimit, Secret, check_distinct
+from fedab_server.aggregator.analyst_service import AnalystService
+from fedab_server.aggregator.coordinator import Coordinator
+from fedab_server.aggregator.device_service import DeviceService
+from fedab_server.aggregator.store import migrate
+from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.workers import Workers
+from fedab_server.handlers import Routes
+from fedab_server.listener import Listener, Serving, serve
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    listener: Listener
+    database: str = field(repr=False)
+    estimator: str
+    ca: Path | None = None
+    analyst_token: str | None = field(default=None, repr=False)
+    estimator_token: str | None = field(default=None, repr=False)
+    enrolment_key: str | None = field(default=None, repr=False)
+    workers: int = 0
+    lease_seconds: float = 10.0
+    max_devices: int = limits.MAX_DEVICES
+    max_rate: int = 20_000
+
+
+@asynccontextmanager
+async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
+    analyst = Secret("analyst token", settings.analyst_token)
+    key = Secret("enrolment key", settings.enrolment_key)
+    check_distinct(analyst, key, Secret("estimator token", settings.estimator_token))
+    settings.listener.check([analyst])
+    # Only a server with no credentials at all, for development, lets anyone enrol.
+    open_to_all = analyst.digest is None and key.digest is None
+
+    async with AsyncExitStack() as stack:
+        estimator = AsyncConnection(
+            settings.estimator, ca=settings.ca, insecure=settings.listener.insecure, patience=0
+        )
+        stack.push_async_callback(estimator.close)
+        database = Database(settings.database, create=True)
+        stack.callback(database.close)
+        await asyncio.to_thread(migrate.upgrade, database)
+        workers = Workers(database, settings.workers)
+        stack.push_async_callback(asyncio.to_thread, workers.close)
+        coordinator = Coordinator(database, workers, settings.lease_seconds)
+
+        routes = Routes()
+        DeviceService(
+            database,
+            lambda token: open_to_all or key.matches(token),
+            RateLimit(settings.max_rate),
+            settings.max_devices,
+            coordinator.wake,
+        ).register(routes)
+        token = settings.estimator_token and settings.estimator_token.strip()
+        analysts = AnalystService(database, analyst, estimator, token, coordinator.wake)
+        analysts.register(routes)
+        stack.callback(analysts.close)
+
+        serving = await stack.enter_async_context(serve(settings.listener, routes))
+        background = asyncio.create_task(coordinator.run(serving.set_healthy))
+        try:
+            yield serving
+        finally:
+            coordinator.stop()
+            await background

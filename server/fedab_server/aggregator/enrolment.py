@@ -1,0 +1,141 @@
+"""Admits devices, and gives each its arm."""
+
+import secrets
+from collections import Counter
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, bindparam, select
+
+from fedab_common.errors import AccessDenied, Conflict, FedabError, InvalidInput, OutOfStep
+from fedab_common.wire.v1.device_pb2 import EnrolResponse
+from fedab_server.aggregator.store import experiments, members, schema
+from fedab_server.aggregator.store.experiments import Experiment
+from fedab_server.aggregator.store.members import Member
+
+_random = secrets.SystemRandom()
+
+
+@dataclass(frozen=True, slots=True)
+class Applicant:
+    credential_hash: bytes
+    arm: str
+    token_hash: bytes
+    has_key: bool  # the shared enrolment key, or the server asks for none
+
+
+def enrol(
+    connection: Connection, name: str, applicants: list[Applicant], max_devices: int
+) -> list[EnrolResponse | FedabError]:
+    experiment = experiments.find(connection, name, lock=True)
+    if experiment is None:
+        return [experiments.not_found(name) if a.has_key else _denied() for a in applicants]
+    desk = _Desk(connection, experiment, applicants, max_devices)
+    answers: list[EnrolResponse | FedabError] = []
+    for applicant in applicants:
+        try:
+            arm = experiment.spec.arms[desk.admit(applicant).arm]
+            answers.append(EnrolResponse(arm=arm, spec=experiment.spec_json))
+        except FedabError as error:
+            answers.append(error)
+    desk.save(connection)
+    return answers
+
+
+def _denied() -> AccessDenied:
+    return AccessDenied(
+        "The enrolment token or key is missing, wrong, already used, or not for this experiment."
+    )
+
+
+class _Desk:
+    def __init__(
+        self, connection: Connection, experiment: Experiment, applicants: list[Applicant], most: int
+    ) -> None:
+        self._experiment = experiment
+        self._most = most
+        self._known = members.find(
+            connection, experiment.id, (a.credential_hash for a in applicants)
+        )
+        self._new: dict[bytes, Member] = {}
+        self._spent: list[dict[str, bytes]] = []
+        self._tokens: dict[bytes, bytes | None] = {}
+        if experiment.tokens_only:
+            tokens = schema.tokens.c
+            query = select(tokens.token_hash, tokens.used_by).where(
+                tokens.experiment == experiment.id,
+                tokens.token_hash.in_([applicant.token_hash for applicant in applicants]),
+            )
+            self._tokens = dict(connection.execute(query).all())
+
+    def admit(self, applicant: Applicant) -> Member:
+        experiment, hashed = self._experiment, applicant.credential_hash
+        if experiment.tokens_only:
+            # The device that used a token may ask again with it; no other may.
+            allowed = self._tokens.get(applicant.token_hash, False) in (None, hashed)
+        else:
+            allowed = applicant.has_key
+        if not allowed:
+            raise _denied()
+        if len(hashed) != 32:
+            raise InvalidInput(f"credential_hash has {len(hashed):,} bytes, and must have 32.")
+        arm = self._arm(applicant.arm)
+        if member := self._known.get(hashed):
+            if applicant.arm and arm != member.arm:
+                raise Conflict("This device is already enrolled in another arm, and stays there.")
+            return member
+        if not experiment.can_collect:
+            why = "was cancelled" if experiment.cancelled else "has begun its collection"
+            raise OutOfStep(f"Experiment {experiment.name!r} {why}, and takes no more devices.")
+        number = experiment.enrolled + len(self._new)
+        if number >= self._most:
+            raise OutOfStep(f"The experiment has reached the limit of {self._most:,} devices.")
+        member = self._known[hashed] = self._new[hashed] = Member(number, arm)
+        if experiment.tokens_only:
+            self._tokens[applicant.token_hash] = hashed
+            self._spent.append({"spent": applicant.token_hash, "used_by": hashed})
+        return member
+
+    def _arm(self, claimed: str) -> int:
+        spec = self._experiment.spec
+        if spec.assignment == "server":
+            if claimed:
+                raise InvalidInput(
+                    "The server assigns this experiment's arms. Enrol without one, or create the "
+                    'experiment with assignment = "device".'
+                )
+            return _random.choices(range(len(spec.arms)), spec.weights)[0]
+        if claimed not in spec.arms:
+            known = ", ".join(map(repr, spec.arms))
+            raise InvalidInput(
+                f"The device must report its arm, one of {known}: not {claimed!r:.140}."
+            )
+        return spec.arms.index(claimed)
+
+    def save(self, connection: Connection) -> None:
+        if not self._new:
+            return
+        number = self._experiment.id
+        members.add(connection, number, self._new)
+        connection.execute(_COUNT, {"number": number, "more": len(self._new)})
+        by_arm = Counter(member.arm for member in self._new.values())
+        connection.execute(
+            _COUNT_ARM, [{"number": number, "index": arm, "more": n} for arm, n in by_arm.items()]
+        )
+        if self._spent:
+            connection.execute(_SPEND, [token | {"number": number} for token in self._spent])
+
+
+_COUNT = (
+    schema.experiments.update()
+    .where(schema.experiments.c.id == bindparam("number"))
+    .values(enrolled=schema.experiments.c.enrolled + bindparam("more"))
+)
+_COUNT_ARM = (
+    schema.arms.update()
+    .where(schema.arms.c.experiment == bindparam("number"), schema.arms.c.arm == bindparam("index"))
+    .values(enrolled=schema.arms.c.enrolled + bindparam("more"))
+)
+_SPEND = schema.tokens.update().where(
+    schema.tokens.c.experiment == bindparam("number"),
+    schema.tokens.c.token_hash == bindparam("spent"),
+)

@@ -1,0 +1,1 @@
+"""The database: the aggregator's only state, and all that replicas share."""

@@ -1,0 +1,36 @@
+"""Brings a database to the current schema, or says why it cannot."""
+
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import func, inspect, select
+
+from fedab_common.errors import InvalidInput
+from fedab_server.aggregator.store.database import Database
+
+_LOCK = 0x6665646162  # replicas that start together take turns
+
+
+def upgrade(database: Database) -> None:
+    config = Config()
+    location = str(Path(__file__).with_name("migrations"))
+    config.set_main_option("script_location", location.replace("%", "%%"))
+    known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+    with database.write() as connection:
+        if connection.dialect.name == "postgresql":
+            connection.execute(select(func.pg_advisory_xact_lock(_LOCK)))
+        found = MigrationContext.configure(connection).get_current_heads()
+        if unknown := set(found) - known:
+            raise InvalidInput(
+                f"The database {database} has schema version {min(unknown)!r}, which this fedab "
+                "does not know. Upgrade fedab, or name another database. Nothing was changed."
+            )
+        if not found and inspect(connection).get_table_names():
+            raise InvalidInput(
+                f"The database {database} holds another program's tables. Name an empty one."
+            )
+        config.attributes["connection"] = connection
+        command.upgrade(config, "head")

@@ -1,0 +1,67 @@
+"""The processes that run jobs, away from the event loop."""
+
+import asyncio
+import functools
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+
+from fedab_common.errors import Unavailable
+from fedab_server.aggregator import work
+from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.store.jobs import Lease
+
+_database = functools.cache(Database)
+
+
+def _run(location: str, lease: Lease) -> None:
+    work.run(_database(location), lease)
+
+
+def _prepare_process() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the daemon decides when to stop
+    if hasattr(os, "nice"):
+        os.nice(5)  # calls are answered first
+
+    def exit_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=exit_with_parent, daemon=True).start()
+
+
+class Workers:
+    """`processes` of them, started when first needed. With 0, jobs run in one thread."""
+
+    def __init__(self, database: Database, processes: int) -> None:
+        self.slots = max(processes, 1)
+        self._database = database
+        self._processes = processes
+        self._pool = self._new_pool()
+
+    def _new_pool(self) -> Executor:
+        if not self._processes:
+            return ThreadPoolExecutor(1)
+        # Never fork: gRPC's threads and sockets do not survive it.
+        spawn = multiprocessing.get_context("spawn")
+        return ProcessPoolExecutor(self._processes, spawn, initializer=_prepare_process)
+
+    async def run(self, lease: Lease) -> None:
+        pool = self._pool
+        try:
+            if self._processes:
+                await asyncio.wrap_future(pool.submit(_run, self._database.location, lease))
+            else:
+                await asyncio.wrap_future(pool.submit(work.run, self._database, lease))
+        except BrokenProcessPool:
+            if pool is self._pool:
+                self._pool = self._new_pool()
+            raise Unavailable("A worker process died.") from None
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)

@@ -1,0 +1,67 @@
+"""What every call goes through: decode, find the token, answer or name the error, count."""
+
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import grpc
+import grpc.aio
+from google.protobuf.message import DecodeError
+
+from fedab_common.errors import FedabError, InvalidInput
+from fedab_common.wire import status
+from fedab_common.wire.rpcs import Request, Response, Rpc
+from fedab_server import metrics
+from fedab_server.logs import log_bug
+
+_DETAILS_BYTES = 2000  # escaped, this still fits gRPC's limit on metadata
+
+
+class Routes:
+    def __init__(self) -> None:
+        self.services: dict[str, dict[str, Any]] = defaultdict(dict)
+
+    def add(
+        self, rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
+    ) -> None:
+        """`answer` takes the request and the bearer token, which is empty if there is none."""
+        succeeded = metrics.REQUESTS.labels(rpc.method, "OK")
+        latency = metrics.LATENCY.labels(rpc.method)
+
+        async def handle(raw: bytes, context: grpc.aio.ServicerContext[bytes, bytes]) -> bytes:
+            started = time.perf_counter()
+            try:
+                response = await answer(_decode(rpc, raw), _bearer(context))
+            except FedabError as error:
+                code, details = status.code_for(error), str(error)
+            except Exception as error:
+                log_bug("call failed", error, method=rpc.method)
+                code, details = status.Code.INTERNAL, "The server failed. Its log has the place."
+            else:
+                succeeded.inc()
+                return response.SerializeToString()
+            finally:
+                latency.observe(time.perf_counter() - started)
+            metrics.REQUESTS.labels(rpc.method, code.name).inc()
+            details = details.encode()[:_DETAILS_BYTES].decode(errors="ignore")
+            context.set_code(code)
+            context.set_details(details)
+            context.set_trailing_metadata(status.FROM_SERVICE)
+            return b""
+
+        self.services[rpc.service][rpc.method] = grpc.unary_unary_rpc_method_handler(handle)
+
+
+def _decode(rpc: Rpc[Request, Any], raw: bytes) -> Request:
+    try:
+        return rpc.request.FromString(raw)
+    except DecodeError:
+        raise InvalidInput(f"The message is not a valid {rpc.request.__name__}.") from None
+
+
+def _bearer(context: grpc.aio.ServicerContext[bytes, bytes]) -> str:
+    for key, value in context.invocation_metadata() or ():
+        if key == "authorization" and value[:7].lower() == "bearer ":
+            return str(value[7:])
+    return ""
