@@ -1,1 +1,54 @@
-"""The analyst API."""
+"""The analyst's API: plan, simulate and run an experiment, or drive a running server."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fedab.analyst import Analyst
+    from fedab.local import run
+    from fedab.records import Result, Status
+    from fedab.simulation import simulate
+    from fedab.sizing import plan
+    from fedab_common.errors import (
+        Aborted,
+        AccessDenied,
+        FedabError,
+        InvalidInput,
+        OutOfStep,
+        Unavailable,
+    )
+
+__all__ = [
+    "Aborted",
+    "AccessDenied",
+    "Analyst",
+    "FedabError",
+    "InvalidInput",
+    "OutOfStep",
+    "Result",
+    "Status",
+    "Unavailable",
+    "plan",
+    "run",
+    "simulate",
+]
+
+# Loaded on first use, so that the `fedab` command starts quickly.
+_HOMES = {
+    "Analyst": "fedab.analyst",
+    "Result": "fedab.records",
+    "Status": "fedab.records",
+    "plan": "fedab.sizing",
+    "run": "fedab.local",
+    "simulate": "fedab.simulation",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'fedab' has no attribute {name!r}")
+    return getattr(import_module(_HOMES.get(name, "fedab_common.errors")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -53,7 +53,7 @@ def test_one_dropout_too_many_aborts_with_no_share_requested(size, seed):
 
 
 def test_survivors_in_two_parts_abort_with_no_share_requested():
-    gaps = [*range(0, 3), *range(15, 18)]
+    gaps = [*range(3), *range(15, 18)]
     run = Round(make_group(30, 6, 2), [[1, 1]] * 30, dict.fromkeys(gaps, 3))
     with pytest.raises(Aborted, match="parts"):
         run.run()

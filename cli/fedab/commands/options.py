@@ -1,9 +1,11 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+
+from fedab_common.errors import InvalidInput
 
 SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="The experiment's TOML file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -29,3 +31,72 @@ Decimal = Annotated[
     str | None, typer.Option("--decimal", help="The file's decimal mark: '.' or ','.")
 ]
 Sheet = Annotated[str | None, typer.Option("--sheet", help="The worksheet of an xlsx file.")]
+Devices = Annotated[
+    int | None, typer.Option("--devices", metavar="N", help="The size of a synthetic fleet.")
+]
+Dropout = Annotated[
+    str,
+    typer.Option(
+        "--dropout",
+        metavar="F",
+        help="The fraction of devices that vanishes: spread over the four steps, or F1,F2,F3,F4.",
+    ),
+]
+Seed = Annotated[
+    int | None,
+    typer.Option("--seed", help="Fixes synthetic outcomes and dropouts; never keys or noise."),
+]
+Processes = Annotated[
+    int | None, typer.Option("--processes", min=1, help="For the fleet. [default: one a core]")
+]
+Report = Annotated[
+    Path | None, typer.Option("--report", metavar="FILE.html", help="Also write a web page.")
+]
+
+LOCAL_SERVER = "127.0.0.1:7070"
+Experiment = Annotated[str, typer.Argument(metavar="NAME", help="The experiment's name.")]
+Server = Annotated[
+    str,
+    typer.Option(
+        envvar="FEDAB_SERVER", metavar="HOST:PORT", help="Or several replicas, separated by commas."
+    ),
+]
+Ca = Annotated[
+    Path | None,
+    typer.Option(envvar="FEDAB_CA", metavar="FILE", help="Use TLS, and trust this CA certificate."),
+]
+Insecure = Annotated[
+    bool,
+    typer.Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS beyond loopback."),
+]
+Patience = Annotated[
+    float,
+    typer.Option(
+        envvar="FEDAB_PATIENCE", metavar="SECONDS", min=0, help="How long to retry a failed call."
+    ),
+]
+
+
+def _from_file(value: str | None) -> str | None:
+    """@FILE keeps a secret out of the process list."""
+    if value is None or not value.startswith("@"):
+        return value
+    try:
+        return Path(value[1:]).read_text("utf-8-sig", errors="replace").strip()
+    except OSError as error:
+        raise InvalidInput(f"Cannot read {value[1:]}: {error.strerror}.") from None
+
+
+def secret(variable: str, purpose: str, metavar: str = "TOKEN") -> Any:
+    return typer.Option(
+        envvar=variable, metavar=f"{metavar}|@FILE", callback=_from_file, help=purpose
+    )
+
+
+AnalystToken = Annotated[str | None, secret("FEDAB_ANALYST_TOKEN", "The analysts' credential.")]
+EstimatorToken = Annotated[
+    str | None, secret("FEDAB_ESTIMATOR_TOKEN", "The aggregator's credential at the estimator.")
+]
+EnrolmentKey = Annotated[
+    str | None, secret("FEDAB_ENROLMENT_KEY", "The key that all devices share to enrol.", "KEY")
+]

@@ -1,0 +1,4 @@
+from fedab.main import main
+
+if __name__ == "__main__":
+    main()

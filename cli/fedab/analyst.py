@@ -1,0 +1,145 @@
+"""The analyst's client for a running aggregator."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import Any, Self
+
+from fedab.records import Result, Status
+from fedab_common import credentials, limits
+from fedab_common.errors import InvalidInput
+from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec
+from fedab_common.specfile import load_spec
+from fedab_common.wire import convert, rpcs
+from fedab_common.wire.connection import Connection
+from fedab_common.wire.rpcs import Request, Response, Rpc
+from fedab_common.wire.v1 import analyst_pb2 as pb
+
+_POLL_SECONDS = 0.25
+
+
+class Analyst:
+    """`server` is HOST:PORT, or several replicas separated by commas.
+
+    TLS is on when `ca` is given or the host is not loopback, unless `insecure`. A failed call is
+    retried for `patience` seconds, and then raises `Unavailable`.
+    """
+
+    def __init__(
+        self,
+        server: str = "127.0.0.1:7070",
+        *,
+        token: str | None = None,
+        ca: str | PathLike[str] | None = None,
+        insecure: bool = False,
+        patience: float = 5.0,
+    ) -> None:
+        self._token = token and credentials.check_token("analyst token", token)
+        self._connection = Connection(server, ca=ca, insecure=insecure, patience=patience)
+
+    def create(self, spec: str | PathLike[str] | Mapping[str, Any] | Spec) -> Status:
+        """Opens enrolment. `spec` is a TOML file's path, or a mapping with its keys."""
+        request = pb.CreateExperimentRequest(spec=load_spec(spec).to_json())
+        return _status(self._call(rpcs.CREATE_EXPERIMENT, request))
+
+    def experiments(self) -> list[Status]:
+        found: list[Status] = []
+        request = pb.ListExperimentsRequest()
+        while page := self._call(rpcs.LIST_EXPERIMENTS, request).experiments:
+            found.extend(map(_status, page))
+            request.after = page[-1].name
+        return found
+
+    def status(self, experiment: str) -> Status:
+        return _status(self._call(rpcs.GET_STATUS, pb.GetStatusRequest(experiment=experiment)))
+
+    def issue_tokens(self, experiment: str, count: int) -> list[str]:
+        """Single-use enrolment tokens. From now on, the shared key no longer admits here."""
+        if not 1 <= count <= limits.MAX_DEVICES:
+            raise InvalidInput(f"The number of tokens must be from 1 to {limits.MAX_DEVICES:,}.")
+        tokens = [credentials.new_token() for _ in range(count)]
+        for start in range(0, count, limits.MAX_TOKENS_PER_CALL):
+            hashes = map(credentials.digest, tokens[start : start + limits.MAX_TOKENS_PER_CALL])
+            self._call(
+                rpcs.ISSUE_TOKENS, pb.IssueTokensRequest(experiment=experiment, token_hashes=hashes)
+            )
+        return tokens
+
+    def collect(self, experiment: str) -> Status:
+        """Closes enrolment and starts the one collection."""
+        request = pb.StartCollectionRequest(experiment=experiment, collection=os.urandom(16))
+        return _status(self._call(rpcs.START_COLLECTION, request))
+
+    def advance(self, experiment: str, *, step: int | None = None) -> Status:
+        """Ends the open step now, as its deadline would; with `step`, only if it is that one."""
+        now = self.status(experiment)
+        request = pb.CloseStepRequest(
+            experiment=experiment, attempt=now.attempt, step=step or now.step
+        )
+        return _status(self._call(rpcs.CLOSE_STEP, request))
+
+    def wait(
+        self,
+        experiment: str,
+        *,
+        timeout: float | None = None,
+        progress: Callable[[Status], object] | None = None,
+    ) -> Status:
+        """Returns when a collection has ended, or after `timeout` seconds."""
+        started = time.monotonic()
+        while True:
+            status = self.status(experiment)
+            if progress:
+                progress(status)
+            if status.state not in ("enrolling", "collecting"):
+                return status
+            if timeout is not None and time.monotonic() - started >= timeout:
+                return status
+            time.sleep(_POLL_SECONDS)
+
+    def result(
+        self,
+        experiment: str,
+        *,
+        confidence: float | None = None,
+        estimand: Estimand | None = None,
+        interval: IntervalKind | None = None,
+        alternative: Alternative | None = None,
+    ) -> Result:
+        """Analyses the stored sums. Any number of analyses costs no further privacy."""
+        changes = {
+            "confidence": confidence,
+            "estimand": estimand,
+            "interval": interval,
+            "alternative": alternative,
+        }
+        Analysis().changed(**changes)
+        request = pb.GetResultRequest(experiment=experiment, analysis=changes)
+        return Result.model_validate(convert.to_dict(self._call(rpcs.GET_RESULT, request).result))
+
+    def cancel(self, experiment: str, *, collection_only: bool = False) -> Status:
+        """Ends the experiment for good; or only its running collection."""
+        request = pb.CancelRequest(experiment=experiment)
+        if collection_only:
+            status = self.status(experiment)
+            if not status.attempt:
+                return status
+            request.attempt = status.attempt
+        return _status(self._call(rpcs.CANCEL, request))
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _call(self, rpc: Rpc[Request, Response], request: Request) -> Response:
+        return self._connection.call(rpc, request, self._token)
+
+
+def _status(message: pb.Status) -> Status:
+    return Status.model_validate(convert.to_dict(message))

@@ -1,0 +1,29 @@
+"""`fedab certs`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedab.views.terminal import safe
+
+
+def certs(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write them.")] = Path(
+        "certs"
+    ),
+    host: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="A name or address to certify besides loopback; repeatable."
+        ),
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, max=3650, help="How long they are valid.")] = 365,
+) -> None:
+    """Make a development CA, the daemons' certificates, and each role's credential."""
+    from fedab.certificates import write_credentials
+
+    if names := write_credentials(folder, host or [], days):
+        print(f"Wrote {', '.join(names)} in {safe(folder)}.")
+    else:
+        print(f"{safe(folder)} already holds them for these hosts. Nothing was changed.")

@@ -1,0 +1,151 @@
+"""`fedab device`: one real device, from the shell."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedab.commands import options
+from fedab.commands.remote import connected
+from fedab.views.terminal import print_json, safe
+from fedab_common.errors import FedabError, InvalidInput
+
+if TYPE_CHECKING:
+    from fedab_client import Device, Progress
+
+app = typer.Typer(no_args_is_help=True, help="Be one real device, with its state in a file.")
+
+State = Annotated[
+    Path,
+    typer.Option(envvar="FEDAB_STATE", metavar="FILE", help="The device's private state file."),
+]
+
+
+def _limit(name: str, purpose: str) -> object:
+    return typer.Option(envvar=f"FEDAB_{name}", help=f"Policy: {purpose}.")
+
+
+def _open(state: State) -> "Device":
+    return _connect(state)
+
+
+def _connect(
+    state: State,
+    server: options.Server = options.LOCAL_SERVER,
+    ca: options.Ca = None,
+    insecure: options.Insecure = False,
+    patience: options.Patience = 30.0,
+    max_epsilon: Annotated[float | None, _limit("MAX_EPSILON", "ε for one experiment")] = None,
+    max_delta: Annotated[float | None, _limit("MAX_DELTA", "δ for one experiment")] = None,
+    budget_epsilon: Annotated[float | None, _limit("BUDGET_EPSILON", "ε over all")] = None,
+    budget_delta: Annotated[float | None, _limit("BUDGET_DELTA", "δ over all")] = None,
+    min_colluding: Annotated[
+        float | None, _limit("MIN_COLLUDING", "colluders to withstand")
+    ] = None,
+    min_honest: Annotated[int | None, _limit("MIN_HONEST", "the smallest crowd")] = None,
+) -> "Device":
+    from fedab_client import Device, Policy
+
+    default = Policy()
+    policy = Policy(
+        max_epsilon=default.max_epsilon if max_epsilon is None else max_epsilon,
+        max_delta=default.max_delta if max_delta is None else max_delta,
+        budget_epsilon=budget_epsilon,
+        budget_delta=budget_delta,
+        min_colluding=default.min_colluding if min_colluding is None else min_colluding,
+        min_honest=default.min_honest if min_honest is None else min_honest,
+    )
+    return Device(server, state=state, policy=policy, ca=ca, insecure=insecure, patience=patience)
+
+
+def _describe(progress: "Progress") -> str:
+    waiting = f"waiting, having answered {progress.step} of 4 steps"
+    return safe(f"{progress.state if progress.done else waiting}. {progress.reason}".strip())
+
+
+def _finish(progress: "Progress", json: bool) -> None:
+    if json:
+        print_json(asdict(progress))
+    if progress.state not in ("waiting", "reported"):
+        raise FedabError(f"This device's part ended as {_describe(progress)}")
+    if not json:
+        print(_describe(progress))
+
+
+@app.command()
+@connected(_connect)
+def enrol(
+    device: "Device",
+    name: options.Experiment,
+    token: Annotated[
+        str | None, options.secret("FEDAB_ENROLMENT_KEY", "An enrolment token, or the shared key.")
+    ] = None,
+    arm: Annotated[str | None, typer.Option(help='For a spec with assignment = "device".')] = None,
+    json: options.Json = False,
+) -> None:
+    """Enrol, and print this device's arm."""
+    assigned = device.enrol(name, token=token, arm=arm)
+    if json:
+        print_json({"arm": assigned})
+    else:
+        print(safe(assigned))
+
+
+@app.command()
+@connected(_open)
+def record(
+    device: "Device",
+    name: options.Experiment,
+    values: Annotated[
+        list[str],
+        typer.Argument(metavar="COLUMN=NUMBER...", help="An empty number takes one back."),
+    ],
+) -> None:
+    """Keep outcomes on this device."""
+    numbers: dict[str, float | None] = {}
+    for value in values:
+        column, equals, number = value.rpartition("=")
+        try:
+            numbers[column] = float(number) if number else None
+        except ValueError:
+            equals = ""
+        if not equals:
+            raise InvalidInput(f"Write COLUMN=NUMBER, such as clicked=1: not {value!r}.")
+    device.record(name, numbers)
+
+
+@app.command()
+@connected(_connect)
+def step(device: "Device", name: options.Experiment, json: options.Json = False) -> None:
+    """Do at most one step of the collection."""
+    _finish(device.step(name), json)
+
+
+@app.command()
+@connected(_connect)
+def participate(
+    device: "Device",
+    name: options.Experiment,
+    timeout: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop waiting then.")
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Wait for the collection, and take part to its end."""
+    _finish(device.participate(name, timeout=timeout), json)
+
+
+@app.command()
+@connected(_open)
+def status(device: "Device", json: options.Json = False) -> None:
+    """Show this device's experiments, and the privacy that it has spent."""
+    spent = {name: float(total) for name, total in asdict(device.spent()).items()}
+    found = [(name, arm, device.progress(name)) for name, arm in device.arms().items()]
+    if json:
+        rows = [{"name": name, "arm": arm, **asdict(progress)} for name, arm, progress in found]
+        print_json({"spent": spent, "experiments": rows})
+        return
+    for name, arm, progress in found:
+        print(f"{safe(name)}, arm {safe(arm)}: {_describe(progress)}")
+    print(f"Spent: epsilon {spent['epsilon']:g}, delta {spent['delta']:g}")

@@ -1,0 +1,158 @@
+"""`fedab experiment`: the analyst's side of a running server."""
+
+import time
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from fedab.commands import options
+from fedab.commands.output import check_report_path, deliver
+from fedab.commands.remote import connected
+from fedab.views.terminal import console, print_json
+from fedab_common.errors import Aborted
+
+if TYPE_CHECKING:
+    from fedab.analyst import Analyst
+    from fedab.records import Status
+
+app = typer.Typer(no_args_is_help=True, help="Create, collect and analyse experiments on a server.")
+
+
+def _connect(
+    server: options.Server = options.LOCAL_SERVER,
+    analyst_token: options.AnalystToken = None,
+    ca: options.Ca = None,
+    insecure: options.Insecure = False,
+    patience: options.Patience = 5.0,
+) -> "Analyst":
+    from fedab.analyst import Analyst
+
+    return Analyst(server, token=analyst_token, ca=ca, insecure=insecure, patience=patience)
+
+
+def _show(status: "Status", json: bool) -> None:
+    if json:
+        print_json(status)
+    else:
+        console().print(str(status), soft_wrap=True)
+
+
+def _watch(analyst: "Analyst", name: str) -> "Status":
+    from fedab.views.status import live_status
+
+    with live_status() as progress:
+        return analyst.wait(name, progress=progress)
+
+
+@app.command()
+@connected(_connect)
+def create(analyst: "Analyst", spec_file: options.SpecFile, json: options.Json = False) -> None:
+    """Create an experiment and open its enrolment."""
+    _show(analyst.create(spec_file), json)
+
+
+@app.command("list")
+@connected(_connect)
+def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
+    """List the server's experiments."""
+    from fedab.views.status import columns, summary
+
+    found = analyst.experiments()
+    if json:
+        print_json({"experiments": found})
+    else:
+        rows = [[s.name, summary(s), f"{sum(arm.enrolled for arm in s.arms):,}"] for s in found]
+        console().print(columns([["name", "state", "enrolled"], *rows], 2), soft_wrap=True)
+
+
+@app.command()
+@connected(_connect)
+def status(
+    analyst: "Analyst",
+    name: options.Experiment,
+    watch: Annotated[bool, typer.Option("--watch", help="Follow until a collection ends.")] = False,
+    json: options.Json = False,
+) -> None:
+    """Show how many devices have reached each step."""
+    _show(_watch(analyst, name) if watch else analyst.status(name), json)
+
+
+@app.command()
+@connected(_connect)
+def tokens(
+    analyst: "Analyst",
+    name: options.Experiment,
+    count: Annotated[int, typer.Option(help="How many to issue.")],
+    json: options.Json = False,
+) -> None:
+    """Issue single-use enrolment tokens, and print them one a line."""
+    issued = analyst.issue_tokens(name, count)
+    if json:
+        print_json({"tokens": issued})
+    else:
+        print("\n".join(issued))
+
+
+@app.command()
+@connected(_connect)
+def collect(
+    analyst: "Analyst",
+    name: options.Experiment,
+    min_devices: Annotated[
+        int, typer.Option(metavar="N", help="First wait until this many have enrolled.")
+    ] = 0,
+    wait: Annotated[bool, typer.Option("--wait", help="Follow the collection to its end.")] = False,
+    json: options.Json = False,
+) -> None:
+    """Close enrolment and start the collection."""
+    while (now := analyst.status(name)).can_collect:
+        if sum(arm.enrolled for arm in now.arms) >= min_devices:
+            break
+        time.sleep(0.5)
+    # With --wait the command can be run again after a crash: it picks up what it began.
+    if not (wait and now.state in ("collecting", "released")):
+        now = analyst.collect(name)
+    if wait and (now := _watch(analyst, name)).state != "released":
+        raise Aborted(now.reason)
+    _show(now, json)
+
+
+@app.command()
+@connected(_connect)
+def advance(analyst: "Analyst", name: options.Experiment, json: options.Json = False) -> None:
+    """End the open step now. Devices that have not answered it drop out."""
+    _show(analyst.advance(name), json)
+
+
+@app.command()
+@connected(_connect)
+def result(
+    analyst: "Analyst",
+    name: options.Experiment,
+    confidence: Annotated[float | None, typer.Option(help="Such as 0.9.")] = None,
+    estimand: Annotated[Literal["pate", "sate"] | None, typer.Option()] = None,
+    interval: Annotated[Literal["asymptotic", "finite-sample"] | None, typer.Option()] = None,
+    alternative: Annotated[Literal["two-sided", "greater", "less"] | None, typer.Option()] = None,
+    json: options.Json = False,
+    report: options.Report = None,
+) -> None:
+    """Show the intervals. Another analysis than the spec's costs no privacy."""
+    check_report_path(report)
+    found = analyst.result(
+        name, confidence=confidence, estimand=estimand, interval=interval, alternative=alternative
+    )
+    deliver(found, json, report)
+
+
+@app.command()
+@connected(_connect)
+def cancel(
+    analyst: "Analyst",
+    name: options.Experiment,
+    collection_only: Annotated[
+        bool, typer.Option("--collection-only", help="End only the running collection.")
+    ] = False,
+    json: options.Json = False,
+) -> None:
+    """End an experiment for good, with no release."""
+    _show(analyst.cancel(name, collection_only=collection_only), json)

@@ -1,0 +1,44 @@
+"""How the commands hand over a result."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fedab.views.terminal import print_json
+from fedab_common.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from fedab.records import Result
+
+
+def check_report_path(path: Path | None) -> None:
+    """Before the run, so that a typing mistake does not cost it."""
+    if path is None:
+        return
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise InvalidInput(
+            f"Cannot write the report to {path}. Name a file in a folder that exists."
+        )
+    if path.exists() and path.suffix.lower() not in (".html", ".htm"):
+        raise InvalidInput(f"The report would overwrite {path}. Give it a name that ends in .html.")
+
+
+def deliver(
+    result: "Result",
+    json: bool,
+    report: Path | None,
+    truth: Mapping[tuple[str, str], float] | None = None,
+) -> None:
+    from fedab.views.report import write_report
+    from fedab.views.result import show_result
+
+    if json:
+        record = result.to_dict()
+        for effect in record["effects"] if truth else ():
+            effect["truth"] = truth and truth[effect["metric"], effect["arm"]]
+        print_json(record)
+    else:
+        show_result(result, truth)
+    if report:
+        write_report(result, report, truth)

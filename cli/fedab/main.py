@@ -1,0 +1,66 @@
+"""The `fedab` command."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from fedab.commands import certs, daemons, device, experiment, fleet, init, plan, run, simulate
+from fedab.views.terminal import safe
+from fedab_common.children import QUIET_LIBRARIES
+from fedab_common.errors import FedabError, InvalidInput
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,  # they print local variables, which may be secrets
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    run.demo,
+    init.init,
+    plan.plan,
+    simulate.simulate,
+    run.run,
+    daemons.server,
+    daemons.estimator,
+    daemons.health,
+    fleet.fleet,
+    certs.certs,
+):
+    app.command()(command)
+app.add_typer(experiment.app, name="experiment")
+app.add_typer(device.app, name="device")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"fedab {version('fedab')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A/B testing in which no server ever sees one person's outcome."""
+
+
+def main() -> None:
+    for name, value in QUIET_LIBRARIES.items():
+        os.environ.setdefault(name, value)
+    # Exiting by an exception lets a command stop its children and remove its files.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="fedab")
+    except FedabError as error:
+        print(f"Error: {safe(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InvalidInput) else 1)
