@@ -17,22 +17,42 @@ from fedab_common.errors import InvalidInput
 _DAEMONS = ("aggregator", "estimator", "postgres")
 _TOKENS = ("analyst.token", "estimator.token", "enrolment.key")
 _CA = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "fedab development CA")])
+# What each role holds besides the CA's certificate and, for a daemon, its own with the key.
+_ROLES = {
+    "aggregator": (*_TOKENS, "pgpass"),
+    "estimator": ("estimator.token",),
+    "postgres": ("postgres.password",),
+    "analyst": ("analyst.token",),
+    "device": ("enrolment.key",),
+}
+
+Names = dict[str, list[x509.GeneralName]]  # by daemon
 
 
-def write_credentials(folder: Path, hosts: Sequence[str], days: int) -> list[str]:
-    """Returns the files' names; none if the folder already has them. It never overwrites."""
-    names = list(dict.fromkeys(map(_general_name, ("localhost", "127.0.0.1", "::1", *hosts))))
+def write_credentials(
+    folder: Path, hosts: Sequence[str], days: int, *, by_role: bool = False
+) -> list[str]:
+    """Returns the files' names; none if the folder already has them. It never overwrites.
+
+    A host is NAME, for every daemon, or DAEMON=NAME. With `by_role`, each role gets a subfolder.
+    """
+    names = _names(hosts)
     files = _generate(names, days)
+    if by_role:
+        files = _by_role(files)
     try:
         if existing := [name for name in files if (folder / name).exists()]:
-            if len(existing) == len(files) and set(names) <= _certified(folder / "aggregator.pem"):
+            if len(existing) == len(files) and all(
+                set(wanted) <= _certified(folder / (daemon if by_role else "") / f"{daemon}.pem")
+                for daemon, wanted in names.items()
+            ):
                 return []
             raise InvalidInput(
                 f"{folder} already holds {existing[0]}, from a set that is incomplete, expired or "
                 "for other hosts. Name another folder, or remove that set."
             )
-        folder.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             mode = 0o644 if name.endswith(".pem") else 0o600
             with os.fdopen(
                 os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb"
@@ -41,6 +61,32 @@ def write_credentials(folder: Path, hosts: Sequence[str], days: int) -> list[str
     except OSError as error:
         raise InvalidInput(f"Cannot write to {folder}: {error.strerror}.") from None
     return list(files)
+
+
+def _by_role(files: dict[str, bytes]) -> dict[str, bytes]:
+    password = credentials.new_token()
+    files = files | {
+        "postgres.password": password.encode(),  # no line end: it may become a variable
+        "pgpass": f"*:*:*:*:{password}\n".encode(),  # libpq's password file
+    }
+    return {
+        f"{role}/{name}": files[name]
+        for role, held in _ROLES.items()
+        for name in ("ca.pem", f"{role}.pem", f"{role}.key", *held)
+        if name in files
+    }
+
+
+def _names(hosts: Sequence[str]) -> Names:
+    names: Names = {daemon: [] for daemon in _DAEMONS}
+    for host in ("localhost", "127.0.0.1", "::1", *hosts):
+        daemon, equals, name = host.rpartition("=")
+        if equals and daemon not in _DAEMONS:
+            raise InvalidInput(f"{host!r} names no daemon. They are {', '.join(_DAEMONS)}.")
+        for each in [daemon] if equals else _DAEMONS:
+            if (general := _general_name(name)) not in names[each]:
+                names[each].append(general)
+    return names
 
 
 def _general_name(host: str) -> x509.GeneralName:
@@ -63,12 +109,14 @@ def _certified(path: Path) -> set[x509.GeneralName]:
     return set(names) if certificate.not_valid_after_utc > datetime.now(UTC) else set()
 
 
-def _generate(names: list[x509.GeneralName], days: int) -> dict[str, bytes]:
+def _generate(names: Names, days: int) -> dict[str, bytes]:
     # The CA's key is never written down, so nobody can issue more under it.
     authority = ec.generate_private_key(ec.SECP256R1())
     now = datetime.now(UTC)
 
-    def issue(subject: x509.Name, key: ec.EllipticCurvePrivateKey) -> bytes:
+    def issue(
+        subject: x509.Name, key: ec.EllipticCurvePrivateKey, hosts: Sequence[x509.GeneralName] = ()
+    ) -> bytes:
         is_ca = key is authority
         usage = x509.KeyUsage(
             digital_signature=not is_ca, key_cert_sign=is_ca, crl_sign=is_ca,
@@ -86,7 +134,7 @@ def _generate(names: list[x509.GeneralName], days: int) -> dict[str, bytes]:
             .add_extension(issuer, critical=False)
         )
         if not is_ca:
-            builder = builder.add_extension(x509.SubjectAlternativeName(names), critical=False)
+            builder = builder.add_extension(x509.SubjectAlternativeName(hosts), critical=False)
             builder = builder.add_extension(
                 x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), False
             )
@@ -96,7 +144,7 @@ def _generate(names: list[x509.GeneralName], days: int) -> dict[str, bytes]:
     for daemon in _DAEMONS:
         key = ec.generate_private_key(ec.SECP256R1())
         files[f"{daemon}.pem"] = issue(
-            x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, daemon)]), key
+            x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, daemon)]), key, names[daemon]
         )
         files[f"{daemon}.key"] = key.private_bytes(
             serialization.Encoding.PEM,

@@ -15,15 +15,24 @@ def certs(
     host: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="A name or address to certify besides loopback; repeatable."
+            metavar="[DAEMON=]NAME",
+            help="A name or address to certify besides loopback: for every daemon, or only for "
+            "aggregator, estimator or postgres. Repeatable.",
         ),
     ] = None,
     days: Annotated[int, typer.Option(min=1, max=3650, help="How long they are valid.")] = 365,
+    by_role: Annotated[
+        bool,
+        typer.Option(
+            "--by-role",
+            help="Give each role a subfolder with only what it needs, and PostgreSQL a password.",
+        ),
+    ] = False,
 ) -> None:
     """Make a development CA, the daemons' certificates, and each role's credential."""
     from fedab.certificates import write_credentials
 
-    if names := write_credentials(folder, host or [], days):
+    if names := write_credentials(folder, host or [], days, by_role=by_role):
         print(f"Wrote {', '.join(names)} in {safe(folder)}.")
     else:
         print(f"{safe(folder)} already holds them for these hosts. Nothing was changed.")

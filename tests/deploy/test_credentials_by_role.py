@@ -1,0 +1,39 @@
+import pytest
+
+from fedab.certificates import write_credentials
+from fedab_common.errors import InvalidInput
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_text() for path in folder.glob("*/*")}
+
+
+def test_each_secret_goes_only_to_the_two_ends_of_its_link(tmp_path):
+    write_credentials(tmp_path, [], 1, by_role=True)
+    files = contents(tmp_path)
+    for name, roles in {
+        "analyst/analyst.token": {"analyst", "aggregator"},
+        "device/enrolment.key": {"device", "aggregator"},
+        "estimator/estimator.token": {"estimator", "aggregator"},
+        "postgres/postgres.password": {"postgres", "aggregator"},
+        "aggregator/aggregator.key": {"aggregator"},
+        "estimator/estimator.key": {"estimator"},
+        "postgres/postgres.key": {"postgres"},
+    }.items():
+        assert {n.partition("/")[0] for n, text in files.items() if files[name] in text} == roles
+    for name in files:
+        assert name.endswith(".pem") or (tmp_path / name).stat().st_mode & 0o077 == 0
+
+
+def test_a_second_run_changes_nothing_and_refuses_a_new_host(tmp_path):
+    write_credentials(tmp_path, ["estimator=one"], 1, by_role=True)
+    before = contents(tmp_path)
+    assert write_credentials(tmp_path, ["estimator=one"], 1, by_role=True) == []
+    with pytest.raises(InvalidInput, match="other hosts"):
+        write_credentials(tmp_path, ["postgres=one"], 1, by_role=True)
+    assert contents(tmp_path) == before
+
+
+def test_a_host_for_an_unknown_daemon_is_refused(tmp_path):
+    with pytest.raises(InvalidInput, match="names no daemon"):
+        write_credentials(tmp_path, ["server=one"], 1)
