@@ -75,7 +75,7 @@ def test_brute_force_never_finds_a_delta_above_the_accountants(accountant):
     [
         ("tight", tight, "slope", lambda real: lambda coins: 0.93 * real(coins)),
         ("tight", shifts, "single", lambda real: lambda x, xx: real(x, 0)),
-        ("renyi", renyi, "divergence", lambda real: lambda *args: 0.3 * real(*args)),
+        ("renyi", renyi, "certified", lambda real: lambda *args: 0.3 * real(*args)),
     ],
     ids=["7% too little shift", "second moment forgotten", "too little divergence"],
 )

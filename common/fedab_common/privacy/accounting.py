@@ -83,8 +83,6 @@ def _additive(
 
 def _renyi(spec: Spec, channels: Sequence[Channel], order: float, honest: int) -> Certificate:
     """Theorem C."""
-    distinct = {(channel.m, channel.theta) for channel in channels}
-    costs = {(m, theta): renyi.divergence(m, theta, honest, order) for m, theta in distinct}
-    total = math.fsum(costs[channel.m, channel.theta] for channel in channels)
+    total = math.fsum(renyi.certified(c.m, c.theta, honest, order) for c in channels)
     least = total + gaussian.conversion_cost(order, spec.privacy.noise_delta)
     return lambda epsilon: least <= epsilon

@@ -85,10 +85,14 @@ def _renyi(spec: Spec, order: float, honest: int) -> tuple[Channel, ...] | None:
     shares = shifts.split_shares(spec)
     m = spec.privacy.m or _trials(2 * budget / order * max(shares), honest)
 
+    def cost(theta: float) -> float:
+        # A device checks the first; the second lets the paper's accountant confirm the plan too.
+        return max(bound(m, theta, honest, order) for bound in (renyi.certified, renyi.divergence))
+
     def largest_theta(share: float) -> float | None:
         target = budget * share * _MARGIN
         guess = math.sqrt(target * honest / (8 * order * m))  # the Gaussian limit
-        return _solve(lambda theta: renyi.divergence(m, theta, honest, order) / target, guess)
+        return _solve(lambda theta: cost(theta) / target, guess)
 
     return _pbm_channels(spec, m, shares, largest_theta)
 

@@ -1,19 +1,35 @@
-"""The paper's Rényi accountant for one PBM channel: the extreme pair, in both directions."""
+"""One PBM channel's Rényi divergence: over all inputs, and the paper's for the extreme pair."""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-_EXACT_WORK = 2**16  # honest·m², up to which the convolution is quick enough for a device
+_EXACT_WORK = 2**16  # honest·m², up to which the convolution is quick enough to calibrate with
 _SURPRISE = 80.0
 _REMAINDER = 1e-30  # above 4e^−_SURPRISE, plus all that can underflow
 
 Floats = NDArray[np.float64]
 
 
+def certified(m: int, theta: float, honest: int, order: float) -> float:
+    """A bound for every pair of inputs, both ways, whatever the others hold (Lemma 9)."""
+    pq, trials = 0.25 - theta**2, honest * m
+    gain = 2 * theta / pq
+    tilt = (order - 1) * gain / honest
+    bend = tilt * gain / 2 * (1 + 2.0**-40)  # rounded up, because 1 − bend can cancel
+    bound = 2 * m * math.atanh(2 * theta)
+    if bend < 1:
+        offset = theta * (m + 1)
+        linear = tilt * offset + trials * tilt**2 * min(pq / 2 + theta * tilt / 12, 1 / 8)
+        square = (theta * m) ** 2 / 3 + (offset + tilt * trials / 4) ** 2 / (1 - bend)
+        moment = linear + 2 * bend / trials * square - math.log1p(-bend) / 2
+        bound = min(bound, moment / (order - 1))
+    return bound * (1 + 2.0**-30)
+
+
 def divergence(m: int, theta: float, honest: int, order: float) -> float:
-    """The better of the two bounds, as far as time allows."""
+    """The better of the paper's two figures for the extreme pair, as far as time allows."""
     bound = approximate(m, theta, honest, order)
     if m > 1 and honest * m * m <= _EXACT_WORK:
         return min(bound, exact(m, theta, honest, order))
@@ -34,7 +50,7 @@ def exact(m: int, theta: float, honest: int, order: float) -> float:
 
 
 def approximate(m: int, theta: float, honest: int, order: float) -> float:
-    """m times the divergence for one trial a device: an upper bound on `exact` (Lemma 8).
+    """m times the divergence for one trial a device: an upper bound on `exact` (Lemma 10).
 
     The paper sums over all honest + 1 outcomes. This sums over a window of O(√honest + order)
     and adds a bound on the rest.

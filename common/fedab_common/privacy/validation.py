@@ -46,7 +46,6 @@ def _problem(spec: Spec, noise: Noise, devices: int) -> str | None:
     if noise.accountant not in ("tight", "renyi"):
         return 'the accountant must be "tight" or "renyi"'
     if noise.accountant == "renyi" != spec.privacy.accountant and spec.privacy.m is None:
-        # The server must not be able to swap the proved bound for one that rests on a citation.
         return "the Rényi accountant may stand in for the tight one only where the spec fixes m"
     if noise.accountant == "tight" and noise.order != 0:
         return "the tight accountant takes no Rényi order"
