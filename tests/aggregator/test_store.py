@@ -1,0 +1,108 @@
+import asyncio
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+from sqlalchemy import text
+
+from fedab_common.errors import InvalidInput, Unavailable
+from fedab_common.wire.connection import AsyncConnection
+from fedab_server.aggregator import phases
+from fedab_server.aggregator.store import experiments, migrate, schema
+from fedab_server.aggregator.store.database import Database
+from tests.support.system import running
+
+
+@pytest.fixture
+def database(any_database):
+    with closing(Database(any_database, create=True)) as opened:
+        yield opened
+
+
+def test_migrations_build_exactly_the_schema(database):
+    migrate.upgrade(database)
+    migrate.upgrade(database)
+    with database.read() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+
+
+def test_an_unknown_schema_version_stops_start_up(database):
+    migrate.upgrade(database)
+    with database.write() as connection:
+        connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
+    with pytest.raises(InvalidInput, match=r"schema version '9999'.*Upgrade fedab"):
+        migrate.upgrade(database)
+
+
+def test_another_programs_database_is_left_alone(database):
+    with database.write() as connection:
+        connection.execute(text("CREATE TABLE invoices (id INTEGER)"))
+    with pytest.raises(InvalidInput, match="another program's tables"):
+        migrate.upgrade(database)
+
+
+def test_a_file_that_is_no_database_is_left_alone(tmp_path):
+    path = tmp_path / "notes.txt"
+    path.write_text("not a database, but long enough to be mistaken for one" * 20)
+    before = path.read_bytes()
+    with pytest.raises(Unavailable, match="not a database"):
+        migrate.upgrade(Database(str(path), create=True))
+    assert path.read_bytes() == before
+
+
+def test_a_password_never_shows():
+    assert "hunter2" not in str(Database("postgresql://fedab:hunter2@127.0.0.1:1/fedab"))
+
+
+async def test_a_lost_sqlite_file_is_a_retryable_error_and_never_an_acknowledgement(system):
+    await system.populate(1)
+    path = Path(system.database)
+    path.rename(path.with_name("moved"))
+    with pytest.raises(Unavailable, match="database is unavailable"):
+        await system.enrol("a")
+    path.with_name("moved").rename(path)
+    assert (await system.status()).arms[0].enrolled == 1
+
+
+async def test_only_witnessed_time_counts_against_a_deadline(any_database, database):
+    async with running(any_database) as system:
+        await system.populate(4)
+        await system.collect()
+
+    def left_after(down, witnessed):
+        with database.write() as connection:
+            collection = experiments.get(connection, "test").collection
+            phases.update(
+                connection,
+                collection,
+                seconds_left=100,
+                counted_until=collection.counted_until - down,
+            )
+            phases.count_time(connection, "test", witnessed)
+            return experiments.get(connection, "test").collection.seconds_left
+
+    assert left_after(down=86_400, witnessed=0.5) == 99.5
+
+
+async def test_two_replicas_serve_one_collection(any_database, drawn):
+    async with running(any_database) as one, running(any_database) as two:
+        devices = await one.populate(10)
+        two.tap.calls = one.tap.calls
+        for device in devices[::3]:
+            device._connection = two.tap
+        await two.collect()
+        await asyncio.gather(*(device.participate("test") for device in devices))
+        await one.settled()
+        assert await one.released_sums() == await two.released_sums() == one.plain_sums(drawn)
+
+
+async def test_a_call_fails_over_to_a_replica_that_is_up(tmp_path):
+    async with running(str(tmp_path / "db")) as gone:
+        await gone.create()
+    async with running(str(tmp_path / "db")) as system:
+        for _ in range(8):
+            system.link = AsyncConnection(f"{gone.address},{system.address}", patience=0)
+            assert (await system.status()).name == "test"
+            await system.link.close()

@@ -1,0 +1,121 @@
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from fedab_client import AsyncDevice, Device, InvalidInput, Policy, Unavailable
+from fedab_client.participant import Participant, Progress
+from fedab_client.storage import FileStorage
+from fedab_common.spec import Spec
+from fedab_common.wire import connection, rpcs
+from fedab_common.wire.v1.device_pb2 import EnrolResponse, Task
+from tests.support.system import ANY_CROWD, spec
+
+NOWHERE = "127.0.0.1:1"
+
+
+async def test_a_device_restarted_after_every_lost_message_goes_on(system, drawn, tmp_path):
+    path, lost = tmp_path / "device.json", []
+    others = await system.populate(4)
+    await system.enrol("a", state=path)
+    await system.collect()
+
+    async def lose(rpc, request, token):
+        if rpc is not rpcs.GET_TASK:
+            lost.append((rpc, request))
+            raise Unavailable
+
+    for _ in range(4):
+        system.tap.meddle = lose
+        with pytest.raises(Unavailable):
+            await AsyncDevice(system.tap, state=path, policy=ANY_CROWD).step("test")
+        system.tap.meddle = None
+        await AsyncDevice(system.tap, state=path, policy=ANY_CROWD).step("test")
+        rpc, request = lost[-1]
+        assert system.tap.sent(rpc)[-1][0] == request
+        await system.step(others)
+
+    assert len(drawn) == 9
+    assert await system.released_sums() == system.plain_sums(drawn)
+    kept = json.loads(path.read_text())["experiments"]["test"]
+    assert (kept["attempt"], kept["values"], kept["ended"]["ending"]) == (None, {}, "reported")
+    assert path.stat().st_mode & 0o777 == 0o600
+    with Device(NOWHERE, state=path) as offline:
+        assert offline.enrol("test") == "a"
+        assert offline.step("test").state == "reported"
+
+
+async def test_nothing_is_sent_that_could_not_be_saved(system, tmp_path, monkeypatch):
+    path = tmp_path / "device.json"
+    await system.populate(4)
+    device = await system.enrol("a", state=path)
+    await system.collect()
+    before = path.read_bytes()
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(Unavailable, match="No space left"):
+        await device.step("test")
+    assert path.read_bytes() == before
+    assert not system.tap.sent(rpcs.ADVERTISE_KEYS)
+
+
+def test_experiments_that_ask_at_once_cannot_overspend(tmp_path):
+    def opened():
+        return Participant(FileStorage(tmp_path / "device.json"), Policy(budget_epsilon=3))
+
+    def ask(name):
+        device = opened()
+        device.enrol_request(name, "a")
+        device.enrolled(name, EnrolResponse(arm="a", spec=Spec.parse(spec(name)).to_json()))
+        device.record(name, {"x": 1})
+        return device.handle(name, Task(collection=name.encode(), advertise=Task.Advertise()))
+
+    with ThreadPoolExecutor(8) as pool:
+        answers = list(pool.map(ask, "abcdefgh"))
+    assert sum(isinstance(answer, Progress) for answer in answers) == 5
+    assert opened().spent().epsilon == 3
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('{"version": 2}', "state format 2.*Upgrade"),
+        ('{"version": 1, "ledger": 5}', "damaged"),
+        ('{"version": 1, "unknown": 5}', "damaged"),
+        ("[]", "damaged"),
+        ("", "damaged"),
+    ],
+)
+def test_an_unknown_or_damaged_file_stops_start_up_and_is_kept(tmp_path, content, cause):
+    path = tmp_path / "device.json"
+    path.write_text(content)
+    with pytest.raises(InvalidInput, match=cause):
+        Device(NOWHERE, state=path)
+    assert path.read_text() == content
+
+
+def test_retries_back_off_with_jitter(monkeypatch):
+    monkeypatch.setattr(connection.time, "monotonic", lambda: 0.0)
+    first, second = (
+        [next(pauses) for _ in range(12)] for pauses in [connection.backoff(60, 0) for _ in "12"]
+    )
+    assert first != second
+    assert first[:7] == sorted(first[:7])
+    assert first[0] <= 0.1 < 5 <= first[-1] <= 10
+    assert list(connection.backoff(60, -60)) == []
+
+
+def test_the_sdk_loads_no_database_cli_or_report_library():
+    probe = "import sys, fedab_client; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = subprocess.run(
+        [sys.executable, "-c", probe], capture_output=True, text=True, check=True
+    )
+    heavy = {"sqlalchemy", "sqlite3", "typer", "rich", "jinja2", "scipy", "fedab_server", "fedab"}
+    assert "grpc" in loaded.stdout.split()
+    assert not heavy.intersection(loaded.stdout.split())
