@@ -209,3 +209,13 @@ def test_parameters_at_their_limits_are_priced_without_overflow(name):
         cost = price(spec, noise, devices=honest, min_honest=honest)
         assert cost > 0
         assert certifies(spec, noise, devices=honest, min_honest=honest, epsilon=1) == (cost <= 1)
+
+
+@pytest.mark.parametrize("name", oracle.ADDITIVE)
+def test_within_the_budget_coarse_noise_is_certified_exactly_from_its_price_upwards(name):
+    spec = oracle.make_spec(10, 0.1, [oracle.MEAN, oracle.RATIO], mechanism=name, m=1)
+    sizes = {"devices": 20, "min_honest": 10}
+    noise = calibrate(spec, **sizes)
+    cost = price(spec, noise, **sizes)
+    for epsilon in (step / 20 for step in range(201)):
+        assert certifies(spec, noise, **sizes, epsilon=epsilon) == (epsilon >= cost)
