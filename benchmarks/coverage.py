@@ -198,7 +198,7 @@ def _row(name: str, cells: Sequence[Cell]) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=20_000)
+    parser.add_argument("--repeats", type=int, default=10_000)
     parser.add_argument("--accountant", choices=("tight", "renyi"), default="tight")
     parser.add_argument("--data", type=Path, help="a folder with the four real experiments")
     options = parser.parse_args()

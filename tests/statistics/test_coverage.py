@@ -42,6 +42,14 @@ def test_the_grid_catches_noise_that_is_30_percent_above_the_estimators_figure(m
     assert coverage.failures(grid("binary", epsilons=[0.1]))
 
 
+def test_binary_outcomes_cover_with_the_renyi_accountants_noisy_variance():
+    """The tolerance is four standard errors."""
+    spec = spec_of(epsilon=0.5, privacy={"accountant": "renyi"})
+    frame = pd.DataFrame({"arm": ["a"] * 3 + ["b"] * 3, "x": [1, 0, 0] * 2})
+    result = simulate(spec, frame, arm_column="arm", devices=[200, 200], repeats=60_000)
+    assert result.effects[0].coverage > 0.95 - 0.0036
+
+
 def test_rare_outcomes_need_the_widening_for_skew(monkeypatch):
     settings = {"sizes": (2_000, 200), "epsilons": [10.0]}
     assert not coverage.failures(grid("rare, 1% and 2%", **settings))

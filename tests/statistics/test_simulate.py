@@ -13,7 +13,7 @@ from fedab.simulation.population import channel_values
 from fedab_common.encoding import encode
 from fedab_common.errors import InvalidInput
 from fedab_common.privacy import calibrate, mechanism
-from tests.statistics.support import CUPED, MEAN, sample_of, spec_of
+from tests.statistics.support import CUPED, MEAN, paired, sample_of, spec_of, warns
 
 MECHANISMS = ("pbm", "discrete-gaussian", "skellam", "binomial")
 ROWS = {"arm": ["a"] * 300 + ["b"] * 200, "x": [0, 0, 7] * 100 + [0, 1] * 99 + [None, None]}
@@ -82,6 +82,15 @@ def test_a_constant_outcome_is_covered_without_privacy():
         spec_of(), outcomes=["x=constant(0.3);constant(0.7)"], devices=[333, 777], repeats=5
     )
     assert result.effects[0].baselines.non_private.coverage == 1
+
+
+def test_cuped_is_simulated_with_a_balanced_covariate_and_an_imbalance_is_named():
+    rng = np.random.default_rng(0)
+    control, treated = (pd.DataFrame(paired(CUPED, 2_000, 0.3, rng)) for _ in "ab")
+    frame = pd.concat([control.assign(arm="a"), treated.assign(arm="b", y=treated.y * 0.9)])
+    result = simulate(spec_of(CUPED, epsilon=4), frame, arm_column="arm")
+    assert result.effects[0].coverage == pytest.approx(0.95, abs=0.02)
+    assert warns(result, "covariate of x differs")
 
 
 def test_dropouts_widen_the_interval():

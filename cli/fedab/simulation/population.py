@@ -14,6 +14,7 @@ from fedab_common.spec import Metric, Spec, Variable
 from fedab_server.estimator.moments import Floats
 
 _BLOCK = 1 << 17  # values held at once: small enough for the processor's cache
+_CHANCE_IMBALANCE = 3.29  # standard errors: p = 0.001
 _MULTINOMIAL_GAIN = 8  # a binomial draw costs about as much as this many index draws
 
 
@@ -89,7 +90,29 @@ class Resampled(Population):
                     f"Arm {name!r} has no row with an outcome, so there is nothing to resample. "
                     "Check the data, or take the arm out of the spec."
                 )
+        self.imbalanced = [
+            metric.name
+            for metric in spec.metrics
+            if metric.covariate and self._balance(metric, encoded) > _CHANCE_IMBALANCE
+        ]
         self._kinds = [np.unique(encoded[m], axis=0, return_counts=True) for m in self._members]
+
+    def _balance(self, metric: Metric, encoded: Floats) -> float:
+        """Shifts the covariate to one mean in all arms; gives the largest shift's z-score.
+
+        CUPED rests on that equality, which random assignment gives to populations. A file's arms
+        miss it by chance, and resampling would turn their miss into a bias of every repeat.
+        """
+        first = layout(self._spec).index((metric.name, "x"))
+        pooled, largest = encoded[np.any(self._members, axis=0), first + 2], 0.0
+        for members, size in zip(self._members, self.sizes, strict=True):
+            u, v = encoded[members, first], encoded[members, first + 2]
+            shift = pooled.mean() - v.mean()
+            channels = np.column_stack(expand(u, v + shift))
+            encoded[members, first : first + channels.shape[1]] = channels
+            error = pooled.std() * np.sqrt(1 / size - 1 / len(pooled))
+            largest = max(largest, abs(shift) / (error + 1e-12))
+        return largest
 
     def level(self, metric: Metric, arm: int) -> float:
         means = [_reported(v, self._values)[self._members[arm]].mean() for v in metric.variables]

@@ -127,7 +127,12 @@ def _source(
         raise InvalidInput("--data needs --arm-column: the column that holds each row's arm.")
     rows = read_rows(data, spec, arm_column, options)
     population = Resampled(spec, rows)
-    return population, population.sizes, rows.warnings
+    imbalances = [
+        f"The covariate of {name} differs between the arms by more than chance explains. The "
+        "simulation evens it out, but a real run is biased unless it predates the experiment."
+        for name in population.imbalanced
+    ]
+    return population, population.sizes, [*rows.warnings, *imbalances]
 
 
 def _effect(

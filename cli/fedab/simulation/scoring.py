@@ -35,20 +35,27 @@ def sample_levels(
 ) -> list[dict[str, Floats]]:
     """What SATE speaks of: each metric's level, had every reporter been in that arm.
 
-    The outcomes that a device would have had in the other arms are drawn independently.
+    The outcomes that a device would have had in the other arms are drawn independently, but for
+    the part that its covariate predicts: a covariate is the same in every arm.
     """
     everyone, levels = sum(sample.n for sample in samples), []
+    actual = np.sum([sample.n * sample.mean for sample in samples], axis=0) / everyone
     for arm, seen in enumerate(samples):
         unseen = population.sample(arm, everyone - seen.n, len(seen.mean), rng)
         means = (seen.n * seen.mean + unseen.n * unseen.mean) / everyone
-        levels.append({metric.name: _level(spec, metric, means) for metric in spec.metrics})
+        levels.append({metric.name: _level(spec, metric, means, actual) for metric in spec.metrics})
     return levels
 
 
-def _level(spec: Spec, metric: Metric, means: Floats) -> Floats:
-    channels = layout(spec)
-    level = from_unit(means[:, channels.index((metric.name, "x"))], metric.bounds)
+def _level(spec: Spec, metric: Metric, means: Floats, actual: Floats) -> Floats:
+    at = {term: place for place, (name, term) in enumerate(layout(spec)) if name == metric.name}
+    u = means[:, at["x"]]
+    if metric.covariate:
+        x, y, yy, xy = (means[:, at[term]].mean() for term in ("x", "y", "yy", "xy"))
+        slope = (xy - x * y) / max((yy + 1) / 2 - y**2, 1e-12)
+        u = u + slope * (actual[:, at["y"]] - means[:, at["y"]])
+    level = from_unit(u, metric.bounds)
     if not metric.denominator:
         return level
-    below = from_unit(means[:, channels.index((metric.name, "y"))], metric.denominator.bounds)
+    below = from_unit(means[:, at["y"]], metric.denominator.bounds)
     return level / np.where(below > 0, below, np.nan)

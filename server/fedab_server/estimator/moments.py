@@ -40,7 +40,10 @@ class Moments:
         # A noisy mean's square is too large by the noise's variance.
         variance = (self.mean[term] + 1) / 2 - (mean**2 - noise)
         nearest_centre = np.clip(np.abs(mean) - _PLAUSIBLE * np.sqrt(noise), 0, 1)
-        capped: Floats = np.minimum(variance, 1 - nearest_centre**2)
+        # A binary outcome's variance is the most that the bounds allow, so a cap right there
+        # could only err low. One standard deviation of the noise above it nearly evens that out.
+        most = 1 - nearest_centre**2 + np.sqrt(self.noise[term]) / 2
+        capped: Floats = np.minimum(variance, most)
         return correction * capped
 
     def covariance_noise(self, xx: Weight = 0.0, xy: Weight = 0.0, yy: Weight = 0.0) -> Floats:
