@@ -1,0 +1,52 @@
+import pytest
+
+from fedab_common.credentials import new_token
+from fedab_common.privacy.mechanisms import PoissonBinomial
+from tests.chaos.daemons import Estimator
+from tests.support.postgres import Postgres
+
+pytest.register_assert_rewrite("tests.chaos.rig", "tests.chaos.people", "tests.chaos.proxy")
+
+
+@pytest.fixture(scope="session")
+def estimator():
+    daemon = Estimator(new_token())
+    try:
+        daemon.start()
+        yield daemon
+    finally:
+        daemon.clean_up()
+
+
+@pytest.fixture(scope="session")
+def running_postgres():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CI", "1")  # no chaos test may skip
+        server = Postgres()
+    with server:
+        yield server
+
+
+@pytest.fixture
+def postgres(running_postgres):
+    yield running_postgres
+    if not (running_postgres.folder / "data/postmaster.pid").exists():
+        running_postgres.start()  # a test failed while it was down
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def either_database(request):
+    return request.getfixturevalue("postgres") if request.param == "postgres" else None
+
+
+@pytest.fixture
+def rig(tmp_path, estimator, monkeypatch):
+    from tests.chaos.people import spying_sample
+    from tests.chaos.rig import Rig
+
+    monkeypatch.setattr(PoissonBinomial, "sample", spying_sample)
+    rig = Rig(tmp_path, estimator)
+    with rig.stack:
+        yield rig
+        for replica in rig.replicas:
+            print(*(life.output for life in replica.lives), sep="\n")  # shown on failure

@@ -1,0 +1,89 @@
+"""Loopback proxies between the test's clients and its aggregators, which lose or repeat calls."""
+
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+
+from tests.chaos.processes import PATIENCE
+
+
+class Proxy(grpc.GenericRpcHandler):
+    def __init__(self, replicas):
+        self.meddled = Counter()  # by method
+        self._channels = [
+            grpc.insecure_channel(replica.address, [("grpc.enable_http_proxy", 0)])
+            for replica in replicas
+        ]
+        self._seen, self._lock = Counter(), threading.Lock()
+        self._server = grpc.server(ThreadPoolExecutor(32), handlers=[self])
+        self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
+
+    def __enter__(self):
+        self._server.start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.stop(None).wait()
+        for channel in self._channels:
+            channel.close()
+
+    def service(self, details):
+        metadata = tuple((k, v) for k, v in details.invocation_metadata if k == "authorization")
+
+        def handle(request, context):
+            def send(number):
+                method = self._channels[number % len(self._channels)].unary_unary(details.method)
+                return method.future(request, metadata=metadata, timeout=PATIENCE)
+
+            with self._lock:
+                self._seen[details.method, request, metadata] += 1
+                times = self._seen[details.method, request, metadata]
+            try:
+                return self.relay(details.method.rpartition("/")[2], send, times, context)
+            except grpc.RpcError as error:
+                context.set_trailing_metadata(error.trailing_metadata())
+                context.abort(error.code(), error.details())
+
+        return grpc.unary_unary_rpc_method_handler(handle)
+
+    def note(self, method):
+        with self._lock:
+            self.meddled[method] += 1
+
+
+class Dropping(Proxy):
+    """Every call succeeds at the aggregator, but only its repetition gets the reply."""
+
+    def relay(self, method, send, times, context):
+        reply = send(times).result()
+        if times % 2:
+            self.note(method)
+            context.abort(grpc.StatusCode.UNAVAILABLE, "the reply was lost")
+        return reply
+
+
+class Copying(Proxy):
+    """Sends each new request many times at once, to the replicas in turn."""
+
+    COPIES = 100
+
+    def __init__(self, replicas):
+        super().__init__(replicas)
+        self.replies = []  # for each request: the method, and the distinct replies to its copies
+
+    def relay(self, method, send, times, context):
+        if times > 1:
+            return send(times).result()
+        calls = [send(number) for number in range(self.COPIES)]
+        for number in range(self.COPIES):
+            # So many copies can use up a device's own allowance of calls, which then renews.
+            while calls[number].exception() and "above the limit" in calls[number].details():
+                time.sleep(0.5)
+                calls[number] = send(number)
+        self.note(method)
+        distinct = {call.code() if call.exception() else call.result() for call in calls}
+        self.replies.append((method, distinct))
+        return calls[0].result()
