@@ -1,0 +1,81 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: aggregator
+spec:
+  selector: {app: fedab, role: aggregator}
+  ports:
+    - {name: grpc, port: 7070}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: aggregator
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app: fedab, role: aggregator}
+  template:
+    metadata:
+      labels: {app: fedab, role: aggregator}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 999
+        runAsGroup: 999
+        fsGroup: 999
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: aggregator
+          image: fedab:local
+          args: [server]
+          env:
+            - {name: FEDAB_LISTEN, value: "0.0.0.0:7070"}
+            - {name: FEDAB_METRICS, value: "0.0.0.0:9090"}
+            - name: FEDAB_DATABASE
+              value: postgresql://fedab@postgres:5432/fedab?sslmode=verify-full&sslrootcert=/etc/fedab/aggregator/ca.pem
+            # libpq ignores a password file that a group can read, as it can a mounted Secret.
+            - name: PGPASSWORD
+              valueFrom:
+                secretKeyRef: {name: fedab-postgres, key: postgres.password}
+            - {name: FEDAB_ESTIMATOR, value: "estimator:7071"}
+            - {name: FEDAB_TLS_CERT, value: /etc/fedab/aggregator/aggregator.pem}
+            - {name: FEDAB_TLS_KEY, value: /etc/fedab/aggregator/aggregator.key}
+            - {name: FEDAB_CA, value: /etc/fedab/aggregator/ca.pem}
+            - {name: FEDAB_ANALYST_TOKEN, value: "@/etc/fedab/aggregator/analyst.token"}
+            - {name: FEDAB_ESTIMATOR_TOKEN, value: "@/etc/fedab/aggregator/estimator.token"}
+            - {name: FEDAB_ENROLMENT_KEY, value: "@/etc/fedab/aggregator/enrolment.key"}
+          ports:
+            - {name: grpc, containerPort: 7070}
+            - {name: metrics, containerPort: 9090}
+          # A command, so that the probe speaks TLS. It also fails while the database is down,
+          # which a restart would not cure, so it is not a liveness probe.
+          readinessProbe:
+            exec:
+              command: [fedab, health, --server, "localhost:7070"]
+            timeoutSeconds: 10
+          resources:
+            requests: {cpu: 500m, memory: 768Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: credentials, mountPath: /etc/fedab/aggregator, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - name: credentials
+          secret: {secretName: fedab-aggregator, defaultMode: 288}  # 0440
+        - {name: tmp, emptyDir: {}}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: aggregator
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: fedab, role: aggregator}
