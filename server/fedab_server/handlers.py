@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 import grpc.aio
@@ -18,39 +18,60 @@ from fedab_server.logs import log_bug
 _DETAILS_BYTES = 2000  # escaped, this still fits gRPC's limit on metadata
 
 
+class Reply(NamedTuple):
+    code: grpc.StatusCode
+    details: str = ""
+    response: bytes = b""
+
+
+Handler = Callable[[bytes, str], Awaitable[Reply]]
+
+
 class Routes:
     def __init__(self) -> None:
         self.services: dict[str, dict[str, Any]] = defaultdict(dict)
 
     def add(
         self, rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
-    ) -> None:
+    ) -> Handler:
         """`answer` takes the request and the bearer token, which is empty if there is none."""
-        succeeded = metrics.REQUESTS.labels(rpc.method, "OK")
-        latency = metrics.LATENCY.labels(rpc.method)
+        handler = _handler(rpc, answer)
 
-        async def handle(raw: bytes, context: grpc.aio.ServicerContext[bytes, bytes]) -> bytes:
-            started = time.perf_counter()
-            try:
-                response = await answer(_decode(rpc, raw), _bearer(context))
-            except FedabError as error:
-                code, details = status.code_for(error), str(error)
-            except Exception as error:
-                log_bug("call failed", error, method=rpc.method)
-                code, details = status.Code.INTERNAL, "The server failed. Its log has the place."
-            else:
-                succeeded.inc()
-                return response.SerializeToString()
-            finally:
-                latency.observe(time.perf_counter() - started)
-            metrics.REQUESTS.labels(rpc.method, code.name).inc()
-            details = details.encode()[:_DETAILS_BYTES].decode(errors="ignore")
-            context.set_code(code)
-            context.set_details(details)
-            context.set_trailing_metadata(status.FROM_SERVICE)
-            return b""
+        async def serve(raw: bytes, context: grpc.aio.ServicerContext[bytes, bytes]) -> bytes:
+            reply = await handler(raw, _bearer(context))
+            if reply.code is not status.Code.OK:
+                await context.abort(reply.code, reply.details, status.FROM_SERVICE)
+            return reply.response
 
-        self.services[rpc.service][rpc.method] = grpc.unary_unary_rpc_method_handler(handle)
+        self.services[rpc.service][rpc.method] = grpc.unary_unary_rpc_method_handler(serve)
+        return handler
+
+
+def _handler(
+    rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
+) -> Handler:
+    succeeded = metrics.REQUESTS.labels(rpc.method, "OK")
+    latency = metrics.LATENCY.labels(rpc.method)
+
+    async def handle(raw: bytes, token: str) -> Reply:
+        started = time.perf_counter()
+        try:
+            response = await answer(_decode(rpc, raw), token)
+        except FedabError as error:
+            details = str(error).encode()[:_DETAILS_BYTES].decode(errors="ignore")
+            reply = Reply(status.code_for(error), details)
+        except Exception as error:
+            log_bug("call failed", error, method=rpc.method)
+            reply = Reply(status.Code.INTERNAL, "The server failed. Its log has the place.")
+        else:
+            succeeded.inc()
+            return Reply(status.Code.OK, "", response.SerializeToString())
+        finally:
+            latency.observe(time.perf_counter() - started)
+        metrics.REQUESTS.labels(rpc.method, reply.code.name).inc()
+        return reply
+
+    return handle
 
 
 def _decode(rpc: Rpc[Request, Any], raw: bytes) -> Request:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from fedab_client.fleet.gateway import Gateway
 from fedab_common.credentials import digest, new_token
 from fedab_common.errors import AccessDenied, FedabError, InvalidInput
 from fedab_common.wire import rpcs
@@ -25,8 +26,16 @@ def test_the_table_covers_every_call_in_the_contract():
     assert declared == {rpc.path for rpc in CALLS}
 
 
-@pytest.mark.parametrize("rpc", CALLS, ids=lambda rpc: rpc.method)
-async def test_call_refuses_a_missing_wrong_or_other_roles_credential(system, rpc):
+@pytest.mark.parametrize(
+    ("rpc", "batched"),
+    [
+        pytest.param(rpc, batched, id=f"Batch-{rpc.method}" if batched else rpc.method)
+        for rpc in CALLS
+        for batched in (False, True)
+        if rpc is not rpcs.BATCH and (rpc.service == rpcs.BATCH.service or not batched)
+    ],
+)
+async def test_call_refuses_a_missing_wrong_or_other_roles_credential(system, rpc, batched):
     await system.create()
     await system.create("other")
     for name in ("test", "other"):
@@ -36,7 +45,8 @@ async def test_call_refuses_a_missing_wrong_or_other_roles_credential(system, rp
     right = tokens.pop("enrolment" if rpc is rpcs.ENROL else ROLES[rpc.service.split(".")[-1]])
     fields = {"experiment": "test", "spec": json.dumps(spec()), "credential_hash": bytes(32)}
     request = rpc.request(**{k: v for k, v in fields.items() if hasattr(rpc.request(), k)})
-    link = AsyncConnection(system.estimator, patience=0) if rpc is rpcs.ESTIMATE else system.link
+    address = system.estimator if rpc is rpcs.ESTIMATE else system.address
+    link = (Gateway if batched else AsyncConnection)(address, patience=0)
 
     before = await system.status()
     for token in (None, new_token(), right[:-1], digest(right).hex(), foreign, *tokens.values()):
@@ -48,6 +58,13 @@ async def test_call_refuses_a_missing_wrong_or_other_roles_credential(system, rp
     except FedabError as error:
         assert not isinstance(error, AccessDenied)
     await link.close()
+
+
+async def test_a_batch_carries_only_devices_calls_and_only_so_many(system):
+    listing = {"method": "ListExperiments", "token": ANALYST}
+    for calls in ([], [listing], [{"method": "Batch"}], [{"method": "GetTask"}] * 257):
+        with pytest.raises(InvalidInput, match="1 to 256 calls"):
+            await system.link.call(rpcs.BATCH, rpcs.BATCH.request(calls=calls), ANALYST)
 
 
 async def test_a_token_admits_one_device_and_displaces_the_shared_key(any_system):

@@ -33,6 +33,9 @@ def fleet(
     wait: Annotated[
         bool, typer.Option("--wait", help="Wait for the experiment to be created.")
     ] = False,
+    batch: Annotated[
+        bool, typer.Option(help="Send several devices' calls in one RPC, as a gateway would.")
+    ] = True,
     tokens: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Single-use enrolment tokens, one a line.")
     ] = None,
@@ -61,7 +64,9 @@ def fleet(
     source = sources.gather(spec, data, arm_column, reading, outcomes or (), devices, habits, seed)
     crowd = source.crowd.with_tokens(_read_tokens(tokens)) if tokens else source.crowd
     crowd = crowd.shard(*parse_shard(shard))
-    orders = Orders(spec, crowd, server, habits.delay, enrolment_key, ca, insecure, patience, wait)
+    orders = Orders(
+        spec, crowd, server, habits.delay, enrolment_key, ca, insecure, patience, wait, batch
+    )
     with (
         supervisor.launch(orders, processes or local.default_processes()) as running,
         step_bars(len(crowd)) as show,

@@ -19,6 +19,7 @@ class Orders:
     insecure: bool = False
     patience: float = 30.0
     wait: bool = False  # for the experiment to be created
+    batched: bool = True  # several devices' calls travel in one RPC
 
 
 @dataclass

@@ -13,13 +13,14 @@ import sys
 from collections.abc import Awaitable, Callable, Iterable
 
 from fedab_client.device import AsyncDevice
+from fedab_client.fleet.gateway import Gateway
 from fedab_client.fleet.orders import Orders, Tally
 from fedab_client.policy import Policy
 from fedab_common.children import when_parent_lets_go
 from fedab_common.errors import FedabError, NotFound
 from fedab_common.wire.connection import AsyncConnection
 
-_AT_ONCE = 256
+_AT_ONCE = 384
 _POLL_SECONDS = 0.2
 
 
@@ -28,7 +29,7 @@ class Worker:
         self.tally = Tally()
         self._orders = orders
         self._name = orders.spec.name
-        self._connection = AsyncConnection(
+        self._connection = (Gateway if orders.batched else AsyncConnection)(
             orders.server, ca=orders.ca, insecure=orders.insecure, patience=orders.patience
         )
         # Whoever runs the fleet has agreed to this spec, and to nothing weaker.

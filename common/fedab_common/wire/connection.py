@@ -17,6 +17,7 @@ from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_common.wire.status import error_from
 
 CALL_SECONDS = 60.0
+_LARGEST_RESPONSE = 32 << 20  # a full batch of the largest mail
 _jitter = random.SystemRandom()
 
 
@@ -57,6 +58,7 @@ class _Link:
         # No keepalive: a server answers pings on an idle connection by dropping it.
         options = [
             ("grpc.enable_retries", 0),
+            ("grpc.max_receive_message_length", _LARGEST_RESPONSE),
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 1000),
             ("grpc.enable_http_proxy", int(not address.loopback)),

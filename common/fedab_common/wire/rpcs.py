@@ -33,6 +33,7 @@ ADVERTISE_KEYS = Rpc(_DEVICE, "AdvertiseKeys", device.AdvertiseKeysRequest, devi
 SEND_SHARES = Rpc(_DEVICE, "SendShares", device.SendSharesRequest, device.Accepted)
 UPLOAD_COUNTS = Rpc(_DEVICE, "UploadCounts", device.UploadCountsRequest, device.Accepted)
 REVEAL_SHARES = Rpc(_DEVICE, "RevealShares", device.RevealSharesRequest, device.Accepted)
+BATCH = Rpc(_DEVICE, "Batch", device.BatchRequest, device.BatchResponse)
 
 _ANALYST = "fedab.v1.AnalystService"
 CREATE_EXPERIMENT = Rpc(

@@ -18,7 +18,7 @@ _CODES: dict[type[errors.FedabError], grpc.StatusCode] = {
     errors.Aborted: Code.ABORTED,
     errors.Unavailable: Code.UNAVAILABLE,
 }
-_ERRORS = {code: kind for kind, code in _CODES.items()}
+_ERRORS = {code.value[0]: kind for kind, code in _CODES.items()}
 _PASSING = (Code.DEADLINE_EXCEEDED, Code.CANCELLED, Code.RESOURCE_EXHAUSTED, Code.INTERNAL)
 
 # Marks a status as the service's own words, rather than the transport's.
@@ -29,11 +29,15 @@ def code_for(error: errors.FedabError) -> grpc.StatusCode:
     return _CODES.get(type(error), Code.UNKNOWN)
 
 
+def error_named(code: int, details: str) -> errors.FedabError:
+    return _ERRORS.get(code, errors.FedabError)(details)
+
+
 def error_from(failure: grpc.RpcError, address: str) -> errors.FedabError:
     code, details = failure.code(), failure.details() or ""
     trailers: Iterable[Any] = failure.trailing_metadata() or ()
     if any(tuple(trailer) in FROM_SERVICE for trailer in trailers):
-        return _ERRORS.get(code, errors.FedabError)(details)
+        return error_named(code.value[0], details)
     if code is Code.RESOURCE_EXHAUSTED and "larger than max" in details:
         return errors.InvalidInput(f"A message is above the limit on size: {details}")
     if code is Code.UNIMPLEMENTED:

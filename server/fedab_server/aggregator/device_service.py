@@ -1,10 +1,12 @@
 """DeviceService: limits the rate, batches, and calls the store."""
 
+import asyncio
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-from fedab_common import credentials
-from fedab_common.errors import FedabError
+from fedab_common import credentials, limits
+from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1 import device_pb2 as pb
 from fedab_server.access import RateLimit
@@ -13,7 +15,7 @@ from fedab_server.aggregator.answers import Answer
 from fedab_server.aggregator.batcher import Batcher
 from fedab_server.aggregator.enrolment import Applicant
 from fedab_server.aggregator.store.database import Database
-from fedab_server.handlers import Routes
+from fedab_server.handlers import Handler, Routes
 
 
 class DeviceService:
@@ -35,12 +37,19 @@ class DeviceService:
         self._answers = Batcher(self._accept_all)
 
     def register(self, routes: Routes) -> None:
-        routes.add(rpcs.ENROL, self._enrol)
-        routes.add(rpcs.GET_TASK, self._get_task)
-        routes.add(rpcs.ADVERTISE_KEYS, partial(self._answer, 1))
-        routes.add(rpcs.SEND_SHARES, partial(self._answer, 2))
-        routes.add(rpcs.UPLOAD_COUNTS, partial(self._answer, 3))
-        routes.add(rpcs.REVEAL_SHARES, partial(self._answer, 4))
+        steps: tuple[rpcs.Rpc[Any, pb.Accepted], ...] = (
+            rpcs.ADVERTISE_KEYS,
+            rpcs.SEND_SHARES,
+            rpcs.UPLOAD_COUNTS,
+            rpcs.REVEAL_SHARES,
+        )
+        handlers = {
+            rpcs.ENROL.method: routes.add(rpcs.ENROL, self._enrol),
+            rpcs.GET_TASK.method: routes.add(rpcs.GET_TASK, self._get_task),
+        }
+        for step, rpc in enumerate(steps, 1):
+            handlers[rpc.method] = routes.add(rpc, partial(self._answer, step))
+        routes.add(rpcs.BATCH, partial(_batch, handlers))
 
     async def _enrol(self, request: pb.EnrolRequest, token: str) -> pb.EnrolResponse:
         hashed = request.credential_hash
@@ -73,6 +82,22 @@ class DeviceService:
     def _accept_all(self, key: tuple[str, int], batch: list[Answer]) -> list[bool | FedabError]:
         with self._database.write() as connection:
             return answers.accept(connection, *key, batch)
+
+
+async def _batch(
+    handlers: dict[str, Handler], request: pb.BatchRequest, _: str
+) -> pb.BatchResponse:
+    calls = request.calls
+    if not 1 <= len(calls) <= limits.MAX_CALLS_PER_BATCH or any(
+        c.method not in handlers for c in calls
+    ):
+        raise InvalidInput(
+            f"A batch holds 1 to {limits.MAX_CALLS_PER_BATCH} calls of {', '.join(handlers)}."
+        )
+    batch = pb.BatchResponse()
+    for reply in await asyncio.gather(*(handlers[c.method](c.request, c.token) for c in calls)):
+        batch.replies.add(code=reply.code.value[0], details=reply.details, response=reply.response)
+    return batch
 
 
 def _hash(credential: str) -> bytes:

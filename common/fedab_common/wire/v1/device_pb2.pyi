@@ -1,7 +1,8 @@
+from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Mapping as _Mapping
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
 from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
@@ -151,3 +152,33 @@ class RevealSharesRequest(_message.Message):
 class Accepted(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class BatchRequest(_message.Message):
+    __slots__ = ("calls",)
+    class Call(_message.Message):
+        __slots__ = ("method", "token", "request")
+        METHOD_FIELD_NUMBER: _ClassVar[int]
+        TOKEN_FIELD_NUMBER: _ClassVar[int]
+        REQUEST_FIELD_NUMBER: _ClassVar[int]
+        method: str
+        token: str
+        request: bytes
+        def __init__(self, method: _Optional[str] = ..., token: _Optional[str] = ..., request: _Optional[bytes] = ...) -> None: ...
+    CALLS_FIELD_NUMBER: _ClassVar[int]
+    calls: _containers.RepeatedCompositeFieldContainer[BatchRequest.Call]
+    def __init__(self, calls: _Optional[_Iterable[_Union[BatchRequest.Call, _Mapping]]] = ...) -> None: ...
+
+class BatchResponse(_message.Message):
+    __slots__ = ("replies",)
+    class Reply(_message.Message):
+        __slots__ = ("code", "details", "response")
+        CODE_FIELD_NUMBER: _ClassVar[int]
+        DETAILS_FIELD_NUMBER: _ClassVar[int]
+        RESPONSE_FIELD_NUMBER: _ClassVar[int]
+        code: int
+        details: str
+        response: bytes
+        def __init__(self, code: _Optional[int] = ..., details: _Optional[str] = ..., response: _Optional[bytes] = ...) -> None: ...
+    REPLIES_FIELD_NUMBER: _ClassVar[int]
+    replies: _containers.RepeatedCompositeFieldContainer[BatchResponse.Reply]
+    def __init__(self, replies: _Optional[_Iterable[_Union[BatchResponse.Reply, _Mapping]]] = ...) -> None: ...

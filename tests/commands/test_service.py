@@ -1,0 +1,113 @@
+"""The analyst's, the fleet's and a device's commands against running daemons."""
+
+import json
+import os
+import subprocess
+
+import pytest
+import typer
+
+from fedab import Analyst
+from fedab.cluster import local_cluster
+from fedab.main import app
+from tests.support.commands import FEDAB, fedab_command
+from tests.support.system import spec
+
+SPEC = """
+name = "[bold]shop"
+arms = ["old", "new"]
+[privacy]
+epsilon = 1
+delta = 1e-6
+[[metrics]]
+name = "x"
+bounds = [0, 1]
+"""
+NAME = "[bold]shop"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster() as started:
+        yield started
+
+
+@pytest.fixture
+def env(cluster):
+    return os.environ | {
+        "FEDAB_SERVER": cluster.server,
+        "FEDAB_ANALYST_TOKEN": cluster.analyst_token,
+    }
+
+
+def test_an_experiment_from_tokens_to_result_with_shards_and_a_real_device(env, tmp_path):
+    def run(*arguments, **options):
+        return fedab_command(*arguments, env=env, cwd=tmp_path, **options).stdout
+
+    def start(*arguments):
+        return subprocess.Popen(
+            [*FEDAB, *arguments], env=env, cwd=tmp_path, stdout=subprocess.PIPE, text=True
+        )
+
+    (tmp_path / "spec.toml").write_text(SPEC)
+    assert f"{NAME}: enrolling" in run("experiment", "create", "spec.toml")
+    own, *rest = run("experiment", "tokens", NAME, "--count", 101).split()
+    (tmp_path / "tokens").write_text("\n".join(rest))
+    (tmp_path / "own").write_text(own)
+    state = ("--state", "device.json")
+    assert run("device", "enrol", NAME, "--token", "@own", *state).strip() in ("old", "new")
+    run("device", "record", NAME, "x=1", *state)
+    fleet = (
+        "fleet",
+        "spec.toml",
+        "--devices",
+        "100",
+        "--tokens",
+        "tokens",
+        "--processes",
+        "1",
+        "--json",
+    )
+    with (
+        start(*fleet, "--shard", "0/2", "--delay", "0.3") as first,
+        start(*fleet, "--shard", "1/2", "--no-batch") as second,
+        start("device", "participate", NAME, *state) as device,
+    ):
+        run("experiment", "collect", NAME, "--min-devices", 101, "--wait")
+        assert [json.load(shard.stdout)["reported"] for shard in (first, second)] == [50, 50]
+        assert "reported" in device.stdout.read()
+    assert json.loads(run("device", "status", "--json", *state))["spent"] == {
+        "epsilon": 1,
+        "delta": 1e-6,
+    }
+    assert json.loads(run("experiment", "status", NAME, "--watch", "--json"))["state"] == "released"
+    assert NAME in run("experiment", "list")
+    result = json.loads(run("experiment", "result", NAME, "--estimand", "sate", "--json"))
+    assert sum(arm["reported"] for arm in result["arms"]) == 101
+    assert result["analysis"]["estimand"] == "sate"
+    run("experiment", "collect", NAME, status=1)
+
+
+def test_errors_name_the_cause_and_the_remedy(env, cluster):
+    with Analyst(cluster.server, token=cluster.analyst_token) as analyst:
+        analyst.create(spec("idle"))
+    for arguments, status, cause in [
+        (["status", "absent"], 2, "no experiment 'absent'"),
+        (["result", "idle"], 1, "Collect it first"),
+        (["result", "idle", "--confidence", "nan"], 2, "confidence"),
+        (["list", "--analyst-token", "x" * 20], 1, "analyst token is wrong"),
+        (["list", "--server", "nowhere"], 2, "HOST:PORT"),
+        (
+            ["list", "--server", "127.0.0.1:1", "--patience", 0],
+            1,
+            "Check that the server is running",
+        ),
+    ]:
+        assert cause in fedab_command("experiment", *arguments, env=env, status=status).stderr
+
+
+@pytest.mark.parametrize("daemon", ["server", "estimator"])
+def test_every_flag_of_a_daemon_has_its_variable(daemon):
+    flags = typer.main.get_command(app).commands[daemon].params
+    assert flags
+    assert [flag.envvar for flag in flags] == [f"FEDAB_{flag.name.upper()}" for flag in flags]
