@@ -1,6 +1,5 @@
 """A whole experiment on this machine: estimator, aggregator and fleet, as real processes."""
 
-import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
@@ -72,29 +71,32 @@ def run_source(
         local_cluster() as cluster,
         Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst,
     ):
-        analyst.create(spec)
         orders = Orders(spec, source.crowd, cluster.server, enrolment_key=cluster.enrolment_key)
-        with supervisor.launch(
-            orders, default_processes() if processes is None else processes
-        ) as fleet:
-            while True:
-                finished, status = fleet.tally().finished, analyst.status(spec.name)
-                if progress:
-                    progress(status)
-                if status.state not in ("enrolling", "collecting"):
-                    break
-                if status.state == "enrolling" and finished >= 0:
-                    analyst.collect(spec.name)
-                elif status.seconds_left is not None and finished >= status.step:
-                    analyst.advance(spec.name, step=status.step)
-                time.sleep(_POLL_SECONDS)
-        result = analyst.result(spec.name)
+        result = conduct(analyst, orders, processes, progress)
     return result.model_copy(update={"warnings": source.warnings + result.warnings})
 
 
-def default_processes() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8)
+def conduct(
+    analyst: Analyst,
+    orders: Orders,
+    processes: int | None = None,
+    progress: Callable[[Status], object] | None = None,
+) -> Result:
+    """Creates the experiment, and closes each step as soon as the fleet is through it."""
+    name = analyst.create(orders.spec).name
+    with supervisor.launch(orders, processes) as fleet:
+        while True:
+            finished, status = fleet.tally().finished, analyst.status(name)
+            if progress:
+                progress(status)
+            if status.state == "enrolling":
+                if finished >= 0:
+                    analyst.collect(name)
+            elif status.state != "collecting":
+                return analyst.result(name)
+            elif status.seconds_left is not None and finished >= status.step:
+                analyst.advance(name, step=status.step)
+            time.sleep(_POLL_SECONDS)
 
 
 def _check_sizes(spec: Spec, source: sources.Source) -> None:

@@ -53,7 +53,7 @@ def test_run_replays_a_file_to_one_json_object_and_a_report(shop, tmp_path):
     assert 112 <= sum(arm["reported"] for arm in result["arms"]) <= 115
     (effect,) = result["effects"]
     assert effect["lower"] < effect["estimate"] == pytest.approx(3, abs=0.4)
-    assert any("clipped" in warning for warning in result["warnings"])
+    assert any("Clipped 1 value" in warning for warning in result["warnings"])
     assert "reveal shares" in done.stderr
     assert "spend" in (tmp_path / "r.html").read_text()
 

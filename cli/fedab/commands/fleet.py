@@ -50,7 +50,7 @@ def fleet(
     json: options.Json = False,
 ) -> None:
     """Enrol simulated devices with a running server, and take part in its collection."""
-    from fedab import local, sources
+    from fedab import sources
     from fedab.views.status import COUNTS, step_bars
     from fedab_client.fleet import supervisor
     from fedab_client.fleet.crowd import parse_shard
@@ -68,7 +68,7 @@ def fleet(
         spec, crowd, server, habits.delay, enrolment_key, ca, insecure, patience, wait, batch
     )
     with (
-        supervisor.launch(orders, processes or local.default_processes()) as running,
+        supervisor.launch(orders, processes) as running,
         step_bars(len(crowd)) as show,
     ):
         while (tally := running.tally()).finished < 4:

@@ -75,7 +75,8 @@ def example(name: str) -> Draft:
 
 def from_survey(name: str, survey: "Survey", control: str | None, chosen: bool) -> Draft:
     """`chosen` says that the user named the metrics, so that none is to be passed over."""
-    skipped, metrics = dict(survey.skipped), []
+    skipped = dict(survey.skipped)
+    metrics: list[DraftMetric] = []
     for column, values in survey.values.items():
         present = values[values == values]
         if not chosen and (reason := _why_no_metric(column, present, len(metrics))):

@@ -1,5 +1,6 @@
 """Spreads a fleet over worker processes, and adds up their progress."""
 
+import os
 import pickle
 import threading
 from collections import Counter
@@ -41,7 +42,11 @@ class Fleet:
 
 
 @contextmanager
-def launch(orders: Orders, processes: int) -> Iterator[Fleet]:
+def launch(orders: Orders, processes: int | None) -> Iterator[Fleet]:
+    """By default with one process for each core, up to eight."""
+    if processes is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        processes = min(cores or 1, 8)
     if processes < 1:
         raise InvalidInput("A fleet needs at least one process.")
     processes = min(processes, len(orders.crowd))

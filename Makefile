@@ -1,0 +1,52 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+.PHONY: install demo test chaos newcomer lint proto paper bench
+
+install: .venv/installed
+
+demo: .venv/installed
+	$(BIN)/fedab demo
+
+test: .venv/installed-dev
+	$(PYTEST) -m "not chaos and not newcomer"
+
+# With CI set, a missing PostgreSQL is a failure rather than a reason to skip.
+chaos: .venv/installed-dev
+	CI=true $(PYTEST) -m chaos
+
+newcomer: .venv/installed-dev
+	$(PYTEST) -m newcomer
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python scripts/generate_wire.py --check
+
+proto: .venv/installed-dev
+	$(BIN)/python scripts/generate_wire.py
+
+paper: .venv/installed-dev
+	$(BIN)/python -m benchmarks.paper
+
+bench: .venv/installed-dev .venv-flower/installed
+	$(BIN)/python -m benchmarks.cost --flower .venv-flower/bin/python $(BENCH)
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fedab needs Python 3.11 or newer: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) --editable '.[dev]'
+	@touch $@
+
+.venv-flower/installed: benchmarks/requirements-flower.txt
+	$(PYTHON) -m venv .venv-flower
+	.venv-flower/bin/python -m pip install --quiet --requirement $<
+	@touch $@

@@ -1,0 +1,76 @@
+"""One aggregator on SQLite beside two on PostgreSQL, and batched calls beside single ones."""
+
+import argparse
+import os
+import statistics
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+
+from benchmarks.cost import DROPOUT, SPEC
+from benchmarks.meter import Meter, Usage, descendants
+from fedab import Analyst, local, sources
+from fedab.cluster import start_daemon
+from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.orders import Orders
+from fedab_common.children import QUIET_LIBRARIES
+from fedab_common.planning import make_plan
+from fedab_common.specfile import load_spec
+from tests.support.postgres import Postgres
+
+
+def measure(devices: int, replicas: int, batched: bool) -> Usage:
+    spec = local.for_local_run(load_spec(SPEC), replay=False)
+    crowd = sources.synthetic(spec, (), devices, Habits.parse(DROPOUT), None).crowd
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        database, postmaster = str(folder / "fedab.db"), None
+        if replicas > 1:
+            postgres = stack.enter_context(Postgres())
+            database = postgres.new_database()
+            pid = (postgres.folder / "data/postmaster.pid").read_text().split()[0]
+            postmaster = psutil.Process(int(pid))
+        meter = stack.enter_context(
+            Meter(lambda: descendants() + (postmaster.children() if postmaster else []))
+        )
+        estimator = stack.enter_context(start_daemon("estimator"))
+        server = ",".join(
+            stack.enter_context(start_daemon("server", estimator=estimator, database=database))
+            for _ in range(replicas)
+        )
+        with Analyst(server, patience=30) as analyst:
+            local.conduct(analyst, Orders(spec, crowd, server, batched=batched))
+    return meter.usage
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--devices", type=int, default=10_000)
+    devices = parser.parse_args().devices
+    os.environ.update(QUIET_LIBRARIES)
+    k = make_plan(load_spec(SPEC), [devices // 2] * 2).arms[0].neighbours
+    print(f"{devices:,} devices, k = {k}. CPU a device, as a multiple of the floor:")
+    print("| aggregators | calls | all | aggregators | PostgreSQL | fleet | floor | seconds |")
+    for name, replicas, batched in (
+        ("one, SQLite", 1, True),
+        ("two, PostgreSQL", 2, True),
+        ("one, SQLite", 1, False),
+    ):
+        usage = measure(devices, replicas, batched)
+        floor = 2 * k * statistics.median(usage.agreement_seconds)
+        shares = (
+            usage.cpu[role] / devices / floor for role in ("all", "aggregator", "database", "fleet")
+        )
+        cells = [name, "batched" if batched else "single", *(f"{share:.2f}" for share in shares)]
+        print(
+            "|",
+            " | ".join([*cells, f"{floor * 1e3:.1f} ms", f"{usage.seconds:.0f}"]),
+            "|",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
