@@ -120,12 +120,9 @@ class Analyst:
 
     def cancel(self, experiment: str, *, collection_only: bool = False) -> Status:
         """Ends the experiment for good; or only its running collection."""
-        request = pb.CancelRequest(experiment=experiment)
+        request = pb.CancelRequest(experiment=experiment, for_good=True)
         if collection_only:
-            status = self.status(experiment)
-            if not status.attempt:
-                return status
-            request.attempt = status.attempt
+            request.attempt = self.status(experiment).attempt
         return _status(self._call(rpcs.CANCEL, request))
 
     def close(self) -> None:

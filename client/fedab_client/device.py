@@ -34,6 +34,10 @@ class _Local:
         """
         self._participant.record(experiment, values)
 
+    def forget(self, experiment: str) -> None:
+        """Erases the enrolment, the outcomes and any keys. The ledger keeps what was spent."""
+        self._participant.forget(experiment)
+
     def arms(self) -> dict[str, str]:
         """This device's arm in each experiment in which it is enrolled."""
         return self._participant.arms()
@@ -93,17 +97,17 @@ class Device(_Local):
 
     def step(self, experiment: str) -> Progress:
         """Asks the server what to do, and does at most one step of the collection."""
-        credential = self._participant.credential(experiment)
-        if isinstance(credential, Progress):
-            return credential
+        ticket = self._participant.ticket(experiment)
+        if isinstance(ticket, Progress):
+            return ticket
         task = self._connection.call(
-            rpcs.GET_TASK, GetTaskRequest(experiment=experiment), credential
+            rpcs.GET_TASK, GetTaskRequest(experiment=experiment), ticket.credential
         )
-        answer = self._participant.handle(experiment, task)
+        answer = self._participant.handle(experiment, ticket, task)
         if isinstance(answer, Progress):
             return answer
         try:
-            self._connection.call(*answer, credential)
+            self._connection.call(*answer, ticket.credential)
         except OutOfStep:
             return _TOO_LATE
         return self._participant.accepted(experiment, task)
@@ -138,6 +142,8 @@ class AsyncDevice(_Local):
         insecure: bool = False,
         patience: float = 30.0,
     ) -> None:
+        # A fleet passes the connection that its devices share, and closes it itself.
+        self._owns_connection = isinstance(server, str)
         if isinstance(server, str):
             server = AsyncConnection(server, ca=ca, insecure=insecure, patience=patience)
         self._connection = server
@@ -156,16 +162,16 @@ class AsyncDevice(_Local):
 
     async def step(self, experiment: str) -> Progress:
         """See `Device.step`."""
-        credential = self._participant.credential(experiment)
-        if isinstance(credential, Progress):
-            return credential
+        ticket = self._participant.ticket(experiment)
+        if isinstance(ticket, Progress):
+            return ticket
         request = GetTaskRequest(experiment=experiment)
-        task = await self._connection.call(rpcs.GET_TASK, request, credential)
-        answer = self._participant.handle(experiment, task)
+        task = await self._connection.call(rpcs.GET_TASK, request, ticket.credential)
+        answer = self._participant.handle(experiment, ticket, task)
         if isinstance(answer, Progress):
             return answer
         try:
-            await self._connection.call(*answer, credential)
+            await self._connection.call(*answer, ticket.credential)
         except OutOfStep:
             return _TOO_LATE
         return self._participant.accepted(experiment, task)
@@ -178,7 +184,8 @@ class AsyncDevice(_Local):
         return progress
 
     async def close(self) -> None:
-        await self._connection.close()
+        if self._owns_connection:
+            await self._connection.close()
 
     async def __aenter__(self) -> Self:
         return self

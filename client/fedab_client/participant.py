@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Literal, SupportsFloat
 
@@ -50,6 +50,12 @@ class Spent:
     delta: Fraction
 
 
+@dataclass(frozen=True, slots=True, repr=False)
+class Ticket:
+    credential: str
+    asked_in: tuple[object, ...]  # the state in which the task is asked for
+
+
 class Participant:
     def __init__(self, storage: Storage, policy: Policy) -> None:
         self._storage = storage
@@ -87,19 +93,20 @@ class Participant:
                 merged = enrolment.values | numbers
                 enrolment.values = {c: x for c, x in merged.items() if not math.isnan(x)}
 
-    def credential(self, name: str) -> str | Progress:
-        """The credential with which to ask for a task; or the ending, if none can come."""
-        with self._storage.transaction() as state:
-            enrolment = _enrolment(state, name)
-        if enrolment.ended and enrolment.ended.final:
-            return _standing(enrolment)
-        return enrolment.credential
-
-    def handle(self, name: str, task: device_pb2.Task) -> steps.Answer | Progress:
+    def ticket(self, name: str) -> Ticket | Progress:
+        """What is needed to ask for a task; or the ending, if none can come."""
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
             if enrolment.ended and enrolment.ended.final:
                 return _standing(enrolment)
+            return _ticket(enrolment)
+
+    def handle(self, name: str, ticket: Ticket, task: device_pb2.Task) -> steps.Answer | Progress:
+        with self._storage.transaction() as state:
+            enrolment = _enrolment(state, name)
+            if ticket != _ticket(enrolment):
+                # Another process moved the state on while this task was on its way.
+                return replace(_standing(enrolment), retry_after=0.01)
             if enrolment.attempt and enrolment.attempt.collection != task.collection:
                 _end(state, name, enrolment.attempt.collection, "aborted", "It was started anew.")
             kind = task.WhichOneof("kind")
@@ -124,6 +131,12 @@ class Participant:
                 return _end(state, name, task.collection, "reported", "")
             return _waiting(_enrolment(state, name), task)
 
+    def forget(self, name: str) -> None:
+        with self._storage.transaction() as state:
+            if name in state.experiments:
+                _end(state, name, b"", "left-out", "")
+                del state.experiments[name]
+
     def arms(self) -> dict[str, str]:
         with self._storage.transaction() as state:
             return {name: e.arm for name, e in state.experiments.items() if e.arm is not None}
@@ -145,6 +158,12 @@ def _enrolment(state: DeviceState, name: str) -> Enrolment:
     if enrolment is None or enrolment.arm is None:
         raise NotFound(f"This device is not enrolled in {name!r}. Enrol it first.")
     return enrolment
+
+
+def _ticket(enrolment: Enrolment) -> Ticket:
+    attempt = enrolment.attempt
+    moment = (attempt.collection, attempt.protocol.step) if attempt else (enrolment.ended,)
+    return Ticket(enrolment.credential, moment)
 
 
 def _number(column: str, value: SupportsFloat | None, columns: tuple[str, ...]) -> float:
@@ -184,8 +203,8 @@ def _end(
     """Forgets the collection's secrets. Its charge is returned only if no count was ever made."""
     enrolment = state.experiments[name]
     if enrolment.attempt and enrolment.attempt.protocol.step < 3:
-        unused = (name, enrolment.attempt.collection)
-        state.ledger = [c for c in state.ledger if (c.experiment, c.collection) != unused]
+        unused = enrolment.attempt.collection
+        state.ledger = [charge for charge in state.ledger if not charge.is_for(name, unused)]
     enrolment.attempt = None
     enrolment.ended = Ended(collection, ending, reason, final or enrolment.revealed)
     if enrolment.ended.final:

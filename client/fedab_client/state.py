@@ -18,6 +18,9 @@ class Charge:
     epsilon: Fraction
     delta: Fraction
 
+    def is_for(self, experiment: str, collection: bytes) -> bool:
+        return (self.experiment, self.collection) == (experiment, collection)
+
 
 @dataclass(slots=True)
 class Attempt:

@@ -67,7 +67,7 @@ def answer(
 def _join(
     name: str, enrolment: Enrolment, ledger: list[Charge], policy: Policy, collection: bytes
 ) -> Attempt:
-    if enrolment.revealed or any(charge.collection == collection for charge in ledger):
+    if enrolment.revealed or any(charge.is_for(name, collection) for charge in ledger):
         raise Refused("This device has already contributed, and does not do so twice.")
     spec = Spec.parse(enrolment.spec)
     check_spec(policy, spec, ledger)

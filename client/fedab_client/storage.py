@@ -3,8 +3,9 @@
 import functools
 import json
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Protocol
 
@@ -23,9 +24,12 @@ class Storage(Protocol):
 class MemoryStorage:
     def __init__(self) -> None:
         self._state = DeviceState()
+        self._lock = threading.Lock()
 
-    def transaction(self) -> AbstractContextManager[DeviceState]:
-        return nullcontext(self._state)
+    @contextmanager
+    def transaction(self) -> Iterator[DeviceState]:
+        with self._lock:
+            yield self._state
 
 
 @functools.cache

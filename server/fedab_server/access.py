@@ -46,6 +46,10 @@ class RateLimit:
         self._total = 0
         self._calls: Counter[bytes] = Counter()
 
+    def refund(self) -> None:
+        """For a call that failed to authenticate: strangers must not use up the devices' rate."""
+        self._total = max(self._total - 1, 0)
+
     def admit(self, device: bytes) -> None:
         if (now := time.monotonic()) >= self._window_ends:
             self._window_ends, self._total, self._calls = now + WINDOW_SECONDS, 0, Counter()

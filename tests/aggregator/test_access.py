@@ -61,23 +61,38 @@ async def test_call_refuses_a_missing_wrong_or_other_roles_credential(system, rp
 
 
 async def test_a_batch_carries_only_devices_calls_and_only_so_many(system):
-    listing = {"method": "ListExperiments", "token": ANALYST}
-    for calls in ([], [listing], [{"method": "Batch"}], [{"method": "GetTask"}] * 257):
+    await system.create()
+    enrol = rpcs.ENROL.request(experiment="test", arm="a", credential_hash=bytes(32))
+    good = {"method": "Enrol", "token": KEY, "request": enrol.SerializeToString()}
+    calls = [{"method": "ListExperiments", "token": ANALYST}, {"method": "Batch"}, good]
+    batch = await system.link.call(rpcs.BATCH, rpcs.BATCH.request(calls=calls), ANALYST)
+    assert [bool(reply.code) for reply in batch.replies] == [True, True, False]
+    for count in (0, 257):
         with pytest.raises(InvalidInput, match="1 to 256 calls"):
-            await system.link.call(rpcs.BATCH, rpcs.BATCH.request(calls=calls), ANALYST)
+            await system.link.call(rpcs.BATCH, rpcs.BATCH.request(calls=[good] * count), None)
+
+
+async def test_strangers_cannot_use_up_the_devices_rate(tmp_path):
+    async with running(str(tmp_path / "db"), max_rate=1) as system:
+        device, _ = await system.populate(1)
+        for name in ("test", "made up") * 15:
+            with pytest.raises(AccessDenied):
+                await system.task(new_token(), name)
+        assert (await device.step("test")).state == "waiting"
 
 
 async def test_a_token_admits_one_device_and_displaces_the_shared_key(any_system):
     await any_system.create()
     await any_system.create("other")
+    await any_system.enrol("b")
     tokens = [new_token(), new_token()]
     for _ in range(2):
         await any_system.analyst(
             rpcs.ISSUE_TOKENS, experiment="test", token_hashes=map(digest, tokens)
         )
     await any_system.enrol("a", token=tokens[0])
-    request, _ = any_system.tap.sent(rpcs.ENROL)[0]
-    assert (await any_system.link.call(rpcs.ENROL, request, tokens[0])).arm == "a"
+    for request, token in any_system.tap.sent(rpcs.ENROL):
+        assert (await any_system.link.call(rpcs.ENROL, request, token)).arm == request.arm
     for name, token in (("test", tokens[0]), ("test", KEY), ("other", tokens[1])):
         with pytest.raises(AccessDenied):
             await any_system.enrol("a", name, token=token)

@@ -281,7 +281,9 @@ async def test_cancelling_erases_the_collection_and_can_end_the_experiment(any_s
     await any_system.analyst(rpcs.CANCEL, experiment="test", attempt=1)
     assert (await any_system.settled()).can_collect
     assert leftovers(any_system) == 0
-    assert (await any_system.analyst(rpcs.CANCEL, experiment="test")).state == "cancelled"
+    assert (
+        await any_system.analyst(rpcs.CANCEL, experiment="test", for_good=True)
+    ).state == "cancelled"
     assert (await devices[0].step("test")).state == "aborted"
     with pytest.raises(OutOfStep, match="cancelled"):
         await any_system.collect()

@@ -114,6 +114,7 @@ def mutations(message):
     scalars = {
         FieldDescriptor.TYPE_STRING: st.text(max_size=200)
         | st.sampled_from(["\0", "{}", "x" * 9000]),
+        FieldDescriptor.TYPE_BOOL: st.booleans(),
         FieldDescriptor.TYPE_BYTES: st.binary(max_size=40),
         FieldDescriptor.TYPE_DOUBLE: st.floats(),
         FieldDescriptor.TYPE_UINT32: st.integers(0, 2**32 - 1),

@@ -1,6 +1,7 @@
 import asyncio
 from contextlib import closing
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -50,6 +51,23 @@ def test_a_file_that_is_no_database_is_left_alone(tmp_path):
     with pytest.raises(Unavailable, match="not a database"):
         migrate.upgrade(Database(str(path), create=True))
     assert path.read_bytes() == before
+
+
+def test_postgresqls_own_defaults_cannot_weaken_a_write(shared_postgres):
+    weak = "-c default_transaction_isolation=serializable -c synchronous_commit=off"
+    with closing(Database(f"{shared_postgres.new_database()}?options={quote(weak)}")) as database:
+        for _ in range(2):
+            with database.write() as connection:
+                assert connection.scalar(text("SHOW transaction_isolation")) == "read committed"
+                assert connection.scalar(text("SHOW synchronous_commit")) == "on"
+
+
+async def test_a_backup_that_holds_a_read_open_does_not_stop_a_collection(system):
+    devices = await system.populate(4)
+    with closing(Database(system.database)) as backup, backup.read() as connection:
+        connection.scalar(text("SELECT count(*) FROM devices"))
+        await system.collect()
+        assert (await system.finish(devices)).state == "released"
 
 
 def test_a_password_never_shows():

@@ -59,7 +59,9 @@ def joined(participant, name, value=1, **privacy):
     participant.enrol_request(name, "a")
     participant.enrolled(name, EnrolResponse(arm="a", spec=text))
     participant.record(name, {"x": value})
-    return participant.handle(name, Task(collection=name.encode(), advertise=Task.Advertise()))
+    return participant.handle(
+        name, participant.ticket(name), Task(collection=name.encode(), advertise=Task.Advertise())
+    )
 
 
 def participant(**policy):
@@ -142,11 +144,31 @@ async def test_device_never_draws_noise_twice_for_one_collection(system, drawn):
     (sent, _), device = system.tap.sent(rpcs.UPLOAD_COUNTS)[0], devices[0]._participant
     task = [task for rpc, _, _, task in system.tap.calls if rpc is rpcs.GET_TASK][-1]
     device.record("test", {"x": 0})
-    assert device.handle("test", task)[1] == sent
+    assert device.handle("test", device.ticket("test"), task)[1] == sent
 
     # A server that makes it forget the collection, and then starts the same one again.
     over = Task.Over(outcome=Task.Over.OUTCOME_ABORTED)
-    device.handle("test", Task(collection=task.collection, over=over))
-    again = device.handle("test", Task(collection=task.collection, advertise=Task.Advertise()))
+    device.handle("test", device.ticket("test"), Task(collection=task.collection, over=over))
+    again = device.handle(
+        "test", device.ticket("test"), Task(collection=task.collection, advertise=Task.Advertise())
+    )
     assert "already contributed" in again.reason
     assert (len(drawn), device.spent().epsilon) == (1, 1)
+
+
+def test_a_task_from_before_another_process_moved_on_is_ignored():
+    device = participant()
+    joined(device, "one", value=None)
+    stale = device.ticket("one")
+    device.record("one", {"x": 1})
+    device.handle("one", stale, Task(collection=b"one", advertise=Task.Advertise()))
+    assert device.handle("one", stale, Task(wait=Task.Wait())).step == 1
+    assert device.progress("one").step == 1
+
+
+async def test_forgetting_an_experiment_keeps_what_it_cost(system):
+    devices = await system.populate(4)
+    await system.collect()
+    await system.finish(devices)
+    devices[0].forget("test")
+    assert (devices[0].arms(), devices[0].spent().epsilon) == ({}, 1)

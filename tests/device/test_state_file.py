@@ -2,13 +2,14 @@ import json
 import os
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fedab_client import AsyncDevice, Device, InvalidInput, Policy, Unavailable
+from fedab_client import AsyncDevice, Device, InvalidInput, Policy, Unavailable, steps
 from fedab_client.participant import Participant, Progress
-from fedab_client.storage import FileStorage
+from fedab_client.storage import FileStorage, MemoryStorage
 from fedab_common.spec import Spec
 from fedab_common.wire import connection, rpcs
 from fedab_common.wire.v1.device_pb2 import EnrolResponse, Task
@@ -65,16 +66,24 @@ async def test_nothing_is_sent_that_could_not_be_saved(system, tmp_path, monkeyp
     assert not system.tap.sent(rpcs.ADVERTISE_KEYS)
 
 
-def test_experiments_that_ask_at_once_cannot_overspend(tmp_path):
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_experiments_that_ask_at_once_cannot_overspend(tmp_path, monkeypatch, in_memory):
+    memory, check = MemoryStorage(), steps.check_spec
+    # Holds open the moment between checking the budget and charging it.
+    monkeypatch.setattr(steps, "check_spec", lambda *given: (check(*given), time.sleep(0.05)))
+
     def opened():
-        return Participant(FileStorage(tmp_path / "device.json"), Policy(budget_epsilon=3))
+        storage = memory if in_memory else FileStorage(tmp_path / "device.json")
+        return Participant(storage, Policy(budget_epsilon=3))
 
     def ask(name):
         device = opened()
         device.enrol_request(name, "a")
         device.enrolled(name, EnrolResponse(arm="a", spec=Spec.parse(spec(name)).to_json()))
         device.record(name, {"x": 1})
-        return device.handle(name, Task(collection=name.encode(), advertise=Task.Advertise()))
+        return device.handle(
+            name, device.ticket(name), Task(collection=name.encode(), advertise=Task.Advertise())
+        )
 
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(ask, "abcdefgh"))

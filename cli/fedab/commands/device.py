@@ -138,6 +138,13 @@ def participate(
 
 @app.command()
 @connected(_open)
+def forget(device: "Device", name: options.Experiment) -> None:
+    """Erase an experiment from this device. The ledger keeps what was spent."""
+    device.forget(name)
+
+
+@app.command()
+@connected(_open)
 def status(device: "Device", json: options.Json = False) -> None:
     """Show this device's experiments, and the privacy that it has spent."""
     spent = {name: float(total) for name, total in asdict(device.spent()).items()}

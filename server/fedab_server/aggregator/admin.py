@@ -85,13 +85,19 @@ def close_step(connection: Connection, request: pb.CloseStepRequest) -> pb.Statu
 
 
 def cancel(connection: Connection, request: pb.CancelRequest) -> pb.Status:
+    if not (request.for_good or request.HasField("attempt")):
+        raise InvalidInput("Say what to cancel: set attempt, or for_good.")
     experiment = experiments.get(connection, request.experiment, lock=True)
     collection = experiment.collection
     if collection and collection.outcome == Outcome.RELEASED:
         raise OutOfStep(f"Experiment {experiment.name!r} is released, which cannot be undone.")
-    if collection and not collection.outcome and request.attempt in (0, collection.attempt):
+    if (
+        collection
+        and not collection.outcome
+        and (request.for_good or request.attempt == collection.attempt)
+    ):
         phases.abort(connection, experiment, collection, "The analyst cancelled the collection.")
-    if not request.attempt:
+    if request.for_good:
         _set(connection, experiment, cancelled=True)
     return status(connection, experiment.name)
 

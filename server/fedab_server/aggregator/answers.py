@@ -46,9 +46,7 @@ def accept(
     connection: Connection, name: str, step: int, answers: list[Answer]
 ) -> list[bool | FedabError]:
     """For each answer, the reason for refusing it, or whether the step has just closed."""
-    experiment = experiments.find(connection, name, lock=True)
-    if experiment is None:
-        return [stranger() for _ in answers]
+    experiment = experiments.get(connection, name, lock=True)
     known = members.find(connection, experiment.id, (a.credential_hash for a in answers))
     collection = experiment.collection
     if collection is None:

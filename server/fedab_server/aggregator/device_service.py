@@ -1,21 +1,25 @@
 """DeviceService: limits the rate, batches, and calls the store."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from fedab_common import credentials, limits
-from fedab_common.errors import FedabError, InvalidInput
+from fedab_common.errors import AccessDenied, FedabError, InvalidInput
 from fedab_common.wire import rpcs
+from fedab_common.wire.status import Code
 from fedab_common.wire.v1 import device_pb2 as pb
 from fedab_server.access import RateLimit
 from fedab_server.aggregator import answers, enrolment, tasks
 from fedab_server.aggregator.answers import Answer
 from fedab_server.aggregator.batcher import Batcher
 from fedab_server.aggregator.enrolment import Applicant
+from fedab_server.aggregator.store import experiments
 from fedab_server.aggregator.store.database import Database
-from fedab_server.handlers import Handler, Routes
+from fedab_server.handlers import Handler, Reply, Routes
+
+Out = TypeVar("Out")
 
 
 class DeviceService:
@@ -32,6 +36,8 @@ class DeviceService:
         self._rate = rate
         self._max_devices = max_devices
         self._wake = wake
+        self._names: set[str] = set()
+        self._lookups = Batcher(self._look_up_all)
         self._enrolments = Batcher(self._enrol_all)
         self._tasks = Batcher(self._get_all)
         self._answers = Batcher(self._accept_all)
@@ -52,24 +58,49 @@ class DeviceService:
         routes.add(rpcs.BATCH, partial(_batch, handlers))
 
     async def _enrol(self, request: pb.EnrolRequest, token: str) -> pb.EnrolResponse:
-        hashed = request.credential_hash
+        name, hashed = request.experiment, request.credential_hash
+        has_key = self._is_enrolment_key(token)
+        if not await self._exists(name):
+            raise experiments.not_found(name) if has_key else enrolment.denied()
         self._rate.admit(b"enrol" + hashed[:32])
-        applicant = Applicant(
-            hashed, request.arm, credentials.digest(token), self._is_enrolment_key(token)
-        )
-        return await self._enrolments.submit(request.experiment, applicant)
+        applicant = Applicant(hashed, request.arm, credentials.digest(token), has_key)
+        return await self._unless_stranger(self._enrolments.submit(name, applicant))
 
     async def _get_task(self, request: pb.GetTaskRequest, credential: str) -> pb.Task:
-        self._rate.admit(hashed := _hash(credential))
-        return await self._tasks.submit(request.experiment, hashed)
+        hashed = await self._admit(request.experiment, credential)
+        return await self._unless_stranger(self._tasks.submit(request.experiment, hashed))
 
     async def _answer(self, step: int, request: rpcs.StepRequest, credential: str) -> pb.Accepted:
-        self._rate.admit(_hash(credential))
+        await self._admit(request.experiment, credential)
         fields = [getattr(request, name) for name in answers.FIELDS[step]]
         answer = Answer.of(credential, request.collection, fields)
-        if await self._answers.submit((request.experiment, step), answer):
+        if await self._unless_stranger(self._answers.submit((request.experiment, step), answer)):
             self._wake()
         return pb.Accepted()
+
+    async def _admit(self, name: str, credential: str) -> bytes:
+        if len(credential) < credentials.SHORTEST or not await self._exists(name):
+            raise tasks.stranger()
+        self._rate.admit(hashed := credentials.digest(credential))
+        return hashed
+
+    async def _unless_stranger(self, answer: Awaitable[Out]) -> Out:
+        try:
+            return await answer
+        except AccessDenied:
+            self._rate.refund()
+            raise
+
+    async def _exists(self, name: str) -> bool:
+        """Made-up names share one read, and never reach a write. No experiment is ever deleted."""
+        if name not in self._names and await self._lookups.submit(None, name):
+            self._names.add(name)
+        return name in self._names
+
+    def _look_up_all(self, _: None, batch: list[str]) -> list[bool]:
+        with self._database.read() as connection:
+            found = experiments.existing(connection, batch)
+        return [name in found for name in batch]
 
     def _enrol_all(self, name: str, batch: list[Applicant]) -> list[pb.EnrolResponse | FedabError]:
         with self._database.write() as connection:
@@ -87,20 +118,14 @@ class DeviceService:
 async def _batch(
     handlers: dict[str, Handler], request: pb.BatchRequest, _: str
 ) -> pb.BatchResponse:
-    calls = request.calls
-    if not 1 <= len(calls) <= limits.MAX_CALLS_PER_BATCH or any(
-        c.method not in handlers for c in calls
-    ):
-        raise InvalidInput(
-            f"A batch holds 1 to {limits.MAX_CALLS_PER_BATCH} calls of {', '.join(handlers)}."
-        )
+    if not 1 <= len(request.calls) <= limits.MAX_CALLS_PER_BATCH:
+        raise InvalidInput(f"A batch holds 1 to {limits.MAX_CALLS_PER_BATCH} calls.")
+
+    async def unknown(_request: bytes, _token: str) -> Reply:
+        return Reply(Code.UNIMPLEMENTED, f"A batch carries only {', '.join(handlers)}.")
+
+    calls = (handlers.get(call.method, unknown)(call.request, call.token) for call in request.calls)
     batch = pb.BatchResponse()
-    for reply in await asyncio.gather(*(handlers[c.method](c.request, c.token) for c in calls)):
+    for reply in await asyncio.gather(*calls):
         batch.replies.add(code=reply.code.value[0], details=reply.details, response=reply.response)
     return batch
-
-
-def _hash(credential: str) -> bytes:
-    if len(credential) < credentials.SHORTEST:
-        raise tasks.stranger()
-    return credentials.digest(credential)

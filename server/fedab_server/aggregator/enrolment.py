@@ -26,9 +26,7 @@ class Applicant:
 def enrol(
     connection: Connection, name: str, applicants: list[Applicant], max_devices: int
 ) -> list[EnrolResponse | FedabError]:
-    experiment = experiments.find(connection, name, lock=True)
-    if experiment is None:
-        return [experiments.not_found(name) if a.has_key else _denied() for a in applicants]
+    experiment = experiments.get(connection, name, lock=True)
     desk = _Desk(connection, experiment, applicants, max_devices)
     answers: list[EnrolResponse | FedabError] = []
     for applicant in applicants:
@@ -41,7 +39,7 @@ def enrol(
     return answers
 
 
-def _denied() -> AccessDenied:
+def denied() -> AccessDenied:
     return AccessDenied(
         "The enrolment token or key is missing, wrong, already used, or not for this experiment."
     )
@@ -72,10 +70,12 @@ class _Desk:
         if experiment.tokens_only:
             # The device that used a token may ask again with it; no other may.
             allowed = self._tokens.get(applicant.token_hash, False) in (None, hashed)
+            # So may one that the key admitted before there were tokens.
+            allowed |= applicant.has_key and hashed in self._known
         else:
             allowed = applicant.has_key
         if not allowed:
-            raise _denied()
+            raise denied()
         if len(hashed) != 32:
             raise InvalidInput(f"credential_hash has {len(hashed):,} bytes, and must have 32.")
         arm = self._arm(applicant.arm)

@@ -20,9 +20,7 @@ def stranger() -> AccessDenied:
 
 
 def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task | FedabError]:
-    experiment = experiments.find(connection, name)
-    if experiment is None:
-        return [stranger() for _ in hashes]
+    experiment = experiments.get(connection, name)
     known = members.find(connection, experiment.id, hashes)
     task_for = _tasks(connection, experiment, list(known.values()))
     common = Task(

@@ -26,7 +26,7 @@ from fedab_common.wire.v1 import plan_pb2 as fedab_dot_v1_dot_plan__pb2
 from fedab_common.wire.v1 import result_pb2 as fedab_dot_v1_dot_result__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/analyst.proto\x12\x08\x66\x65\x64\x61\x62.v1\x1a\x13\x66\x65\x64\x61\x62/v1/plan.proto\x1a\x15\x66\x65\x64\x61\x62/v1/result.proto\"\'\n\x17\x43reateExperimentRequest\x12\x0c\n\x04spec\x18\x01 \x01(\t\"\'\n\x16ListExperimentsRequest\x12\r\n\x05\x61\x66ter\x18\x01 \x01(\t\"@\n\x17ListExperimentsResponse\x12%\n\x0b\x65xperiments\x18\x01 \x03(\x0b\x32\x10.fedab.v1.Status\"&\n\x10GetStatusRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\">\n\x12IssueTokensRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x14\n\x0ctoken_hashes\x18\x02 \x03(\x0c\"@\n\x16StartCollectionRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\"E\n\x10\x43loseStepRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\r\x12\x0c\n\x04step\x18\x03 \x01(\r\"4\n\rCancelRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\r\"L\n\x10GetResultRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12$\n\x08\x61nalysis\x18\x02 \x01(\x0b\x32\x12.fedab.v1.Analysis\"x\n\x11GetResultResponse\x12 \n\x06result\x18\x01 \x01(\x0b\x32\x10.fedab.v1.Result\x12\x1c\n\x04plan\x18\x02 \x01(\x0b\x32\x0e.fedab.v1.Plan\x12#\n\x06totals\x18\x03 \x03(\x0b\x32\x13.fedab.v1.ArmTotals\"\xca\x01\n\x06Status\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12\x0c\n\x04step\x18\x04 \x01(\r\x12\x19\n\x0cseconds_left\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x0b\x63\x61n_collect\x18\x06 \x01(\x08\x12\x0e\n\x06reason\x18\x07 \x01(\t\x12!\n\x04\x61rms\x18\x08 \x03(\x0b\x32\x13.fedab.v1.ArmStatus\x12\x10\n\x08warnings\x18\t \x03(\tB\x0f\n\r_seconds_left\"s\n\tArmStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x65nrolled\x18\x02 \x01(\r\x12\x12\n\nadvertised\x18\x03 \x01(\r\x12\x0e\n\x06shared\x18\x04 \x01(\r\x12\x10\n\x08reported\x18\x05 \x01(\r\x12\x10\n\x08revealed\x18\x06 \x01(\r2\xa8\x04\n\x0e\x41nalystService\x12G\n\x10\x43reateExperiment\x12!.fedab.v1.CreateExperimentRequest\x1a\x10.fedab.v1.Status\x12V\n\x0fListExperiments\x12 .fedab.v1.ListExperimentsRequest\x1a!.fedab.v1.ListExperimentsResponse\x12\x39\n\tGetStatus\x12\x1a.fedab.v1.GetStatusRequest\x1a\x10.fedab.v1.Status\x12=\n\x0bIssueTokens\x12\x1c.fedab.v1.IssueTokensRequest\x1a\x10.fedab.v1.Status\x12\x45\n\x0fStartCollection\x12 .fedab.v1.StartCollectionRequest\x1a\x10.fedab.v1.Status\x12\x39\n\tCloseStep\x12\x1a.fedab.v1.CloseStepRequest\x1a\x10.fedab.v1.Status\x12\x33\n\x06\x43\x61ncel\x12\x17.fedab.v1.CancelRequest\x1a\x10.fedab.v1.Status\x12\x44\n\tGetResult\x12\x1a.fedab.v1.GetResultRequest\x1a\x1b.fedab.v1.GetResultResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/analyst.proto\x12\x08\x66\x65\x64\x61\x62.v1\x1a\x13\x66\x65\x64\x61\x62/v1/plan.proto\x1a\x15\x66\x65\x64\x61\x62/v1/result.proto\"\'\n\x17\x43reateExperimentRequest\x12\x0c\n\x04spec\x18\x01 \x01(\t\"\'\n\x16ListExperimentsRequest\x12\r\n\x05\x61\x66ter\x18\x01 \x01(\t\"@\n\x17ListExperimentsResponse\x12%\n\x0b\x65xperiments\x18\x01 \x03(\x0b\x32\x10.fedab.v1.Status\"&\n\x10GetStatusRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\">\n\x12IssueTokensRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x14\n\x0ctoken_hashes\x18\x02 \x03(\x0c\"@\n\x16StartCollectionRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\"E\n\x10\x43loseStepRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\r\x12\x0c\n\x04step\x18\x03 \x01(\r\"S\n\rCancelRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x11\n\x07\x61ttempt\x18\x02 \x01(\rH\x00\x12\x12\n\x08\x66or_good\x18\x03 \x01(\x08H\x00\x42\x07\n\x05scope\"L\n\x10GetResultRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12$\n\x08\x61nalysis\x18\x02 \x01(\x0b\x32\x12.fedab.v1.Analysis\"x\n\x11GetResultResponse\x12 \n\x06result\x18\x01 \x01(\x0b\x32\x10.fedab.v1.Result\x12\x1c\n\x04plan\x18\x02 \x01(\x0b\x32\x0e.fedab.v1.Plan\x12#\n\x06totals\x18\x03 \x03(\x0b\x32\x13.fedab.v1.ArmTotals\"\xca\x01\n\x06Status\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12\x0c\n\x04step\x18\x04 \x01(\r\x12\x19\n\x0cseconds_left\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x0b\x63\x61n_collect\x18\x06 \x01(\x08\x12\x0e\n\x06reason\x18\x07 \x01(\t\x12!\n\x04\x61rms\x18\x08 \x03(\x0b\x32\x13.fedab.v1.ArmStatus\x12\x10\n\x08warnings\x18\t \x03(\tB\x0f\n\r_seconds_left\"s\n\tArmStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x65nrolled\x18\x02 \x01(\r\x12\x12\n\nadvertised\x18\x03 \x01(\r\x12\x0e\n\x06shared\x18\x04 \x01(\r\x12\x10\n\x08reported\x18\x05 \x01(\r\x12\x10\n\x08revealed\x18\x06 \x01(\r2\xa8\x04\n\x0e\x41nalystService\x12G\n\x10\x43reateExperiment\x12!.fedab.v1.CreateExperimentRequest\x1a\x10.fedab.v1.Status\x12V\n\x0fListExperiments\x12 .fedab.v1.ListExperimentsRequest\x1a!.fedab.v1.ListExperimentsResponse\x12\x39\n\tGetStatus\x12\x1a.fedab.v1.GetStatusRequest\x1a\x10.fedab.v1.Status\x12=\n\x0bIssueTokens\x12\x1c.fedab.v1.IssueTokensRequest\x1a\x10.fedab.v1.Status\x12\x45\n\x0fStartCollection\x12 .fedab.v1.StartCollectionRequest\x1a\x10.fedab.v1.Status\x12\x39\n\tCloseStep\x12\x1a.fedab.v1.CloseStepRequest\x1a\x10.fedab.v1.Status\x12\x33\n\x06\x43\x61ncel\x12\x17.fedab.v1.CancelRequest\x1a\x10.fedab.v1.Status\x12\x44\n\tGetResult\x12\x1a.fedab.v1.GetResultRequest\x1a\x1b.fedab.v1.GetResultResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -48,15 +48,15 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CLOSESTEPREQUEST']._serialized_start=398
   _globals['_CLOSESTEPREQUEST']._serialized_end=467
   _globals['_CANCELREQUEST']._serialized_start=469
-  _globals['_CANCELREQUEST']._serialized_end=521
-  _globals['_GETRESULTREQUEST']._serialized_start=523
-  _globals['_GETRESULTREQUEST']._serialized_end=599
-  _globals['_GETRESULTRESPONSE']._serialized_start=601
-  _globals['_GETRESULTRESPONSE']._serialized_end=721
-  _globals['_STATUS']._serialized_start=724
-  _globals['_STATUS']._serialized_end=926
-  _globals['_ARMSTATUS']._serialized_start=928
-  _globals['_ARMSTATUS']._serialized_end=1043
-  _globals['_ANALYSTSERVICE']._serialized_start=1046
-  _globals['_ANALYSTSERVICE']._serialized_end=1598
+  _globals['_CANCELREQUEST']._serialized_end=552
+  _globals['_GETRESULTREQUEST']._serialized_start=554
+  _globals['_GETRESULTREQUEST']._serialized_end=630
+  _globals['_GETRESULTRESPONSE']._serialized_start=632
+  _globals['_GETRESULTRESPONSE']._serialized_end=752
+  _globals['_STATUS']._serialized_start=755
+  _globals['_STATUS']._serialized_end=957
+  _globals['_ARMSTATUS']._serialized_start=959
+  _globals['_ARMSTATUS']._serialized_end=1074
+  _globals['_ANALYSTSERVICE']._serialized_start=1077
+  _globals['_ANALYSTSERVICE']._serialized_end=1629
 # @@protoc_insertion_point(module_scope)

@@ -59,12 +59,14 @@ class CloseStepRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ...) -> None: ...
 
 class CancelRequest(_message.Message):
-    __slots__ = ("experiment", "attempt")
+    __slots__ = ("experiment", "attempt", "for_good")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    FOR_GOOD_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     attempt: int
-    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ...) -> None: ...
+    for_good: bool
+    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., for_good: _Optional[bool] = ...) -> None: ...
 
 class GetResultRequest(_message.Message):
     __slots__ = ("experiment", "analysis")

@@ -6,8 +6,20 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
+from typing import Any
 
-from sqlalchemy import Connection, Engine, Insert, Table, create_engine, exc, func, make_url, select
+from sqlalchemy import (
+    Connection,
+    Engine,
+    Insert,
+    Table,
+    create_engine,
+    event,
+    exc,
+    func,
+    make_url,
+    select,
+)
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.pool import QueuePool
 
@@ -57,11 +69,18 @@ class Database:
         return self._transaction("BEGIN IMMEDIATE" if self._file else None)
 
     def scrub(self) -> None:
-        """Empties SQLite's log, which still holds old copies of deleted rows."""
+        """Empties SQLite's log, which still holds old copies of deleted rows.
+
+        Writers wait meanwhile, so it gives up if another program keeps a read open. The log is
+        then overwritten by later writes, or removed when the daemon stops.
+        """
         if self._file:
             with self._transaction(None) as connection:
-                if connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar():
-                    raise Unavailable("Another program is reading the database.")
+                connection.exec_driver_sql("PRAGMA busy_timeout = 2000")
+                try:
+                    connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").all()
+                finally:
+                    connection.exec_driver_sql(f"PRAGMA busy_timeout = {_LOCK_SECONDS * 1000}")
 
     def close(self) -> None:
         self._engine.dispose()
@@ -133,6 +152,14 @@ def _sqlite_file(name: str, create: bool) -> Path:
     return path
 
 
+def _make_commits_durable(connection: Any, _: object) -> None:
+    connection.execute(
+        "SELECT set_config('synchronous_commit', 'on', false) "
+        "WHERE current_setting('synchronous_commit') = 'off'"
+    )
+    connection.commit()
+
+
 def _postgresql(address: str) -> Engine:
     try:
         url = make_url(address)
@@ -143,7 +170,13 @@ def _postgresql(address: str) -> Engine:
         )
         defaults = {"connect_timeout": "5", "tcp_user_timeout": "30000", "keepalives_idle": "10"}
         url = url.set(query=defaults | dict(url.query) | {"options": options})
-        return create_engine(url, hide_parameters=True, pool_pre_ping=True)
+        # Whatever the server's defaults: a writer must see all that was committed while it
+        # waited for the lock, and a commit must be on disk before it is acknowledged.
+        engine = create_engine(
+            url, isolation_level="READ COMMITTED", hide_parameters=True, pool_pre_ping=True
+        )
+        event.listen(engine, "connect", _make_commits_durable)
+        return engine
     except (exc.ArgumentError, ValueError):
         raise InvalidInput(
             "The database's address is malformed. Write postgresql://USER:PASSWORD@HOST:PORT/NAME."

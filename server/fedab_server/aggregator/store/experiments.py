@@ -1,5 +1,6 @@
 """An experiment as one transaction sees it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
@@ -110,25 +111,27 @@ _LATEST = (
 _TOTALS = select(totals).where(totals.c.collection == bindparam("id")).order_by(totals.c.arm)
 
 
-def find(connection: Connection, name: str, *, lock: bool = False) -> Experiment | None:
+def _is_storable(name: str) -> bool:
+    return len(name) <= limits.MAX_NAME_LENGTH and "\0" not in name
+
+
+def existing(connection: Connection, names: Iterable[str]) -> set[str]:
+    name = experiments.c.name
+    return set(connection.scalars(select(name).where(name.in_(set(filter(_is_storable, names))))))
+
+
+def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:
     """With `lock`, nobody else changes the experiment until the transaction ends."""
-    if len(name) > limits.MAX_NAME_LENGTH or "\0" in name:
-        return None
-    row = connection.execute(_BY_NAME_LOCKED if lock else _BY_NAME, {"name": name}).first()
+    query = _BY_NAME_LOCKED if lock else _BY_NAME
+    row = connection.execute(query, {"name": name}).first() if _is_storable(name) else None
     if row is None:
-        return None
+        raise not_found(name)
     # A second statement: one that waited for the lock would join rows from before the wait.
     latest = connection.execute(_LATEST, {"id": row.id}).mappings().first()
     collection = Collection(**latest) if latest else None
     return Experiment(
         row.id, row.name, row.spec, row.enrolled, row.tokens_only, row.cancelled, collection
     )
-
-
-def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:
-    if experiment := find(connection, name, lock=lock):
-        return experiment
-    raise not_found(name)
 
 
 def not_found(name: str) -> NotFound:
