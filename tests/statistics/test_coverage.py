@@ -95,6 +95,19 @@ def test_a_a_tests_reject_at_their_level(alternative, epsilon):
     assert result.effects[0].power == pytest.approx(0.05, abs=0.009)
 
 
+@pytest.mark.parametrize(
+    ("alternative", "bounds", "treated"),
+    [("greater", [0, 1], 1), ("less", [1, 5], 1), ("greater", [-5, -1], -1)],
+)
+def test_one_sided_lift_covers_when_the_treated_arm_is_at_a_bound(alternative, bounds, treated):
+    """The tolerance is four standard errors."""
+    metric = {"name": "x", "bounds": bounds}
+    spec = spec_of(metric, epsilon=4, analysis={"alternative": alternative})
+    frame = pd.DataFrame({"arm": ["a", "a", "b"], "x": [*bounds, treated]})
+    result = simulate(spec, frame, arm_column="arm", devices=[500, 500], repeats=10_000)
+    assert result.effects[0].lift.coverage == pytest.approx(0.95, abs=0.009)
+
+
 def test_the_papers_widths_are_reproduced_and_then_beaten():
     table = paper.PRINTED["tables"][0]
     measured = paper.Setting("gaussian", 2_000, np.random.default_rng(0)).measure(table)

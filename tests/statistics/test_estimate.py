@@ -86,7 +86,8 @@ def test_one_sided_interval_ends_at_the_bounds_and_its_p_values_are_complementar
     assert greater.p_value == pytest.approx(both.p_value / 2)
     assert greater.p_value + less.p_value == pytest.approx(1)
     assert less.lift.lower == -1
-    assert greater.lift.upper == pytest.approx(1 / greater.control_mean - 1)
+    least_control = greater.control_mean - 3.29 * np.sqrt(0.3 * 0.7 / 20_000)
+    assert greater.lift.upper == pytest.approx(1 / least_control - 1, rel=1e-3)
 
 
 def test_holm_steps_down_and_never_decreases():

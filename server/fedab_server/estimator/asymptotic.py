@@ -96,6 +96,9 @@ class Asymptotic(Comparison):
             return min(0.5, super()._risk_to_reach(difference))
         return float(stdtr(self.freedom[0], -abs(difference) / max(self.error[0], 1e-300)))
 
+    def _control_leeway(self) -> Floats:
+        return CLEAR_CONTROL * np.sqrt(self.control.variance + self._shared)
+
     def _opposed(self, risk: float) -> float:
         return 1 - risk
 
@@ -105,7 +108,7 @@ class Asymptotic(Comparison):
         quotient, sign = self.treated.value / base, np.sign(base)
         pooled = np.sqrt(super().sampling_variance + self.privacy_variance)
         shared = (t / base) ** 2 * self._shared
-        known = np.abs(base) > CLEAR_CONTROL * np.sqrt(self.control.variance + self._shared)
+        known = np.abs(base) > self._control_leeway()
         ends = []
         for side in (-1, 1):
             towards_treated = self._share(self.treated, t, side)

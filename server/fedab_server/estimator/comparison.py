@@ -8,7 +8,7 @@ import numpy as np
 
 from fedab_common.spec import Analysis, Metric
 from fedab_server.estimator.levels import Level
-from fedab_server.estimator.moments import Flags, Floats
+from fedab_server.estimator.moments import Flags, Floats, Weight
 
 _SMALLEST_P = 1e-300
 
@@ -78,10 +78,11 @@ class Comparison(ABC):
             base = self.control.value
             estimate = self.treated.value / base
             if self.analysis.alternative != "two-sided":
-                extreme = (high if self.analysis.alternative == "greater" else low) / base
+                bound = high if self.analysis.alternative == "greater" else low
+                extremes = [bound / (base + side * self._control_leeway()) for side in (-1, 1)]
                 opens_upward = (self.analysis.alternative == "greater") == (base > 0)
-                upper = np.where(opens_upward, np.maximum(upper, extreme), upper)
-                lower = np.where(opens_upward, lower, np.minimum(lower, extreme))
+                upper = np.where(opens_upward, np.max([upper, *extremes], axis=0), upper)
+                lower = np.where(opens_upward, lower, np.min([lower, *extremes], axis=0))
         finite = np.isfinite(estimate) & np.isfinite(lower) & np.isfinite(upper)
         return Interval(estimate - 1, lower - 1, upper - 1, known & bounded & finite)
 
@@ -92,6 +93,13 @@ class Comparison(ABC):
         if alternative == "two-sided":
             return min(1.0, 2 * risk)
         return risk if (alternative == "greater") == (difference > 0) else self._opposed(risk)
+
+    def _control_leeway(self) -> Weight:
+        """The error in the control's level that a one-sided lift's open end must allow for.
+
+        0 serves if both limits of `_quotient` hold together with one end's risk.
+        """
+        return 0.0
 
     def _opposed(self, risk: float) -> float:
         """The one-sided p-value of a difference that points the other way."""
