@@ -166,6 +166,16 @@ def test_attrition_bounds_of_a_ratio_let_the_missing_hold_any_pair():
     assert (bounds.lower, bounds.upper) == pytest.approx((1.6 / 7 - 0.4, 3.6 / 4 - 0.4), abs=1e-3)
 
 
+def test_attrition_bounds_hold_when_the_covariate_predicts_who_is_missing():
+    """The treatment takes 2,000 of 5,000 ones to 0, and just those devices do not report."""
+    spec = spec_of(MEAN | {"covariate": {"column": "y", "bounds": [0, 1]}}, epsilon=10)
+    arms = [arm | {"y": arm["x"]} for arm in (binary(5_000, 10_000), binary(3_000, 8_000))]
+    (effect,) = analyse(spec, arms, enrolled=[10_000, 10_000]).effects
+    assert effect.kind == "cuped" and effect.estimate == pytest.approx(0, abs=0.005)
+    assert -0.22 < effect.attrition_bounds.lower < -0.2
+    assert 0 < effect.attrition_bounds.upper < 0.02
+
+
 def test_equal_attrition_does_not_warn():
     assert analyse(spec_of(), ORDINARY, enrolled=[25_000, 25_100]).warnings == ()
 

@@ -96,8 +96,13 @@ def _analyse(
         if not comparison.effect().known[0]:
             withheld.append(arm.name)
             continue
-        biased = attrition.differs(control, arm)
-        worst = attrition.bounds(comparison, pair, (control, arm)) if biased else None
+        worst = None
+        if attrition.differs(control, arm):
+            # CUPED takes the arms' reporters to be alike, which is just what is in doubt.
+            plain = compare(
+                metric.model_copy(update={"covariate": None}), *pair, analysis, everyone
+            )
+            worst = attrition.bounds(plain, pair, (control, arm))
         effects.append(_effect(comparison, arm.name, worst))
         if caveats.doubtful(comparison, *pair)[0]:
             doubtful.append(arm.name)
