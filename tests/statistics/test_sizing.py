@@ -8,10 +8,11 @@ from scipy import stats
 from typer.testing import CliRunner
 
 from fedab.commands.plan import plan as command
-from fedab.simulation import simulate
+from fedab.simulation import methods, simulate
 from fedab.sizing import plan
 from fedab_common.errors import InvalidInput
-from tests.statistics.support import CUPED, MEAN, RATIO, paired, spec_of
+from fedab_server.estimator.estimate import compare
+from tests.statistics.support import CUPED, MEAN, RATIO, binary, paired, sample_of, spec_of
 
 REPEATS = 8_000  # a power's standard error is then at most 0.6 points
 
@@ -76,6 +77,19 @@ def test_the_non_private_figure_is_the_textbooks():
     each = 2 * (0.2 * (stats.norm.isf(0.025) + stats.norm.ppf(0.8)) / 0.01) ** 2
     assert outlook.non_private.devices_needed[0] == pytest.approx(each, rel=0.003)
     assert outlook.private.devices_needed[0] > outlook.non_private.devices_needed[0]
+
+
+def test_sate_is_planned_over_the_reporters_of_all_arms():
+    spec = spec_of(epsilon=10, arms="abc", weights=[1, 1, 20], analysis={"estimand": "sate"})
+    (outlook, _) = plan(spec, [300, 300, 6_000], effect=0.06, mean=0.05).effects
+    arms = [sample_of(spec, binary(ones, 300)) for ones in (15, 33)]
+    moments = [methods.non_private(spec, arm)["x"] for arm in arms]
+    real = compare(spec.metrics[0], *moments, spec.analysis, everyone=6_600)
+    margin, error = real.margins(0.025)[0][0], real.error[0]
+    power = stats.norm.cdf((0.06 - margin) / error)
+    assert outlook.non_private.power == pytest.approx(power, abs=0.003)
+    sheet = plan(spec, effect=0.06, mean=0.05)
+    assert 0.8 <= sheet.effects[0].private.power < 0.805
 
 
 def test_the_detectable_effect_has_the_wanted_power():

@@ -40,12 +40,12 @@ class Forecast:
     outcome: Outcome
     control: Arm
     treated: Arm
+    everyone: int  # the reporters of all arms
 
     def comparison(self, effect: float = 0.0) -> Comparison:
         control = self._moments(self.outcome, self.control)
         treated = self._moments(self.outcome.moved(effect), self.treated)
-        everyone = control.n + treated.n
-        return compare(self.outcome.metric, control, treated, self.spec.analysis, everyone)
+        return compare(self.outcome.metric, control, treated, self.spec.analysis, self.everyone)
 
     def margin(self) -> float | None:
         below, above, _ = self._at(0.0)

@@ -27,7 +27,7 @@ def for_power(
     spec: Spec, outcome: Outcome, arm: int, effect: float, power: float, dropout: float, noisy: bool
 ) -> tuple[int, ...] | None:
     def goal(arms: Sequence[Sequence[Arm]]) -> bool:
-        return Forecast(spec, outcome, arms[0][0], arms[0][arm]).power(effect) >= power
+        return _forecast(spec, outcome, arms[0], arm).power(effect) >= power
 
     return _smallest([spec], goal, dropout, noisy)
 
@@ -40,10 +40,14 @@ def for_cuped(spec: Spec, outcome: Outcome, dropout: float) -> tuple[int, ...] |
     unadjusted = replace(outcome, metric=bare, columns=outcome.columns[:1])
 
     def goal(arms: Sequence[Sequence[Arm]]) -> bool:
-        cuped = Forecast(spec, outcome, *arms[0][:2]).margin() or math.inf
-        return cuped < (Forecast(plain, unadjusted, *arms[1][:2]).margin() or math.inf)
+        cuped = _forecast(spec, outcome, arms[0], 1).margin() or math.inf
+        return cuped < (_forecast(plain, unadjusted, arms[1], 1).margin() or math.inf)
 
     return _smallest([spec, plain], goal, dropout, noisy=True)
+
+
+def _forecast(spec: Spec, outcome: Outcome, arms: Sequence[Arm], treated: int) -> Forecast:
+    return Forecast(spec, outcome, arms[0], arms[treated], sum(arm.reporters for arm in arms))
 
 
 def _smallest(

@@ -116,8 +116,10 @@ def _outlook(
     pair = [
         (p.noise, sizes.reporters(p.devices, dropout)) for p in (planned.arms[0], planned.arms[arm])
     ]
-    private = Forecast(spec, outcome, *(Arm(n, noise, n) for noise, n in pair))
-    clear = Forecast(spec, outcome, *(Arm(n) for _, n in pair))
+    control, treated = (Arm(n, noise, n) for noise, n in pair)
+    everyone = sum(sizes.reporters(p.devices, dropout) for p in planned.arms)
+    private = Forecast(spec, outcome, control, treated, everyone)
+    clear = Forecast(spec, outcome, Arm(control.reporters), Arm(treated.reporters), everyone)
 
     def precision(forecast: Forecast, noisy: bool) -> Precision:
         return Precision(
