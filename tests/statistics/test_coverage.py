@@ -8,7 +8,8 @@ from benchmarks import coverage, paper
 from fedab.simulation import methods, simulate
 from fedab_common.privacy import mechanism
 from fedab_server.estimator import asymptotic, finite
-from tests.statistics.support import DATA, needs_data, spec_of
+from fedab_server.estimator.estimate import estimate
+from tests.statistics.support import DATA, collect, needs_data, spec_of
 
 CASES = {case.name: case for case in coverage.synthetic_cases()}
 
@@ -60,7 +61,7 @@ def test_rare_outcomes_need_the_widening_for_skew(monkeypatch):
 @pytest.mark.parametrize("replace", [True, False])
 @pytest.mark.parametrize("ones", [20, 200])
 def test_bound_on_the_spread_holds_with_and_without_replacement(replace, ones):
-    rng, n, risk = np.random.default_rng(0), 1_000, 0.5
+    rng, n, risk = np.random.default_rng(0), 1_000, 0.01
     p = ones / 2_000
     hits = (
         rng.binomial(n, p, 20_000) if replace else rng.hypergeometric(ones, 2_000 - ones, n, 20_000)
@@ -70,6 +71,39 @@ def test_bound_on_the_spread_holds_with_and_without_replacement(replace, ones):
     bound = finite._spread_bound(arm, "x", risk)
     assert (bound < 2 * np.sqrt(p * (1 - p))).mean() <= risk
     assert bound.max() < 1
+
+
+@pytest.mark.parametrize("estimand", ["pate", "sate"])
+def test_finite_sample_margin_is_the_one_that_the_manual_derives(estimand):
+    """Coverage is too near 100% to show a lost term, so the derivation is followed step by step."""
+    spec, alpha = spec_of({"name": "x", "bounds": [-1, 1]}), 0.025
+    arms = [{"x": np.linspace(0, 0.4, 3_000)}, {"x": np.linspace(-0.8, 0.2, 1_000)}]
+    plan, totals = collect(spec, arms)
+    coder, variances, noises = mechanism(spec), [], []
+    for arm, counts in zip(plan.arms, totals, strict=True):
+        n, p, channels = counts.reported, alpha / 5 / 2 / 6, arm.noise.channels
+        u, second = (
+            coder.decode(channel, total, n, arm.noise.modulus)
+            for channel, total in zip(channels, counts.sums, strict=True)
+        )
+        tau, tau_second = (coder.tail(channel, n, p) for channel in channels)
+        s2 = (second + tau_second + 1) / 2 - max(abs(u) - tau, 0) ** 2
+        c = np.sqrt(-2 * np.log(p) / n)
+        variances.append((c + np.sqrt(2 * c**2 + s2)) ** 2 / n)
+        noises.append(coder.tail(channels[0], n, 0.1 * alpha))
+
+    def bernstein(variance, n, p):
+        k = -2 * np.log(p) / (3 * n)
+        return k + np.sqrt(k**2 - 2 * variance * np.log(p))
+
+    sampling = {
+        "pate": bernstein(sum(variances), 1_000, 0.6 * alpha),
+        "sate": bernstein(np.array(variances), np.array([3_000, 1_000]), 0.3 * alpha).sum(),
+    }[estimand]
+    analysis = spec.analysis.changed(interval="finite-sample", estimand=estimand)
+    (effect,) = estimate(spec, plan, totals, analysis).effects
+    margins = (effect.estimate - effect.lower, effect.upper - effect.estimate)
+    assert margins == pytest.approx((sampling + sum(noises),) * 2, rel=1e-9)
 
 
 def test_finite_sample_interval_approaches_bernsteins_width():
