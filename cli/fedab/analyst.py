@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Mapping
+from numbers import Integral
 from os import PathLike
 from typing import Any, Self
 
@@ -56,8 +57,10 @@ class Analyst:
 
     def issue_tokens(self, experiment: str, count: int) -> list[str]:
         """Single-use enrolment tokens. From now on, the shared key no longer admits here."""
-        if not 1 <= count <= limits.MAX_DEVICES:
-            raise InvalidInput(f"The number of tokens must be from 1 to {limits.MAX_DEVICES:,}.")
+        if not (isinstance(count, Integral) and 1 <= count <= limits.MAX_DEVICES):
+            raise InvalidInput(
+                f"The number of tokens must be an integer from 1 to {limits.MAX_DEVICES:,}."
+            )
         tokens = [credentials.new_token() for _ in range(count)]
         for start in range(0, count, limits.MAX_TOKENS_PER_CALL):
             hashes = map(credentials.digest, tokens[start : start + limits.MAX_TOKENS_PER_CALL])

@@ -16,7 +16,7 @@ from fedab_client.fleet.datafile import ReadOptions
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.orders import Orders
 from fedab_common import limits, planning
-from fedab_common.errors import InvalidInput
+from fedab_common.errors import NOTHING_RELEASED, Aborted, InvalidInput
 from fedab_common.spec import Spec
 from fedab_common.specfile import load_spec
 from fedab_server import sample_ratio
@@ -72,7 +72,14 @@ def run_source(
         Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst,
     ):
         orders = Orders(spec, source.crowd, cluster.server, enrolment_key=cluster.enrolment_key)
-        result = conduct(analyst, orders, processes, progress)
+        try:
+            result = conduct(analyst, orders, processes, progress)
+        except Aborted as error:
+            cause = str(error).partition(NOTHING_RELEASED)[0]
+            remedy = "Lower --dropout, or raise max_dropout in the spec."
+            raise Aborted(
+                " ".join((f"{cause}{NOTHING_RELEASED}", remedy, *source.warnings))
+            ) from None
     return result.model_copy(update={"warnings": source.warnings + result.warnings})
 
 

@@ -64,3 +64,6 @@ def main() -> None:
     except FedabError as error:
         print(f"Error: {safe(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InvalidInput) else 1)
+    except OSError as error:
+        print(f"Error: {safe(error)}", file=sys.stderr, flush=True)
+        os._exit(1)  # flushing a full standard output at exit would fail again

@@ -22,7 +22,9 @@ def parse(text: str) -> list[int]:
     return [int(number) for number in numbers]
 
 
-def checked(spec: Spec, devices: Iterable[int]) -> tuple[int, ...]:
+def checked(spec: Spec, devices: Iterable[int] | str) -> tuple[int, ...]:
+    if isinstance(devices, str):
+        devices = parse(devices)
     sizes = tuple(devices) if isinstance(devices, Iterable) else (devices,)
     if len(sizes) != len(spec.arms):
         raise InvalidInput(

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Self, SupportsFloat
+from typing import Any, Self, SupportsFloat
 
 from fedab_client.participant import Participant, Progress, Spent
 from fedab_client.policy import Policy
@@ -41,6 +41,10 @@ class _Local:
     def arms(self) -> dict[str, str]:
         """This device's arm in each experiment in which it is enrolled."""
         return self._participant.arms()
+
+    def spec(self, experiment: str) -> dict[str, Any]:
+        """What the experiment collects and at what (ε, δ), with the keys of its TOML file."""
+        return self._participant.spec(experiment).model_dump(mode="json", exclude_none=True)
 
     def progress(self, experiment: str) -> Progress:
         """Where the device stood after its last step."""

@@ -133,13 +133,18 @@ class Participant:
 
     def forget(self, name: str) -> None:
         with self._storage.transaction() as state:
-            if name in state.experiments:
-                _end(state, name, b"", "left-out", "")
-                del state.experiments[name]
+            if name not in state.experiments:
+                raise NotFound(f"This device knows no experiment {name!r}.")
+            _end(state, name, b"", "left-out", "")
+            del state.experiments[name]
 
     def arms(self) -> dict[str, str]:
         with self._storage.transaction() as state:
             return {name: e.arm for name, e in state.experiments.items() if e.arm is not None}
+
+    def spec(self, name: str) -> Spec:
+        with self._storage.transaction() as state:
+            return Spec.parse(_enrolment(state, name).spec)
 
     def progress(self, name: str) -> Progress:
         with self._storage.transaction() as state:

@@ -1,5 +1,7 @@
 """Named errors. Each message gives the cause and, where there is one, the remedy."""
 
+NOTHING_RELEASED = "Nothing was released."  # stands between an abort's cause and its remedy
+
 
 class FedabError(Exception):
     """The base of every error that fedab raises on purpose."""

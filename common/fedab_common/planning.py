@@ -47,9 +47,9 @@ def _plan_arm(spec: Spec, name: str, devices: int) -> ArmPlan:
     survivors, honest = allowance(spec, devices)
     if honest < FEWEST_HONEST:
         raise InvalidInput(
-            f"Arm {name!r} is too small to protect: of its {devices:,} devices, {max(honest, 0)} "
-            f"would be left after the allowed dropouts and colluders, and {FEWEST_HONEST} are "
-            "needed. Enrol more devices, or lower max_dropout or max_colluding."
+            f"Arm {name!r} is too small to protect: its size is {devices:,}, and {FEWEST_HONEST} "
+            "devices must be left after the allowed dropouts and colluders. Enrol more devices, "
+            "lower max_dropout or max_colluding, or take the arm out of the spec."
         )
     graph = strength.choose(
         devices, devices - survivors, survivors - honest, spec.privacy.graph_risk

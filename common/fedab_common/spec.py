@@ -125,6 +125,13 @@ class Analysis(_Table):
     interval: IntervalKind = "asymptotic"
     alternative: Alternative = "two-sided"
 
+    @field_validator("confidence", mode="before")
+    @classmethod
+    def _is_no_percentage(cls, confidence: object) -> object:
+        if isinstance(confidence, int | float) and confidence >= 1:
+            raise ValueError("must be a fraction below 1, such as 0.95")
+        return confidence
+
     def changed(self, **changes: object) -> "Analysis":
         """A copy with the given settings; None leaves one as it is."""
         given = {key: value for key, value in changes.items() if value is not None}

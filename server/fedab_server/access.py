@@ -27,7 +27,9 @@ class Secret:
 
     def require(self, token: str) -> None:
         if self.digest is not None and not self.matches(token):
-            raise AccessDenied(f"The {self.name} is {'wrong' if token else 'missing'}.")
+            flag = f"--{self.name.replace(' ', '-')}"
+            problem = "wrong" if token else "missing"
+            raise AccessDenied(f"The {self.name} is {problem}. Give {flag} TOKEN, or {flag} @FILE.")
 
 
 def check_distinct(*secrets: Secret) -> None:

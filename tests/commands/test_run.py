@@ -67,6 +67,7 @@ def test_demo_prints_the_interval_beside_the_true_effect():
 def test_too_many_dropouts_exit_with_1_and_the_reason(shop):
     done = fedab_command(*shop, "--dropout", "0,0.6,0,0", "--json", status=1)
     assert "survivors and needs" in done.stderr
+    assert "Lower --dropout" in done.stderr
     assert done.stdout == ""
 
 

@@ -2,7 +2,9 @@
 
 import json
 import os
+import pty
 import subprocess
+import tomllib
 
 import pytest
 import typer
@@ -10,6 +12,7 @@ import typer
 from fedab import Analyst
 from fedab.cluster import local_cluster
 from fedab.main import app
+from fedab_client import Device
 from tests.support.commands import FEDAB, fedab_command
 from tests.support.system import spec
 
@@ -104,6 +107,40 @@ def test_errors_name_the_cause_and_the_remedy(env, cluster):
         ),
     ]:
         assert cause in fedab_command("experiment", *arguments, env=env, status=status).stderr
+
+
+def test_watch_draws_live_bars_on_a_terminal_and_ends_with_a_cancellation(env, cluster):
+    with Analyst(cluster.server, token=cluster.analyst_token) as analyst:
+        analyst.create(spec("watched"))
+        for arm in "ab" * 3:
+            with Device(cluster.server, state=None) as device:
+                device.enrol("watched", token=cluster.enrolment_key, arm=arm)
+        analyst.collect("watched")
+    screen, terminal = pty.openpty()
+    command = [*FEDAB, "experiment", "status", "watched", "--watch"]
+    with subprocess.Popen(command, env=env | {"TERM": "xterm"}, stderr=terminal) as watch:
+        shown = b""
+        while not all(part in shown for part in (b"advertise keys", b"0/6", b"s left")):
+            shown += os.read(screen, 4096)
+        fedab_command("experiment", "cancel", "watched", "--collection-only", env=env)
+        while b"cancelled the collection" not in shown:
+            shown += os.read(screen, 4096)
+    os.close(screen)
+    os.close(terminal)
+    assert watch.returncode == 1
+    assert "No step" in fedab_command("experiment", "advance", "watched", env=env, status=1).stderr
+    assert "cancelled" in fedab_command("experiment", "cancel", "watched", env=env).stdout
+
+
+def test_a_fleet_with_another_spec_than_the_servers_stops_at_once(env, cluster, tmp_path):
+    text = SPEC.replace(NAME, "swapped")
+    with Analyst(cluster.server, token=cluster.analyst_token) as analyst:
+        analyst.create(tomllib.loads(text))
+        (tmp_path / "spec.toml").write_text(text.replace('"old", "new"', '"new", "old"'))
+        fleet = ("fleet", tmp_path / "spec.toml", "--devices", 50, "--processes", 1)
+        done = fedab_command(*fleet, "--enrolment-key", cluster.enrolment_key, env=env, status=2)
+        assert "differs from this spec in arms" in done.stderr
+        assert sum(arm.enrolled for arm in analyst.status("swapped").arms) == 1
 
 
 @pytest.mark.parametrize("daemon", ["server", "estimator"])

@@ -57,6 +57,11 @@ def test_spec_made_from_a_file_reads_that_file(run):
     assert "fedab run shop.toml --data data.csv --arm-column group" in output
 
 
+def test_an_arm_that_looks_like_a_typing_mistake_is_pointed_out(run):
+    Path("data.csv").write_text("group,x\n" + "old,1\nnew,0\n" * 50 + "nwe,1\n")
+    assert "Arm nwe has very few rows" in run(*FROM_DATA)
+
+
 def test_metrics_and_control_can_be_chosen(run):
     run(*FROM_DATA, "--metric", "year", "--metric", "paid", "--control", 'B "new" \\ 😀')
     spec = load_spec("experiment.toml")

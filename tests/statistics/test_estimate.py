@@ -117,6 +117,11 @@ def test_lift_is_withheld_when_the_control_cannot_be_told_from_zero(interval):
     assert effect.lower > 0
 
 
+def test_a_metric_that_cannot_be_negative_cannot_fall_by_more_than_all_of_it():
+    (effect,) = analyse(spec_of(), [binary(400, 500), binary(0, 500)]).effects
+    assert effect.lift.lower == -1 <= effect.lift.estimate <= effect.lift.upper < -0.9
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_lift_and_effect_reach_zero_together(sign):
     spec = spec_of({"name": "x", "bounds": [-1, 1]})

@@ -27,6 +27,8 @@ def _limit(name: str, purpose: str) -> object:
 
 
 def _open(state: State) -> "Device":
+    if not state.exists():
+        raise InvalidInput(f"There is no state file {state}. `fedab device enrol` makes one.")
     return _connect(state)
 
 

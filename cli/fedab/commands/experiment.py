@@ -9,7 +9,7 @@ from fedab.commands import options
 from fedab.commands.output import check_report_path, deliver
 from fedab.commands.remote import connected
 from fedab.views.terminal import console, print_json
-from fedab_common.errors import Aborted
+from fedab_common.errors import Aborted, OutOfStep
 
 if TYPE_CHECKING:
     from fedab.analyst import Analyst
@@ -37,11 +37,18 @@ def _show(status: "Status", json: bool) -> None:
         console().print(str(status), soft_wrap=True)
 
 
-def _watch(analyst: "Analyst", name: str) -> "Status":
+def _enrolled(status: "Status") -> int:
+    return sum(arm.enrolled for arm in status.arms)
+
+
+def _follow(analyst: "Analyst", name: str) -> "Status":
     from fedab.views.status import live_status
 
     with live_status() as progress:
-        return analyst.wait(name, progress=progress)
+        status = analyst.wait(name, progress=progress)
+    if status.state != "released":
+        raise Aborted(status.reason or "The experiment was cancelled.")
+    return status
 
 
 @app.command()
@@ -61,7 +68,7 @@ def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
     if json:
         print_json({"experiments": found})
     else:
-        rows = [[s.name, summary(s), f"{sum(arm.enrolled for arm in s.arms):,}"] for s in found]
+        rows = [[s.name, summary(s), f"{_enrolled(s):,}"] for s in found]
         console().print(columns([["name", "state", "enrolled"], *rows], 2), soft_wrap=True)
 
 
@@ -74,7 +81,7 @@ def status(
     json: options.Json = False,
 ) -> None:
     """Show how many devices have reached each step."""
-    _show(_watch(analyst, name) if watch else analyst.status(name), json)
+    _show(_follow(analyst, name) if watch else analyst.status(name), json)
 
 
 @app.command()
@@ -87,6 +94,9 @@ def tokens(
 ) -> None:
     """Issue single-use enrolment tokens, and print them one a line."""
     issued = analyst.issue_tokens(name, count)
+    console(stderr=True).print(
+        "Keep these: they are shown once, and only tokens now admit devices."
+    )
     if json:
         print_json({"tokens": issued})
     else:
@@ -105,23 +115,27 @@ def collect(
     json: options.Json = False,
 ) -> None:
     """Close enrolment and start the collection."""
-    while (now := analyst.status(name)).can_collect:
-        if sum(arm.enrolled for arm in now.arms) >= min_devices:
-            break
+    now = analyst.status(name)
+    if now.can_collect and _enrolled(now) < min_devices:
+        console(stderr=True).print(
+            f"Waiting for {min_devices:,} devices; {_enrolled(now):,} so far."
+        )
+    while now.can_collect and _enrolled(now) < min_devices:
         time.sleep(0.5)
+        now = analyst.status(name)
     # With --wait the command can be run again after a crash: it picks up what it began.
     if not (wait and now.state in ("collecting", "released")):
         now = analyst.collect(name)
-    if wait and (now := _watch(analyst, name)).state != "released":
-        raise Aborted(now.reason)
-    _show(now, json)
+    _show(_follow(analyst, name) if wait else now, json)
 
 
 @app.command()
 @connected(_connect)
 def advance(analyst: "Analyst", name: options.Experiment, json: options.Json = False) -> None:
     """End the open step now. Devices that have not answered it drop out."""
-    _show(analyst.advance(name), json)
+    if (now := analyst.status(name)).seconds_left is None:
+        raise OutOfStep(f"No step of {name!r} is open. `fedab experiment status` shows its state.")
+    _show(analyst.advance(name, step=now.step), json)
 
 
 @app.command()
@@ -155,4 +169,6 @@ def cancel(
     json: options.Json = False,
 ) -> None:
     """End an experiment for good, with no release."""
+    if collection_only and analyst.status(name).state != "collecting":
+        raise OutOfStep(f"No collection of {name!r} is running.")
     _show(analyst.cancel(name, collection_only=collection_only), json)

@@ -1,5 +1,6 @@
 """`fedab fleet`."""
 
+import shlex
 import time
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +10,8 @@ import typer
 from fedab.commands import options
 from fedab.views.terminal import print_json, safe
 from fedab_common.errors import Aborted, InvalidInput
+
+_WAITING = ("waiting for `experiment collect`", "waiting for the deadline")
 
 
 def fleet(
@@ -71,15 +74,20 @@ def fleet(
         supervisor.launch(orders, processes) as running,
         step_bars(len(crowd)) as show,
     ):
-        while (tally := running.tally()).finished < 4:
-            idle = tally.finished == 0 and not tally.answered[1]
-            show(tally.answered, tally.finished + 1, "waiting for the collection" if idle else "")
+        while True:
+            tally = running.tally()
+            # Only a step that some device has answered is known to have opened.
+            opened = max(step for step, count in enumerate(tally.answered) if count or not step)
+            if tally.finished == 4:
+                show(tally.answered, opened + 1, "")
+                break
+            waiting = _WAITING[opened > 0] if opened == tally.finished else ""
+            show(tally.answered, tally.finished + 1, waiting)
             time.sleep(0.2)
-        show(tally.answered, 5, "")
 
     warnings = list(source.warnings)
     for (state, reason), count in tally.endings.items():
-        if state == "aborted":
+        if state == "aborted" or not tally.answered[3]:
             raise Aborted(reason)
         if state != "reported":
             warnings.append(f"{count:,} devices ended as {state}. {reason}")
@@ -87,7 +95,8 @@ def fleet(
     if json:
         print_json(counts | {"warnings": warnings})
     else:
-        print(f"{counts['reported']:,} of {counts['enrolled']:,} devices reported.")
+        print(f"{counts['reported']:,} of {counts['enrolled']:,} devices uploaded their counts.")
+        print(f"See `fedab experiment result {safe(shlex.quote(spec.name))}`.")
         for warning in warnings:
             print(f"Warning: {safe(warning)}")
 

@@ -62,8 +62,15 @@ class Draft:
     def advice(self) -> list[str]:
         if not self.sizes:
             return ["Edit its arms and metrics."]
+        rows = dict(zip(self.arms, self.sizes, strict=True))
+        listed = ", ".join(f"{arm} ({size:,})" for arm, size in rows.items())
         return [
-            f"Arms: {', '.join(self.arms)}. The first is the control; check that it is right.",
+            f"Arms and rows: {listed}. The first is the control; check that it is right.",
+            *(
+                f"Arm {arm} has very few rows. If it is a typing mistake, take it out of `arms`."
+                for arm, size in rows.items()
+                if size < 10 and 20 * size < max(self.sizes)
+            ),
             f"Metrics: {', '.join(metric.name for metric in self.metrics)}.",
             "The bounds were read off the data. For a private result, choose your own.",
         ]

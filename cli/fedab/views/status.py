@@ -17,7 +17,7 @@ def summary(status: Status) -> str:
     if status.state != "collecting":
         return status.state
     if status.seconds_left is not None:
-        return f"step {status.step} of 4 ({STEPS[status.step]}), {status.seconds_left:,.0f} s left"
+        return f"step {status.step} of 4, {status.seconds_left:,.0f} s left"
     return "unmasking" if status.step == 4 and not status.reason else f"closing step {status.step}"
 
 
@@ -53,7 +53,7 @@ def step_bars(devices: int | None) -> Iterator[Callable[[Sequence[int], int, str
     description = TextColumn("{task.description:<14}", markup=False)
     note = TextColumn("{task.fields[note]}", style="dim", markup=False)
     bars = Progress(
-        description, BarColumn(24), MofNCompleteColumn(), note,
+        description, BarColumn(16), MofNCompleteColumn(), note,
         console=out, refresh_per_second=4, disable=not out.is_terminal,
     )  # fmt: skip
     rows = [bars.add_task(step, total=None, visible=False, note="") for step in STEPS]
@@ -61,7 +61,8 @@ def step_bars(devices: int | None) -> Iterator[Callable[[Sequence[int], int, str
 
     def show(answered: Sequence[int], current: int, text: str) -> None:
         nonlocal passed
-        for step, (row, total) in enumerate(zip(rows, (devices, *answered), strict=False)):
+        enrolling = answered[0] if current else devices
+        for step, (row, total) in enumerate(zip(rows, (enrolling, *answered), strict=False)):
             shown = text if step == min(current, 4) else ""
             bars.update(
                 row, completed=answered[step], total=total, visible=step <= current, note=shown

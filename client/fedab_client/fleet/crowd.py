@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Self
 
 import numpy as np
@@ -40,8 +41,10 @@ class Crowd:
     def drawn(
         cls, spec: Spec, source: Synthetic, devices: int, habits: Habits, seed: int | None
     ) -> Self:
-        if not 1 <= devices <= limits.MAX_DEVICES:
-            raise InvalidInput(f"The number of devices must be from 1 to {limits.MAX_DEVICES:,}.")
+        if not (isinstance(devices, Integral) and 1 <= devices <= limits.MAX_DEVICES):
+            raise InvalidInput(
+                f"The number of devices must be an integer from 1 to {limits.MAX_DEVICES:,}."
+            )
         rng, count = _rng(seed), len(spec.arms)
         arms = rng.choice(count, devices, p=spec.split) if spec.assignment == "device" else None
         outcomes = tuple(source.draw(arm, devices, rng) for arm in range(count))

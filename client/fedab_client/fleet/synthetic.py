@@ -22,7 +22,7 @@ class Synthetic:
     def parse(cls, spec: Spec, outcomes: Sequence[str]) -> Self:
         """Reads `COLUMN=DIST;DIST` texts. A column not named is uniform over its bounds."""
         named: dict[str, tuple[Distribution, ...]] = {}
-        for outcome in outcomes:
+        for outcome in [outcomes] if isinstance(outcomes, str) else outcomes:
             column, by_arm = _parse_outcome(spec, outcome)
             if column in named:
                 raise InvalidInput(f"Column {column!r} has two outcomes. Give it once.")

@@ -17,7 +17,8 @@ from fedab_client.fleet.gateway import Gateway
 from fedab_client.fleet.orders import Orders, Tally
 from fedab_client.policy import Policy
 from fedab_common.children import when_parent_lets_go
-from fedab_common.errors import FedabError, NotFound
+from fedab_common.errors import FedabError, InvalidInput, NotFound
+from fedab_common.spec import Spec
 from fedab_common.wire.connection import AsyncConnection
 
 _AT_ONCE = 384
@@ -73,8 +74,8 @@ class Worker:
             token=crowd.tokens[number] if crowd.tokens else self._orders.enrolment_key,
             arm=None if crowd.arms is None else spec.arms[crowd.arms[number]],
         )
-        if arm not in spec.arms:
-            raise NotFound(f"The server's experiment has an arm {arm!r}. Use the same spec as it.")
+        if number == 0:
+            _check_same(spec, Spec.parse(device.spec(self._name)))
         outcome = crowd.outcomes[spec.arms.index(arm)]
         device.record(self._name, {column: values[number] for column, values in outcome.items()})
         self._devices[number] = device
@@ -110,6 +111,19 @@ class Worker:
             del self._devices[number]
             ending = (progress.state, progress.reason)
             self.tally.endings[ending] = self.tally.endings.get(ending, 0) + 1
+
+
+def _check_same(given: Spec, served: Spec) -> None:
+    """Outcomes made for another spec would use up the experiment's one collection."""
+    ours, theirs = (
+        spec.model_dump(exclude={"analysis": True, "aggregation": {"step_seconds"}})
+        for spec in (given, served)
+    )
+    if differing := [key for key in ours if ours[key] != theirs[key]]:
+        raise InvalidInput(
+            f"The server's experiment {given.name!r} differs from this spec in "
+            f"{' and '.join(differing)}. Give the spec with which it was created."
+        )
 
 
 async def _each(numbers: Iterable[int], action: Callable[[int], Awaitable[None]]) -> None:

@@ -26,8 +26,9 @@ def create(connection: Connection, request: pb.CreateExperimentRequest) -> pb.St
     if number := connection.scalar(insert.returning(schema.experiments.c.id)):
         arms = [{"experiment": number, "arm": arm, "enrolled": 0} for arm in range(len(spec.arms))]
         connection.execute(schema.arms.insert(), arms)
-    elif experiments.get(connection, spec.name).spec != spec:
-        raise Conflict(f"Experiment {spec.name!r} exists, with another spec. Choose a new name.")
+    elif (existing := experiments.get(connection, spec.name)).spec != spec or existing.cancelled:
+        how = "and was cancelled" if existing.cancelled else "with another spec"
+        raise Conflict(f"Experiment {spec.name!r} exists, {how}. Choose a new name.")
     return status(connection, spec.name)
 
 
@@ -51,6 +52,8 @@ def issue_tokens(connection: Connection, request: pb.IssueTokensRequest) -> pb.S
             f"Send 1 to {limits.MAX_TOKENS_PER_CALL:,} hashes of 32 bytes in a call."
         )
     experiment = experiments.get(connection, request.experiment, lock=True)
+    if not experiment.can_collect:
+        raise OutOfStep(f"Experiment {experiment.name!r} is not enrolling, so it needs no tokens.")
     rows = [{"experiment": experiment.id, "token_hash": hashed} for hashed in hashes]
     connection.execute(insert_if_new(connection, schema.tokens), rows)
     _set(connection, experiment, tokens_only=True)

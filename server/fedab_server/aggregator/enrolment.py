@@ -41,7 +41,8 @@ def enrol(
 
 def denied() -> AccessDenied:
     return AccessDenied(
-        "The enrolment token or key is missing, wrong, already used, or not for this experiment."
+        "The enrolment token or key is missing, wrong, already used, or not for this experiment. "
+        "Once tokens are issued for an experiment, the shared key no longer admits to it."
     )
 
 

@@ -6,7 +6,7 @@ Any replica may run any job at any time, even twice, with the same end.
 import numpy as np
 from sqlalchemy import Connection, select
 
-from fedab_common.errors import Aborted
+from fedab_common.errors import NOTHING_RELEASED, Aborted
 from fedab_common.secagg import server
 from fedab_common.secagg.ring import Arc
 from fedab_common.wire.v1.device_pb2 import Task
@@ -40,7 +40,7 @@ def run(database: Database, lease: Lease) -> None:
             commit = _compute(connection, experiment, collection, job)
         except Aborted as error:
             remedy = _REMEDIES.get(job.step, _REMEDIES[2])
-            commit = _abort(experiment, collection, f"{error} Nothing was released. {remedy}")
+            commit = _abort(experiment, collection, f"{error} {NOTHING_RELEASED} {remedy}")
     with database.write() as connection:
         experiments.get(connection, lease.experiment, lock=True)
         if jobs.finish(connection, job):

@@ -84,6 +84,8 @@ class Comparison(ABC):
                 upper = np.where(opens_upward, np.max([upper, *extremes], axis=0), upper)
                 lower = np.where(opens_upward, lower, np.min([lower, *extremes], axis=0))
         finite = np.isfinite(estimate) & np.isfinite(lower) & np.isfinite(upper)
+        if self.metric.bounds[0] >= 0:  # nothing can then fall by more than all of it
+            estimate, lower, upper = (np.maximum(x, 0) for x in (estimate, lower, upper))
         return Interval(estimate - 1, lower - 1, upper - 1, known & bounded & finite)
 
     def p_value(self) -> float:
