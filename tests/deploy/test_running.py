@@ -120,7 +120,7 @@ def test_the_manifests_print_a_result_from_a_sharded_fleet(host, tmp_path):
     running |= {name: host.start(pod) for name, pod in pods.items() if name not in running}
     await_jobs(pods, running)
     for index in range(4):
-        assert "250 of 250 devices reported" in running[f"fleet-{index}"].output
+        assert "250 of 250 devices uploaded" in running[f"fleet-{index}"].output
     check_results(host, "aggregator", host.volumes / "secret/fedab-analyst", running, 1)
     check_no_link_is_plain(host, [("aggregator", 7070), ("estimator", 7071)], running)
     stop(pods, running)
