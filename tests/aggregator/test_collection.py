@@ -13,6 +13,7 @@ from fedab_common.wire import rpcs
 from fedab_server.aggregator import phases, work
 from fedab_server.aggregator.store import schema
 from fedab_server.aggregator.store.database import Database
+from tests.support.postgres import free_port
 from tests.support.system import running
 
 TRANSIENT = (schema.messages, schema.inboxes, schema.public_keys, schema.seats, schema.jobs)
@@ -234,10 +235,9 @@ async def test_sums_wait_while_the_estimator_is_down_and_can_be_analysed_anew(an
         devices = await first.populate(30)
         await first.collect()
         await first.finish(devices)
-    async with running(any_database, estimator=first.estimator) as orphan:
-        if orphan.estimator != first.estimator:
-            with pytest.raises(Unavailable, match="sums are safely stored"):
-                await orphan.release()
+    async with running(any_database, estimator=f"127.0.0.1:{free_port()}") as orphan:
+        with pytest.raises(Unavailable, match="sums are safely stored"):
+            await orphan.release()
     async with running(any_database) as last:
         usual, narrow = [
             (await last.release(**a)).result.effects[0] for a in ({}, {"confidence": 0.5})

@@ -76,9 +76,7 @@ def server(
     ] = 2,
     lease_seconds: Annotated[
         float,
-        typer.Option(
-            envvar="FEDAB_LEASE_SECONDS", min=1, help="Until a dead replica's work is taken over."
-        ),
+        options.seconds("Until a dead replica's work is taken over.", "FEDAB_LEASE_SECONDS", 1),
     ] = 10.0,
     max_devices: Annotated[
         int,

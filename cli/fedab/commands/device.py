@@ -129,9 +129,7 @@ def step(device: "Device", name: options.Experiment, json: options.Json = False)
 def participate(
     device: "Device",
     name: options.Experiment,
-    timeout: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Stop waiting then.")
-    ] = None,
+    timeout: Annotated[float | None, options.seconds("Stop waiting after this long.")] = None,
     json: options.Json = False,
 ) -> None:
     """Wait for the collection, and take part to its end."""

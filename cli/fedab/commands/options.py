@@ -69,12 +69,21 @@ Insecure = Annotated[
     bool,
     typer.Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS beyond loopback."),
 ]
-Patience = Annotated[
-    float,
-    typer.Option(
-        envvar="FEDAB_PATIENCE", metavar="SECONDS", min=0, help="How long to retry a failed call."
-    ),
-]
+
+
+def _not_nan(value: float | None) -> float | None:
+    if value != value:
+        raise typer.BadParameter("nan is not a number of seconds.")
+    return value
+
+
+def seconds(purpose: str, variable: str | None = None, least: float = 0) -> Any:
+    return typer.Option(
+        envvar=variable, metavar="SECONDS", min=least, callback=_not_nan, help=purpose
+    )
+
+
+Patience = Annotated[float, seconds("How long to retry a failed call.", "FEDAB_PATIENCE")]
 
 
 def _from_file(value: str | None) -> str | None:

@@ -61,7 +61,11 @@ class Database:
 
     def read(self) -> AbstractContextManager[Connection]:
         """One consistent snapshot."""
-        snapshot = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY"
+        # A reader locks nothing, and may compute for as long as a huge arm takes.
+        snapshot = (
+            "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; "
+            "SET LOCAL idle_in_transaction_session_timeout = 0"
+        )
         return self._transaction("BEGIN" if self._file else snapshot)
 
     def write(self) -> AbstractContextManager[Connection]:
