@@ -13,6 +13,7 @@ from fedab_common.wire.connection import AsyncConnection
 from fedab_server.aggregator import phases
 from fedab_server.aggregator.store import experiments, migrate, schema
 from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.store.mail import FOR_DEVICES
 from tests.support.system import running
 
 
@@ -51,6 +52,16 @@ def test_a_file_that_is_no_database_is_left_alone(tmp_path):
     with pytest.raises(Unavailable, match="not a database"):
         migrate.upgrade(Database(str(path), create=True))
     assert path.read_bytes() == before
+
+
+def test_postgresql_reads_only_the_rows_asked_for_while_its_statistics_are_stale(shared_postgres):
+    fetched = text("SELECT pg_stat_get_xact_tuples_returned('inboxes_pkey'::regclass)")
+    with closing(Database(shared_postgres.new_database())) as database:
+        migrate.upgrade(database)
+        with database.write() as connection:
+            FOR_DEVICES.put(connection, 1, 2, dict.fromkeys(range(3000), b"mail"))
+            assert len(FOR_DEVICES.get(connection, 1, 2, range(0, 3000, 15))) == 200
+            assert connection.scalar(fetched) == 200
 
 
 def test_postgresqls_own_defaults_cannot_weaken_a_write(shared_postgres):

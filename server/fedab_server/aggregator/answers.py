@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Self
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, bindparam
 
 from fedab_common import credentials
 from fedab_common.errors import Conflict, FedabError, OutOfStep
@@ -13,6 +13,7 @@ from fedab_common.secagg import server
 from fedab_server.aggregator import phases
 from fedab_server.aggregator.store import experiments, members
 from fedab_server.aggregator.store.experiments import COUNTS, Collection, Experiment
+from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
 from fedab_server.aggregator.store.members import Member, Receipt
 from fedab_server.aggregator.store.schema import public_keys, totals
@@ -85,9 +86,7 @@ class _Intake:
         self._invited = {member.device for member in senders}
         if step == 1:
             keys = [key for answer in answers for key in answer.fields[:2] if len(key) == 32]
-            self._keys.update(
-                connection.scalars(_KEYS, {"collection": collection.id, "keys": keys})
-            )
+            self._keys.update(row.key for row in _KEYS(connection, collection.id, keys=keys))
         else:
             self._invited = FOR_DEVICES.holders(connection, collection.id, step, self._invited)
 
@@ -150,10 +149,7 @@ class _Intake:
         return everyone
 
 
-_KEYS = select(public_keys.c.key).where(
-    public_keys.c.collection == bindparam("collection"),
-    public_keys.c.key.in_(bindparam("keys", expanding=True)),
-)
+_KEYS = Lookup(public_keys)
 _COUNT = {
     step: totals.update()
     .where(totals.c.collection == bindparam("id"), totals.c.arm == bindparam("index"))

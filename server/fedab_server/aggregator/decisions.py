@@ -14,12 +14,14 @@ from fedab_common.secagg.group import Group
 from fedab_common.secagg.ring import Indexes
 from fedab_common.wire import convert
 from fedab_server.aggregator import phases
-from fedab_server.aggregator.store import experiments, seating
+from fedab_server.aggregator.store import experiments, jobs, seating
 from fedab_server.aggregator.store.experiments import Collection, Experiment
 from fedab_server.aggregator.store.jobs import Kind
-from fedab_server.aggregator.store.schema import messages, receipts, totals
+from fedab_server.aggregator.store.mail import FROM_DEVICES
+from fedab_server.aggregator.store.schema import receipts, totals
 
 Commit = Callable[[Connection], None]
+_UPLOADS_AT_ONCE = 5_000
 
 
 @contextmanager
@@ -80,7 +82,7 @@ def close_uploads(connection: Connection, experiment: Experiment, collection: Co
     for arm, planned in experiment.planned.items():
         ring = seating.load(connection, collection.id, arm)
         uploaded = np.isin(ring["device"], _answered(connection, collection, arm))
-        rejected = _rejections(connection, collection, arm, planned.group, ring)
+        rejected = _rejections(connection, collection, planned.group, ring)
         with about_arm(experiment, arm):
             ring["survivor"] = survivors.select(planned.group, ring["shared"], uploaded, rejected)
         rings[arm] = ring, ring["device"][uploaded & ~ring["survivor"]].tolist()
@@ -126,19 +128,13 @@ def _answered(connection: Connection, collection: Collection, arm: int) -> Index
 
 
 def _rejections(
-    connection: Connection, collection: Collection, arm: int, group: Group, ring: seating.Seats
+    connection: Connection, collection: Collection, group: Group, ring: seating.Seats
 ) -> dict[int, bytes]:
-    same_key = [messages.c[name] == receipts.c[name] for name in ("collection", "step", "device")]
-    uploads = select(messages.c.device, messages.c.body).where(
-        *same_key,
-        receipts.c.collection == collection.id,
-        receipts.c.step == 3,
-        receipts.c.arm == arm,
-    )
-    by_device = {
-        device: slots
-        for device, body in connection.execute(uploads.execution_options(yield_per=10_000))
-        if 1 in (slots := server.rejections(group, body))
-    }
-    positions = np.flatnonzero(np.isin(ring["device"], list(by_device))).tolist()
-    return {position: by_device[int(ring["device"][position])] for position in positions}
+    rejected = {}
+    for start, stop in jobs.ranges(len(ring), _UPLOADS_AT_ONCE):
+        devices = ring["device"][start:stop].tolist()
+        uploads = FROM_DEVICES.get(connection, collection.id, 3, devices)
+        for position, device in enumerate(devices, start):
+            if 1 in (slots := server.rejections(group, uploads.get(device, b""))):
+                rejected[position] = slots
+    return rejected

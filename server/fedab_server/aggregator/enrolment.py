@@ -4,12 +4,13 @@ import secrets
 from collections import Counter
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, bindparam
 
 from fedab_common.errors import AccessDenied, Conflict, FedabError, InvalidInput, OutOfStep
 from fedab_common.wire.v1.device_pb2 import EnrolResponse
 from fedab_server.aggregator.store import experiments, members, schema
 from fedab_server.aggregator.store.experiments import Experiment
+from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.members import Member
 
 _random = secrets.SystemRandom()
@@ -59,12 +60,9 @@ class _Desk:
         self._spent: list[dict[str, bytes]] = []
         self._tokens: dict[bytes, bytes | None] = {}
         if experiment.tokens_only:
-            tokens = schema.tokens.c
-            query = select(tokens.token_hash, tokens.used_by).where(
-                tokens.experiment == experiment.id,
-                tokens.token_hash.in_([applicant.token_hash for applicant in applicants]),
-            )
-            self._tokens = dict(connection.execute(query).all())
+            offered = [applicant.token_hash for applicant in applicants]
+            found = _TOKENS(connection, experiment.id, keys=offered)
+            self._tokens = {row.token_hash: row.used_by for row in found}
 
     def admit(self, applicant: Applicant) -> Member:
         experiment, hashed = self._experiment, applicant.credential_hash
@@ -126,6 +124,7 @@ class _Desk:
             connection.execute(_SPEND, [token | {"number": number} for token in self._spent])
 
 
+_TOKENS = Lookup(schema.tokens, "used_by")
 _COUNT = (
     schema.experiments.update()
     .where(schema.experiments.c.id == bindparam("number"))

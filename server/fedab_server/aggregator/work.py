@@ -3,6 +3,8 @@
 Any replica may run any job at any time, even twice, with the same end.
 """
 
+import itertools
+
 import numpy as np
 from sqlalchemy import Connection, select
 
@@ -68,11 +70,11 @@ def _abort(experiment: Experiment, collection: Collection, reason: str) -> Commi
 
 
 def _erase(connection: Connection, job: Job) -> None:
-    for table in (schema.messages, schema.inboxes):
+    for table, step in itertools.product((schema.messages, schema.inboxes), (1, 2, 3, 4)):
         connection.execute(
             table.delete().where(
                 table.c.collection == job.collection,
-                table.c.step.in_([1, 2, 3, 4]),
+                table.c.step == step,
                 table.c.device.between(job.start, job.stop - 1),
             )
         )

@@ -1,4 +1,4 @@
-"""Transactions on SQLite or PostgreSQL. All that differs between the two is here."""
+"""Transactions on SQLite or PostgreSQL. All that differs is here and in `lookup`."""
 
 import os
 import sqlite3
@@ -168,7 +168,9 @@ def _postgresql(address: str) -> Engine:
     try:
         url = make_url(address)
         # A replica that freezes or loses its network must not keep an experiment locked.
+        # Every query has its index, and a plan made while a table was empty must not scan it.
         options = (
+            "-c enable_seqscan=off -c jit=off "
             f"-c lock_timeout={_LOCK_SECONDS}s -c idle_in_transaction_session_timeout=60s "
             f"{url.query.get('options', '')}"
         )

@@ -2,33 +2,27 @@
 
 from collections.abc import Iterable, Mapping
 
-from sqlalchemy import Connection, Table, bindparam, select
+from sqlalchemy import Connection, Table
 
+from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.schema import inboxes, messages
 
 
 class Mailbox:
     def __init__(self, table: Table) -> None:
-        self.table = table
         self._insert = table.insert()
-        self._select = select(table.c.device, table.c.body).where(
-            table.c.collection == bindparam("collection"),
-            table.c.step == bindparam("step"),
-            table.c.device.in_(bindparam("devices", expanding=True)),
-        )
-        self._holders = self._select.with_only_columns(table.c.device)
+        self._bodies = Lookup(table, "body")
+        self._holders = Lookup(table)
 
     def get(
         self, connection: Connection, collection: int, step: int, devices: Iterable[int]
     ) -> dict[int, bytes]:
-        keys = {"collection": collection, "step": step, "devices": list(devices)}
-        return dict(connection.execute(self._select, keys).all())
+        return {row[0]: row[1] for row in self._bodies(connection, collection, step, keys=devices)}
 
     def holders(
         self, connection: Connection, collection: int, step: int, devices: Iterable[int]
     ) -> set[int]:
-        keys = {"collection": collection, "step": step, "devices": list(devices)}
-        return set(connection.scalars(self._holders, keys).all())
+        return {row[0] for row in self._holders(connection, collection, step, keys=devices)}
 
     def put(
         self, connection: Connection, collection: int, step: int, bodies: Mapping[int, bytes]

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection
 
+from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.schema import devices, receipts
 
 
@@ -18,19 +19,12 @@ class Receipt(NamedTuple):
     excluded: bool = False
 
 
-_MEMBERS = select(devices.c.credential_hash, devices.c.device, devices.c.arm).where(
-    devices.c.experiment == bindparam("experiment"),
-    devices.c.credential_hash.in_(bindparam("hashes", expanding=True)),
-)
-_RECEIPTS = select(receipts.c.device, receipts.c.digest, receipts.c.excluded).where(
-    receipts.c.collection == bindparam("collection"),
-    receipts.c.step == bindparam("step"),
-    receipts.c.device.in_(bindparam("devices", expanding=True)),
-)
+_MEMBERS = Lookup(devices, "device", "arm")
+_RECEIPTS = Lookup(receipts, "digest", "excluded")
 
 
 def find(connection: Connection, experiment: int, hashes: Iterable[bytes]) -> dict[bytes, Member]:
-    rows = connection.execute(_MEMBERS, {"experiment": experiment, "hashes": list(hashes)}).all()
+    rows = _MEMBERS(connection, experiment, keys=hashes)
     return {hashed: Member(device, arm) for hashed, device, arm in rows}
 
 
@@ -45,8 +39,7 @@ def add(connection: Connection, experiment: int, new: Mapping[bytes, Member]) ->
 def find_receipts(
     connection: Connection, collection: int, step: int, members: Iterable[Member]
 ) -> dict[int, Receipt]:
-    keys = {"collection": collection, "step": step, "devices": [m.device for m in members]}
-    rows = connection.execute(_RECEIPTS, keys).all()
+    rows = _RECEIPTS(connection, collection, step, keys=[member.device for member in members])
     return {device: Receipt(digest, excluded) for device, digest, excluded in rows}
 
 
