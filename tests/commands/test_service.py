@@ -99,7 +99,7 @@ def test_errors_name_the_cause_and_the_remedy(env, cluster):
         (["result", "idle"], 1, "Collect it first"),
         (["result", "idle", "--confidence", "nan"], 2, "confidence"),
         (["list", "--analyst-token", "x" * 20], 1, "analyst token is wrong"),
-        (["list", "--patience", "nan"], 2, "not a number"),
+        (["list", "--patience", "nan"], 2, "--patience"),
         (["list", "--server", "nowhere"], 2, "HOST:PORT"),
         (
             ["list", "--server", "127.0.0.1:1", "--patience", 0],

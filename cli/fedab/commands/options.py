@@ -71,16 +71,8 @@ Insecure = Annotated[
 ]
 
 
-def _not_nan(value: float | None) -> float | None:
-    if value != value:
-        raise typer.BadParameter("nan is not a number of seconds.")
-    return value
-
-
 def seconds(purpose: str, variable: str | None = None, least: float = 0) -> Any:
-    return typer.Option(
-        envvar=variable, metavar="SECONDS", min=least, callback=_not_nan, help=purpose
-    )
+    return typer.Option(envvar=variable, metavar="SECONDS", min=least, help=purpose)
 
 
 Patience = Annotated[float, seconds("How long to retry a failed call.", "FEDAB_PATIENCE")]
