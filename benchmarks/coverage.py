@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from fedab.data import Rows, read_rows
 from fedab.simulation import methods
 from fedab.simulation.population import Drawn, Population, Resampled
 from fedab.simulation.scoring import sample_levels, score
-from fedab_client.fleet.datafile import Rows, read_rows
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.planning import allowance
 from fedab_common.privacy import calibrate

@@ -13,11 +13,11 @@ from benchmarks.cost import DROPOUT, SPEC
 from benchmarks.meter import Meter, Usage, descendants
 from fedab import Analyst, local, sources
 from fedab.cluster import start_daemon
+from fedab.data.specfile import load_spec
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.orders import Orders
 from fedab_common.children import QUIET_LIBRARIES
 from fedab_common.planning import make_plan
-from fedab_common.specfile import load_spec
 from tests.support.postgres import Postgres
 
 

@@ -7,11 +7,11 @@ from numbers import Integral
 from os import PathLike
 from typing import Any, Self
 
+from fedab.data.specfile import load_spec
 from fedab.records import Result, Status
 from fedab_common import credentials, limits
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec
-from fedab_common.specfile import load_spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.connection import Connection
 from fedab_common.wire.rpcs import Request, Response, Rpc

@@ -10,15 +10,15 @@ import numpy as np
 from fedab import sources
 from fedab.analyst import Analyst
 from fedab.cluster import local_cluster
+from fedab.data import ReadOptions
+from fedab.data.specfile import load_spec
 from fedab.records import Result, Status
 from fedab_client.fleet import supervisor
-from fedab_client.fleet.datafile import ReadOptions
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.orders import Orders
 from fedab_common import limits, planning
 from fedab_common.errors import NOTHING_RELEASED, Aborted, InvalidInput
 from fedab_common.spec import Spec
-from fedab_common.specfile import load_spec
 from fedab_server import sample_ratio
 
 _POLL_SECONDS = 0.2

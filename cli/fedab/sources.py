@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fedab.data import ReadOptions, read_rows
 from fedab_client.fleet.crowd import Crowd
-from fedab_client.fleet.datafile import ReadOptions, read_rows
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput

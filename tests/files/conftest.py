@@ -1,6 +1,6 @@
 import pytest
 
-from fedab_client.fleet.datafile import ReadOptions, read_rows
+from fedab.data import ReadOptions, read_rows
 from tests.files.reading import spec
 
 

@@ -6,9 +6,9 @@ import typer
 from typer.testing import CliRunner
 
 from fedab.commands.init import init
-from fedab_client.fleet.datafile import read_rows
+from fedab.data import read_rows
+from fedab.data.specfile import load_spec
 from fedab_common.errors import InvalidInput
-from fedab_common.specfile import load_spec
 
 DATA = """userId;Group;paid;Spend;rounds;city;year
 7;"b ""new"" \\ 😀";yes;-3,5;1.234;Ulm;2024

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from fedab.data.specfile import load_spec
 from fedab_common import spec as schema
 from fedab_common.errors import InvalidInput
-from fedab_common.specfile import load_spec
 
 TEXT = """# Überblick – für Zoë
 name = "café #1"

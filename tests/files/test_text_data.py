@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from fedab_client.fleet.datafile import read_rows
+from fedab.data import read_rows
 from fedab_common.errors import InvalidInput
 from tests.files.reading import plain, spec
 
@@ -106,7 +106,7 @@ def test_absent_file_and_folder_are_named(tmp_path):
 def test_reading_csv_loads_no_workbook_or_frame_library(tmp_path):
     (tmp_path / "d.csv").write_text("arm,x\na,1\nb,2\n")
     code = (
-        "import sys; from fedab_client.fleet.datafile import ReadOptions, survey;"
+        "import sys; from fedab.data import ReadOptions, survey;"
         "survey('d.csv', 'arm', (), ReadOptions());"
         "print({'openpyxl', 'pyarrow', 'pandas', 'polars'} & set(sys.modules))"
     )

@@ -11,7 +11,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from fedab_client.fleet.datafile import read_rows
+from fedab.data import read_rows
 from fedab_common.errors import InvalidInput
 from tests.files.reading import plain, spec
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import tea_tasting
 
-from fedab_client.fleet.datafile import read_rows
+from fedab.data import read_rows
 from tests.statistics.support import CUPED, DATA, RATIO, analyse, needs_data, paired, spec_of
 
 EPSILON = 10_000

@@ -54,13 +54,13 @@ def fleet(
 ) -> None:
     """Enrol simulated devices with a running server, and take part in its collection."""
     from fedab import sources
+    from fedab.data import ReadOptions
+    from fedab.data.specfile import load_spec
     from fedab.views.status import COUNTS, step_bars
     from fedab_client.fleet import supervisor
     from fedab_client.fleet.crowd import parse_shard
-    from fedab_client.fleet.datafile import ReadOptions
     from fedab_client.fleet.habits import Habits
     from fedab_client.fleet.orders import Orders
-    from fedab_common.specfile import load_spec
 
     spec, habits = load_spec(spec_file), Habits.parse(dropout, delay)
     reading = ReadOptions(encoding, decimal, sheet)

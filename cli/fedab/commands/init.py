@@ -43,7 +43,7 @@ def init(
     given = [f"{word}" for pair in flags.items() if pair[1] is not None for word in pair]
     path = f"./{file}" if str(file).startswith("-") else str(file)
     if data is not None and arm_column is not None:
-        from fedab_client.fleet.datafile import ReadOptions, survey
+        from fedab.data import ReadOptions, survey
 
         found = survey(data, arm_column, metric or (), ReadOptions(encoding, decimal, sheet))
         draft = starter.from_survey(file.stem, found, control, chosen=bool(metric))

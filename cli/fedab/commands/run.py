@@ -39,9 +39,9 @@ def run(
 ) -> None:
     """Replay a file through the real protocol, one device a row."""
     from fedab import local, sources
-    from fedab_client.fleet.datafile import ReadOptions
+    from fedab.data import ReadOptions
+    from fedab.data.specfile import load_spec
     from fedab_client.fleet.habits import Habits
-    from fedab_common.specfile import load_spec
 
     spec = local.for_local_run(load_spec(spec_file), replay=data is not None)
     reading, habits = ReadOptions(encoding, decimal, sheet), Habits.parse(dropout)

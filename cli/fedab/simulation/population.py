@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedab_client.fleet.datafile import Rows
+from fedab.data import Rows
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import expand, layout, to_unit
 from fedab_common.errors import InvalidInput

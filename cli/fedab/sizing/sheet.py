@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 from fedab import sizes
+from fedab.data.specfile import load_spec
 from fedab.sizing import assumptions, search
 from fedab.sizing.assumptions import Effects, Named, Outcome
 from fedab.sizing.forecast import Arm, Forecast
@@ -16,7 +17,6 @@ from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan, Plan
 from fedab_common.planning import make_plan
 from fedab_common.spec import Spec
-from fedab_common.specfile import load_spec
 from fedab_server.estimator import caveats
 from fedab_server.estimator.estimate import guarantee
 

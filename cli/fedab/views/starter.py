@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-    from fedab_client.fleet.datafile import Survey
+    from fedab.data import Survey
 
 _CONTROL = re.compile(
     r"(?i)(?<![a-z])(control|ctrl|baseline|placebo|holdout|original|old|none?|no)(?![a-z])"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedab_client.fleet.datafile.names import fold
+from fedab.data.names import fold
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "<na>", "\\n", "#n/a", "#nv", "#n/d")

@@ -4,9 +4,8 @@ import gzip
 import zlib
 from os import PathLike
 
-from fedab_client.fleet.datafile import delimited, frames
-from fedab_client.fleet.datafile.table import ReadOptions, Table, Wanted
-from fedab_common import textfile
+from fedab.data import delimited, frames, textfile
+from fedab.data.table import ReadOptions, Table, Wanted
 from fedab_common.errors import InvalidInput
 
 
@@ -20,7 +19,7 @@ def read_table(source: object, wanted: Wanted, options: ReadOptions) -> Table:
         except (OSError, EOFError, zlib.error) as error:
             raise InvalidInput(f"{name} is a damaged gzip file ({error}). Copy it again.") from None
     if data.startswith(b"PK\x03\x04"):
-        from fedab_client.fleet.datafile import workbook
+        from fedab.data import workbook
 
         return workbook.read(data, name, wanted, options)
     if data.startswith(b"\xd0\xcf\x11\xe0"):

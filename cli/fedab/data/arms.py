@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from fedab_client.fleet.datafile import cells
-from fedab_client.fleet.datafile.names import as_text, fold
+from fedab.data import cells
+from fedab.data.names import as_text, fold
 
 
 def candidates(label: str, arms: Sequence[str], keys: Sequence[tuple[str, str]]) -> list[int]:

@@ -8,9 +8,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab_client.fleet.datafile.cells import Reading, read_cell, read_uniform
-from fedab_client.fleet.datafile.names import as_text, quote
-from fedab_client.fleet.datafile.table import Table
+from fedab.data.cells import Reading, read_cell, read_uniform
+from fedab.data.names import as_text, quote
+from fedab.data.table import Table
 from fedab_common.errors import InvalidInput
 
 Floats = NDArray[np.float64]

@@ -9,9 +9,9 @@ from typing import Any
 
 import openpyxl
 
-from fedab_client.fleet.datafile import header
-from fedab_client.fleet.datafile.names import as_text, fold, listing, quote
-from fedab_client.fleet.datafile.table import ReadOptions, Table, Wanted
+from fedab.data import header
+from fedab.data.names import as_text, fold, listing, quote
+from fedab.data.table import ReadOptions, Table, Wanted
 from fedab_common.errors import InvalidInput
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from os import PathLike
 from typing import Any
 
-from fedab_common import textfile
+from fedab.data import textfile
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 

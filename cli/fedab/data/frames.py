@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fedab_client.fleet.datafile import header
-from fedab_client.fleet.datafile.table import Table, Wanted
+from fedab.data import header
+from fedab.data.table import Table, Wanted
 from fedab_common.errors import InvalidInput
 
 

@@ -7,10 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
 
-from fedab_client.fleet.datafile import header
-from fedab_client.fleet.datafile.names import count, fold
-from fedab_client.fleet.datafile.table import ReadOptions, Table, Wanted
-from fedab_common import textfile
+from fedab.data import header, textfile
+from fedab.data.names import count, fold
+from fedab.data.table import ReadOptions, Table, Wanted
 from fedab_common.errors import InvalidInput
 
 _USUAL_DECIMAL = {",": ".", ";": ",", "\t": None, "|": None}

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedab_client.fleet.datafile import arms
-from fedab_client.fleet.datafile.formats import read_table
-from fedab_client.fleet.datafile.names import count, listing, quote
-from fedab_client.fleet.datafile.numbers import Floats, read_numbers
-from fedab_client.fleet.datafile.table import ReadOptions, Wanted
+from fedab.data import arms
+from fedab.data.formats import read_table
+from fedab.data.names import count, listing, quote
+from fedab.data.numbers import Floats, read_numbers
+from fedab.data.table import ReadOptions, Wanted
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 

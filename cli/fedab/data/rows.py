@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab_client.fleet.datafile import arms
-from fedab_client.fleet.datafile.formats import read_table
-from fedab_client.fleet.datafile.names import as_text, count, fold, listing, quote
-from fedab_client.fleet.datafile.numbers import Floats, read_numbers
-from fedab_client.fleet.datafile.table import ReadOptions, Table, Wanted
+from fedab.data import arms
+from fedab.data.formats import read_table
+from fedab.data.names import as_text, count, fold, listing, quote
+from fedab.data.numbers import Floats, read_numbers
+from fedab.data.table import ReadOptions, Table, Wanted
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 

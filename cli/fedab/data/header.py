@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
-from fedab_client.fleet.datafile.names import as_text, fold, listing, quote
-from fedab_client.fleet.datafile.table import Wanted
+from fedab.data.names import as_text, fold, listing, quote
+from fedab.data.table import Wanted
 from fedab_common.errors import InvalidInput
 
 SEARCHED_ROWS = 200
