@@ -10,9 +10,10 @@ from sqlalchemy import func, select
 
 from fedab_common.errors import Aborted, Conflict, InvalidInput, OutOfStep, Unavailable
 from fedab_common.wire import rpcs
-from fedab_server.aggregator import phases, work
+from fedab_server.aggregator.jobs import runner
 from fedab_server.aggregator.store import schema
-from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.waves import life
+from fedab_server.database.transactions import Database
 from tests.support.postgres import free_port
 from tests.support.system import running
 
@@ -28,7 +29,7 @@ def leftovers(system):
 async def test_sums_are_exact_when_devices_vanish_at_every_step(
     any_system, drawn, per_arm, monkeypatch
 ):
-    monkeypatch.setattr(phases, "_SLOTS_PER_JOB", 300)
+    monkeypatch.setattr(life, "_SLOTS_PER_JOB", 300)
     monkeypatch.setattr("fedab_server.aggregator.store.seating._PAGE", 8)
     devices = await any_system.populate(per_arm)
     await any_system.collect()
@@ -155,7 +156,7 @@ async def test_a_changed_request_is_refused(any_system):
 
 
 async def test_a_job_that_runs_twice_counts_once(any_system, drawn, monkeypatch):
-    compute, rerun = work._compute, set()
+    compute, rerun = runner._compute, set()
 
     def overtaken(connection, experiment, collection, job):
         commit = compute(connection, experiment, collection, job)
@@ -163,10 +164,10 @@ async def test_a_job_that_runs_twice_counts_once(any_system, drawn, monkeypatch)
             rerun.add(job)
             with closing(Database(any_system.database)) as other:
                 if job.kind != "scrub":
-                    work.run(other, work.Lease(experiment.name, job))
+                    runner.run(other, runner.Lease(experiment.name, job))
         return commit
 
-    monkeypatch.setattr(work, "_compute", overtaken)
+    monkeypatch.setattr(runner, "_compute", overtaken)
     devices = await any_system.populate(5)
     await any_system.collect()
     await any_system.finish(devices)

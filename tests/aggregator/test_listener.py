@@ -13,10 +13,10 @@ from fedab_common.errors import FedabError, InvalidInput, OutOfStep, Unavailable
 from fedab_common.wire import rpcs
 from fedab_common.wire.address import Address
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server import access
-from fedab_server.access import Secret
 from fedab_server.estimator.service import serve_estimator
-from fedab_server.listener import Listener
+from fedab_server.serving import access
+from fedab_server.serving.access import Secret
+from fedab_server.serving.listener import Listener
 from tests.support.postgres import free_port
 from tests.support.system import ANALYST, ANY_PORT, ESTIMATOR, KEY, running
 

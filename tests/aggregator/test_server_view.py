@@ -13,7 +13,7 @@ from fedab_common.secagg.ring import Ring
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1 import plan_pb2
 from fedab_server.aggregator.store import schema
-from fedab_server.aggregator.store.database import Database
+from fedab_server.database.transactions import Database
 
 
 class View:

@@ -10,10 +10,11 @@ from sqlalchemy import text
 
 from fedab_common.errors import InvalidInput, Unavailable
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server.aggregator import phases
-from fedab_server.aggregator.store import experiments, migrate, schema
-from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.store import experiments, schema
 from fedab_server.aggregator.store.mail import FOR_DEVICES
+from fedab_server.aggregator.waves import life
+from fedab_server.database import migrate
+from fedab_server.database.transactions import Database
 from tests.support.system import running
 
 
@@ -24,25 +25,25 @@ def database(any_database):
 
 
 def test_migrations_build_exactly_the_schema(database):
-    migrate.upgrade(database)
-    migrate.upgrade(database)
+    migrate.upgrade(database, schema.MIGRATIONS)
+    migrate.upgrade(database, schema.MIGRATIONS)
     with database.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
 
 
 def test_an_unknown_schema_version_stops_start_up(database):
-    migrate.upgrade(database)
+    migrate.upgrade(database, schema.MIGRATIONS)
     with database.write() as connection:
         connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
     with pytest.raises(InvalidInput, match=r"schema version '9999'.*Upgrade fedab"):
-        migrate.upgrade(database)
+        migrate.upgrade(database, schema.MIGRATIONS)
 
 
 def test_another_programs_database_is_left_alone(database):
     with database.write() as connection:
         connection.execute(text("CREATE TABLE invoices (id INTEGER)"))
     with pytest.raises(InvalidInput, match="another program's tables"):
-        migrate.upgrade(database)
+        migrate.upgrade(database, schema.MIGRATIONS)
 
 
 def test_a_file_that_is_no_database_is_left_alone(tmp_path):
@@ -50,14 +51,14 @@ def test_a_file_that_is_no_database_is_left_alone(tmp_path):
     path.write_text("not a database, but long enough to be mistaken for one" * 20)
     before = path.read_bytes()
     with pytest.raises(Unavailable, match="not a database"):
-        migrate.upgrade(Database(str(path), create=True))
+        migrate.upgrade(Database(str(path), create=True), schema.MIGRATIONS)
     assert path.read_bytes() == before
 
 
 def test_postgresql_reads_only_the_rows_asked_for_while_its_statistics_are_stale(shared_postgres):
     fetched = text("SELECT pg_stat_get_xact_tuples_returned('inboxes_pkey'::regclass)")
     with closing(Database(shared_postgres.new_database())) as database:
-        migrate.upgrade(database)
+        migrate.upgrade(database, schema.MIGRATIONS)
         with database.write() as connection:
             FOR_DEVICES.put(connection, 1, 2, dict.fromkeys(range(3000), b"mail"))
             assert len(FOR_DEVICES.get(connection, 1, 2, range(0, 3000, 15))) == 200
@@ -103,13 +104,13 @@ async def test_only_witnessed_time_counts_against_a_deadline(any_database, datab
     def left_after(down, witnessed):
         with database.write() as connection:
             collection = experiments.get(connection, "test").collection
-            phases.update(
+            life.update(
                 connection,
                 collection,
                 seconds_left=100,
                 counted_until=collection.counted_until - down,
             )
-            phases.count_time(connection, "test", witnessed)
+            life.count_time(connection, "test", witnessed)
             return experiments.get(connection, "test").collection.seconds_left
 
     assert left_after(down=86_400, witnessed=0.5) == 99.5

@@ -18,13 +18,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from fedab.main import main
-from fedab_server.aggregator import answers, enrolment, work
-from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.calls import answers, enrolment
+from fedab_server.aggregator.jobs import runner
+from fedab_server.database.transactions import Database
 
 GATES = Path(os.environ["CHAOS_GATES"])
 arrivals = Counter()
 current = threading.local()
-real_run, real_write = work.run, Database.write
+real_run, real_write = runner.run, Database.write
 real_accept, real_enrol = answers.accept, enrolment.enrol
 
 
@@ -70,7 +71,7 @@ def enrol(*arguments):
     return replies
 
 
-work.run, Database.write, answers.accept, enrolment.enrol = run, write, accept, enrol
+runner.run, Database.write, answers.accept, enrolment.enrol = run, write, accept, enrol
 
 if __name__ == "__main__":
     main()

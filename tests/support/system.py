@@ -13,7 +13,7 @@ from fedab_common.wire.connection import AsyncConnection
 from fedab_common.wire.v1 import analyst_pb2, device_pb2
 from fedab_server.aggregator.daemon import Settings, serve_aggregator
 from fedab_server.estimator.service import serve_estimator
-from fedab_server.listener import Listener
+from fedab_server.serving.listener import Listener
 
 ANALYST, ESTIMATOR, KEY = (
     f"{role}-credential-for-tests" for role in ("analyst", "estimator", "key")

@@ -11,7 +11,7 @@ from fedab.commands import options
 from fedab_common import limits
 
 if TYPE_CHECKING:
-    from fedab_server.listener import Listener, Serving
+    from fedab_server.serving.listener import Listener, Serving
 
 _LOCAL_ESTIMATOR = "127.0.0.1:7071"
 
@@ -154,7 +154,7 @@ def _listener(
     listen: str, cert: Path | None, key: Path | None, metrics: str | None, insecure: bool
 ) -> "Listener":
     from fedab_common.wire.address import Address
-    from fedab_server.listener import Listener
+    from fedab_server.serving.listener import Listener
 
     return Listener(
         Address.parse(listen), cert, key, Address.parse(metrics) if metrics else None, insecure
@@ -172,7 +172,7 @@ def _until_stopped(
     import logging
 
     from fedab_common.children import when_parent_lets_go
-    from fedab_server import logs
+    from fedab_server.serving import logs
 
     async def main() -> None:
         loop, stop = asyncio.get_running_loop(), asyncio.Event()

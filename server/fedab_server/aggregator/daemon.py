@@ -8,15 +8,16 @@ from pathlib import Path
 
 from fedab_common import limits
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server.access import RateLimit, Secret, check_distinct
-from fedab_server.aggregator.analyst_service import AnalystService
-from fedab_server.aggregator.coordinator import Coordinator
-from fedab_server.aggregator.device_service import DeviceService
-from fedab_server.aggregator.store import migrate
-from fedab_server.aggregator.store.database import Database
-from fedab_server.aggregator.workers import Workers
-from fedab_server.handlers import Routes
-from fedab_server.listener import Listener, Serving, serve
+from fedab_server.aggregator.calls.analyst_service import AnalystService
+from fedab_server.aggregator.calls.device_service import DeviceService
+from fedab_server.aggregator.jobs.coordinator import Coordinator
+from fedab_server.aggregator.jobs.pool import Workers
+from fedab_server.aggregator.store import schema
+from fedab_server.database import migrate
+from fedab_server.database.transactions import Database
+from fedab_server.serving.access import RateLimit, Secret, check_distinct
+from fedab_server.serving.handlers import Routes
+from fedab_server.serving.listener import Listener, Serving, serve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,7 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         stack.push_async_callback(estimator.close)
         database = Database(settings.database, create=True)
         stack.callback(database.close)
-        await asyncio.to_thread(migrate.upgrade, database)
+        await asyncio.to_thread(migrate.upgrade, database, schema.MIGRATIONS)
         workers = Workers(database, settings.workers)
         stack.push_async_callback(asyncio.to_thread, workers.close)
         coordinator = Coordinator(database, workers, settings.lease_seconds)

@@ -8,10 +8,10 @@ from google.protobuf import json_format
 from fedab_common.spec import Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import estimator_pb2, result_pb2
-from fedab_server.access import Secret
 from fedab_server.estimator.estimate import estimate
-from fedab_server.handlers import Routes
-from fedab_server.listener import Listener, Serving, serve
+from fedab_server.serving.access import Secret
+from fedab_server.serving.handlers import Routes
+from fedab_server.serving.listener import Listener, Serving, serve
 
 
 def _estimate(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 from sqlalchemy import Connection, Table
 
-from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.schema import inboxes, messages
+from fedab_server.database.lookup import Lookup
 
 
 class Mailbox:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.schema import devices, receipts
+from fedab_server.database.lookup import Lookup
 
 
 class Member(NamedTuple):

@@ -1,5 +1,7 @@
 """The tables. Every change here needs a migration, and a test compares the two."""
 
+from pathlib import Path
+
 from sqlalchemy import (
     Boolean,
     Column,
@@ -12,6 +14,7 @@ from sqlalchemy import (
     Text,
 )
 
+MIGRATIONS = Path(__file__).with_name("migrations")
 metadata = MetaData()
 
 

@@ -10,14 +10,14 @@ from sqlalchemy import Connection, bindparam
 from fedab_common import credentials
 from fedab_common.errors import Conflict, FedabError, OutOfStep
 from fedab_common.secagg import server
-from fedab_server.aggregator import phases
+from fedab_server.aggregator.calls.tasks import stranger
 from fedab_server.aggregator.store import experiments, members
 from fedab_server.aggregator.store.experiments import COUNTS, Collection, Experiment
-from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
 from fedab_server.aggregator.store.members import Member, Receipt
 from fedab_server.aggregator.store.schema import public_keys, totals
-from fedab_server.aggregator.tasks import stranger
+from fedab_server.aggregator.waves import life
+from fedab_server.database.lookup import Lookup
 
 # The fields of each step's request, in the order in which `secagg.server` takes them.
 FIELDS = {
@@ -145,7 +145,7 @@ class _Intake:
             getattr(arm, COUNTS[step]) == getattr(arm, COUNTS[step - 1]) for arm in counts
         )
         if everyone:
-            phases.close_step(connection, self._experiment, collection)
+            life.close_step(connection, self._experiment, collection)
         return everyone
 
 

@@ -8,11 +8,11 @@ An abort jumps from anywhere to erase.
 
 from sqlalchemy import Connection
 
-from fedab_server.aggregator.store import experiments, jobs
-from fedab_server.aggregator.store.database import now
+from fedab_server.aggregator.store import experiments, queue
 from fedab_server.aggregator.store.experiments import COUNTS, Collection, Experiment, Outcome, Stage
-from fedab_server.aggregator.store.jobs import Job, Kind
+from fedab_server.aggregator.store.queue import Job, Kind
 from fedab_server.aggregator.store.schema import collections, totals
+from fedab_server.database.transactions import now
 
 _SLOTS_PER_JOB = 64_000  # an arc's mail is then about 5 MB
 _ERASED_PER_JOB = 2_000
@@ -37,7 +37,7 @@ def start(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
 def close_step(connection: Connection, experiment: Experiment, collection: Collection) -> None:
     update(connection, collection, stage=Stage.WORKING)
     if collection.step < 4:
-        jobs.add(connection, [Job(collection.id, collection.step, Kind.DECIDE)])
+        queue.add(connection, [Job(collection.id, collection.step, Kind.DECIDE)])
     else:
         for arm, planned in experiment.planned.items():
             ring = planned.group.ring
@@ -62,22 +62,22 @@ def count_time(connection: Connection, name: str, witnessed: float) -> None:
 def add_arc_jobs(
     connection: Connection, collection: Collection, kind: Kind, arm: int, size: int, degree: int
 ) -> None:
-    arcs = jobs.ranges(size, min(_SLOTS_PER_JOB // degree, 2_000))
-    jobs.add(connection, (Job(collection.id, collection.step, kind, arm, *arc) for arc in arcs))
+    arcs = queue.ranges(size, min(_SLOTS_PER_JOB // degree, 2_000))
+    queue.add(connection, (Job(collection.id, collection.step, kind, arm, *arc) for arc in arcs))
 
 
 def after_job(
     connection: Connection, experiment: Experiment, collection: Collection, kind: str
 ) -> None:
     """Moves on if that was the last job of its kind."""
-    if jobs.any_pending(connection, collection.id):
+    if queue.any_pending(connection, collection.id):
         return
     if kind == Kind.ROUTE:
         update(connection, collection, **_opened(connection, experiment, collection.step + 1))
     elif kind == Kind.UNMASK:
         _end(connection, experiment, collection, Outcome.RELEASED, "")
     elif kind == Kind.ERASE:
-        jobs.add(connection, [Job(collection.id, collection.step, Kind.SCRUB)])
+        queue.add(connection, [Job(collection.id, collection.step, Kind.SCRUB)])
     else:
         update(connection, collection, stage=Stage.ENDED)
 
@@ -85,7 +85,7 @@ def after_job(
 def abort(
     connection: Connection, experiment: Experiment, collection: Collection, reason: str
 ) -> None:
-    jobs.drop(connection, collection.id)
+    queue.drop(connection, collection.id)
     connection.execute(
         totals.update().where(totals.c.collection == collection.id).values(sums=None)
     )
@@ -104,8 +104,8 @@ def _end(
     reason: str,
 ) -> None:
     update(connection, collection, stage=Stage.WORKING, outcome=outcome, reason=reason)
-    spans = jobs.ranges(experiment.enrolled, _ERASED_PER_JOB)
-    jobs.add(
+    spans = queue.ranges(experiment.enrolled, _ERASED_PER_JOB)
+    queue.add(
         connection, (Job(collection.id, collection.step, Kind.ERASE, 0, *span) for span in spans)
     )
 

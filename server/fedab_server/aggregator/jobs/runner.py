@@ -12,13 +12,13 @@ from fedab_common.errors import NOTHING_RELEASED, Aborted
 from fedab_common.secagg import server
 from fedab_common.secagg.ring import Arc
 from fedab_common.wire.v1.device_pb2 import Task
-from fedab_server.aggregator import decisions, phases
-from fedab_server.aggregator.decisions import Commit
-from fedab_server.aggregator.store import experiments, jobs, schema, seating
-from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.store import experiments, queue, schema, seating
 from fedab_server.aggregator.store.experiments import Collection, Experiment
-from fedab_server.aggregator.store.jobs import Job, Kind, Lease
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
+from fedab_server.aggregator.store.queue import Job, Kind, Lease
+from fedab_server.aggregator.waves import decisions, life
+from fedab_server.aggregator.waves.decisions import Commit
+from fedab_server.database.transactions import Database
 
 _DECISIONS = {1: decisions.close_roster, 2: decisions.close_sharing, 3: decisions.close_uploads}
 _REMEDIES = {
@@ -33,7 +33,7 @@ def run(database: Database, lease: Lease) -> None:
     if job.kind == Kind.SCRUB:
         database.scrub()
     with database.read() as connection:
-        if not jobs.is_pending(connection, job):
+        if not queue.is_pending(connection, job):
             return
         experiment = experiments.get(connection, lease.experiment)
         collection = experiment.collection
@@ -45,9 +45,9 @@ def run(database: Database, lease: Lease) -> None:
             commit = _abort(experiment, collection, f"{error} {NOTHING_RELEASED} {remedy}")
     with database.write() as connection:
         experiments.get(connection, lease.experiment, lock=True)
-        if jobs.finish(connection, job):
+        if queue.finish(connection, job):
             commit(connection)
-            phases.after_job(connection, experiment, collection, job.kind)
+            life.after_job(connection, experiment, collection, job.kind)
 
 
 def _compute(
@@ -66,7 +66,7 @@ def _compute(
 
 
 def _abort(experiment: Experiment, collection: Collection, reason: str) -> Commit:
-    return lambda connection: phases.abort(connection, experiment, collection, reason)
+    return lambda connection: life.abort(connection, experiment, collection, reason)
 
 
 def _erase(connection: Connection, job: Job) -> None:

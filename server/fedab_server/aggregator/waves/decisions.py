@@ -13,12 +13,12 @@ from fedab_common.secagg import server, survivors
 from fedab_common.secagg.group import Group
 from fedab_common.secagg.ring import Indexes
 from fedab_common.wire import convert
-from fedab_server.aggregator import phases
-from fedab_server.aggregator.store import experiments, jobs, seating
+from fedab_server.aggregator.store import experiments, queue, seating
 from fedab_server.aggregator.store.experiments import Collection, Experiment
-from fedab_server.aggregator.store.jobs import Kind
 from fedab_server.aggregator.store.mail import FROM_DEVICES
+from fedab_server.aggregator.store.queue import Kind
 from fedab_server.aggregator.store.schema import receipts, totals
+from fedab_server.aggregator.waves import life
 
 Commit = Callable[[Connection], None]
 _UPLOADS_AT_ONCE = 5_000
@@ -54,7 +54,7 @@ def close_roster(connection: Connection, experiment: Experiment, collection: Col
         rings[index] = ring, arm_plan.neighbours
 
     def commit(connection: Connection) -> None:
-        phases.update(connection, collection, plan=convert.plan_to_wire(plan).SerializeToString())
+        life.update(connection, collection, plan=convert.plan_to_wire(plan).SerializeToString())
         for index, (ring, degree) in rings.items():
             _seat(connection, collection, index, ring, degree)
 
@@ -108,7 +108,7 @@ def _seat(
     connection: Connection, collection: Collection, arm: int, ring: seating.Seats, degree: int
 ) -> None:
     seating.save(connection, collection.id, arm, ring)
-    phases.add_arc_jobs(connection, collection, Kind.ROUTE, arm, len(ring), degree)
+    life.add_arc_jobs(connection, collection, Kind.ROUTE, arm, len(ring), degree)
 
 
 def _shuffled(devices: Indexes) -> Indexes:
@@ -131,7 +131,7 @@ def _rejections(
     connection: Connection, collection: Collection, group: Group, ring: seating.Seats
 ) -> dict[int, bytes]:
     rejected = {}
-    for start, stop in jobs.ranges(len(ring), _UPLOADS_AT_ONCE):
+    for start, stop in queue.ranges(len(ring), _UPLOADS_AT_ONCE):
         devices = ring["device"][start:stop].tolist()
         uploads = FROM_DEVICES.get(connection, collection.id, 3, devices)
         for position, device in enumerate(devices, start):

@@ -10,14 +10,14 @@ from fedab_common.errors import AccessDenied, FedabError, InvalidInput
 from fedab_common.wire import rpcs
 from fedab_common.wire.status import Code
 from fedab_common.wire.v1 import device_pb2 as pb
-from fedab_server.access import RateLimit
-from fedab_server.aggregator import answers, enrolment, tasks
-from fedab_server.aggregator.answers import Answer
-from fedab_server.aggregator.batcher import Batcher
-from fedab_server.aggregator.enrolment import Applicant
+from fedab_server.aggregator.calls import answers, enrolment, tasks
+from fedab_server.aggregator.calls.answers import Answer
+from fedab_server.aggregator.calls.enrolment import Applicant
 from fedab_server.aggregator.store import experiments
-from fedab_server.aggregator.store.database import Database
-from fedab_server.handlers import Handler, Reply, Routes
+from fedab_server.database.transactions import Database
+from fedab_server.serving.access import RateLimit
+from fedab_server.serving.batcher import Batcher
+from fedab_server.serving.handlers import Handler, Reply, Routes
 
 Out = TypeVar("Out")
 

@@ -13,10 +13,10 @@ from fedab_common.wire import rpcs
 from fedab_common.wire.connection import AsyncConnection
 from fedab_common.wire.rpcs import Request
 from fedab_common.wire.v1 import analyst_pb2 as pb
-from fedab_server.access import Secret
-from fedab_server.aggregator import admin
-from fedab_server.aggregator.store.database import Database
-from fedab_server.handlers import Routes
+from fedab_server.aggregator.calls import admin
+from fedab_server.database.transactions import Database
+from fedab_server.serving.access import Secret
+from fedab_server.serving.handlers import Routes
 
 Out = TypeVar("Out")
 Operation = Callable[[Connection, Request], Out]

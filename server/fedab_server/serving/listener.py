@@ -15,9 +15,9 @@ from grpc_reflection.v1alpha import reflection
 from fedab_common import limits
 from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.wire.address import Address
-from fedab_server.access import Secret
-from fedab_server.handlers import Routes
-from fedab_server.logs import log
+from fedab_server.serving.access import Secret
+from fedab_server.serving.handlers import Routes
+from fedab_server.serving.logs import log
 
 CALLS_IN_FLIGHT = 50_000
 GRACE_SECONDS = 10.0

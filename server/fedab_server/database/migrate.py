@@ -9,14 +9,15 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import func, inspect, select
 
 from fedab_common.errors import InvalidInput
-from fedab_server.aggregator.store.database import Database
+from fedab_server.database.transactions import Database
 
 _LOCK = 0x6665646162  # replicas that start together take turns
 
 
-def upgrade(database: Database) -> None:
+def upgrade(database: Database, migrations: Path) -> None:
+    """`migrations` is the folder of a service's Alembic revisions."""
     config = Config()
-    location = str(Path(__file__).with_name("migrations"))
+    location = str(migrations)
     config.set_main_option("script_location", location.replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
     with database.write() as connection:

@@ -10,15 +10,15 @@ from contextlib import suppress
 from sqlalchemy import select
 
 from fedab_common.errors import FedabError
-from fedab_server import metrics
-from fedab_server.aggregator import phases
-from fedab_server.aggregator.store import jobs
-from fedab_server.aggregator.store.database import Database
+from fedab_server.aggregator.jobs.pool import Workers
+from fedab_server.aggregator.store import queue
 from fedab_server.aggregator.store.experiments import Stage
-from fedab_server.aggregator.store.jobs import Lease
+from fedab_server.aggregator.store.queue import Lease
 from fedab_server.aggregator.store.schema import collections, experiments
-from fedab_server.aggregator.workers import Workers
-from fedab_server.logs import log, log_bug
+from fedab_server.aggregator.waves import life
+from fedab_server.database.transactions import Database
+from fedab_server.serving import metrics
+from fedab_server.serving.logs import log, log_bug
 
 TICK_SECONDS = 0.5
 _LONGEST_TICK = 5.0  # a longer gap means that this replica was stalled, not serving
@@ -80,16 +80,16 @@ class Coordinator:
             for name, stage in stages.items():
                 if stage == Stage.OPEN and witnessed:
                     with self._database.write() as connection:
-                        phases.count_time(connection, name, witnessed)
+                        life.count_time(connection, name, witnessed)
             for lease in running:
                 with self._database.write() as connection:
-                    jobs.renew(connection, self._name, self._lease_seconds, lease.job)
+                    queue.renew(connection, self._name, self._lease_seconds, lease.job)
         # One job more than there are workers, so that none of them waits for a claim.
         free = self._workers.slots + 1 - len(running)
         if Stage.WORKING not in stages.values() or free <= 0:
             return []
         with self._database.write() as connection:
-            return jobs.claim(connection, self._name, self._lease_seconds, free)
+            return queue.claim(connection, self._name, self._lease_seconds, free)
 
     def _survey(self) -> dict[str, str]:
         """The stage of each running collection. Logs the changes, whichever replica made them."""

@@ -10,10 +10,10 @@ from fedab_common.spec import Spec
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_common.wire.v1 import estimator_pb2, plan_pb2
 from fedab_server import sample_ratio
-from fedab_server.aggregator import phases
 from fedab_server.aggregator.store import experiments, schema
-from fedab_server.aggregator.store.database import insert_if_new
 from fedab_server.aggregator.store.experiments import COUNTS, Experiment, Outcome, Stage
+from fedab_server.aggregator.waves import life
+from fedab_server.database.transactions import insert_if_new
 
 _PAGE = 100
 
@@ -75,7 +75,7 @@ def start_collection(connection: Connection, request: pb.StartCollectionRequest)
         except InvalidInput as error:
             mismatch = sample_ratio.mismatch(experiment.spec, enrolled) or ""
             raise InvalidInput(f"{error} No collection was started. {mismatch}".strip()) from None
-        phases.start(connection, experiment, request.collection)
+        life.start(connection, experiment, request.collection)
     return status(connection, experiment.name)
 
 
@@ -83,7 +83,7 @@ def close_step(connection: Connection, request: pb.CloseStepRequest) -> pb.Statu
     experiment = experiments.get(connection, request.experiment, lock=True)
     collection = experiment.collection
     if collection and collection.attempt == request.attempt and collection.is_open(request.step):
-        phases.close_step(connection, experiment, collection)
+        life.close_step(connection, experiment, collection)
     return status(connection, experiment.name)
 
 
@@ -99,7 +99,7 @@ def cancel(connection: Connection, request: pb.CancelRequest) -> pb.Status:
         and not collection.outcome
         and (request.for_good or request.attempt == collection.attempt)
     ):
-        phases.abort(connection, experiment, collection, "The analyst cancelled the collection.")
+        life.abort(connection, experiment, collection, "The analyst cancelled the collection.")
     if request.for_good:
         _set(connection, experiment, cancelled=True)
     return status(connection, experiment.name)

@@ -10,15 +10,15 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
 from fedab_common.errors import Unavailable
-from fedab_server.aggregator import work
-from fedab_server.aggregator.store.database import Database
-from fedab_server.aggregator.store.jobs import Lease
+from fedab_server.aggregator.jobs import runner
+from fedab_server.aggregator.store.queue import Lease
+from fedab_server.database.transactions import Database
 
 _database = functools.cache(Database)
 
 
 def _run(location: str, lease: Lease) -> None:
-    work.run(_database(location), lease)
+    runner.run(_database(location), lease)
 
 
 def _prepare_process() -> None:
@@ -57,7 +57,7 @@ class Workers:
             if self._processes:
                 await asyncio.wrap_future(pool.submit(_run, self._database.location, lease))
             else:
-                await asyncio.wrap_future(pool.submit(work.run, self._database, lease))
+                await asyncio.wrap_future(pool.submit(runner.run, self._database, lease))
         except BrokenProcessPool:
             if pool is self._pool:
                 self._pool = self._new_pool()

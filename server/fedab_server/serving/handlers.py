@@ -12,8 +12,8 @@ from google.protobuf.message import DecodeError
 from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.wire import status
 from fedab_common.wire.rpcs import Request, Response, Rpc
-from fedab_server import metrics
-from fedab_server.logs import log_bug
+from fedab_server.serving import metrics
+from fedab_server.serving.logs import log_bug
 
 _DETAILS_BYTES = 2000  # escaped, this still fits gRPC's limit on metadata
 

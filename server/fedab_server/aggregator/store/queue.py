@@ -6,8 +6,8 @@ from enum import StrEnum
 
 from sqlalchemy import ColumnElement, Connection, and_, select
 
-from fedab_server.aggregator.store.database import now
 from fedab_server.aggregator.store.schema import collections, experiments, jobs
+from fedab_server.database.transactions import now
 
 
 class Kind(StrEnum):

@@ -10,8 +10,8 @@ from fedab_common.errors import AccessDenied, Conflict, FedabError, InvalidInput
 from fedab_common.wire.v1.device_pb2 import EnrolResponse
 from fedab_server.aggregator.store import experiments, members, schema
 from fedab_server.aggregator.store.experiments import Experiment
-from fedab_server.aggregator.store.lookup import Lookup
 from fedab_server.aggregator.store.members import Member
+from fedab_server.database.lookup import Lookup
 
 _random = secrets.SystemRandom()
 

@@ -1,0 +1,1 @@
+"""What devices and analysts ask of the aggregator."""

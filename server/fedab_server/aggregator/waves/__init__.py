@@ -1,0 +1,1 @@
+"""A wave's life, from its cut to its erasure."""

@@ -1,0 +1,1 @@
+"""SQLite and PostgreSQL, for every service that keeps state."""

@@ -1,0 +1,1 @@
+"""What every daemon shares: listening, access, handlers, logs and metrics."""
