@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.meter import FEDAB, Usage, agreement_seconds, measure_run
 from fedab.data.specfile import load_spec
-from fedab_common.planning import make_plan
+from fedab_common.plan.rules import make_plan
 
 SPEC = Path(__file__).parent.parent / "examples/checkout.toml"
 # Just before the upload: the costliest moment for the server, and the same as for Flower.

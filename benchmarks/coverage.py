@@ -20,7 +20,7 @@ from fedab.simulation import methods
 from fedab.simulation.population import Drawn, Population, Resampled
 from fedab.simulation.scoring import sample_levels, score
 from fedab_client.fleet.synthetic import Synthetic
-from fedab_common.planning import allowance
+from fedab_common.plan.rules import allowance
 from fedab_common.privacy import calibrate
 from fedab_common.spec import Analysis, Spec
 from fedab_server.estimator import caveats

@@ -17,7 +17,7 @@ from fedab.data.specfile import load_spec
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.orders import Orders
 from fedab_common.children import QUIET_LIBRARIES
-from fedab_common.planning import make_plan
+from fedab_common.plan.rules import make_plan
 from tests.support.postgres import Postgres
 
 

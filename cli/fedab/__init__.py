@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fedab.analyst import Analyst
     from fedab.local import run
-    from fedab.records import Result, Status
-    from fedab.simulation import simulate
-    from fedab.sizing import plan
+    from fedab.planning.sheet import plan
+    from fedab.printable import Result, Status
+    from fedab.simulation.run import simulate
     from fedab_common.errors import (
         Aborted,
         AccessDenied,
@@ -36,11 +36,11 @@ __all__ = [
 # Loaded on first use, so that the `fedab` command starts quickly.
 _HOMES = {
     "Analyst": "fedab.analyst",
-    "Result": "fedab.records",
-    "Status": "fedab.records",
-    "plan": "fedab.sizing",
+    "Result": "fedab.printable",
+    "Status": "fedab.printable",
+    "plan": "fedab.planning.sheet",
     "run": "fedab.local",
-    "simulate": "fedab.simulation",
+    "simulate": "fedab.simulation.run",
 }
 
 

@@ -8,7 +8,7 @@ from os import PathLike
 from typing import Any, Self
 
 from fedab.data.specfile import load_spec
-from fedab.records import Result, Status
+from fedab.printable import Result, Status
 from fedab_common import credentials, limits
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec

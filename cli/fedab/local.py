@@ -12,12 +12,13 @@ from fedab.analyst import Analyst
 from fedab.cluster import local_cluster
 from fedab.data import ReadOptions
 from fedab.data.specfile import load_spec
-from fedab.records import Result, Status
+from fedab.printable import Result, Status
 from fedab_client.fleet import supervisor
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.orders import Orders
-from fedab_common import limits, planning
+from fedab_common import limits
 from fedab_common.errors import NOTHING_RELEASED, Aborted, InvalidInput
+from fedab_common.plan import rules
 from fedab_common.spec import Spec
 from fedab_server import sample_ratio
 
@@ -111,7 +112,7 @@ def _check_sizes(spec: Spec, source: sources.Source) -> None:
     if source.crowd.arms is not None:
         sizes = np.bincount(source.crowd.arms, minlength=len(spec.arms)).tolist()
         try:
-            planning.make_plan(spec, sizes)
+            rules.make_plan(spec, sizes)
         except InvalidInput as error:
             notes = (str(error), *source.warnings, sample_ratio.mismatch(spec, sizes))
             raise InvalidInput(" ".join(filter(None, notes))) from None

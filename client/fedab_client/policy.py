@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fedab_client.state import Charge
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.plan import ArmPlan
-from fedab_common.planning import exact
+from fedab_common.plan.rules import exact
 from fedab_common.spec import Spec
 
 

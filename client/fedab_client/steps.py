@@ -7,9 +7,9 @@ from google.protobuf.message import DecodeError
 
 from fedab_client.policy import Policy, check_crowd, check_spec
 from fedab_client.state import Attempt, Charge, Enrolment
-from fedab_common import encoding, planning, privacy
+from fedab_common import encoding, privacy
 from fedab_common.errors import Refused
-from fedab_common.plan import ArmPlan
+from fedab_common.plan import ArmPlan, rules
 from fedab_common.secagg import device as protocol
 from fedab_common.secagg import keys
 from fedab_common.secagg.group import Group
@@ -35,7 +35,7 @@ def answer(
     state = attempt.protocol
     if step == 2 and isinstance(state, protocol.Advertised):
         arm = _arm_plan(task.share.plan)
-        planning.check_arm(Spec.parse(enrolment.spec), arm)
+        rules.check_arm(Spec.parse(enrolment.spec), arm)
         check_crowd(policy, arm)
         if arm.name != enrolment.arm:
             raise Refused("The plan is for another arm.")
@@ -74,7 +74,7 @@ def _join(
     encoded = encoding.encode(spec, enrolment.values)
     if encoded is None:
         raise Refused("An outcome has not been recorded, and its metric has no `missing` rule.")
-    cost = planning.exact(spec.privacy.epsilon), planning.exact(spec.privacy.delta)
+    cost = rules.exact(spec.privacy.epsilon), rules.exact(spec.privacy.delta)
     ledger.append(Charge(name, collection, *cost))
     return Attempt(collection, encoded, protocol.advertise(os.urandom))
 

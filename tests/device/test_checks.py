@@ -9,15 +9,16 @@ import pytest
 from fedab_client import InvalidInput, Policy
 from fedab_client.participant import Participant
 from fedab_client.storage import MemoryStorage
-from fedab_common import encoding, planning
+from fedab_common import encoding
 from fedab_common.errors import Refused
+from fedab_common.plan import rules
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import EnrolResponse, Task
 from tests.support.system import ANY_CROWD, spec
 
 SPEC = Spec.parse(spec())
-ARM = planning.make_plan(SPEC, [1000, 1000]).arms[0]
+ARM = rules.make_plan(SPEC, [1000, 1000]).arms[0]
 
 
 def with_first_channel(**changes):
@@ -26,7 +27,7 @@ def with_first_channel(**changes):
 
 
 def test_the_servers_own_plan_passes():
-    planning.check_arm(SPEC, ARM)
+    rules.check_arm(SPEC, ARM)
 
 
 @pytest.mark.parametrize(
@@ -45,13 +46,13 @@ def test_the_servers_own_plan_passes():
 )
 def test_device_refuses_a_plan_that_gives_less_than_the_spec(forged, cause):
     with pytest.raises(Refused, match=cause):
-        planning.check_arm(SPEC, forged)
+        rules.check_arm(SPEC, forged)
 
 
 def test_allowances_are_exact_and_round_toward_privacy():
     loose = Spec.parse(spec(aggregation={"max_dropout": 0.29, "max_colluding": 0.07}))
-    assert planning.allowance(loose, 100) == (71, 64)
-    assert planning.allowance(loose, 101) == (72, 64)
+    assert rules.allowance(loose, 100) == (71, 64)
+    assert rules.allowance(loose, 101) == (72, 64)
 
 
 def joined(participant, name, value=1, **privacy):

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from benchmarks import coverage, paper
-from fedab.simulation import methods, simulate
+from fedab import simulate
+from fedab.simulation import methods
 from fedab_common.privacy import mechanism
 from fedab_server.estimator import asymptotic, finite
 from fedab_server.estimator.estimate import estimate

@@ -7,8 +7,9 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
+from fedab import simulate
 from fedab.commands.simulate import simulate as command
-from fedab.simulation import noise, simulate
+from fedab.simulation import noise
 from fedab.simulation.population import channel_values
 from fedab_common.encoding import encode
 from fedab_common.errors import InvalidInput

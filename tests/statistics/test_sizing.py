@@ -7,9 +7,9 @@ import typer
 from scipy import stats
 from typer.testing import CliRunner
 
+from fedab import plan, simulate
 from fedab.commands.plan import plan as command
-from fedab.simulation import methods, simulate
-from fedab.sizing import plan
+from fedab.simulation import methods
 from fedab_common.errors import InvalidInput
 from fedab_server.estimator.estimate import compare
 from tests.statistics.support import CUPED, MEAN, RATIO, binary, paired, sample_of, spec_of

@@ -13,7 +13,7 @@ from fedab_common.errors import Aborted, OutOfStep
 
 if TYPE_CHECKING:
     from fedab.analyst import Analyst
-    from fedab.records import Status
+    from fedab.printable import Status
 
 app = typer.Typer(no_args_is_help=True, help="Create, collect and analyse experiments on a server.")
 

@@ -9,7 +9,7 @@ from fedab.views.terminal import print_json
 from fedab_common.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from fedab.records import Result
+    from fedab.printable import Result
 
 
 def check_report_path(path: Path | None) -> None:

@@ -40,10 +40,10 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Show what given arm sizes can detect, or how many devices an effect needs."""
-    from fedab import sizes, sizing
+    from fedab.planning import sheet, sizes
     from fedab.views import planning, terminal
 
-    sheet = sizing.plan(
+    sizing = sheet.plan(
         spec,
         None if devices is None else sizes.parse(devices),
         effect=_texts("effect", effect),
@@ -54,9 +54,9 @@ def plan(
         dropout=dropout,
     )
     if as_json:
-        terminal.print_json(sheet.to_dict())
+        terminal.print_json(sizing.to_dict())
     else:
-        planning.show(planning.of_sizing(sheet))
+        planning.show(planning.of_sizing(sizing))
 
 
 def _texts(option: str, given: list[str] | None) -> str | dict[str, str] | None:
@@ -74,7 +74,7 @@ def _texts(option: str, given: list[str] | None) -> str | dict[str, str] | None:
 
 
 def _numbers(option: str, given: list[str] | None) -> float | dict[str, float] | None:
-    from fedab.sizing.assumptions import number
+    from fedab.planning.assumptions import number
 
     texts = _texts(option, given)
     if isinstance(texts, dict):

@@ -34,11 +34,12 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Measure the intervals' coverage, width and power by Monte Carlo. Needs no server."""
-    from fedab import simulation, sizes
+    from fedab.planning import sizes
+    from fedab.simulation import run
     from fedab.views import planning, terminal
 
     with terminal.console(stderr=True).status("Simulating"):
-        result = simulation.simulate(
+        result = run.simulate(
             spec,
             data,
             arm_column=arm_column,

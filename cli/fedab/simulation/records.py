@@ -1,6 +1,6 @@
 """What `simulate` returns. Field names are those of `fedab simulate --json`."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
@@ -61,17 +61,3 @@ class Simulation(_Record):
     arms: tuple[SimulatedArm, ...]
     effects: tuple[SimulatedEffect, ...]
     warnings: tuple[str, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The object that `fedab simulate --json` prints."""
-        return self.model_dump(mode="json")
-
-    def __str__(self) -> str:
-        from fedab.views import planning
-
-        return planning.text(planning.of_simulation(self))
-
-    def _repr_html_(self) -> str:
-        from fedab.views import planning
-
-        return planning.html(planning.of_simulation(self))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fedab import sizes
 from fedab.data import ReadOptions, read_rows
 from fedab.data.specfile import load_spec
+from fedab.planning import sizes
+from fedab.printable import Simulation
 from fedab.simulation import methods
 from fedab.simulation.methods import ByMetric
 from fedab.simulation.population import Drawn, Population, Resampled
@@ -18,13 +19,12 @@ from fedab.simulation.records import (
     SimulatedArm,
     SimulatedEffect,
     SimulatedLift,
-    Simulation,
 )
 from fedab.simulation.scoring import sample_levels, score
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import layout
 from fedab_common.errors import InvalidInput
-from fedab_common.planning import make_plan
+from fedab_common.plan.rules import make_plan
 from fedab_common.spec import Metric, Spec
 from fedab_server.estimator import caveats
 from fedab_server.estimator.estimate import compare, guarantee

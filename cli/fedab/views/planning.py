@@ -18,8 +18,8 @@ from fedab_common.result import Guarantee
 from fedab_common.spec import Analysis
 
 if TYPE_CHECKING:
+    from fedab.planning.records import Assumed, Outlook, Sizing
     from fedab.simulation.records import Performance, Simulation
-    from fedab.sizing.records import Assumed, Outlook, Sizing
 
 _ABSENT = "–"
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from rich.cells import cell_len, set_cell_size
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-from fedab.records import Status
 from fedab.views.terminal import console, safe
+from fedab_common.status import Status
 
 COUNTS = ("enrolled", "advertised", "shared", "reported", "revealed")
 STEPS = ("enrol", "advertise keys", "send shares", "upload counts", "reveal shares")

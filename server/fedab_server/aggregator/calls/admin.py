@@ -3,8 +3,9 @@
 import numpy as np
 from sqlalchemy import Connection, select
 
-from fedab_common import limits, planning
+from fedab_common import limits
 from fedab_common.errors import Aborted, Conflict, InvalidInput, OutOfStep
+from fedab_common.plan import rules
 from fedab_common.secagg.group import WORD
 from fedab_common.spec import Spec
 from fedab_common.wire.v1 import analyst_pb2 as pb
@@ -71,7 +72,7 @@ def start_collection(connection: Connection, request: pb.StartCollectionRequest)
             raise OutOfStep(f"Experiment {experiment.name!r} {_why_not(experiment)}")
         enrolled = experiments.enrolled_by_arm(connection, experiment)
         try:
-            planning.make_plan(experiment.spec, enrolled)
+            rules.make_plan(experiment.spec, enrolled)
         except InvalidInput as error:
             mismatch = sample_ratio.mismatch(experiment.spec, enrolled) or ""
             raise InvalidInput(f"{error} No collection was started. {mismatch}".strip()) from None

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import numpy as np
 from sqlalchemy import Connection, select
 
-from fedab_common import planning
 from fedab_common.errors import Aborted, InvalidInput
+from fedab_common.plan import rules
 from fedab_common.secagg import server, survivors
 from fedab_common.secagg.group import Group
 from fedab_common.secagg.ring import Indexes
@@ -37,13 +37,13 @@ def close_roster(connection: Connection, experiment: Experiment, collection: Col
     spec = experiment.spec
     counts = experiments.totals_by_arm(connection, collection)
     for name, arm in zip(spec.arms, counts, strict=True):
-        if arm.enrolled and planning.allowance(spec, arm.advertised)[1] < planning.FEWEST_HONEST:
+        if arm.enrolled and rules.allowance(spec, arm.advertised)[1] < rules.FEWEST_HONEST:
             raise Aborted(
                 f"Arm {name!r} is too small to protect: {arm.advertised:,} of its "
                 f"{arm.enrolled:,} devices had an outcome, agreed, and answered in time."
             )
     try:
-        plan = planning.make_plan(spec, [arm.advertised for arm in counts])
+        plan = rules.make_plan(spec, [arm.advertised for arm in counts])
     except InvalidInput as error:
         raise Aborted(str(error)) from None
     rings = {}

@@ -1,6 +1,6 @@
 """What `plan` returns. Field names are those of `fedab plan --json`."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
@@ -78,17 +78,3 @@ class Sizing(_Record):
     assumptions: tuple[Assumed, ...]
     effects: tuple[Outlook, ...]
     warnings: tuple[str, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The object that `fedab plan --json` prints."""
-        return self.model_dump(mode="json")
-
-    def __str__(self) -> str:
-        from fedab.views import planning
-
-        return planning.text(planning.of_sizing(self))
-
-    def _repr_html_(self) -> str:
-        from fedab.views import planning
-
-        return planning.html(planning.of_sizing(self))

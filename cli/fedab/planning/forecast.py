@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from fedab.sizing.assumptions import Column, Outcome
+from fedab.planning.assumptions import Column, Outcome
 from fedab_common.encoding import terms, to_unit
 from fedab_common.plan import Noise, Term
 from fedab_common.privacy import mechanism

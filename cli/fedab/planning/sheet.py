@@ -6,16 +6,16 @@ from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
-from fedab import sizes
 from fedab.data.specfile import load_spec
-from fedab.sizing import assumptions, search
-from fedab.sizing.assumptions import Effects, Named, Outcome
-from fedab.sizing.forecast import Arm, Forecast
-from fedab.sizing.records import Assumed, Outlook, PlannedArm, PlannedChannel, Precision, Sizing
+from fedab.planning import assumptions, search, sizes
+from fedab.planning.assumptions import Effects, Named, Outcome
+from fedab.planning.forecast import Arm, Forecast
+from fedab.planning.records import Assumed, Outlook, PlannedArm, PlannedChannel, Precision
+from fedab.printable import Sizing
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan, Plan
-from fedab_common.planning import make_plan
+from fedab_common.plan.rules import make_plan
 from fedab_common.spec import Spec
 from fedab_server.estimator import caveats
 from fedab_server.estimator.estimate import guarantee

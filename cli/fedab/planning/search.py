@@ -6,13 +6,13 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 
-from fedab.sizes import reporters
-from fedab.sizing.assumptions import Outcome
-from fedab.sizing.forecast import Arm, Forecast
+from fedab.planning.assumptions import Outcome
+from fedab.planning.forecast import Arm, Forecast
+from fedab.planning.sizes import reporters
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import Noise
-from fedab_common.planning import allowance
+from fedab_common.plan.rules import allowance
 from fedab_common.privacy import calibrate
 from fedab_common.spec import Spec
 

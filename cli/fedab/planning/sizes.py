@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 
 from fedab_common.errors import InvalidInput
-from fedab_common.planning import exact
+from fedab_common.plan.rules import exact
 from fedab_common.spec import Spec
 
 

@@ -1,0 +1,1 @@
+"""Planning without a server: the parameters, the precision and the devices needed."""
