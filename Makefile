@@ -20,15 +20,15 @@ chaos: .venv/installed-dev
 newcomer: .venv/installed-dev
 	$(PYTEST) -m newcomer
 
-lint: .venv/installed-dev
+lint: .venv/installed-dev .venv-proto/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/python scripts/generate_wire.py --check
+	.venv-proto/bin/python scripts/generate_wire.py --check
 
-proto: .venv/installed-dev
-	$(BIN)/python scripts/generate_wire.py
+proto: .venv-proto/installed
+	.venv-proto/bin/python scripts/generate_wire.py
 
 paper: .venv/installed-dev
 	$(BIN)/python -m benchmarks.paper
@@ -49,4 +49,10 @@ bench: .venv/installed-dev .venv-flower/installed
 .venv-flower/installed: benchmarks/requirements-flower.txt
 	$(PYTHON) -m venv .venv-flower
 	.venv-flower/bin/python -m pip install --quiet --requirement $<
+	@touch $@
+
+# Generated code needs a runtime as new as its generator, so the generator is the oldest supported.
+.venv-proto/installed:
+	$(PYTHON) -m venv .venv-proto
+	.venv-proto/bin/python -m pip install --quiet grpcio-tools==1.71.0
 	@touch $@

@@ -2,6 +2,8 @@
 
 MAX_ARMS = 32
 MAX_METRICS = 64
+MAX_SEGMENTS = 8
+MAX_SEGMENT_VALUES = 100
 MAX_NAME_LENGTH = 128
 MAX_DEVICES = 100_000_000  # in one experiment
 MAX_NEIGHBOURS = 1_000
@@ -9,4 +11,5 @@ MAX_TRIALS = 2**30  # m, for one channel
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_CALLS_PER_BATCH = 256
 MAX_TOKENS_PER_CALL = 10_000
+MAX_HOLD_SECONDS = 40.0  # that a call may wait at the server for the next task
 MAX_STEP_SECONDS = 90 * 86_400

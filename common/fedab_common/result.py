@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from fedab_common.spec import Analysis
+from fedab_common.spec import Analysis, Goal, Masks, MetricKind
 
 
 class _Record(BaseModel):
@@ -20,10 +20,11 @@ class Guarantee(_Record):
     mechanism: str
     max_dropout: float
     max_colluding: float
+    masks: Masks = "peers"
 
 
 class ArmCounts(_Record):
-    """How many of an arm's devices reached each step."""
+    """How many of an arm's devices reached each step, over the released waves."""
 
     name: str
     enrolled: int
@@ -31,7 +32,9 @@ class ArmCounts(_Record):
     shared: int
     reported: int
     revealed: int
-    min_honest: int
+    min_honest: int  # in the wave with the fewest
+    colluders: int = 0  # of one wave's roster, allowed to collude; in the wave that allows fewest
+    invalid: int = 0  # reports that failed their check, and were dropped
 
 
 class Lift(_Record):
@@ -47,12 +50,20 @@ class Range(_Record):
     upper: float
 
 
+class Distribution(_Record):
+    """Both arms' private histograms of a quantile metric."""
+
+    edges: tuple[float, ...]  # rising; the first and last bucket are the bounds themselves
+    control: tuple[float, ...]  # the share of devices in each bucket, one fewer than the edges
+    arm: tuple[float, ...]
+
+
 class Effect(_Record):
     """One arm against the control, on one metric, in the metric's own unit."""
 
     metric: str
     arm: str
-    kind: Literal["mean", "ratio", "cuped"]
+    kind: MetricKind
     control_mean: float
     arm_mean: float
     estimate: float
@@ -65,6 +76,55 @@ class Effect(_Record):
     lift: Lift | None = None
     lift_withheld: str | None = None  # why `lift` is absent
     attrition_bounds: Range | None = None  # the effect among all enrolled, at worst and at best
+    bounds: Range | None = None  # the metric's
+    sampling_hidden: bool = False  # the noise hides `sampling_error`, which then means nothing
+    quantile: float | None = None  # `control_mean` and `arm_mean` are then the arms' quantiles
+    distribution: Distribution | None = None
+    goal: Goal | None = None
+    guardrail: float | None = None
+    guardrail_state: Literal["held", "broken", "unknown"] | None = None
+
+
+class WaveResult(_Record):
+    number: int
+    state: Literal["released", "aborted", "set-aside"]
+    reported: int  # its own devices that are counted; 0 unless it is released
+    effects: tuple[Effect, ...]  # as of this wave, without distributions; none unless released
+    reason: str = ""  # why it is not released
+
+
+class SegmentEffect(_Record):
+    """One arm against the control, on one metric, among the devices of one segment."""
+
+    segment: str
+    value: str
+    metric: str
+    arm: str
+    estimate: float | None = None  # these four are absent if the segment is too small to tell
+    lower: float | None = None
+    upper: float | None = None
+    p_value: float | None = None
+    control_size: float  # noisy numbers of devices
+    arm_size: float
+    withheld: str | None = None  # why there is no estimate
+
+
+class SegmentTest(_Record):
+    """Whether an effect differs between a segment's values."""
+
+    segment: str
+    metric: str
+    arm: str
+    p_value: float
+    p_value_holm: float  # adjusted over all such tests of the result
+
+
+class Decision(_Record):
+    """What to do with one treatment arm, given the metrics' goals and guardrails."""
+
+    arm: str
+    verdict: Literal["ship", "do-not-ship", "not-yet-known"]
+    reason: str
 
 
 class Result(_Record):
@@ -75,3 +135,12 @@ class Result(_Record):
     effects: tuple[Effect, ...]
     warnings: tuple[str, ...]
     scope: str  # what the effects are effects on, and among whom
+    waves: tuple[WaveResult, ...] = ()
+    planned: int = 0  # the spec's [waves] devices; 0 without that table
+    finished: bool = True  # no further wave can come
+    safe_to_stop: bool = False  # stopping now keeps the stated error rate
+    date: str = ""  # when the latest wave ended, in ISO 8601; empty if that was not recorded
+    source: str = ""  # the file or server that the devices came from
+    segments: tuple[SegmentEffect, ...] = ()
+    segment_tests: tuple[SegmentTest, ...] = ()
+    decisions: tuple[Decision, ...] = ()  # none unless a metric has a goal

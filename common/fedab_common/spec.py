@@ -1,9 +1,9 @@
 """The experiment spec: one TOML file, parsed once into checked types."""
 
-import difflib
 import json
+import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -18,12 +18,20 @@ from pydantic import (
 
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
+from fedab_common.specerrors import explain
 
 Accountant = Literal["tight", "renyi"]
 MechanismName = Literal["pbm", "discrete-gaussian", "skellam", "binomial"]
 Estimand = Literal["pate", "sate"]
-IntervalKind = Literal["asymptotic", "finite-sample"]
+IntervalKind = Literal["asymptotic", "finite-sample", "sequential"]
 Alternative = Literal["two-sided", "greater", "less"]
+Masks = Literal["peers", "both", "trustee"]
+Combine = Literal["last", "sum", "mean", "max", "min", "count"]
+MetricKind = Literal["mean", "ratio", "cuped", "quantile"]
+Goal = Literal["higher", "lower"]
+
+OTHER = "other"  # the segment of any value that the spec does not list, and of none
+_MIN_DEVICES_IN_A_WAVE = 20  # leaves the ten honest devices that a default policy asks for
 
 
 def _check_name(name: str) -> str:
@@ -58,6 +66,8 @@ Name = Annotated[
 ]
 Bounds = Annotated[tuple[Number, Number], AfterValidator(_check_bounds)]
 Seconds = Annotated[Number, Field(gt=0, le=limits.MAX_STEP_SECONDS)]
+Devices = Annotated[int, Field(strict=True, ge=1, le=limits.MAX_DEVICES)]
+Share = Annotated[Number, Field(ge=0.001, le=1000)]  # of the privacy budget
 
 
 class _Table(BaseModel):
@@ -99,11 +109,21 @@ class Privacy(_Table):
 
 
 class Aggregation(_Table):
-    """What a collection must survive, and how long each of its four steps stays open."""
+    """Whom a device masks with, what a wave must survive, and how long its steps stay open."""
 
     max_dropout: Annotated[Number, Field(ge=0, lt=1)] = 0.2
     max_colluding: Annotated[Number, Field(ge=0, lt=1)] = 0.05
     step_seconds: tuple[Seconds, Seconds, Seconds, Seconds] = (600.0, 600.0, 600.0, 600.0)
+    min_devices: Devices | None = None  # read it as `Spec.min_devices`
+    masks: Masks = "peers"
+    trustee: Annotated[str, Field(strict=True)] | None = None  # its public key, in hexadecimal
+
+    @field_validator("trustee")
+    @classmethod
+    def _is_a_key(cls, key: str | None) -> str | None:
+        if key is not None and not re.fullmatch("[0-9a-fA-F]{64}", key):
+            raise ValueError("must be the trustee's public key: 64 hexadecimal digits")
+        return key and key.lower()
 
     @field_validator("step_seconds", mode="before")
     @classmethod
@@ -114,11 +134,21 @@ class Aggregation(_Table):
     def _someone_is_left(self) -> Self:
         if self.max_dropout + self.max_colluding >= 1:
             raise ValueError("max_dropout + max_colluding must be below 1, or no device is left")
+        if self.trustee and self.masks == "peers":
+            raise ValueError('a trustee needs masks = "trustee" or "both"')
         return self
 
 
+class Waves(_Table):
+    """Enrolment stays open, and the devices that are ready are collected from time to time."""
+
+    devices: Devices  # the planned total, over which a sequential interval spends its risk
+    window_seconds: Annotated[Number, Field(ge=0, le=limits.MAX_STEP_SECONDS)] = 0.0
+    every_seconds: Seconds = 86_400.0
+
+
 class Analysis(_Table):
-    """How sums become intervals. Changing it after a collection costs no privacy."""
+    """How sums become intervals. Changing it after a release costs no privacy."""
 
     confidence: Annotated[Number, Field(ge=0.5, le=1 - 1e-12)] = 0.95
     estimand: Estimand = "pate"
@@ -138,7 +168,7 @@ class Analysis(_Table):
         try:
             return Analysis.model_validate(self.model_dump() | given)
         except ValidationError as error:
-            raise InvalidInput(_explain(error)) from None
+            raise InvalidInput(explain(error, _TABLES)) from None
 
 
 class Variable(_Table):
@@ -147,28 +177,46 @@ class Variable(_Table):
     column: Name
     bounds: Bounds
     missing: Number | None = None
+    combine: Combine = "last"
 
     @model_validator(mode="after")
     def _missing_is_in_bounds(self) -> Self:
         _check_missing(self.missing, self.bounds)
         return self
 
+    @property
+    def key(self) -> str:
+        """Its name among a person's combined values. No column's name holds a tab."""
+        return self.column if self.combine == "last" else f"{self.column}\t{self.combine}"
 
-def _check_missing(missing: float | None, bounds: tuple[float, float]) -> None:
-    if missing is not None and not bounds[0] <= missing <= bounds[1]:
+
+def _check_missing(missing: float | str | None, bounds: tuple[float, float]) -> None:
+    if isinstance(missing, float) and not bounds[0] <= missing <= bounds[1]:
         raise ValueError(f"missing = {missing:g} lies outside the bounds")
 
 
 class Metric(_Table):
-    """A mean; with a denominator, a ratio of means; with a covariate, a CUPED-adjusted mean."""
+    """A mean; or a ratio of means, a CUPED-adjusted mean or a quantile."""
 
     name: Name
     bounds: Bounds
-    missing: Number | None = None
+    missing: Number | Literal["skip"] | None = None
     column: Name | None = None
-    weight: Annotated[Number, Field(ge=0.001, le=1000)] = 1.0
+    weight: Share = 1.0
     denominator: Variable | None = None
     covariate: Variable | None = None
+    combine: Combine = "last"
+    quantile: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    goal: Goal | None = None
+    guardrail: Annotated[Number, Field(gt=0)] | None = None
+
+    @field_validator("missing", mode="wrap")
+    @classmethod
+    def _is_a_number_or_skip(cls, missing: object, check: Callable[[object], object]) -> object:
+        try:
+            return check(missing)
+        except ValidationError:
+            raise ValueError(f'must be a finite number or "skip" (found {missing!r:.60})') from None
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
@@ -177,20 +225,58 @@ class Metric(_Table):
             raise ValueError("a metric takes a denominator or a covariate, not both")
         if self.denominator and self.denominator.bounds[0] < 0:
             raise ValueError("a denominator's bounds must not go below 0")
+        if (self.quantile or self.skips) and (self.denominator or self.covariate):
+            key = "quantile" if self.quantile else 'missing = "skip"'
+            raise ValueError(f"a metric with {key} takes no denominator or covariate")
+        if self.guardrail and not self.goal:
+            raise ValueError('a guardrail needs goal = "higher" or "lower", to say what is harm')
         return self
 
     @property
-    def kind(self) -> Literal["mean", "ratio", "cuped"]:
+    def skips(self) -> bool:
+        """Whether a device without a value is left out of this metric alone, in private."""
+        return self.missing == "skip"
+
+    @property
+    def kind(self) -> MetricKind:
+        if self.quantile:
+            return "quantile"
         return "ratio" if self.denominator else "cuped" if self.covariate else "mean"
 
     @property
     def variables(self) -> tuple[Variable, ...]:
         """The outcome, then the denominator or covariate if there is one."""
         outcome = Variable(
-            column=self.column or self.name, bounds=self.bounds, missing=self.missing
+            column=self.column or self.name,
+            bounds=self.bounds,
+            missing=None if self.missing == "skip" else self.missing,
+            combine=self.combine,
         )
         second = self.denominator or self.covariate
         return (outcome, second) if second else (outcome,)
+
+
+class Segment(_Table):
+    """A way to split the devices, by a value that never leaves them. `name` is its column."""
+
+    name: Name
+    values: Annotated[tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_SEGMENT_VALUES)]
+    weight: Share = 1.0
+
+    @model_validator(mode="after")
+    def _values_are_distinct(self) -> Self:
+        _check_distinct("value", self.values)
+        if OTHER in self.values:
+            raise ValueError(f"{OTHER!r} is always there, for all that is not listed: leave it out")
+        return self
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return (*self.values, OTHER)
+
+    def index(self, value: str | None) -> int:
+        """The place in `labels`. It stands under `name` among a person's combined values."""
+        return self.values.index(value) if value in self.values else len(self.values)
 
 
 class Spec(_Table):
@@ -204,6 +290,18 @@ class Spec(_Table):
     aggregation: Aggregation = Aggregation()
     analysis: Analysis = Analysis()
     metrics: Annotated[tuple[Metric, ...], Field(min_length=1, max_length=limits.MAX_METRICS)]
+    waves: Waves | None = None
+    segments: Annotated[tuple[Segment, ...], Field(max_length=limits.MAX_SEGMENTS)] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _waves_are_watched(cls, table: Any) -> Any:
+        """With waves, the default interval is the one that is valid at every look."""
+        if isinstance(table, Mapping) and table.get("waves") is not None:
+            analysis = table.get("analysis", {})
+            if isinstance(analysis, Mapping):
+                return {**table, "analysis": {"interval": "sequential", **analysis}}
+        return table
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -211,7 +309,42 @@ class Spec(_Table):
         _check_distinct("metric", (metric.name for metric in self.metrics))
         if self.weights is not None and len(self.weights) != len(self.arms):
             raise ValueError(f"{len(self.arms)} arms need as many weights, not {len(self.weights)}")
+        _check_distinct("segment", (segment.name for segment in self.segments))
+        if shared := {segment.name for segment in self.segments}.intersection(self.columns):
+            raise ValueError(f"{min(shared)!r} is both a segment and a metric's column")
+        if self.waves and self.without_missing:
+            raise ValueError(f"with [waves], {_needs_missing(self.without_missing)}")
+        if self.aggregation.masks != "peers":
+            for key in ("accountant", "mechanism", "m"):
+                if getattr(self.privacy, key) != Privacy.model_fields[key].default:
+                    raise ValueError(
+                        f'masks = "{self.aggregation.masks}" chooses the noise itself: '
+                        f"leave privacy.{key} out"
+                    )
         return self
+
+    def check_deployable(self) -> None:
+        """What servers and devices need of a spec, beyond what planning does."""
+        masks = self.aggregation.masks
+        if masks != "peers" and not self.aggregation.trustee:
+            raise InvalidInput(
+                f'masks = "{masks}" needs the trustee\'s public key. Ask its operator, and set '
+                "trustee under [aggregation]."
+            )
+        if masks == "trustee" and self.without_missing:
+            raise InvalidInput(f'With masks = "trustee", {_needs_missing(self.without_missing)}.')
+
+    @property
+    def without_missing(self) -> tuple[str, ...]:
+        """The columns whose lack keeps a device out of every metric."""
+        variables = (v for metric in self.metrics if not metric.skips for v in metric.variables)
+        return tuple(dict.fromkeys(v.column for v in variables if v.missing is None))
+
+    @property
+    def min_devices(self) -> int:
+        """The floor on each arm's roster."""
+        among_peers = self.waves and self.aggregation.masks != "trustee"
+        return self.aggregation.min_devices or (_MIN_DEVICES_IN_A_WAVE if among_peers else 0)
 
     @property
     def split(self) -> tuple[float, ...]:
@@ -229,10 +362,18 @@ class Spec(_Table):
 
         Keys that the author left out stay out, except those that set the guarantee: their
         defaults are written down, so that a stored experiment never changes its meaning.
+        Released devices refuse keys that they do not know, so newer ones appear only when used.
         """
         table = self.model_dump(mode="json", exclude_defaults=True)
         table["privacy"] = self.privacy.model_dump(mode="json", exclude_none=True)
-        table["aggregation"] = self.aggregation.model_dump(mode="json")
+        table["aggregation"] = table.get("aggregation", {}) | self.aggregation.model_dump(
+            mode="json", include={"max_dropout", "max_colluding", "step_seconds"}
+        )
+        if self.min_devices:
+            table["aggregation"]["min_devices"] = self.min_devices
+        if self.waves:
+            table["waves"] = self.waves.model_dump(mode="json")
+            table["analysis"] = table.get("analysis", {}) | {"interval": self.analysis.interval}
         return json.dumps(table, sort_keys=True, separators=(",", ":"))
 
     @classmethod
@@ -243,45 +384,24 @@ class Spec(_Table):
                 return cls.model_validate_json(source)
             return cls.model_validate(source)
         except ValidationError as error:
-            raise InvalidInput(f"The spec is not valid. {_explain(error)}") from None
+            raise InvalidInput(f"The spec is not valid. {explain(error, _TABLES)}") from None
+
+
+def _needs_missing(columns: Iterable[str]) -> str:
+    return (
+        "every column needs a `missing` rule, or taking part would tell who has an outcome: "
+        f"give one to {', '.join(map(repr, columns))}, such as missing = 0"
+    )
 
 
 _TABLES: dict[str, type[BaseModel]] = {
+    "": Spec,
     "privacy": Privacy,
     "aggregation": Aggregation,
     "analysis": Analysis,
+    "waves": Waves,
+    "segments": Segment,
     "metrics": Metric,
     "denominator": Variable,
     "covariate": Variable,
 }
-
-
-def _explain(error: ValidationError) -> str:
-    details = error.errors()
-    problems = []
-    for detail in details:
-        location = detail["loc"]
-        # pydantic also calls a list too short when its entries were refused.
-        if detail["type"] == "too_short" and any(
-            other["loc"][:-1][: len(location)] == location for other in details
-        ):
-            continue
-        where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location)[1:]
-        if detail["type"] == "extra_forbidden":
-            problem = _unknown_key([part for part in location if isinstance(part, str)])
-        elif detail["type"] == "missing":
-            problem = "is required"
-        elif detail["type"] == "value_error":
-            problem = detail["msg"].removeprefix("Value error, ")
-        else:
-            expected = detail["msg"].replace("Input should", "must").replace("Tuple", "the list")
-            problem = f"{expected.replace('tuple', 'list')} (found {detail['input']!r:.60})"
-        problems.append(f"{where}: {problem}." if where else f"{problem}.")
-    return " ".join(problems[:8])
-
-
-def _unknown_key(path: list[str]) -> str:
-    known = list((_TABLES[path[-2]] if len(path) > 1 else Spec).model_fields)
-    if close := difflib.get_close_matches(path[-1].lower(), known, n=1):
-        return f"unknown key; the nearest known one is {close[0]!r}"
-    return f"unknown key; the keys here are {', '.join(known)}"

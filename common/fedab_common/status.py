@@ -5,30 +5,48 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 
-class ArmStatus(BaseModel):
-    """How many of an arm's devices have reached each step of the latest collection."""
-
+class _Record(BaseModel):
     model_config = ConfigDict(frozen=True)
 
+
+class ArmStatus(_Record):
+    """How many of an arm's devices have reached each step of the latest wave."""
+
     name: str
-    enrolled: int
+    enrolled: int  # in the whole experiment
     advertised: int
     shared: int
-    reported: int
+    reported: int  # uploads that count: all of them, until the survivors are fixed
     revealed: int
+    invited: int = 0
+    uploaded: int = 0
+    declined: int = 0
+    counted: int = 0  # over all released waves
 
 
-class Status(BaseModel):
-    """Where an experiment stands. `seconds_left` is None unless a step is open."""
+class WaveStatus(_Record):
+    number: int
+    state: Literal["running", "released", "aborted", "set-aside"]
+    invited: int
+    reported: int
+    code: str
+    reason: str
 
-    model_config = ConfigDict(frozen=True)
 
+class Status(_Record):
     name: str
     state: Literal["enrolling", "collecting", "released", "aborted", "cancelled"]
-    attempt: int
+    attempt: int  # the latest wave's number
     step: int
-    seconds_left: float | None = None
+    seconds_left: float | None = None  # None unless a step is open
     can_collect: bool
     reason: str
     arms: tuple[ArmStatus, ...]
     warnings: tuple[str, ...]
+    code: str = ""  # the kind of `reason`: an `errors.Cause`
+    missing_shares: int = 0
+    masks: str = "peers"
+    planned: int = 0  # the spec's [waves] devices; 0 without that table
+    closed: bool = False  # enrolment has ended
+    next_wave_seconds: float | None = None
+    waves: tuple[WaveStatus, ...] = ()  # empty in a list of experiments

@@ -7,8 +7,8 @@ import pytest
 
 from fedab.simulation import noise
 from fedab.simulation.population import Sample, channel_values
-from fedab_common.plan import ArmTotals
 from fedab_common.plan.rules import make_plan
+from fedab_common.release import ArmTotals
 from fedab_common.spec import Spec
 from fedab_server.estimator.estimate import estimate
 

@@ -1,12 +1,10 @@
 """What `plan` returns. Field names are those of `fedab plan --json`."""
 
-from typing import Literal
-
 from pydantic import BaseModel, ConfigDict
 
 from fedab_common.plan import Term
 from fedab_common.result import Guarantee
-from fedab_common.spec import Analysis
+from fedab_common.spec import Analysis, MetricKind
 
 
 class _Record(BaseModel):
@@ -48,7 +46,7 @@ class Outlook(_Record):
 
     metric: str
     arm: str
-    kind: Literal["mean", "ratio", "cuped"]
+    kind: MetricKind
     effect: float | None
     sampling_error: float
     privacy_error: float

@@ -1,11 +1,9 @@
 """What `simulate` returns. Field names are those of `fedab simulate --json`."""
 
-from typing import Literal
-
 from pydantic import BaseModel, ConfigDict
 
 from fedab_common.result import Guarantee
-from fedab_common.spec import Analysis
+from fedab_common.spec import Analysis, MetricKind
 
 
 class _Record(BaseModel):
@@ -37,7 +35,7 @@ class SimulatedEffect(Performance):
 
     metric: str
     arm: str
-    kind: Literal["mean", "ratio", "cuped"]
+    kind: MetricKind
     truth: float
     warned: float  # the fraction of repeats that warn of the normal approximation
     lift: SimulatedLift | None  # None if the control's true mean is 0

@@ -1,4 +1,4 @@
-"""What a collection does, fixed when its roster closes. An accountant prices it."""
+"""What a wave does, fixed when its roster closes. An accountant prices it."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -39,7 +39,7 @@ class ArmPlan:
 
     name: str
     devices: int  # the roster
-    min_survivors: int  # with fewer uploads, the collection aborts
+    min_survivors: int  # with fewer uploads, the wave aborts
     min_honest: int  # survivors who are not colluding: only their noise is counted
     neighbours: int
     threshold: int
@@ -56,16 +56,3 @@ class Plan:
 
     def arm(self, name: str) -> ArmPlan | None:
         return next((arm for arm in self.arms if arm.name == name), None)
-
-
-@dataclass(frozen=True, slots=True)
-class ArmTotals:
-    """All that a collection releases about one arm."""
-
-    name: str
-    enrolled: int
-    advertised: int
-    shared: int
-    reported: int  # the devices whose counts are in the sums
-    revealed: int
-    sums: tuple[int, ...]  # one for each channel, in Z_M; empty for an arm that nobody joined

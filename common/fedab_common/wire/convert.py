@@ -6,8 +6,9 @@ from typing import Any, cast
 from google.protobuf import json_format
 from google.protobuf.message import Message
 
-from fedab_common.plan import ArmPlan, ArmTotals, Channel, Noise, Plan, Term
-from fedab_common.wire.v1 import plan_pb2
+from fedab_common.plan import ArmPlan, Channel, Noise, Plan, Term
+from fedab_common.release import ArmTotals
+from fedab_common.wire.v1 import plan_pb2, release_pb2
 
 
 def arm_plan_to_wire(arm: ArmPlan) -> plan_pb2.ArmPlan:
@@ -42,7 +43,7 @@ def plan_from_wire(plan: plan_pb2.Plan) -> Plan:
     return Plan(plan.epsilon, plan.delta, tuple(map(arm_plan_from_wire, plan.arms)))
 
 
-def totals_from_wire(arm: plan_pb2.ArmTotals) -> ArmTotals:
+def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
     return ArmTotals(
         arm.name,
         arm.enrolled,

@@ -33,6 +33,8 @@ ADVERTISE_KEYS = Rpc(_DEVICE, "AdvertiseKeys", device.AdvertiseKeysRequest, devi
 SEND_SHARES = Rpc(_DEVICE, "SendShares", device.SendSharesRequest, device.Accepted)
 UPLOAD_COUNTS = Rpc(_DEVICE, "UploadCounts", device.UploadCountsRequest, device.Accepted)
 REVEAL_SHARES = Rpc(_DEVICE, "RevealShares", device.RevealSharesRequest, device.Accepted)
+DECLINE = Rpc(_DEVICE, "Decline", device.DeclineRequest, device.Accepted)
+SEND_REPORT = Rpc(_DEVICE, "SendReport", device.SendReportRequest, device.SendReportResponse)
 BATCH = Rpc(_DEVICE, "Batch", device.BatchRequest, device.BatchResponse)
 
 _ANALYST = "fedab.v1.AnalystService"
@@ -45,6 +47,7 @@ LIST_EXPERIMENTS = Rpc(
 GET_STATUS = Rpc(_ANALYST, "GetStatus", analyst.GetStatusRequest, analyst.Status)
 ISSUE_TOKENS = Rpc(_ANALYST, "IssueTokens", analyst.IssueTokensRequest, analyst.Status)
 START_COLLECTION = Rpc(_ANALYST, "StartCollection", analyst.StartCollectionRequest, analyst.Status)
+CLOSE_ENROLMENT = Rpc(_ANALYST, "CloseEnrolment", analyst.CloseEnrolmentRequest, analyst.Status)
 CLOSE_STEP = Rpc(_ANALYST, "CloseStep", analyst.CloseStepRequest, analyst.Status)
 CANCEL = Rpc(_ANALYST, "Cancel", analyst.CancelRequest, analyst.Status)
 GET_RESULT = Rpc(_ANALYST, "GetResult", analyst.GetResultRequest, analyst.GetResultResponse)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from fedab_common.plan import ArmTotals
+from fedab_common.release import ArmTotals
 from fedab_common.result import Effect, Range
 from fedab_server.estimator import levels
 from fedab_server.estimator.comparison import Comparison

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fedab_common.plan import ArmTotals, Plan
+from fedab_common.plan import Plan
+from fedab_common.release import ArmTotals
 from fedab_common.spec import Analysis, Spec
 from fedab_server import sample_ratio
 from fedab_server.estimator import levels

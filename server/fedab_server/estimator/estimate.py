@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedab_common.plan import ArmTotals, Plan
+from fedab_common.plan import Plan
+from fedab_common.release import ArmTotals
 from fedab_common.result import ArmCounts, Effect, Guarantee, Lift, Range, Result
 from fedab_common.spec import Analysis, Metric, Spec
 from fedab_server.estimator import attrition, caveats, validation

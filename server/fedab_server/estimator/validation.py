@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from fedab_common import limits
 from fedab_common.encoding import layout
 from fedab_common.errors import InvalidInput
-from fedab_common.plan import ArmPlan, ArmTotals, Plan
+from fedab_common.plan import ArmPlan, Plan
+from fedab_common.release import ArmTotals
 from fedab_common.spec import Spec
 
 

@@ -1,10 +1,10 @@
 from fedab_common.wire.v1 import plan_pb2 as _plan_pb2
+from fedab_common.wire.v1 import release_pb2 as _release_pb2
 from fedab_common.wire.v1 import result_pb2 as _result_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -48,15 +48,23 @@ class StartCollectionRequest(_message.Message):
     collection: bytes
     def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ...) -> None: ...
 
+class CloseEnrolmentRequest(_message.Message):
+    __slots__ = ("experiment",)
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    def __init__(self, experiment: _Optional[str] = ...) -> None: ...
+
 class CloseStepRequest(_message.Message):
-    __slots__ = ("experiment", "attempt", "step")
+    __slots__ = ("experiment", "attempt", "step", "force")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
+    FORCE_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     attempt: int
     step: int
-    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ...) -> None: ...
+    force: bool
+    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., force: bool = ...) -> None: ...
 
 class CancelRequest(_message.Message):
     __slots__ = ("experiment", "attempt", "for_good")
@@ -66,7 +74,7 @@ class CancelRequest(_message.Message):
     experiment: str
     attempt: int
     for_good: bool
-    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., for_good: _Optional[bool] = ...) -> None: ...
+    def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., for_good: bool = ...) -> None: ...
 
 class GetResultRequest(_message.Message):
     __slots__ = ("experiment", "analysis")
@@ -77,17 +85,19 @@ class GetResultRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., analysis: _Optional[_Union[_result_pb2.Analysis, _Mapping]] = ...) -> None: ...
 
 class GetResultResponse(_message.Message):
-    __slots__ = ("result", "plan", "totals")
+    __slots__ = ("result", "plan", "totals", "release")
     RESULT_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     TOTALS_FIELD_NUMBER: _ClassVar[int]
+    RELEASE_FIELD_NUMBER: _ClassVar[int]
     result: _result_pb2.Result
     plan: _plan_pb2.Plan
-    totals: _containers.RepeatedCompositeFieldContainer[_plan_pb2.ArmTotals]
-    def __init__(self, result: _Optional[_Union[_result_pb2.Result, _Mapping]] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[_plan_pb2.ArmTotals, _Mapping]]] = ...) -> None: ...
+    totals: _containers.RepeatedCompositeFieldContainer[_release_pb2.ArmTotals]
+    release: _release_pb2.Release
+    def __init__(self, result: _Optional[_Union[_result_pb2.Result, _Mapping]] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[_release_pb2.ArmTotals, _Mapping]]] = ..., release: _Optional[_Union[_release_pb2.Release, _Mapping]] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings")
+    __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings", "code", "missing_shares", "masks", "planned", "closed", "next_wave_seconds", "waves")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
@@ -97,6 +107,13 @@ class Status(_message.Message):
     REASON_FIELD_NUMBER: _ClassVar[int]
     ARMS_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    MISSING_SHARES_FIELD_NUMBER: _ClassVar[int]
+    MASKS_FIELD_NUMBER: _ClassVar[int]
+    PLANNED_FIELD_NUMBER: _ClassVar[int]
+    CLOSED_FIELD_NUMBER: _ClassVar[int]
+    NEXT_WAVE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    WAVES_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: str
     attempt: int
@@ -106,20 +123,51 @@ class Status(_message.Message):
     reason: str
     arms: _containers.RepeatedCompositeFieldContainer[ArmStatus]
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., seconds_left: _Optional[float] = ..., can_collect: _Optional[bool] = ..., reason: _Optional[str] = ..., arms: _Optional[_Iterable[_Union[ArmStatus, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    code: str
+    missing_shares: int
+    masks: str
+    planned: int
+    closed: bool
+    next_wave_seconds: float
+    waves: _containers.RepeatedCompositeFieldContainer[WaveStatus]
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., seconds_left: _Optional[float] = ..., can_collect: bool = ..., reason: _Optional[str] = ..., arms: _Optional[_Iterable[_Union[ArmStatus, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., code: _Optional[str] = ..., missing_shares: _Optional[int] = ..., masks: _Optional[str] = ..., planned: _Optional[int] = ..., closed: bool = ..., next_wave_seconds: _Optional[float] = ..., waves: _Optional[_Iterable[_Union[WaveStatus, _Mapping]]] = ...) -> None: ...
 
 class ArmStatus(_message.Message):
-    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed")
+    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "invited", "uploaded", "declined", "counted")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     ADVERTISED_FIELD_NUMBER: _ClassVar[int]
     SHARED_FIELD_NUMBER: _ClassVar[int]
     REPORTED_FIELD_NUMBER: _ClassVar[int]
     REVEALED_FIELD_NUMBER: _ClassVar[int]
+    INVITED_FIELD_NUMBER: _ClassVar[int]
+    UPLOADED_FIELD_NUMBER: _ClassVar[int]
+    DECLINED_FIELD_NUMBER: _ClassVar[int]
+    COUNTED_FIELD_NUMBER: _ClassVar[int]
     name: str
     enrolled: int
     advertised: int
     shared: int
     reported: int
     revealed: int
-    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ...) -> None: ...
+    invited: int
+    uploaded: int
+    declined: int
+    counted: int
+    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., invited: _Optional[int] = ..., uploaded: _Optional[int] = ..., declined: _Optional[int] = ..., counted: _Optional[int] = ...) -> None: ...
+
+class WaveStatus(_message.Message):
+    __slots__ = ("number", "state", "invited", "reported", "code", "reason")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    INVITED_FIELD_NUMBER: _ClassVar[int]
+    REPORTED_FIELD_NUMBER: _ClassVar[int]
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    state: str
+    invited: int
+    reported: int
+    code: str
+    reason: str
+    def __init__(self, number: _Optional[int] = ..., state: _Optional[str] = ..., invited: _Optional[int] = ..., reported: _Optional[int] = ..., code: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...

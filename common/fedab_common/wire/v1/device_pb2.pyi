@@ -2,8 +2,7 @@ from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -18,18 +17,22 @@ class EnrolRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., credential_hash: _Optional[bytes] = ..., arm: _Optional[str] = ...) -> None: ...
 
 class EnrolResponse(_message.Message):
-    __slots__ = ("arm", "spec")
+    __slots__ = ("arm", "spec", "verification_key_hash")
     ARM_FIELD_NUMBER: _ClassVar[int]
     SPEC_FIELD_NUMBER: _ClassVar[int]
+    VERIFICATION_KEY_HASH_FIELD_NUMBER: _ClassVar[int]
     arm: str
     spec: str
-    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ...) -> None: ...
+    verification_key_hash: bytes
+    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ..., verification_key_hash: _Optional[bytes] = ...) -> None: ...
 
 class GetTaskRequest(_message.Message):
-    __slots__ = ("experiment",)
+    __slots__ = ("experiment", "wait_seconds")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     experiment: str
-    def __init__(self, experiment: _Optional[str] = ...) -> None: ...
+    wait_seconds: float
+    def __init__(self, experiment: _Optional[str] = ..., wait_seconds: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
     __slots__ = ("collection", "retry_after_seconds", "wait", "advertise", "share", "upload", "reveal", "over")
@@ -78,7 +81,7 @@ class Task(_message.Message):
         outcome: Task.Over.Outcome
         reason: str
         final: bool
-        def __init__(self, outcome: _Optional[_Union[Task.Over.Outcome, str]] = ..., reason: _Optional[str] = ..., final: _Optional[bool] = ...) -> None: ...
+        def __init__(self, outcome: _Optional[_Union[Task.Over.Outcome, str]] = ..., reason: _Optional[str] = ..., final: bool = ...) -> None: ...
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     RETRY_AFTER_SECONDS_FIELD_NUMBER: _ClassVar[int]
     WAIT_FIELD_NUMBER: _ClassVar[int]
@@ -98,44 +101,52 @@ class Task(_message.Message):
     def __init__(self, collection: _Optional[bytes] = ..., retry_after_seconds: _Optional[float] = ..., wait: _Optional[_Union[Task.Wait, _Mapping]] = ..., advertise: _Optional[_Union[Task.Advertise, _Mapping]] = ..., share: _Optional[_Union[Task.Share, _Mapping]] = ..., upload: _Optional[_Union[Task.Upload, _Mapping]] = ..., reveal: _Optional[_Union[Task.Reveal, _Mapping]] = ..., over: _Optional[_Union[Task.Over, _Mapping]] = ...) -> None: ...
 
 class AdvertiseKeysRequest(_message.Message):
-    __slots__ = ("experiment", "collection", "seal_key", "mask_key", "commitment")
+    __slots__ = ("experiment", "collection", "seal_key", "mask_key", "commitment", "wait_seconds")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     SEAL_KEY_FIELD_NUMBER: _ClassVar[int]
     MASK_KEY_FIELD_NUMBER: _ClassVar[int]
     COMMITMENT_FIELD_NUMBER: _ClassVar[int]
+    WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     collection: bytes
     seal_key: bytes
     mask_key: bytes
     commitment: bytes
-    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., seal_key: _Optional[bytes] = ..., mask_key: _Optional[bytes] = ..., commitment: _Optional[bytes] = ...) -> None: ...
+    wait_seconds: float
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., seal_key: _Optional[bytes] = ..., mask_key: _Optional[bytes] = ..., commitment: _Optional[bytes] = ..., wait_seconds: _Optional[float] = ...) -> None: ...
 
 class SendSharesRequest(_message.Message):
-    __slots__ = ("experiment", "collection", "context", "sealed")
+    __slots__ = ("experiment", "collection", "context", "sealed", "wait_seconds")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     SEALED_FIELD_NUMBER: _ClassVar[int]
+    WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     collection: bytes
     context: bytes
     sealed: bytes
-    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., sealed: _Optional[bytes] = ...) -> None: ...
+    wait_seconds: float
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., sealed: _Optional[bytes] = ..., wait_seconds: _Optional[float] = ...) -> None: ...
 
 class UploadCountsRequest(_message.Message):
-    __slots__ = ("experiment", "collection", "context", "masked", "rejected")
+    __slots__ = ("experiment", "collection", "context", "masked", "rejected", "for_trustee", "wait_seconds")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     CONTEXT_FIELD_NUMBER: _ClassVar[int]
     MASKED_FIELD_NUMBER: _ClassVar[int]
     REJECTED_FIELD_NUMBER: _ClassVar[int]
+    FOR_TRUSTEE_FIELD_NUMBER: _ClassVar[int]
+    WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     collection: bytes
     context: bytes
     masked: bytes
     rejected: bytes
-    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., masked: _Optional[bytes] = ..., rejected: _Optional[bytes] = ...) -> None: ...
+    for_trustee: bytes
+    wait_seconds: float
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., masked: _Optional[bytes] = ..., rejected: _Optional[bytes] = ..., for_trustee: _Optional[bytes] = ..., wait_seconds: _Optional[float] = ...) -> None: ...
 
 class RevealSharesRequest(_message.Message):
     __slots__ = ("experiment", "collection", "context", "shares")
@@ -150,8 +161,36 @@ class RevealSharesRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ..., context: _Optional[bytes] = ..., shares: _Optional[bytes] = ...) -> None: ...
 
 class Accepted(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("next",)
+    NEXT_FIELD_NUMBER: _ClassVar[int]
+    next: Task
+    def __init__(self, next: _Optional[_Union[Task, _Mapping]] = ...) -> None: ...
+
+class DeclineRequest(_message.Message):
+    __slots__ = ("experiment", "collection")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    COLLECTION_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    collection: bytes
+    def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ...) -> None: ...
+
+class SendReportRequest(_message.Message):
+    __slots__ = ("experiment", "version", "report")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    version: int
+    report: bytes
+    def __init__(self, experiment: _Optional[str] = ..., version: _Optional[int] = ..., report: _Optional[bytes] = ...) -> None: ...
+
+class SendReportResponse(_message.Message):
+    __slots__ = ("final", "version")
+    FINAL_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    final: bool
+    version: int
+    def __init__(self, final: bool = ..., version: _Optional[int] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("calls",)

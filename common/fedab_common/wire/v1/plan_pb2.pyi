@@ -1,8 +1,7 @@
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -53,21 +52,3 @@ class Channel(_message.Message):
     theta: float
     noise: float
     def __init__(self, metric: _Optional[str] = ..., term: _Optional[str] = ..., m: _Optional[int] = ..., theta: _Optional[float] = ..., noise: _Optional[float] = ...) -> None: ...
-
-class ArmTotals(_message.Message):
-    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "sums")
-    NAME_FIELD_NUMBER: _ClassVar[int]
-    ENROLLED_FIELD_NUMBER: _ClassVar[int]
-    ADVERTISED_FIELD_NUMBER: _ClassVar[int]
-    SHARED_FIELD_NUMBER: _ClassVar[int]
-    REPORTED_FIELD_NUMBER: _ClassVar[int]
-    REVEALED_FIELD_NUMBER: _ClassVar[int]
-    SUMS_FIELD_NUMBER: _ClassVar[int]
-    name: str
-    enrolled: int
-    advertised: int
-    shared: int
-    reported: int
-    revealed: int
-    sums: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., sums: _Optional[_Iterable[int]] = ...) -> None: ...

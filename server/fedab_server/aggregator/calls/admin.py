@@ -9,7 +9,7 @@ from fedab_common.plan import rules
 from fedab_common.secagg.group import WORD
 from fedab_common.spec import Spec
 from fedab_common.wire.v1 import analyst_pb2 as pb
-from fedab_common.wire.v1 import estimator_pb2, plan_pb2
+from fedab_common.wire.v1 import estimator_pb2, plan_pb2, release_pb2
 from fedab_server import sample_ratio
 from fedab_server.aggregator.store import experiments, schema
 from fedab_server.aggregator.store.experiments import COUNTS, Experiment, Outcome, Stage
@@ -117,7 +117,7 @@ def release(connection: Connection, request: pb.GetResultRequest) -> estimator_p
         remedy = "Wait for the collection to end." if collection else "Collect it first."
         raise OutOfStep(f"Experiment {experiment.name!r} has no result yet. {remedy}")
     totals = [
-        plan_pb2.ArmTotals(
+        release_pb2.ArmTotals(
             name=experiment.spec.arms[arm.arm],
             sums=np.frombuffer(arm.sums or b"", WORD).tolist(),
             **{count: getattr(arm, count) for count in COUNTS},

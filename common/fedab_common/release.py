@@ -1,0 +1,35 @@
+"""What leaves the aggregator for the estimator. Field names are those of `release.proto`."""
+
+from dataclasses import dataclass
+
+from fedab_common.plan import Plan
+
+
+@dataclass(frozen=True, slots=True)
+class ArmTotals:
+    """All that a wave releases about one arm."""
+
+    name: str
+    enrolled: int  # the devices that the wave invited
+    advertised: int
+    shared: int
+    reported: int  # the devices that are counted: those whose counts are in the sums
+    revealed: int
+    sums: tuple[int, ...]  # one for each channel, in Z_M; empty for an arm without a plan
+    invalid: int = 0  # reports that failed their check
+
+
+@dataclass(frozen=True, slots=True)
+class Wave:
+    number: int
+    plan: Plan | None  # None if it aborted
+    totals: tuple[ArmTotals, ...]  # every arm of the spec, in order
+    reason: str = ""  # why it aborted
+
+
+@dataclass(frozen=True, slots=True)
+class Release:
+    waves: tuple[Wave, ...]  # those that have ended, in order
+    enrolled: tuple[int, ...]  # in each arm, over the whole experiment
+    finished: bool  # no further wave can come
+    ended_at: float = 0.0  # when the latest wave ended; 0 if that was not recorded
