@@ -97,7 +97,7 @@ def test_parquet_is_read_and_says_what_it_needs(read, monkeypatch):
 
 @pytest.mark.parametrize(
     ("source", "message"),
-    [([1, 2], "not list"), (pl.DataFrame({"arm": ["a"], "x": [[1]]}), "position 0, column 'x'")],
+    [({1, 2}, "not set"), (pl.DataFrame({"arm": ["a"], "x": [[1]]}), "position 0, column 'x'")],
 )
 def test_what_is_no_table_of_numbers_is_refused(source, message):
     with pytest.raises(InvalidInput, match=message):

@@ -34,13 +34,13 @@ def init(
     from fedab.views import starter, terminal
 
     flags = {
-        "--data": data,
         "--arm-column": arm_column,
         "--encoding": encoding,
         "--decimal": decimal,
         "--sheet": sheet,
     }
-    given = [f"{word}" for pair in flags.items() if pair[1] is not None for word in pair]
+    given = [word for path in data or () for word in ("--data", str(path))]
+    given += [f"{word}" for pair in flags.items() if pair[1] is not None for word in pair]
     path = f"./{file}" if str(file).startswith("-") else str(file)
     if data is not None and arm_column is not None:
         from fedab.data import ReadOptions, survey

@@ -10,8 +10,20 @@ from fedab_common.errors import InvalidInput
 SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="The experiment's TOML file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Data = Annotated[
-    Path | None,
-    typer.Option("--data", metavar="FILE", help="CSV, TSV, xlsx or Parquet; one device a row."),
+    list[Path] | None,
+    typer.Option(
+        "--data",
+        metavar="FILE",
+        help="CSV, TSV, xlsx or Parquet; one device a row. Repeat it to read several files as one.",
+    ),
+]
+IdColumn = Annotated[
+    str | None,
+    typer.Option(
+        "--id-column",
+        metavar="COL",
+        help="Rows with one value here are one person, combined by each metric's `combine`.",
+    ),
 ]
 ArmColumn = Annotated[
     str | None, typer.Option("--arm-column", metavar="COL", help="The column that holds the arm.")
@@ -41,6 +53,16 @@ Dropout = Annotated[
         metavar="F",
         help="The fraction of devices that vanishes: spread over the four steps, or F1,F2,F3,F4.",
     ),
+]
+Waves = Annotated[
+    int | None,
+    typer.Option(
+        "--waves", metavar="W", min=1, help="The devices arrive in order, in W equal waves."
+    ),
+]
+Faulty = Annotated[
+    int,
+    typer.Option("--faulty", metavar="N", min=0, help="Add N devices that send impossible counts."),
 ]
 Seed = Annotated[
     int | None,

@@ -10,6 +10,10 @@ from fedab_common.errors import InvalidInput
 
 
 def read_table(source: object, wanted: Wanted, options: ReadOptions) -> Table:
+    if isinstance(source, list | tuple) and source:
+        if len(source) > 1:
+            raise InvalidInput("Give one data file.")
+        (source,) = source
     if not isinstance(source, str | PathLike):
         return frames.read_frame(source, wanted)
     name, data = str(source), textfile.read_bytes(source, "data file")

@@ -25,6 +25,8 @@ class Rows:
     arms: NDArray[np.int64]  # indexes into spec.arms
     values: dict[str, Floats]  # for each of spec.columns; NaN where missing, not clipped
     warnings: tuple[str, ...]
+    caveats: tuple[str, ...] = ()  # short sentences without which a headline would mislead
+    source: str = ""  # the files' names
 
 
 def read_rows(

@@ -8,11 +8,12 @@ from fedab_common.errors import InvalidInput
 
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
-    """Answers to what a file leaves open: `--encoding`, `--decimal` and `--sheet`."""
+    """Answers to what a file leaves open: `--encoding`, `--decimal`, `--sheet`, `--id-column`."""
 
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    id_column: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
