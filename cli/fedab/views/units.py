@@ -1,0 +1,55 @@
+"""How a metric's values read: a rate as a percentage, and a change in it as points."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from fedab.views.terminal import number
+from fedab_common.spec import MetricKind
+
+
+@dataclass(frozen=True, slots=True)
+class Unit:
+    rate: bool = False
+    decimals: int | None = None  # None for `digits` significant digits
+    digits: int = 4
+
+    @classmethod
+    def of(cls, bounds: tuple[float, float] | None, kind: MetricKind = "mean") -> Self:
+        """A ratio's bounds are only its numerator's, and a quantile is no share of anything."""
+        return cls(rate=bounds == (0, 1) and kind in ("mean", "cuped"))
+
+    @property
+    def scale(self) -> int:
+        return 100 if self.rate else 1
+
+    @property
+    def suffix(self) -> str:
+        """Follows a difference."""
+        return " points" if self.rate else ""
+
+    def fitted(self, error: float, largest: float) -> "Unit":
+        """With the decimals that a standard error deserves, unless they would run too long."""
+        if error < 1e-8 or largest >= 1e13:
+            return Unit(self.rate, digits=6)
+        return Unit(self.rate, max(0, 2 - math.floor(math.log10(2 * error * self.scale))))
+
+    def level(self, x: float) -> str:
+        """A mean or a quantile: 6.5%, or 1,140."""
+        return self._figure(x) + ("%" if self.rate else "")
+
+    def amount(self, x: float) -> str:
+        """A margin, a width or a standard deviation: 0.8 points, or 31.5."""
+        return self._figure(x) + self.suffix
+
+    def signed(self, x: float) -> str:
+        """A difference without its suffix, for an interval's first end or a table's cell."""
+        return ("+" if x > 0 else "") + self._figure(x)
+
+    def change(self, x: float) -> str:
+        """A difference: +0.8 points, or +31.5."""
+        return self.signed(x) + self.suffix
+
+    def _figure(self, x: float) -> str:
+        x = x * self.scale + 0.0
+        return number(x, self.digits) if self.decimals is None else f"{x:,.{self.decimals}f}"
