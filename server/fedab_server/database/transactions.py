@@ -72,6 +72,11 @@ class Database:
         """All or nothing, and durable once the block is left."""
         return self._transaction("BEGIN IMMEDIATE" if self._file else None)
 
+    def check(self) -> None:
+        """Raises `Unavailable` unless the database answers. It takes no lock."""
+        with self.read() as connection:
+            connection.exec_driver_sql("PRAGMA schema_version" if self._file else "SELECT 1").all()
+
     def scrub(self) -> None:
         """Empties SQLite's log, which still holds old copies of deleted rows.
 
@@ -139,12 +144,12 @@ def insert_if_new(connection: Connection, table: Table) -> Insert:
 
 
 def _unavailable(cause: str) -> Unavailable:
-    return Unavailable(f"The aggregator's database is unavailable ({cause}). Try again later.")
+    return Unavailable(f"The server's database is unavailable ({cause}). Try again later.")
 
 
 def _sqlite_file(name: str, create: bool) -> Path:
     if name in ("", ":memory:"):
-        raise InvalidInput("The database must be a file: a collection has to survive a restart.")
+        raise InvalidInput("The database must be a file: its contents have to survive a restart.")
     path = Path(name).resolve()
     try:
         # Closing any descriptor of a file drops this process's SQLite locks on it.

@@ -55,6 +55,7 @@ def _handler(
 
     async def handle(raw: bytes, token: str) -> Reply:
         started = time.perf_counter()
+        metrics.IN_FLIGHT.inc()
         try:
             response = await answer(_decode(rpc, raw), token)
         except FedabError as error:
@@ -67,6 +68,7 @@ def _handler(
             succeeded.inc()
             return Reply(status.Code.OK, "", response.SerializeToString())
         finally:
+            metrics.IN_FLIGHT.dec()
             latency.observe(time.perf_counter() - started)
         metrics.REQUESTS.labels(rpc.method, reply.code.name).inc()
         return reply

@@ -1,7 +1,8 @@
 """A gRPC server as both daemons run it: TLS, limits, health, reflection and metrics."""
 
+import asyncio
 import ssl
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,13 +18,13 @@ from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.wire.address import Address
 from fedab_server.serving.access import Secret
 from fedab_server.serving.handlers import Routes
+from fedab_server.serving.health import follow
 from fedab_server.serving.logs import log
 
 CALLS_IN_FLIGHT = 50_000
 GRACE_SECONDS = 10.0
 
 _OPTIONS = [
-    ("grpc.max_receive_message_length", limits.MAX_MESSAGE_BYTES),
     # By default gRPC cancels calls at random once 1,000 are waiting to be picked up.
     ("grpc.server.max_pending_requests", CALLS_IN_FLIGHT),
     ("grpc.server.max_pending_requests_hard_limit", CALLS_IN_FLIGHT),
@@ -82,9 +83,19 @@ class Serving:
 
 
 @asynccontextmanager
-async def serve(listener: Listener, routes: Routes) -> AsyncIterator[Serving]:
-    """Serves while the block runs; then lets the calls in flight finish."""
-    server = grpc.aio.server(options=_OPTIONS, maximum_concurrent_rpcs=CALLS_IN_FLIGHT)
+async def serve(
+    listener: Listener,
+    routes: Routes,
+    *,
+    probe: Callable[[], None] | None = None,
+    max_request_bytes: int = limits.MAX_MESSAGE_BYTES,
+) -> AsyncIterator[Serving]:
+    """Serves while the block runs; then lets the calls in flight finish.
+
+    A daemon with a database gives `Database.check` as its `probe`, and its health follows that.
+    """
+    options = [*_OPTIONS, ("grpc.max_receive_message_length", max_request_bytes)]
+    server = grpc.aio.server(options=options, maximum_concurrent_rpcs=CALLS_IN_FLIGHT)
     server.add_generic_rpc_handlers(
         [grpc.method_handlers_generic_handler(*service) for service in routes.services.items()]
     )
@@ -102,6 +113,8 @@ async def serve(listener: Listener, routes: Routes) -> AsyncIterator[Serving]:
         stack.push_async_callback(server.stop, GRACE_SECONDS)
         stack.push_async_callback(checks.enter_graceful_shutdown)
         await serving.set_healthy(True)
+        if probe:
+            stack.callback(asyncio.create_task(follow(probe, serving.set_healthy)).cancel)
         log("listening", address=str(serving.address), tls=bool(listener.tls_cert), metrics=metrics)
         yield serving
         log("stopping")

@@ -1,9 +1,64 @@
-"""Prometheus metrics. No label names an experiment or a device."""
+"""Prometheus metrics. No label holds a user's text, or tells one device from another."""
 
-from prometheus_client import Counter, Gauge, Histogram
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-REQUESTS = Counter("fedab_requests", "Calls answered.", ["method", "code"])
+from prometheus_client import REGISTRY, Counter, Gauge, Histogram
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+REQUESTS = Counter("fedab_requests", "Calls that have ended.", ["method", "code"])
 LATENCY = Histogram("fedab_request_seconds", "Time to answer a call.", ["method"])
+IN_FLIGHT = Gauge("fedab_calls_in_flight", "Calls that have begun and not ended.")
 JOBS = Counter("fedab_jobs", "Leased batches run by this replica.", ["kind", "outcome"])
-COLLECTING = Gauge("fedab_collections_running", "Collections that have not ended.")
-STORE_UP = Gauge("fedab_store_up", "1 while the database answers.")
+
+
+class Progress(NamedTuple):
+    """A running wave."""
+
+    experiment: int  # its number in the database, as a name is a user's text
+    step: int
+    answered: int
+    expected: int
+    seconds_left: float | None  # None if the step has closed, or has no deadline
+
+
+class _Reading(Collector):
+    """A gauge that a daemon exports only once it has set it."""
+
+    def __init__(self, name: str, meaning: str, *labels: str) -> None:
+        self._name, self._meaning, self._labels = name, meaning, labels
+        self._values: dict[tuple[int, ...], float] | None = None
+        REGISTRY.register(self)
+
+    def set(self, value: float) -> None:
+        self.replace({(): value})
+
+    def replace(self, values: dict[tuple[int, ...], float]) -> None:
+        self._values = values
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        if self._values is not None:
+            family = GaugeMetricFamily(self._name, self._meaning, labels=self._labels)
+            for labels, value in self._values.items():
+                family.add_metric([str(int(label)) for label in labels], float(value))
+            yield family
+
+
+STORE_UP = _Reading("fedab_store_up", "1 while the database takes writes.")
+COLLECTING = _Reading("fedab_collections_running", "Waves that have not ended.")
+_STEP = ("experiment", "step")
+_ANSWERED = _Reading("fedab_step_answered", "Devices that have answered the step.", *_STEP)
+_EXPECTED = _Reading("fedab_step_expected", "Devices that the step waits for.", *_STEP)
+_SECONDS_LEFT = _Reading("fedab_step_seconds_left", "Until the step's deadline.", *_STEP)
+
+
+def show_waves(running: Iterable[Progress]) -> None:
+    """Takes all running waves, so that the series of any other disappear."""
+    waves: dict[tuple[int, ...], Progress] = {(w.experiment, w.step): w for w in running}
+    COLLECTING.set(len(waves))
+    _ANSWERED.replace({key: wave.answered for key, wave in waves.items()})
+    _EXPECTED.replace({key: wave.expected for key, wave in waves.items()})
+    _SECONDS_LEFT.replace(
+        {key: wave.seconds_left for key, wave in waves.items() if wave.seconds_left is not None}
+    )

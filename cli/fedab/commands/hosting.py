@@ -1,0 +1,111 @@
+"""What the commands of all daemons share: their options, and running until told to stop."""
+
+import signal
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, Protocol
+
+import typer
+
+from fedab.commands import options
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from fedab_server.serving.listener import Listener
+
+Listen = Annotated[
+    str, typer.Option(envvar="FEDAB_LISTEN", metavar="HOST:PORT", help="Port 0 takes a free one.")
+]
+Database = Annotated[
+    str, options.secret("FEDAB_DATABASE", "A SQLite file, or postgresql://…", "ADDRESS")
+]
+TlsCert = Annotated[
+    Path | None,
+    typer.Option(envvar="FEDAB_TLS_CERT", metavar="FILE", help="This daemon's certificate."),
+]
+TlsKey = Annotated[
+    Path | None, typer.Option(envvar="FEDAB_TLS_KEY", metavar="FILE", help="Its private key.")
+]
+TrusteeToken = Annotated[
+    str | None, options.secret("FEDAB_TRUSTEE_TOKEN", "The aggregator's credential at the trustee.")
+]
+Metrics = Annotated[
+    str | None,
+    typer.Option(
+        envvar="FEDAB_METRICS", metavar="HOST:PORT", help="Serve Prometheus metrics here."
+    ),
+]
+Insecure = Annotated[
+    bool,
+    typer.Option(
+        "--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS or credentials beyond loopback."
+    ),
+]
+LogLevel = Annotated[
+    Literal["info", "warning", "error"],
+    typer.Option(envvar="FEDAB_LOG_LEVEL", help="The least that is logged."),
+]
+ExitWithParent = Annotated[
+    bool, typer.Option("--exit-with-parent", envvar="FEDAB_EXIT_WITH_PARENT", hidden=True)
+]
+
+
+class Listening(Protocol):
+    @property
+    def address(self) -> object: ...
+
+
+def listener(
+    listen: str, cert: Path | None, key: Path | None, metrics: str | None, insecure: bool
+) -> "Listener":
+    from fedab_common.wire.address import Address
+    from fedab_server.serving.listener import Listener
+
+    return Listener(
+        Address.parse(listen), cert, key, Address.parse(metrics) if metrics else None, insecure
+    )
+
+
+def until_stopped(
+    name: str,
+    service: AbstractAsyncContextManager[Listening],
+    log_level: str,
+    exit_with_parent: bool,
+) -> None:
+    """Runs the service until SIGTERM or Ctrl-C. The first line of output ends in its address."""
+    import asyncio
+    import gc
+    import logging
+
+    from fedab_common.children import when_parent_lets_go
+    from fedab_common.loops import run
+    from fedab_server.serving import logs
+
+    async def main() -> None:
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+
+        def request_stop(*_: object) -> None:
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(stop.set)
+
+        _on_signals(loop, request_stop)
+        if exit_with_parent:
+            when_parent_lets_go(request_stop)
+        async with service as serving:
+            gc.freeze()  # what is loaded by now stays, and need not be swept again
+            print(f"fedab {name} is listening on {serving.address}", flush=True)
+            await stop.wait()
+
+    logs.configure(logging.getLevelNamesMapping()[log_level.upper()])
+    run(main())
+
+
+def _on_signals(loop: "asyncio.AbstractEventLoop", action: Callable[..., None]) -> None:
+    for name in ("SIGTERM", "SIGINT", "SIGBREAK"):
+        if number := getattr(signal, name, None):
+            try:
+                loop.add_signal_handler(number, action)
+            except NotImplementedError:  # Windows
+                signal.signal(number, action)
