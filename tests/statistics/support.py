@@ -8,7 +8,7 @@ import pytest
 from fedab.simulation import noise
 from fedab.simulation.population import Sample, channel_values
 from fedab_common.plan.rules import make_plan
-from fedab_common.release import ArmTotals
+from fedab_common.release import ArmTotals, Release, Wave
 from fedab_common.spec import Spec
 from fedab_server.estimator.estimate import estimate
 
@@ -65,8 +65,13 @@ def collect(spec, arms, enrolled=None, seed=0):
     return plan, totals
 
 
+def one_wave(plan, totals):
+    return Release((Wave(1, plan, tuple(totals)),), tuple(arm.enrolled for arm in totals), True)
+
+
 def analyse(spec, arms, enrolled=None, seed=0, **analysis):
-    return estimate(spec, *collect(spec, arms, enrolled, seed), spec.analysis.changed(**analysis))
+    release = one_wave(*collect(spec, arms, enrolled, seed))
+    return estimate(spec, release, spec.analysis.changed(**analysis))
 
 
 def warns(result, words):

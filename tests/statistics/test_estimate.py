@@ -18,6 +18,7 @@ from tests.statistics.support import (
     analyse,
     binary,
     collect,
+    one_wave,
     paired,
     sample_of,
     spec_of,
@@ -196,7 +197,7 @@ def test_dominant_noise_small_arms_and_rare_outcomes_each_warn():
 
 def test_a_fallback_of_the_accountant_is_reported():
     plan, totals = collect(spec_of(privacy={"accountant": "renyi"}), ORDINARY)
-    result = estimate(spec_of(), plan, totals, Analysis())
+    result = estimate(spec_of(), one_wave(plan, totals), Analysis())
     assert warns(result, "Rényi") and result.privacy.accountant == "renyi"
 
 
@@ -216,7 +217,7 @@ def test_a_fallback_of_the_accountant_is_reported():
 def test_totals_that_do_not_fit_the_plan_are_refused(change):
     plan, totals = collect(spec_of(), ORDINARY)
     with pytest.raises(InvalidInput, match="Cannot estimate"):
-        estimate(spec_of(), plan, [totals[0], replace(totals[1], **change)], Analysis())
+        estimate(spec_of(), one_wave(plan, [totals[0], replace(totals[1], **change)]), Analysis())
 
 
 def test_a_plan_that_does_not_fit_the_spec_is_refused():
@@ -233,7 +234,7 @@ def test_a_plan_that_does_not_fit_the_spec_is_refused():
         *(replace(plan, arms=(replace(first, noise=noise), second)) for noise in noises),
     ):
         with pytest.raises(InvalidInput, match="Cannot estimate"):
-            estimate(spec_of(), wrong, totals, Analysis())
+            estimate(spec_of(), one_wave(wrong, totals), Analysis())
 
 
 @pytest.mark.filterwarnings("error")

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fedab_common.errors import InvalidInput
 from fedab_common.plan import Plan
-from fedab_common.release import ArmTotals
+from fedab_common.release import ArmTotals, Release
 from fedab_common.result import ArmCounts, Effect, Guarantee, Lift, Range, Result
 from fedab_common.spec import Analysis, Metric, Spec
 from fedab_server.estimator import attrition, caveats, validation
@@ -25,8 +26,12 @@ def compare(
     return Asymptotic(metric, control, treated, analysis, everyone)
 
 
-def estimate(spec: Spec, plan: Plan, totals: Sequence[ArmTotals], analysis: Analysis) -> Result:
-    """Every arm against the control on every metric. `totals` has all arms, in the spec's order."""
+def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
+    """Every arm against the control on every metric."""
+    opened = [(wave.plan, wave.totals) for wave in release.waves if wave.plan]
+    if len(opened) != 1:
+        raise InvalidInput("Cannot estimate: the release must have one wave with sums.")
+    ((plan, totals),) = opened
     validation.check(spec, plan, totals)
     moments = {
         counts.name: decode(spec, arm.noise, counts.reported, np.array([counts.sums], np.int64))
