@@ -35,6 +35,7 @@ class ArmCounts(_Record):
     min_honest: int  # in the wave with the fewest
     colluders: int = 0  # of one wave's roster, allowed to collude; in the wave that allows fewest
     invalid: int = 0  # reports that failed their check, and were dropped
+    missed: int = 0  # were due and are not counted; when no wave can come, all that are not
 
 
 class Lift(_Record):
@@ -144,3 +145,4 @@ class Result(_Record):
     segments: tuple[SegmentEffect, ...] = ()
     segment_tests: tuple[SegmentTest, ...] = ()
     decisions: tuple[Decision, ...] = ()  # none unless a metric has a goal
+    caveats: tuple[str, ...] = ()  # what a replay knows that qualifies the headline

@@ -18,7 +18,7 @@ class Analysis(_message.Message):
     def __init__(self, confidence: _Optional[float] = ..., estimand: _Optional[str] = ..., interval: _Optional[str] = ..., alternative: _Optional[str] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("experiment", "privacy", "analysis", "arms", "effects", "warnings", "scope", "waves", "planned", "finished", "safe_to_stop", "date", "source", "segments", "segment_tests", "decisions")
+    __slots__ = ("experiment", "privacy", "analysis", "arms", "effects", "warnings", "scope", "waves", "planned", "finished", "safe_to_stop", "date", "source", "segments", "segment_tests", "decisions", "caveats")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     PRIVACY_FIELD_NUMBER: _ClassVar[int]
     ANALYSIS_FIELD_NUMBER: _ClassVar[int]
@@ -35,6 +35,7 @@ class Result(_message.Message):
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     SEGMENT_TESTS_FIELD_NUMBER: _ClassVar[int]
     DECISIONS_FIELD_NUMBER: _ClassVar[int]
+    CAVEATS_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     privacy: Guarantee
     analysis: Analysis
@@ -51,7 +52,8 @@ class Result(_message.Message):
     segments: _containers.RepeatedCompositeFieldContainer[SegmentEffect]
     segment_tests: _containers.RepeatedCompositeFieldContainer[SegmentTest]
     decisions: _containers.RepeatedCompositeFieldContainer[Decision]
-    def __init__(self, experiment: _Optional[str] = ..., privacy: _Optional[_Union[Guarantee, _Mapping]] = ..., analysis: _Optional[_Union[Analysis, _Mapping]] = ..., arms: _Optional[_Iterable[_Union[ArmCounts, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., scope: _Optional[str] = ..., waves: _Optional[_Iterable[_Union[WaveResult, _Mapping]]] = ..., planned: _Optional[int] = ..., finished: bool = ..., safe_to_stop: bool = ..., date: _Optional[str] = ..., source: _Optional[str] = ..., segments: _Optional[_Iterable[_Union[SegmentEffect, _Mapping]]] = ..., segment_tests: _Optional[_Iterable[_Union[SegmentTest, _Mapping]]] = ..., decisions: _Optional[_Iterable[_Union[Decision, _Mapping]]] = ...) -> None: ...
+    caveats: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, experiment: _Optional[str] = ..., privacy: _Optional[_Union[Guarantee, _Mapping]] = ..., analysis: _Optional[_Union[Analysis, _Mapping]] = ..., arms: _Optional[_Iterable[_Union[ArmCounts, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., scope: _Optional[str] = ..., waves: _Optional[_Iterable[_Union[WaveResult, _Mapping]]] = ..., planned: _Optional[int] = ..., finished: bool = ..., safe_to_stop: bool = ..., date: _Optional[str] = ..., source: _Optional[str] = ..., segments: _Optional[_Iterable[_Union[SegmentEffect, _Mapping]]] = ..., segment_tests: _Optional[_Iterable[_Union[SegmentTest, _Mapping]]] = ..., decisions: _Optional[_Iterable[_Union[Decision, _Mapping]]] = ..., caveats: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Guarantee(_message.Message):
     __slots__ = ("epsilon", "delta", "accountant", "mechanism", "max_dropout", "max_colluding", "masks")
@@ -72,7 +74,7 @@ class Guarantee(_message.Message):
     def __init__(self, epsilon: _Optional[float] = ..., delta: _Optional[float] = ..., accountant: _Optional[str] = ..., mechanism: _Optional[str] = ..., max_dropout: _Optional[float] = ..., max_colluding: _Optional[float] = ..., masks: _Optional[str] = ...) -> None: ...
 
 class ArmCounts(_message.Message):
-    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "min_honest", "colluders", "invalid")
+    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "min_honest", "colluders", "invalid", "missed")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     ADVERTISED_FIELD_NUMBER: _ClassVar[int]
@@ -82,6 +84,7 @@ class ArmCounts(_message.Message):
     MIN_HONEST_FIELD_NUMBER: _ClassVar[int]
     COLLUDERS_FIELD_NUMBER: _ClassVar[int]
     INVALID_FIELD_NUMBER: _ClassVar[int]
+    MISSED_FIELD_NUMBER: _ClassVar[int]
     name: str
     enrolled: int
     advertised: int
@@ -91,7 +94,8 @@ class ArmCounts(_message.Message):
     min_honest: int
     colluders: int
     invalid: int
-    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., min_honest: _Optional[int] = ..., colluders: _Optional[int] = ..., invalid: _Optional[int] = ...) -> None: ...
+    missed: int
+    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., min_honest: _Optional[int] = ..., colluders: _Optional[int] = ..., invalid: _Optional[int] = ..., missed: _Optional[int] = ...) -> None: ...
 
 class Effect(_message.Message):
     __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state")
