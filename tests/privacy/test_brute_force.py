@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 import pytest
 
-from fedab_common.encoding import expand
+from fedab_common.encoding import expand, moments
 from fedab_common.privacy import calibrate, price, renyi, shifts, tight
 from tests.privacy import oracle
 
@@ -74,7 +74,7 @@ def test_brute_force_never_finds_a_delta_above_the_accountants(accountant):
     ("accountant", "module", "name", "loosen"),
     [
         ("tight", tight, "slope", lambda real: lambda coins: 0.93 * real(coins)),
-        ("tight", shifts, "single", lambda real: lambda x, xx: real(x, 0)),
+        ("tight", moments, "single", lambda real: lambda x, xx: real(x, 0)),
         ("renyi", renyi, "certified", lambda real: lambda *args: 0.3 * real(*args)),
     ],
     ids=["7% too little shift", "second moment forgotten", "too little divergence"],

@@ -179,7 +179,7 @@ def test_a_device_refuses_a_malformed_channel(name, field, values, cause):
 def test_a_device_refuses_a_malformed_plan(name):
     spec = oracle.make_spec(mechanism=name, accountant="renyi")
     noise = calibrate(spec, devices=100, min_honest=80)
-    for modulus in (0, -8, 2**64, noise.modulus + 1, noise.modulus // 2, float(noise.modulus)):
+    for modulus in (0, -8, 2**64, noise.modulus + 1, noise.modulus >> 17, float(noise.modulus)):
         assert_refused(spec, replace(noise, modulus=modulus), "modulus")
     for order in (0, 1, -3, 1e9, math.nan, math.inf):
         assert_refused(spec, replace(noise, order=order), "order")
@@ -197,7 +197,6 @@ def test_a_server_cannot_swap_the_default_accountant_for_the_papers():
 
 @pytest.mark.parametrize("name", oracle.MECHANISMS)
 def test_parameters_at_their_limits_are_priced_without_overflow(name):
-    spec = oracle.make_spec(mechanism=name, accountant="renyi")
     if name == "pbm":
         ends = [(2.0**-40,), (0.25,)]
     else:
@@ -205,6 +204,7 @@ def test_parameters_at_their_limits_are_priced_without_overflow(name):
     for m, end, order, honest in itertools.product(
         [1, 2**30], ends, [0.0, 1.0001, 2.0**15], [2, 10**8]
     ):
+        spec = oracle.make_spec(mechanism=name, accountant="renyi" if order else "tight")
         noise = oracle.make_noise(spec, [(m, *end)] * 2, order)
         cost = price(spec, noise, devices=honest, min_honest=honest)
         assert cost > 0

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedab_common.encoding import expand
+from fedab_common.encoding import expand, moments
 from fedab_common.privacy import additive, gaussian, shifts, tight
 from tests.privacy import oracle
 
@@ -72,15 +72,15 @@ def test_lemma_5_gives_the_exact_worst_shift_of_a_mean():
     moves = squared_moves(np.linspace(-1, 1, 401))
     for xx in [0, 0.01, 0.5, 0.51, 0.69, 0.7, 1, 3, 1000]:
         worst = (moves @ [1, xx]).max()
-        assert worst <= shifts.single(1, xx) * (1 + 1e-12) < worst * 1.0001
-    assert shifts.single(1, 0.69) == 4 < shifts.single(1, 0.7)
+        assert worst <= moments.single(1, xx) * (1 + 1e-12) < worst * 1.0001
+    assert moments.single(1, 0.69) == 4 < moments.single(1, 0.7)
 
 
 def test_lemma_5_bounds_the_worst_shift_of_five_channels():
     moves = squared_moves(np.linspace(-1, 1, 21), np.linspace(-1, 1, 21))
     rng = np.random.default_rng(5)
     for weights in [*np.eye(5), *rng.exponential(size=(200, 5)) ** 2]:
-        assert (moves @ weights).max() <= shifts.paired(*weights) * (1 + 1e-12)
+        assert (moves @ weights).max() <= moments.paired(*weights) * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("metric", [oracle.MEAN, oracle.RATIO])

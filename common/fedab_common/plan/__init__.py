@@ -1,11 +1,8 @@
 """What a wave does, fixed when its roster closes. An accountant prices it."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-# With x the outcome and y the denominator or covariate, both mapped to [−1, 1] as u and v, the
-# terms carry u, 2u² − 1, v, 2v² − 1 and uv.
-Term = Literal["x", "xx", "y", "yy", "xy"]
+Term = str  # names a channel within its metric, such as "x" or "xx"; `encoding` declares them
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,11 +13,13 @@ class Channel:
     term: Term
     m: int
     theta: float
-    noise: float = 0.0  # an additive mechanism's parameter for one device; 0 for PBM
+    # Among peers, an additive mechanism's parameter for one device, and 0 for PBM. With masks =
+    # "both", the trustee's fair coins; with "trustee", the σ² that each server adds to a sum.
+    noise: float = 0.0
 
     @property
     def moment(self) -> int:
-        return len(self.term)
+        return 2 if self.term.endswith(("xx", "yy", "xy", "spread")) else 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +34,7 @@ class Noise:
 
 @dataclass(frozen=True, slots=True)
 class ArmPlan:
-    """One arm's masking group."""
+    """One arm's masking group. With masks = "trustee", the last three counts are 0."""
 
     name: str
     devices: int  # the roster
@@ -48,7 +47,7 @@ class ArmPlan:
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """The arms' plans, in the spec's order. A treatment arm that nobody joined has none."""
+    """The arms' plans, in the spec's order. An arm that nobody joined has none."""
 
     epsilon: float  # as recomputed for the worst arm; never above the spec's
     delta: float

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 
-from fedab_common import limits, privacy
+from fedab_common import encoding, limits, privacy
 from fedab_common.errors import InvalidInput, Refused
-from fedab_common.plan import ArmPlan, Plan
+from fedab_common.plan import ArmPlan, Noise, Plan
 from fedab_common.secagg import strength
 from fedab_common.secagg.ring import Ring
 from fedab_common.spec import Spec
 
 FEWEST_HONEST = 2  # a lone honest device has nobody to hide among
+_LEAST_VARIANCE = 0.9  # of a channel's noise, as a fraction of what the spec's shares give it
 
 
 def exact(number: float) -> Fraction:
@@ -21,16 +23,28 @@ def exact(number: float) -> Fraction:
 
 def allowance(spec: Spec, devices: int) -> tuple[int, int]:
     """The fewest survivors that a roster may end with, and the fewest honest ones among them."""
+    if spec.aggregation.masks == "trustee":
+        return devices, 0  # every valid report is counted, and no device adds noise
     survivors = devices - math.floor(exact(spec.aggregation.max_dropout) * devices)
     return survivors, survivors - math.ceil(exact(spec.aggregation.max_colluding) * devices)
 
 
 def make_plan(spec: Spec, sizes: Sequence[int]) -> Plan:
-    """Plans every arm. A treatment arm of size 0 is left out, if another is there to compare."""
+    """Plans every arm. A treatment arm of size 0 is left out, if another is there to compare.
+
+    With masks = "trustee", the sizes count valid reports, and any arm of size 0 is left out.
+    """
     if len(sizes) != len(spec.arms):
         raise InvalidInput(f"The spec has {len(spec.arms)} arms, so give as many sizes.")
+    for name, size in zip(spec.arms, sizes, strict=True):
+        if size > limits.MAX_DEVICES:
+            raise InvalidInput(
+                f"Arm {name!r} is above the limit of {limits.MAX_DEVICES:,} devices."
+            )
+    if spec.aggregation.masks == "trustee":
+        return _plan_reports(spec, sizes)
     arms = tuple(
-        _plan_arm(spec, name, size)
+        _plan_ring(spec, name, size)
         for index, (name, size) in enumerate(zip(spec.arms, sizes, strict=True))
         if size or index == 0 or not any(sizes[1:])
     )
@@ -41,9 +55,22 @@ def make_plan(spec: Spec, sizes: Sequence[int]) -> Plan:
     return Plan(epsilon, spec.privacy.delta, arms)
 
 
-def _plan_arm(spec: Spec, name: str, devices: int) -> ArmPlan:
-    if devices > limits.MAX_DEVICES:
-        raise InvalidInput(f"Arm {name!r} is above the limit of {limits.MAX_DEVICES:,} devices.")
+def _plan_reports(spec: Spec, sizes: Sequence[int]) -> Plan:
+    noise = privacy.report_noise(spec)
+    arms = tuple(
+        ArmPlan(name, size, *allowance(spec, size), 0, 0, noise)
+        for name, size in zip(spec.arms, sizes, strict=True)
+        if size
+    )
+    return Plan(privacy.price(spec, noise, devices=0, min_honest=0), spec.privacy.delta, arms)
+
+
+def _plan_ring(spec: Spec, name: str, devices: int) -> ArmPlan:
+    if devices < spec.min_devices:
+        raise InvalidInput(
+            f"Arm {name!r} is too small: its size is {devices:,}, and min_devices is "
+            f"{spec.min_devices:,}. Enrol more devices."
+        )
     survivors, honest = allowance(spec, devices)
     if honest < FEWEST_HONEST:
         raise InvalidInput(
@@ -64,10 +91,54 @@ def _plan_arm(spec: Spec, name: str, devices: int) -> ArmPlan:
 
 
 def check_arm(spec: Spec, arm: ArmPlan) -> None:
-    """Recomputes what the plan claims for one arm; `Refused` if it gives less than the spec."""
-    survivors, honest = allowance(spec, arm.devices)
-    if (arm.min_survivors, arm.min_honest) != (survivors, honest) or honest < FEWEST_HONEST:
+    """Recomputes what the plan claims for one arm; `Refused` if it departs from the spec."""
+    if arm.name not in spec.arms:
+        raise Refused("The plan is for an arm that the spec does not have.")
+    if (arm.min_survivors, arm.min_honest) != allowance(spec, arm.devices):
         raise Refused("The plan's number of honest survivors does not follow from the spec.")
+    if spec.aggregation.masks != "trustee":
+        _check_ring(spec, arm)
+    elif arm.neighbours or arm.threshold:
+        raise Refused("The plan's graph is malformed: reports need none.")
+    epsilon = spec.privacy.epsilon
+    try:
+        enough = privacy.certifies(
+            spec, arm.noise, devices=arm.devices, min_honest=arm.min_honest, epsilon=epsilon
+        )
+        if not enough:
+            raise Refused(f"The plan has too little noise for the spec's ε = {epsilon:g}.")
+        if spec.privacy.mean_share or len(encoding.blocks(spec)) > 1:
+            _check_shares(spec, arm)
+    except InvalidInput as error:
+        raise Refused(str(error)) from None
+
+
+def _check_shares(spec: Spec, arm: ArmPlan) -> None:
+    """The total is known to be within the budget; no channel may take another's part of it."""
+    variance = privacy.mechanism(spec).variance
+    due = _calibrated(spec, arm.devices, arm.min_honest).channels
+    for given, own in zip(arm.noise.channels, due, strict=True):
+        if variance(given, 1) < _LEAST_VARIANCE * variance(own, 1):
+            raise Refused(
+                f"The plan gives {given.metric!r} more of the budget than the spec's weight and "
+                "mean_share do."
+            )
+
+
+@lru_cache(maxsize=64)
+def _calibrated(spec: Spec, devices: int, honest: int) -> Noise:
+    return privacy.calibrate(spec, devices=devices, min_honest=honest)
+
+
+def _check_ring(spec: Spec, arm: ArmPlan) -> None:
+    survivors, honest = arm.min_survivors, arm.min_honest
+    if arm.devices < spec.min_devices:
+        raise Refused(
+            f"The plan's roster has {arm.devices:,} devices, and the spec's min_devices is "
+            f"{spec.min_devices:,}."
+        )
+    if honest < FEWEST_HONEST:
+        raise Refused("The plan's roster is too small to protect anyone.")
     ring = Ring(arm.devices, arm.neighbours)
     if not (
         arm.devices <= limits.MAX_DEVICES
@@ -81,12 +152,3 @@ def check_arm(spec: Spec, arm: ArmPlan) -> None:
             f"The plan's graph ({ring.degree} neighbours, threshold {arm.threshold}) is too weak "
             "for the dropouts and colluders that the spec allows."
         )
-    epsilon = spec.privacy.epsilon
-    try:
-        enough = privacy.certifies(
-            spec, arm.noise, devices=arm.devices, min_honest=honest, epsilon=epsilon
-        )
-    except InvalidInput as error:
-        raise Refused(f"The plan's noise is malformed. {error}") from None
-    if not enough:
-        raise Refused(f"The plan has too little noise for the spec's ε = {epsilon:g}.")

@@ -1,7 +1,19 @@
 """The mechanisms and their accountants. `docs/privacy.md` has the guarantee and its proofs."""
 
 from fedab_common.privacy.accounting import certifies, price
-from fedab_common.privacy.calibration import calibrate
-from fedab_common.privacy.mechanisms import Mechanism, mechanism
+from fedab_common.privacy.calibration import calibrate, report_noise
+from fedab_common.privacy.mechanisms import Mechanism, mechanism, report_bits
+from fedab_common.privacy.plausibility import impossible
+from fedab_common.privacy.servers import server_noise
 
-__all__ = ["Mechanism", "calibrate", "certifies", "mechanism", "price"]
+__all__ = [
+    "Mechanism",
+    "calibrate",
+    "certifies",
+    "impossible",
+    "mechanism",
+    "price",
+    "report_bits",
+    "report_noise",
+    "server_noise",
+]

@@ -49,6 +49,11 @@ def certificate(
     spec: Spec, channels: Sequence[Channel], accountant: str, order: float, honest: int
 ) -> Certificate:
     """The test of one ε, for parameters that are known to be well formed."""
+    if spec.aggregation.masks == "trustee":
+        return _additive(spec, channels, None, 1)
+    if spec.aggregation.masks == "both":
+        peers, trustee = _tight(spec, channels, honest), coins_certificate(spec, channels)
+        return lambda epsilon: peers(epsilon) and trustee(epsilon)
     if spec.privacy.mechanism != "pbm":
         return _additive(spec, channels, order if accountant == "renyi" else None, honest)
     if accountant == "renyi":
@@ -56,12 +61,20 @@ def certificate(
     return _tight(spec, channels, honest)
 
 
+def coins_certificate(spec: Spec, channels: Sequence[Channel]) -> Certificate:
+    """Theorem D: the test of one ε when only the trustee's coins hide a device."""
+    return _gaussian(spec, [tight.coin_weight(c.m, c.theta, int(c.noise)) for c in channels])
+
+
 def _tight(spec: Spec, channels: Sequence[Channel], honest: int) -> Certificate:
     """Theorem A."""
-    delta = spec.privacy.noise_delta
-    surprise = tight.surprise(delta, len(channels))
-    mu = shifts.joint(spec, [tight.weight(c.m, c.theta, honest, surprise) for c in channels])
-    return lambda epsilon: gaussian.delta(mu, epsilon) <= delta * (1 - tight.TAIL_SHARE)
+    surprise = tight.surprise(spec.privacy.noise_delta, len(channels))
+    return _gaussian(spec, [tight.weight(c.m, c.theta, honest, surprise) for c in channels])
+
+
+def _gaussian(spec: Spec, weights: Sequence[float]) -> Certificate:
+    mu, delta = shifts.joint(spec, weights), spec.privacy.noise_delta * (1 - tight.TAIL_SHARE)
+    return lambda epsilon: gaussian.delta(mu, epsilon) <= delta
 
 
 def _additive(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fedab_common.plan import Channel
 from fedab_common.privacy import shifts, tight
+from fedab_common.privacy.mechanisms import mechanism
 from fedab_common.spec import MechanismName, Spec
 
 SMOOTHING = 2.0  # the variance spent on rounding a Gaussian to the integers
@@ -69,9 +70,9 @@ def reduce(
     # One window serves every ε within the budget, so a larger ε is never harder to certify.
     widest = max(epsilon, spec.privacy.epsilon)
     above = below = unit = full = 0.0
-    weights = []
+    name, weights = mechanism(spec).name, []
     for channel in channels:
-        bound = _sandwich(spec.privacy.mechanism, channel.noise, honest, widest, surprise)
+        bound = _sandwich(name, channel.noise, honest, widest, surprise)
         if bound is None or bound.variance < SMOOTHING + 1:
             return None
         above += bound.above + LATTICE

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
 
 from fedab_common import limits
 from fedab_common.encoding import layout
@@ -9,9 +12,17 @@ from fedab_common.errors import InvalidInput
 from fedab_common.plan import Channel, Noise
 from fedab_common.privacy import gaussian, renyi, shifts, tight
 from fedab_common.privacy.accounting import certificate
-from fedab_common.privacy.mechanisms import Additive, mechanism
+from fedab_common.privacy.mechanisms import Additive, Reported, mechanism, report_bits
 from fedab_common.privacy.search import boundary
-from fedab_common.privacy.validation import MAX_NOISE, MAX_THETA, MIN_THETA, check_sizes
+from fedab_common.privacy.validation import (
+    MAX_COINS,
+    MAX_MODULUS,
+    MAX_NOISE,
+    MAX_REPORT_NOISE,
+    MAX_THETA,
+    MIN_THETA,
+    check_sizes,
+)
 from fedab_common.spec import Spec
 
 _MARGIN = 1 - 2.0**-20  # of the budget is used, so that every platform's libm agrees
@@ -20,52 +31,94 @@ _MIN_TRIALS = 2**10
 _MIN_LEVELS = 2**12  # additive noise: rounding adds about 1/m to the noise
 _DEVICE_VARIANCE = 2.0**10  # additive noise: fine enough that whole coins waste nothing
 _FALLBACK_GAIN = 1.1
+_HEADROOM = 16  # bits of the modulus that honest sums never reach, so that a random one shows
 
 
 def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
     """The least noise that meets the spec's (ε, δ) when only `min_honest` devices add theirs."""
-    check_sizes(devices, min_honest)
+    check_sizes(spec, devices, min_honest)
+    if spec.aggregation.masks == "trustee":
+        return report_noise(spec)
     privacy, randomiser = spec.privacy, mechanism(spec)
     accountant = privacy.accountant
     order = gaussian.best_order(privacy.epsilon, privacy.noise_delta)
     if isinstance(randomiser, Additive):
-        channels = _additive(spec, randomiser, order, min_honest)
+        m = privacy.m or _levels(spec, min_honest)
+        channels = _additive(spec, randomiser, m, order, min_honest, MAX_NOISE)
     elif accountant == "renyi":
         channels = _renyi(spec, order, min_honest)
     else:
         channels = _tight(spec, min_honest)
         # A fixed m can force a large θ, where the closed form is loose.
-        other = _renyi(spec, order, min_honest) if privacy.m else None
+        other = None
+        with suppress(InvalidInput):  # of blocks that the Rényi accountant does not price
+            other = _renyi(spec, order, min_honest) if privacy.m else None
         if other and (not channels or other[0].theta > _FALLBACK_GAIN * channels[0].theta):
             accountant, channels = "renyi", other
-    if not channels or not certificate(spec, channels, accountant, order, min_honest)(
-        privacy.epsilon
-    ):
-        raise InvalidInput(_impossible(spec, min_honest))
-    span = max(randomiser.span(channel, devices) for channel in channels)
-    # A count of slack on each side: the span of additive noise passes through the device's libm.
-    modulus = 1 << (span + 2).bit_length()
+    if channels and spec.aggregation.masks == "both":
+        channels = with_coins(spec, channels)
+    return _checked(spec, channels, accountant, order, devices, min_honest)
+
+
+@lru_cache(maxsize=64)
+def report_noise(spec: Spec) -> Noise:
+    """With masks = "trustee", the noise of every arm and wave. No size bears on it."""
+    channels = _additive(spec, Reported(), 2 ** report_bits(spec) - 1, 0.0, 1, MAX_REPORT_NOISE)
+    return _checked(spec, channels, "tight", 0.0, limits.MAX_DEVICES, 1)
+
+
+def with_coins(spec: Spec, channels: Sequence[Channel]) -> tuple[Channel, ...] | None:
+    """These PBM channels, each with the fair coins that keep it within its share by themselves."""
+    budget = _largest_shift(spec) ** 2 * _MARGIN
+    found = []
+    for channel, share in zip(channels, shifts.free_shares(spec), strict=True):
+        # Lemma 3, with κ² ≤ 4/coins.
+        coins = (4 * channel.m * channel.theta / (1 - 2 * channel.theta)) ** 2 / (budget * share)
+        if coins > MAX_COINS:
+            return None
+        found.append(replace(channel, noise=2.0 * math.ceil(coins / 2)))
+    return tuple(found)
+
+
+def _checked(
+    spec: Spec,
+    channels: tuple[Channel, ...] | None,
+    accountant: str,
+    order: float,
+    devices: int,
+    honest: int,
+) -> Noise:
+    epsilon = spec.privacy.epsilon
+    if not channels or not certificate(spec, channels, accountant, order, honest)(epsilon):
+        raise InvalidInput(_unreachable(spec, honest))
+    span = max(mechanism(spec).span(channel, devices) for channel in channels)
+    modulus = min(1 << (span.bit_length() + _HEADROOM), MAX_MODULUS)
     return Noise(channels, modulus, accountant, order if accountant == "renyi" else 0.0)
 
 
-def _impossible(spec: Spec, honest: int) -> str:
+def _unreachable(spec: Spec, honest: int) -> str:
     privacy = spec.privacy
     remedies = ["Raise epsilon or delta", "use fewer or more evenly weighted metrics"]
     if privacy.m:
         remedies.append("leave m unset")
     if privacy.accountant != "tight" or privacy.mechanism != "pbm":
         remedies.append("use the default accountant and mechanism")
+    crowd = "" if spec.aggregation.masks == "trustee" else f" with {honest} honest devices"
     return (
-        f"No {privacy.mechanism} noise within the limits gives ε = {privacy.epsilon:g} and "
-        f"δ = {privacy.delta:g} with {honest} honest devices. {', or '.join(remedies)}."
+        f"No {mechanism(spec).name} noise within the limits gives ε = {privacy.epsilon:g} and "
+        f"δ = {privacy.delta:g}{crowd}. {', or '.join(remedies)}."
     )
 
 
+def _largest_shift(spec: Spec) -> float:
+    delta = spec.privacy.noise_delta * (1 - tight.TAIL_SHARE)
+    return gaussian.largest_shift(spec.privacy.epsilon, delta)
+
+
 def _tight(spec: Spec, honest: int) -> tuple[Channel, ...] | None:
-    delta, shares = spec.privacy.noise_delta, shifts.free_shares(spec)
-    mu = gaussian.largest_shift(spec.privacy.epsilon, delta * (1 - tight.TAIL_SHARE))
+    mu, shares = _largest_shift(spec), shifts.free_shares(spec)
     m = spec.privacy.m or _trials(mu**2 * max(shares), honest)
-    surprise = tight.surprise(delta, len(shares))
+    surprise = tight.surprise(spec.privacy.noise_delta, len(shares))
 
     def largest_theta(share: float) -> float | None:
         def fits(theta: float) -> bool:
@@ -130,18 +183,27 @@ def _pbm_channels(
     return tuple(channels)
 
 
-def _additive(
-    spec: Spec, randomiser: Additive, order: float, honest: int
-) -> tuple[Channel, ...] | None:
-    privacy, names = spec.privacy, layout(spec)
-    shares = (shifts.free_shares if privacy.accountant == "tight" else shifts.split_shares)(spec)
+def _additive_shares(spec: Spec) -> list[float]:
+    return (shifts.free_shares if spec.privacy.accountant == "tight" else shifts.split_shares)(spec)
+
+
+def _levels(spec: Spec, honest: int) -> int:
+    """The m for additive noise."""
+    privacy, shares = spec.privacy, _additive_shares(spec)
     ideal = gaussian.largest_shift(privacy.epsilon, privacy.noise_delta)
     # Summed noise of this variance departs from a Gaussian by far less than ε (Lemma 6).
     reach = tight.surprise(privacy.noise_delta, len(shares)) + privacy.epsilon
     smooth = 2**8 * len(shares) * reach**2 / privacy.epsilon
     fine = ideal * math.sqrt(max(shares) * max(honest * _DEVICE_VARIANCE, smooth))
     affordable = ideal * math.sqrt(min(shares) * honest * MAX_NOISE / 64)
-    m = privacy.m or math.ceil(min(max(fine, _MIN_LEVELS), affordable, limits.MAX_TRIALS))
+    return math.ceil(min(max(fine, _MIN_LEVELS), affordable, limits.MAX_TRIALS))
+
+
+def _additive(
+    spec: Spec, randomiser: Additive, m: int, order: float, honest: int, limit: float
+) -> tuple[Channel, ...] | None:
+    privacy, names, shares = spec.privacy, layout(spec), _additive_shares(spec)
+    ideal = gaussian.largest_shift(privacy.epsilon, privacy.noise_delta)
 
     def channels(mu: float) -> tuple[Channel, ...]:
         variances = ((m / mu) ** 2 / (share * honest) for share in shares)
@@ -154,7 +216,7 @@ def _additive(
         holds = certificate(spec, channels(mu), privacy.accountant, order, honest)
         return holds(privacy.epsilon * _MARGIN)
 
-    most_noise = m / math.sqrt(min(shares) * honest * MAX_NOISE / 8)
+    most_noise = m / math.sqrt(min(shares) * honest * limit / 8)
     if most_noise >= 2 * ideal or not fits(most_noise):
         return None
     return channels(boundary(fits, most_noise, 2 * ideal, 1e-7) * _MARGIN)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from secrets import randbits
-from typing import overload
+from typing import ClassVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,16 @@ _GRID = 53  # a value is cut, towards zero, to a multiple of 2⁻⁵³
 
 class Mechanism(ABC):
     """A local randomiser whose counts have mean m(½ + θu) and are summed in Z_M."""
+
+    name: ClassVar[MechanismName]  # the law of the noise; a trustee can make it not the spec's
+
+    def device_noise(self, channel: Channel) -> float:
+        """The parameter of the additive noise in one device's count; 0 if it adds none."""
+        return 0.0
+
+    def server_variance(self, channel: Channel) -> float:
+        """The variance of all that the servers add to one sum of counts."""
+        return 0.0
 
     @abstractmethod
     def sample(self, channel: Channel, u: float) -> int:
@@ -58,7 +68,12 @@ class Mechanism(ABC):
 
 
 class PoissonBinomial(Mechanism):
-    """The count is Binomial(m, ½ + θu)."""
+    """The count is Binomial(m, ½ + θu). A trustee adds `noise` fair coins to a sum, less half."""
+
+    name = "pbm"
+
+    def server_variance(self, channel: Channel) -> float:
+        return channel.noise / 4
 
     def sample(self, channel: Channel, u: float) -> int:
         top, bottom = channel.theta.as_integer_ratio()
@@ -66,14 +81,15 @@ class PoissonBinomial(Mechanism):
         return sampling.draw(sampling.Binomial(channel.m, half + move, half - move))
 
     def variance(self, channel: Channel, reporters: int) -> float:
-        return 1 / (4 * channel.theta**2 * reporters * channel.m)
+        trials = float(reporters) * channel.m
+        return (1 + channel.noise / trials) / (4 * channel.theta**2 * trials)
 
     def tail(self, channel: Channel, reporters: int, probability: float) -> float:
         # Hoeffding's inequality, over all the trials.
         return math.sqrt(2 * self.variance(channel, reporters) * _surprise(probability))
 
     def span(self, channel: Channel, devices: int) -> int:
-        return devices * channel.m
+        return devices * channel.m + int(channel.noise)
 
 
 class Additive(Mechanism):
@@ -86,11 +102,13 @@ class Additive(Mechanism):
     def _noise(self, parameter: float) -> int: ...
 
     def sample(self, channel: Channel, u: float) -> int:
-        scaled = channel.m * ((1 << _GRID) + _on_grid(u))
-        return ((scaled + randbits(_GRID + 1)) >> (_GRID + 1)) + self._noise(channel.noise)
+        return rounded(channel.m, u, randbits(_GRID + 1)) + self._noise(channel.noise)
+
+    def device_noise(self, channel: Channel) -> float:
+        return channel.noise
 
     def variance(self, channel: Channel, reporters: int) -> float:
-        return self._count_variance(channel) / reporters / (channel.m / 2) ** 2
+        return self._sum_variance(channel, reporters) / (reporters * (channel.m / 2)) ** 2
 
     def tail(self, channel: Channel, reporters: int, probability: float) -> float:
         if 0 < probability <= WRAP_PROBABILITY:
@@ -106,17 +124,20 @@ class Additive(Mechanism):
         """The smallest `Channel.noise` for which one device's noise has this nominal variance."""
         return variance
 
-    def _count_variance(self, channel: Channel) -> float:
-        return channel.noise * self._variance_per_unit + 0.25
+    def _sum_variance(self, channel: Channel, reporters: int) -> float:
+        each = self.device_noise(channel) * self._variance_per_unit + 0.25
+        return reporters * each + self.server_variance(channel)
 
     def _deviation(self, channel: Channel, reporters: int, probability: float) -> float:
         surprise = _surprise(probability)
-        spread = math.sqrt(2 * reporters * self._count_variance(channel) * surprise)
+        spread = math.sqrt(2 * self._sum_variance(channel, reporters) * surprise)
         return spread + self._tail_scale * surprise
 
 
 class DiscreteGaussian(Additive):
     """The noise has mass proportional to exp(−k²/(2·noise)): `noise` is σ²."""
+
+    name = "discrete-gaussian"
 
     def _noise(self, parameter: float) -> int:
         return sampling.draw(sampling.DiscreteGaussian(parameter))
@@ -125,6 +146,7 @@ class DiscreteGaussian(Additive):
 class Skellam(Additive):
     """The noise is the difference of two Poisson(noise/2): `noise` is its variance."""
 
+    name = "skellam"
     _tail_scale = 1 / 3
 
     def _noise(self, parameter: float) -> int:
@@ -135,6 +157,7 @@ class Skellam(Additive):
 class Binomial(Additive):
     """The noise is Binomial(noise, ½) − noise/2, where `noise` is an even integer."""
 
+    name = "binomial"
     _variance_per_unit = 0.25
 
     def parameter(self, variance: float) -> float:
@@ -144,17 +167,44 @@ class Binomial(Additive):
         return sampling.draw(sampling.Binomial(int(parameter), 1, 1)) - int(parameter) // 2
 
 
-_MECHANISMS: dict[MechanismName, Mechanism] = {
-    "pbm": PoissonBinomial(),
-    "discrete-gaussian": DiscreteGaussian(),
-    "skellam": Skellam(),
-    "binomial": Binomial(),
+class Reported(Additive):
+    """A device only rounds. Each of two servers adds a discrete Gaussian with σ² = `noise`."""
+
+    name = "discrete-gaussian"
+
+    def device_noise(self, channel: Channel) -> float:
+        return 0.0
+
+    def server_variance(self, channel: Channel) -> float:
+        return 2 * channel.noise
+
+    def _noise(self, parameter: float) -> int:
+        return 0
+
+
+_MECHANISMS = {
+    law.name: law for law in (PoissonBinomial(), DiscreteGaussian(), Skellam(), Binomial())
 }
 
 
 def mechanism(spec: Spec) -> Mechanism:
-    """The mechanism that the spec names."""
+    """The mechanism of the spec's mode."""
+    if spec.aggregation.masks == "trustee":
+        return Reported()
     return _MECHANISMS[spec.privacy.mechanism]
+
+
+def report_bits(spec: Spec) -> int:
+    """With masks = "trustee", every channel has m = 2^bits − 1.
+
+    A large ε has so little noise that coarser rounding would show beside it.
+    """
+    return 12 + sum(spec.privacy.epsilon > step for step in (3, 6, 12, 24))
+
+
+def rounded(m: int, u: float, chance: int) -> int:
+    """m(1 + u)/2, rounded without bias if `chance` is uniform below 2⁵⁴."""
+    return (m * ((1 << _GRID) + _on_grid(u)) + chance) >> (_GRID + 1)
 
 
 def _on_grid(u: float) -> int:

@@ -22,7 +22,11 @@ def slope(coins: int) -> float:
     return 2 * math.sqrt(coins + 2) / (coins + 1)
 
 
-def weight(m: int, theta: float, honest: int, surprise: float) -> float:
+def coin_weight(m: int, theta: float, coins: int) -> float:
     """The squared Gaussian shift for a unit move of the channel's value (Lemma 3)."""
-    coins = fair_coins(m * (honest - 1), theta, surprise)
     return (slope(coins) * m * theta / (1 - 2 * theta)) ** 2
+
+
+def weight(m: int, theta: float, honest: int, surprise: float) -> float:
+    """The same, among the fair coins of the other honest devices."""
+    return coin_weight(m, theta, fair_coins(m * (honest - 1), theta, surprise))

@@ -1,22 +1,26 @@
 """Checks on noise parameters that came from a server, before any arithmetic is done on them."""
 
+from collections.abc import Sequence
+
 from fedab_common import limits
 from fedab_common.encoding import layout
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import Channel, Noise
 from fedab_common.privacy.gaussian import MAX_ORDER
-from fedab_common.privacy.mechanisms import mechanism
-from fedab_common.spec import MechanismName, Spec
+from fedab_common.privacy.mechanisms import mechanism, report_bits
+from fedab_common.spec import Spec
 
 MIN_THETA, MAX_THETA = 2.0**-40, 0.25
 MIN_NOISE, MAX_NOISE = 2.0**-40, 2.0**46  # the upper limit bounds the samplers' slow path
+MAX_REPORT_NOISE = 2.0**72  # the discrete Gaussian's slow path is short at any size
+MAX_COINS = 2.0**58  # of a trustee, in one channel: above the trials of the largest arm
 MAX_MODULUS = 2**63
 
 
-def check_sizes(devices: int, min_honest: int) -> None:
+def check_sizes(spec: Spec, devices: int, min_honest: int) -> None:
     if not (_is_integer(devices) and _is_integer(min_honest)):
         raise InvalidInput("The numbers of devices and of honest devices must be whole numbers.")
-    if min_honest < 2:
+    if min_honest < 2 and spec.aggregation.masks != "trustee":
         raise InvalidInput(
             f"An arm of {devices} is too small to protect: {min_honest} would be sure to add "
             "noise, and at least 2 must. Enrol more devices, or lower max_dropout or max_colluding."
@@ -29,51 +33,69 @@ def check_sizes(devices: int, min_honest: int) -> None:
 
 
 def check_noise(spec: Spec, noise: Noise, devices: int, min_honest: int) -> None:
-    check_sizes(devices, min_honest)
-    if problem := _problem(spec, noise, devices):
+    check_sizes(spec, devices, min_honest)
+    check_channels(spec, noise.channels)
+    _refuse(_accountant_problem(spec, noise) or _modulus_problem(spec, noise, devices))
+
+
+def check_channels(spec: Spec, channels: Sequence[Channel]) -> None:
+    if layout(spec) != [(channel.metric, channel.term) for channel in channels]:
+        _refuse("its channels are not those of the spec's metrics")
+    for channel in channels:
+        if problem := _channel_problem(spec, channel):
+            _refuse(f"in channel {channel.term} of {channel.metric!r}, {problem}")
+
+
+def _refuse(problem: str | None) -> None:
+    if problem:
         raise InvalidInput(
             f"The plan's noise is malformed: {problem}. Check that the server and the device run "
             "the same version and the same spec."
         )
 
 
-def _problem(spec: Spec, noise: Noise, devices: int) -> str | None:
-    expected = layout(spec)
-    if len(noise.channels) != len(expected) or expected != [
-        (channel.metric, channel.term) for channel in noise.channels
-    ]:
-        return "its channels are not those of the spec's metrics"
+def _accountant_problem(spec: Spec, noise: Noise) -> str | None:
+    privacy = spec.privacy
     if noise.accountant not in ("tight", "renyi"):
         return 'the accountant must be "tight" or "renyi"'
-    if noise.accountant == "renyi" != spec.privacy.accountant and spec.privacy.m is None:
-        return "the Rényi accountant may stand in for the tight one only where the spec fixes m"
-    if noise.accountant == "tight" and noise.order != 0:
-        return "the tight accountant takes no Rényi order"
-    if noise.accountant == "renyi" and not _within(noise.order, 1.0001, MAX_ORDER):
+    if noise.accountant == "tight":
+        if privacy.accountant != "tight":
+            return "the spec asks for the Rényi accountant"
+        return None if noise.order == 0 else "the tight accountant takes no Rényi order"
+    if privacy.accountant != "renyi" and not (privacy.m and privacy.mechanism == "pbm"):
+        return "the Rényi accountant may replace the tight one only where the spec fixes m for PBM"
+    if not _within(noise.order, 1.0001, MAX_ORDER):
         return f"the Rényi order must lie between 1.0001 and {MAX_ORDER:.0f}"
-    modulus = noise.modulus
-    if not (_is_integer(modulus) and 2 <= modulus <= MAX_MODULUS and modulus.bit_count() == 1):
-        return "the modulus must be a power of two, at most 2⁶³"
-    span = mechanism(spec).span
-    for channel in noise.channels:
-        if problem := _channel_problem(spec.privacy.mechanism, channel):
-            return f"in channel {channel.term} of {channel.metric!r}, {problem}"
-        if modulus <= span(channel, devices):
-            return f"the modulus {modulus} is too small for the sum of {devices} devices"
     return None
 
 
-def _channel_problem(name: MechanismName, channel: Channel) -> str | None:
+def _modulus_problem(spec: Spec, noise: Noise, devices: int) -> str | None:
+    modulus, span = noise.modulus, mechanism(spec).span
+    if not (_is_integer(modulus) and 2 <= modulus <= MAX_MODULUS and modulus.bit_count() == 1):
+        return "the modulus must be a power of two, at most 2⁶³"
+    if any(modulus <= span(channel, devices) for channel in noise.channels):
+        return f"the modulus {modulus} is too small for the sum of {devices} devices"
+    return None
+
+
+def _channel_problem(spec: Spec, channel: Channel) -> str | None:
+    masks, name = spec.aggregation.masks, mechanism(spec).name
     if not (_is_integer(channel.m) and 1 <= channel.m <= limits.MAX_TRIALS):
         return f"m must be a whole number from 1 to {limits.MAX_TRIALS}"
+    fixed = 2 ** report_bits(spec) - 1 if masks == "trustee" else spec.privacy.m
+    if fixed not in (None, channel.m):
+        return f"m must be the spec's {fixed}, not {channel.m}"
     if name == "pbm":
         if not _within(channel.theta, MIN_THETA, MAX_THETA):
             return "θ must lie between 2⁻⁴⁰ and ¼"
-        return None if channel.noise == 0 else "PBM takes no additive noise"
+        if masks == "peers":
+            return None if channel.noise == 0 else "PBM takes no additive noise"
+        even = _within(channel.noise, 2, MAX_COINS) and channel.noise % 2 == 0
+        return None if even else "the trustee's coins must be an even number from 2 to 2⁵⁸"
     if channel.theta != 0.5:
         return "θ must be ½ for additive noise"
-    if not _within(channel.noise, MIN_NOISE, MAX_NOISE):
-        return "the noise parameter must lie between 2⁻⁴⁰ and 2⁴⁶"
+    if not _within(channel.noise, MIN_NOISE, MAX_REPORT_NOISE if masks == "trustee" else MAX_NOISE):
+        return "the noise parameter is out of range"
     if name == "binomial" and channel.noise % 2:
         return "binomial noise needs an even number of coins"
     return None

@@ -1,12 +1,12 @@
 """Between generated messages and the checked types that the rest of the code uses."""
 
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 from google.protobuf import json_format
 from google.protobuf.message import Message
 
-from fedab_common.plan import ArmPlan, Channel, Noise, Plan, Term
+from fedab_common.plan import ArmPlan, Channel, Noise, Plan
 from fedab_common.release import ArmTotals
 from fedab_common.wire.v1 import plan_pb2, release_pb2
 
@@ -18,10 +18,8 @@ def arm_plan_to_wire(arm: ArmPlan) -> plan_pb2.ArmPlan:
 
 
 def arm_plan_from_wire(arm: plan_pb2.ArmPlan) -> ArmPlan:
-    """Checks nothing: `planning.check_arm` does."""
-    channels = tuple(
-        Channel(c.metric, cast(Term, c.term), c.m, c.theta, c.noise) for c in arm.channels
-    )
+    """Checks nothing: `rules.check_arm` does."""
+    channels = tuple(Channel(c.metric, c.term, c.m, c.theta, c.noise) for c in arm.channels)
     noise = Noise(channels, arm.modulus, arm.accountant, arm.order)
     return ArmPlan(
         arm.name,

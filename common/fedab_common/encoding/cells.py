@@ -1,0 +1,58 @@
+"""A mean among some of the devices, who stay unknown: a segment's, or those that have a value."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fedab_common.encoding.block import Block, Span, Value, miscount, only, to_unit
+from fedab_common.plan import Term
+
+PARTS = ("up", "down", "spread")
+
+
+class Cells(Block):
+    """One cell for each of the segment's labels, or one in all without a segment.
+
+    With x the outcome in [0, 1], a device's own cell holds x, 1 − x and 4x(1 − x). Its other cells
+    hold zeros, as all do if it is skipped. A channel carries twice what it holds, less 1.
+    """
+
+    @property
+    def cells(self) -> int:
+        return len(self.segment.labels) if self.segment else 1
+
+    def cell(self, index: int) -> tuple[Term, ...]:
+        """The terms of one cell, in the order of `PARTS`."""
+        prefix = f"s{self.number}.{index}." if self.segment else ""
+        return tuple(prefix + part for part in PARTS)
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(term for index in range(self.cells) for term in self.cell(index))
+
+    @property
+    def free_weights(self) -> Sequence[float]:
+        return (0.5, 0.5, 0.25) * self.cells
+
+    def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
+        u = to_unit(values[0], self.metric.bounds)
+        parts = u, -u, 1 - 2 * u * u
+        left = ~np.isnan(u)
+        for index in range(self.cells):
+            # The last cell takes whoever is left, so no label puts a device in two, or in none.
+            member = left & (label == index) if index < self.cells - 1 else left
+            left = left & ~member
+            yield from (only(member, part) for part in parts)
+
+    def squared_shift(self, weights: Sequence[float]) -> float:
+        """Lemma 11."""
+        ends = max(*weights[0::3], *weights[1::3])
+        return 8 * max(ends, ends / 2 + max(weights[2::3]))
+
+    def contradiction(self, spans: Sequence[Span]) -> str | None:
+        ups, downs, spreads = ([span.fraction for span in spans[part::3]] for part in range(3))
+        for up, down, spread in zip(ups, downs, spreads, strict=True):
+            if spread.low * (up.high + down.high) > 4 * up.high * down.high:
+                return "they give a variance below 0"
+        return miscount(ups + downs, everyone=not self.metric.skips)

@@ -1,0 +1,62 @@
+"""A quantile metric's histogram, over buckets that follow from its bounds alone."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedab_common.encoding.block import Block, Span, Value, miscount
+from fedab_common.plan import Term
+
+# Round numbers, each at most a tenth above the last: ties at round values fall on edges.
+_DECADE = (*range(10, 20), *range(20, 50, 2), *range(50, 100, 5))
+_STEPS = (*range(10), *(step * scale for scale in (1, 10, 100) for step in _DECADE))
+
+
+def edges(bounds: tuple[float, float]) -> tuple[float, ...]:
+    """Bucket i is (edges[i], edges[i + 1]], except that each bound has a bucket to itself.
+
+    Buckets are narrowest at zero, or at the bound nearest to it. Only decimal parsing, addition
+    and comparison are used, so every platform finds the same edges.
+    """
+    low, high = bounds
+    power = next(power for power in count(-54) if float(f"1e{power + 4}") >= high - low)
+    origin = min(max(0.0, low), high)
+    points = {origin + sign * float(f"{step}e{power}") for step in _STEPS for sign in (1, -1)}
+    return (low, low, *sorted(point for point in points if low < point < high), high, high)
+
+
+class Histogram(Block):
+    """One channel a bucket: 1 in the device's own and −1 in the others; in all, if skipped."""
+
+    @cached_property
+    def edges(self) -> tuple[float, ...]:
+        return edges(self.metric.bounds)
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(f"b{index}" for index in range(len(self.edges) - 1))
+
+    @property
+    def free_weights(self) -> Sequence[float]:
+        return (0.5,) * len(self.terms)
+
+    def bucket(self, value: Value) -> NDArray[np.intp]:
+        """The bucket of each value, clipped or not; −1 for NaN."""
+        inner = np.searchsorted(self.edges[1:-2], value) + (value >= self.edges[-1])
+        return np.where(np.isnan(value), -1, inner)
+
+    def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
+        own = self.bucket(values[0])
+        if isinstance(values[0], np.ndarray):
+            return (np.where(own == index, 1.0, -1.0) for index in range(len(self.terms)))
+        return np.where(np.arange(len(self.terms)) == own, 1.0, -1.0).tolist()
+
+    def squared_shift(self, weights: Sequence[float]) -> float:
+        """Lemma 11."""
+        return 8 * max(weights)
+
+    def contradiction(self, spans: Sequence[Span]) -> str | None:
+        return miscount([span.fraction for span in spans], everyone=not self.metric.skips)

@@ -1,0 +1,84 @@
+"""The moments of a mean, and of a ratio or CUPED metric's two variables."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from fedab_common.encoding.block import Block, Span, Value, expand, to_unit
+
+
+class Mean(Block):
+    """u and 2u² − 1, with u the outcome in [−1, 1]."""
+
+    terms = ("x", "xx")
+    free_weights = (1.0, 0.69)
+
+    def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
+        return expand(to_unit(values[0], self.metric.bounds))
+
+    def squared_shift(self, weights: Sequence[float]) -> float:
+        return single(*weights)
+
+    def split_weights(self, mean_share: float) -> Sequence[float]:
+        return mean_share, 1 - mean_share
+
+    def contradiction(self, spans: Sequence[Span]) -> str | None:
+        return "they give a variance below 0" if _most_variance(*spans) < 0 else None
+
+
+class Pair(Block):
+    """Those two, the same for the second variable v, and uv."""
+
+    terms = ("x", "xx", "y", "yy", "xy")
+    free_weights = (0.5, 7 / 32, 0.5, 7 / 32, 0.5)
+
+    def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
+        outcome, second = self.variables
+        return expand(to_unit(values[0], outcome.bounds), to_unit(values[1], second.bounds))
+
+    def squared_shift(self, weights: Sequence[float]) -> float:
+        return paired(*weights)
+
+    def split_weights(self, mean_share: float) -> Sequence[float]:
+        first, second = mean_share / 2, (1 - mean_share) / 3
+        return first, second, first, second, second
+
+    def contradiction(self, spans: Sequence[Span]) -> str | None:
+        x, xx, y, yy, xy = spans
+        variances = _most_variance(x, xx), _most_variance(y, yy)
+        if min(variances) < 0:
+            return "they give a variance below 0"
+        products = [u * v for u in x for v in y]
+        least_covariance = max(xy.low - max(products), min(products) - xy.high)
+        if least_covariance > math.sqrt(math.prod(variances)):
+            return "they give a correlation beyond ±1"
+        for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+            # (1 + au)(1 + bv) is never negative.
+            if 1 + _most(a, x) + _most(b, y) + _most(a * b, xy) < 0:
+                return "they give a covariance that the bounds rule out"
+        return None
+
+
+def single(x: float, xx: float) -> float:
+    """The largest squared shift of (u, 2u² − 1) under these weights (Lemma 5)."""
+    if 2 * xx <= x:
+        return 4 * x
+    move = (3 - math.sqrt(1 - x / (2 * xx))) / 2
+    return max(4 * x, move**2 * (x + 4 * xx * (2 - move) ** 2))
+
+
+def paired(x: float, xx: float, y: float, yy: float, xy: float) -> float:
+    """A bound on the squared shift of (u, 2u² − 1, v, 2v² − 1, uv) (Lemma 5)."""
+
+    def half(first: float, second: float) -> float:
+        ends = max(first, xy)
+        return 4 * max(ends, ends / 2 + second + xy / 16)
+
+    return half(x, xx) + half(y, yy)
+
+
+def _most_variance(first: Span, second: Span) -> float:
+    return second.fraction.high - first.least_square
+
+
+def _most(sign: int, span: Span) -> float:
+    return span.high if sign > 0 else -span.low
