@@ -1,8 +1,8 @@
-"""The device SDK: enrol, record an outcome, and take part in a collection."""
+"""The device SDK: enrol, record an outcome, and take part in a wave."""
 
 from fedab_client.device import AsyncDevice, Device
-from fedab_client.participant import Progress, Spent
 from fedab_client.policy import Policy
+from fedab_client.progress import Progress, Spent
 from fedab_common.errors import AccessDenied, FedabError, InvalidInput, OutOfStep, Unavailable
 
 __all__ = [

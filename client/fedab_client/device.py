@@ -1,23 +1,55 @@
 """The device that an app embeds, for plain code and for asyncio."""
 
 import asyncio
-import random
 import time
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, SupportsFloat
+from typing import Any, Self
 
-from fedab_client.participant import Participant, Progress, Spent
+from fedab_client import scripts
+from fedab_client.participant import Participant
 from fedab_client.policy import Policy
+from fedab_client.progress import Progress, Spent
+from fedab_client.scripts import Call, Out, Script
 from fedab_client.storage import FileStorage, MemoryStorage
-from fedab_common.credentials import check_token
-from fedab_common.errors import OutOfStep
-from fedab_common.wire import rpcs
+from fedab_client.values import Recorded
+from fedab_common.errors import FedabError
 from fedab_common.wire.connection import AsyncConnection, Connection
-from fedab_common.wire.v1.device_pb2 import GetTaskRequest
 
-_TOO_LATE = Progress("waiting", retry_after=0.01, reason="The step closed before the answer came.")
+
+def run(script: Script[Out], call: Callable[..., object]) -> Out:
+    try:
+        wanted = next(script)
+        while True:
+            if not isinstance(wanted, Call):
+                time.sleep(wanted)
+                wanted = next(script)
+                continue
+            try:
+                reply = call(*wanted)
+            except FedabError as error:
+                wanted = script.throw(error)
+            else:
+                wanted = script.send(reply)
+    except StopIteration as end:
+        result: Out = end.value
+        return result
+
+
+async def run_async(script: Script[Out], call: Callable[..., Awaitable[object]]) -> Out:
+    try:
+        wanted = next(script)
+        while True:
+            try:
+                reply = await (call(*wanted) if isinstance(wanted, Call) else asyncio.sleep(wanted))
+            except FedabError as error:
+                wanted = script.throw(error)
+            else:
+                wanted = script.send(reply)
+    except StopIteration as end:
+        result: Out = end.value
+        return result
 
 
 class _Local:
@@ -27,10 +59,11 @@ class _Local:
         storage = MemoryStorage() if state is None else FileStorage(Path(state))
         self._participant = Participant(storage, policy or Policy())
 
-    def record(self, experiment: str, values: Mapping[str, SupportsFloat | None]) -> None:
-        """Keeps outcomes on the device, by column name; None or NaN takes one back.
+    def record(self, experiment: str, values: Recorded) -> None:
+        """Keeps outcomes on the device, by column name, and a segment's value as text.
 
-        A collection uses the values that stand when the device joins it.
+        Several values of a column are combined as the spec says; None takes them all back. A wave
+        uses those that stand when the device joins it, or at the end of the spec's window.
         """
         self._participant.record(experiment, values)
 
@@ -53,14 +86,6 @@ class _Local:
     def spent(self) -> Spent:
         """The privacy spent over all experiments."""
         return self._participant.spent()
-
-
-def _pause(progress: Progress, give_up: float | None) -> float | None:
-    """How long to sleep before the next step; None when it is time to return."""
-    pause = progress.retry_after * random.uniform(0.75, 1.25)
-    if progress.done or (give_up is not None and time.monotonic() >= give_up):
-        return None
-    return pause if give_up is None else max(min(pause, give_up - time.monotonic()), 0)
 
 
 class Device(_Local):
@@ -91,37 +116,17 @@ class Device(_Local):
 
         `token` is an enrolment token or key. Give `arm` if the spec has assignment = "device".
         """
-        request = self._participant.enrol_request(experiment, arm)
-        if isinstance(request, str):
-            return request
-        token = token and check_token("enrolment token", token)
-        return self._participant.enrolled(
-            experiment, self._connection.call(rpcs.ENROL, request, token)
-        )
+        script = scripts.enrol(self._participant, experiment, token, arm)
+        return run(script, self._connection.call)
 
     def step(self, experiment: str) -> Progress:
-        """Asks the server what to do, and does at most one step of the collection."""
-        ticket = self._participant.ticket(experiment)
-        if isinstance(ticket, Progress):
-            return ticket
-        task = self._connection.call(
-            rpcs.GET_TASK, GetTaskRequest(experiment=experiment), ticket.credential
-        )
-        answer = self._participant.handle(experiment, ticket, task)
-        if isinstance(answer, Progress):
-            return answer
-        try:
-            self._connection.call(*answer, ticket.credential)
-        except OutOfStep:
-            return _TOO_LATE
-        return self._participant.accepted(experiment, task)
+        """Does at most one step of a wave, or sends one report, and returns at once."""
+        return run(scripts.step(self._participant, experiment), self._connection.call)
 
     def participate(self, experiment: str, *, timeout: float | None = None) -> Progress:
         """Steps and waits until this device's part is over, or `timeout` seconds have passed."""
-        give_up = None if timeout is None else time.monotonic() + timeout
-        while (pause := _pause(progress := self.step(experiment), give_up)) is not None:
-            time.sleep(pause)
-        return progress
+        script = scripts.participate(self._participant, experiment, timeout)
+        return run(script, self._connection.call)
 
     def close(self) -> None:
         self._connection.close()
@@ -146,7 +151,7 @@ class AsyncDevice(_Local):
         insecure: bool = False,
         patience: float = 30.0,
     ) -> None:
-        # A fleet passes the connection that its devices share, and closes it itself.
+        # A connection that several devices share is closed by whoever made it.
         self._owns_connection = isinstance(server, str)
         if isinstance(server, str):
             server = AsyncConnection(server, ca=ca, insecure=insecure, patience=patience)
@@ -157,35 +162,17 @@ class AsyncDevice(_Local):
         self, experiment: str, *, token: str | None = None, arm: str | None = None
     ) -> str:
         """See `Device.enrol`."""
-        request = self._participant.enrol_request(experiment, arm)
-        if isinstance(request, str):
-            return request
-        token = token and check_token("enrolment token", token)
-        response = await self._connection.call(rpcs.ENROL, request, token)
-        return self._participant.enrolled(experiment, response)
+        script = scripts.enrol(self._participant, experiment, token, arm)
+        return await run_async(script, self._connection.call)
 
     async def step(self, experiment: str) -> Progress:
         """See `Device.step`."""
-        ticket = self._participant.ticket(experiment)
-        if isinstance(ticket, Progress):
-            return ticket
-        request = GetTaskRequest(experiment=experiment)
-        task = await self._connection.call(rpcs.GET_TASK, request, ticket.credential)
-        answer = self._participant.handle(experiment, ticket, task)
-        if isinstance(answer, Progress):
-            return answer
-        try:
-            await self._connection.call(*answer, ticket.credential)
-        except OutOfStep:
-            return _TOO_LATE
-        return self._participant.accepted(experiment, task)
+        return await run_async(scripts.step(self._participant, experiment), self._connection.call)
 
     async def participate(self, experiment: str, *, timeout: float | None = None) -> Progress:
         """See `Device.participate`."""
-        give_up = None if timeout is None else time.monotonic() + timeout
-        while (pause := _pause(progress := await self.step(experiment), give_up)) is not None:
-            await asyncio.sleep(pause)
-        return progress
+        script = scripts.participate(self._participant, experiment, timeout)
+        return await run_async(script, self._connection.call)
 
     async def close(self) -> None:
         if self._owns_connection:

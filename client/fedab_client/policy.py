@@ -1,7 +1,8 @@
 """What a device's owner agrees to."""
 
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from fedab_client.state import Charge
@@ -13,11 +14,12 @@ from fedab_common.spec import Spec
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:
-    """A device stays out of any collection that breaks one of these limits.
+    """A device stays out of any wave that breaks one of these limits.
 
     `max_epsilon` and `max_delta` bound one experiment; the budgets bound the sum over all that
     the device's state has recorded. `min_colluding` is the smallest fraction of colluders that
     the noise and the graph must withstand, and `min_honest` the smallest crowd to hide in.
+    `trustees` are public keys, in hexadecimal: if any is given, an experiment must name one.
     """
 
     max_epsilon: float = 5.0
@@ -26,35 +28,55 @@ class Policy:
     budget_delta: float | None = None
     min_colluding: float = 0.01
     min_honest: int = 10
+    trustees: Collection[str] = ()
 
     def __post_init__(self) -> None:
         for name, limit in vars(self).items():
-            if limit is not None and not 0 <= limit < math.inf:
+            if name != "trustees" and limit is not None and not 0 <= limit < math.inf:
                 raise InvalidInput(f"The policy's {name} must be finite and at least 0: {limit}.")
+        given = self.trustees
+        pins = (
+            tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+        )
+        for pin in pins:
+            if not (isinstance(pin, str) and re.fullmatch("[0-9a-fA-F]{64}", pin.strip())):
+                raise InvalidInput(
+                    f"A trustee's public key is 64 hexadecimal digits, not {pin!r:.80}."
+                )
+        object.__setattr__(self, "trustees", tuple(pin.strip().lower() for pin in pins))
 
 
-def check_spec(policy: Policy, spec: Spec, ledger: Iterable[Charge]) -> None:
+def check_spec(policy: Policy, spec: Spec) -> None:
     epsilon, delta = spec.privacy.epsilon, spec.privacy.delta
     if epsilon > policy.max_epsilon or delta > policy.max_delta:
         raise Refused(
             f"The experiment asks for ε = {epsilon:g}, δ = {delta:g}; this device's policy allows "
             f"ε = {policy.max_epsilon:g}, δ = {policy.max_delta:g}."
         )
-    if spec.aggregation.max_colluding < policy.min_colluding:
+    aggregation = spec.aggregation
+    if policy.trustees and aggregation.trustee not in policy.trustees:
+        has = f"the trustee {aggregation.trustee}" if aggregation.trustee else "no trustee"
+        raise Refused(f"The experiment has {has}; this device's policy asks for one that it pins.")
+    if aggregation.masks != "trustee" and aggregation.max_colluding < policy.min_colluding:
         raise Refused(
-            f"The experiment has max_colluding = {spec.aggregation.max_colluding:g}; this device's "
+            f"The experiment has max_colluding = {aggregation.max_colluding:g}; this device's "
             f"policy asks for at least {policy.min_colluding:g}."
         )
-    charges = list(ledger)
+
+
+def charge(policy: Policy, spec: Spec, ledger: list[Charge], wave: bytes) -> None:
+    """Enters the experiment's (ε, δ) in the ledger, if the budgets allow it."""
+    epsilon, delta = exact(spec.privacy.epsilon), exact(spec.privacy.delta)
     for name, cost, spent, budget in (
-        ("ε", epsilon, sum(charge.epsilon for charge in charges), policy.budget_epsilon),
-        ("δ", delta, sum(charge.delta for charge in charges), policy.budget_delta),
+        ("ε", epsilon, sum(entry.epsilon for entry in ledger), policy.budget_epsilon),
+        ("δ", delta, sum(entry.delta for entry in ledger), policy.budget_delta),
     ):
-        if budget is not None and spent + exact(cost) > exact(budget):
+        if budget is not None and spent + cost > exact(budget):
             raise Refused(
-                f"The experiment costs {name} = {cost:g}, and this device has already spent "
+                f"The experiment costs {name} = {float(cost):g}, and this device has already spent "
                 f"{float(spent):g} of its budget of {budget:g}."
             )
+    ledger.append(Charge(spec.name, wave, epsilon, delta))
 
 
 def check_crowd(policy: Policy, arm: ArmPlan) -> None:

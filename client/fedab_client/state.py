@@ -1,58 +1,93 @@
-"""All that a device remembers. These types are the state file's format: see `storage`."""
+"""All that a device remembers. These types are the state file's format: see `formats`."""
 
+import functools
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal
 
+from fedab_common import combine
 from fedab_common.secagg import device as protocol
+from fedab_common.spec import Spec
 
 Ending = Literal["reported", "left-out", "declined", "aborted"]
 
 
 @dataclass(frozen=True, slots=True)
 class Charge:
-    """Privacy spent on one collection, or set aside for one that is under way."""
+    """Privacy spent on one wave or report, or set aside for a wave that is under way."""
 
     experiment: str
-    collection: bytes
+    wave: bytes  # or the report's id: its device never learns which wave takes it
     epsilon: Fraction
     delta: Fraction
 
-    def is_for(self, experiment: str, collection: bytes) -> bool:
-        return (self.experiment, self.collection) == (experiment, collection)
+    def is_for(self, experiment: str, wave: bytes) -> bool:
+        return (self.experiment, self.wave) == (experiment, wave)
 
 
 @dataclass(slots=True)
-class Attempt:
-    """A collection under way. Its secrets go when it ends."""
+class Wave:
+    """The wave that the device has joined. Its secrets go when it ends."""
 
-    collection: bytes
-    encoded: list[float] = field(repr=False)  # the outcome as it stood at step 1
+    id: bytes
+    encoded: list[float] = field(repr=False)  # the values as they stood at step 1
     protocol: protocol.State
     plan: bytes = b""
+    for_trustee: bytes = b""  # goes with the upload, if masks = "both"
+
+
+@dataclass(slots=True)
+class Report:
+    """What an experiment with a trustee knows this device by, in every wave."""
+
+    id: bytes
+    binding: bytes
+    version: int = 0  # the last that was made
+    accepted: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Ended:
-    collection: bytes
+    """How the device's last wave ended for it."""
+
+    wave: bytes
     ending: Ending
     reason: str
-    final: bool  # no later collection of this experiment will be joined
+    final: bool  # no later wave of this experiment will be joined
+    unwilling: bool = False  # it declined the experiment itself, not one wave's plan or mail
 
 
 @dataclass(slots=True)
 class Enrolment:
     credential: str = field(repr=False)
     arm: str | None = None  # None until the server has answered
-    spec: str = ""
-    values: dict[str, float] = field(default_factory=dict, repr=False)
-    attempt: Attempt | None = None
+    spec: str = ""  # the exact text that was served
+    frozen_from: float | None = None  # the end of the window, by this device's clock
+    values: dict[str, combine.Running] = field(default_factory=dict, repr=False)
+    wave: Wave | None = None
+    report: Report | None = None
     ended: Ended | None = None
     revealed: bool = False
+
+    @property
+    def parsed(self) -> Spec:
+        return parse_spec(self.spec)
+
+    @property
+    def final(self) -> bool:
+        return self.ended is not None and self.ended.final
+
+    def combined(self) -> dict[str, float]:
+        return {key: combine.result(running) for key, running in self.values.items()}
 
 
 @dataclass(slots=True)
 class DeviceState:
-    version: Literal[1] = 1
+    version: Literal[2] = 2
     experiments: dict[str, Enrolment] = field(default_factory=dict)
     ledger: list[Charge] = field(default_factory=list)
+
+
+@functools.lru_cache(maxsize=64)
+def parse_spec(text: str) -> Spec:
+    return Spec.parse(text)

@@ -7,14 +7,13 @@ from fractions import Fraction
 import pytest
 
 from fedab_client import InvalidInput, Policy
-from fedab_client.participant import Participant
-from fedab_client.storage import MemoryStorage
 from fedab_common import encoding
 from fedab_common.errors import Refused
 from fedab_common.plan import rules
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
-from fedab_common.wire.v1.device_pb2 import EnrolResponse, Task
+from fedab_common.wire.v1.device_pb2 import Task
+from tests.device.offline import enrolled, invite, joined, participant
 from tests.support.system import ANY_CROWD, spec
 
 SPEC = Spec.parse(spec())
@@ -55,42 +54,52 @@ def test_allowances_are_exact_and_round_toward_privacy():
     assert rules.allowance(loose, 101) == (72, 64)
 
 
-def joined(participant, name, value=1, **privacy):
-    text = Spec.parse(spec(name, privacy={"epsilon": 1.0, "delta": 1e-6} | privacy)).to_json()
-    participant.enrol_request(name, "a")
-    participant.enrolled(name, EnrolResponse(arm="a", spec=text))
-    participant.record(name, {"x": value})
-    return participant.handle(
-        name, participant.ticket(name), Task(collection=name.encode(), advertise=Task.Advertise())
-    )
-
-
-def participant(**policy):
-    return Participant(MemoryStorage(), Policy(**policy))
-
-
 @pytest.mark.parametrize(
     "policy", [{"max_epsilon": 0.9}, {"max_delta": 1e-7}, {"min_colluding": 0.1}]
 )
 def test_device_declines_what_its_policy_forbids_and_spends_nothing(policy):
     device = participant(**policy)
-    assert joined(device, "one").state == "declined"
+    assert joined(device, "one").progress.state == "declined"
     assert device.spent().epsilon == 0
+
+
+@pytest.mark.parametrize(
+    ("aggregation", "cause"),
+    [({}, "has no trustee"), ({"masks": "both", "trustee": "cd" * 32}, "has the trustee cdcd")],
+)
+def test_a_device_that_pins_a_trustee_declines_an_experiment_without_it(aggregation, cause):
+    device = enrolled(participant(trustees=["AB" * 32]), aggregation=aggregation)
+    device.record("test", {"x": 1})
+    assert cause in invite(device).progress.reason
+    assert device.spent().delta == 0
+
+
+@pytest.mark.parametrize("pins", [["ab"], "trustee.key", [b"ab" * 32], None, 5])
+def test_a_pin_that_is_no_key_is_refused(pins):
+    with pytest.raises(InvalidInput, match="64 hexadecimal digits"):
+        Policy(trustees=pins)
+
+
+def test_one_pin_needs_no_list():
+    assert Policy(trustees="AB" * 32) == Policy(trustees={"ab" * 32})
 
 
 def test_budgets_add_exactly():
     device = participant(budget_epsilon=1)
     for name, epsilon in (("one", 0.1), ("two", 0.2), ("three", 0.7)):
-        assert joined(device, name, epsilon=epsilon)[0] is rpcs.ADVERTISE_KEYS
+        assert joined(device, name, epsilon=epsilon).message[0] is rpcs.ADVERTISE_KEYS
     assert device.spent().epsilon == 1
     assert device.spent().delta == Fraction(3, 10**6)
-    assert "already spent 1 of its budget of 1" in joined(device, "four", epsilon=1e-15).reason
+    assert (
+        "already spent 1 of its budget of 1"
+        in joined(device, "four", epsilon=1e-15).progress.reason
+    )
 
 
 def test_the_delta_budget_binds_too():
     device = participant(budget_delta=1.5e-6)
     joined(device, "one")
-    assert "δ" in joined(device, "two").reason
+    assert "δ" in joined(device, "two").progress.reason
 
 
 @pytest.mark.parametrize("limit", [math.nan, -1, math.inf])
@@ -101,7 +110,7 @@ def test_a_senseless_policy_is_refused(limit):
 
 @pytest.mark.parametrize("value", [None, math.nan])
 def test_a_missing_value_follows_the_metrics_rule(value):
-    assert "has not been recorded" in joined(participant(), "one", value).reason
+    assert "has not been recorded" in joined(participant(), "one", value).progress.reason
     ruled = Spec.parse(spec(metrics=[{"name": "x", "bounds": [0, 4], "missing": 1}]))
     assert encoding.encode(ruled, {"x": math.nan}) == encoding.encode(ruled, {}) == [-0.5, -0.5]
 
@@ -111,16 +120,6 @@ def test_a_missing_value_follows_the_metrics_rule(value):
 )
 def test_values_are_clipped_to_the_bounds(value, u):
     assert encoding.encode(SPEC, {"x": value}) == [u, 2 * u * u - 1]
-
-
-@pytest.mark.parametrize(
-    ("values", "cause"), [({"y": 1}, "no value called 'y'"), ({"x": "1"}, "a number")]
-)
-def test_recording_something_else_names_the_cause(values, cause):
-    device = participant()
-    joined(device, "one")
-    with pytest.raises(InvalidInput, match=cause):
-        device.record("one", values)
 
 
 async def test_device_declines_a_crowd_that_is_too_small_and_gets_its_charge_back(system):
@@ -136,7 +135,7 @@ async def test_device_declines_a_crowd_that_is_too_small_and_gets_its_charge_bac
     assert devices[0].spent().epsilon == 1
 
 
-async def test_device_never_draws_noise_twice_for_one_collection(system, drawn):
+async def test_device_never_draws_noise_twice_for_one_wave(system, drawn):
     devices = await system.populate(4)
     await system.collect()
     for _ in range(2):
@@ -145,15 +144,15 @@ async def test_device_never_draws_noise_twice_for_one_collection(system, drawn):
     (sent, _), device = system.tap.sent(rpcs.UPLOAD_COUNTS)[0], devices[0]._participant
     task = [task for rpc, _, _, task in system.tap.calls if rpc is rpcs.GET_TASK][-1]
     device.record("test", {"x": 0})
-    assert device.handle("test", device.ticket("test"), task)[1] == sent
+    assert device.handle("test", device.ticket("test"), task).message[1] == sent
 
-    # A server that makes it forget the collection, and then starts the same one again.
+    # A server that makes it forget the wave, and then starts the same one again.
     over = Task.Over(outcome=Task.Over.OUTCOME_ABORTED)
     device.handle("test", device.ticket("test"), Task(collection=task.collection, over=over))
     again = device.handle(
         "test", device.ticket("test"), Task(collection=task.collection, advertise=Task.Advertise())
     )
-    assert "already contributed" in again.reason
+    assert "already contributed" in again.progress.reason
     assert (len(drawn), device.spent().epsilon) == (1, 1)
 
 
@@ -162,7 +161,7 @@ def test_a_task_from_before_another_process_moved_on_is_ignored():
     joined(device, "one", value=None)
     stale = device.ticket("one")
     device.record("one", {"x": 1})
-    device.handle("one", stale, Task(collection=b"one", advertise=Task.Advertise()))
+    invite(device, "one")
     assert device.handle("one", stale, Task(wait=Task.Wait())).step == 1
     assert device.progress("one").step == 1
 

@@ -1,21 +1,23 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
-from fedab_client import AsyncDevice, Device, InvalidInput, Policy, Unavailable, steps
-from fedab_client.participant import Participant, Progress
+from fedab_client import AsyncDevice, Device, InvalidInput, Policy, Unavailable, policy
+from fedab_client.participant import Answer, Participant
 from fedab_client.storage import FileStorage, MemoryStorage
-from fedab_common.spec import Spec
 from fedab_common.wire import connection, rpcs
-from fedab_common.wire.v1.device_pb2 import EnrolResponse, Task
-from tests.support.system import ANY_CROWD, spec
+from tests.device.offline import joined
+from tests.support.system import ANY_CROWD
 
 NOWHERE = "127.0.0.1:1"
+FORMAT_1 = Path(__file__).parents[1] / "fixtures/format-1"
 
 
 async def test_a_device_restarted_after_every_lost_message_goes_on(system, drawn, tmp_path):
@@ -42,7 +44,7 @@ async def test_a_device_restarted_after_every_lost_message_goes_on(system, drawn
     assert len(drawn) == 9
     assert await system.released_sums() == system.plain_sums(drawn)
     kept = json.loads(path.read_text())["experiments"]["test"]
-    assert (kept["attempt"], kept["values"], kept["ended"]["ending"]) == (None, {}, "reported")
+    assert (kept["wave"], kept["values"], kept["ended"]["ending"]) == (None, {}, "reported")
     assert path.stat().st_mode & 0o777 == 0o600
     with Device(NOWHERE, state=path) as offline:
         assert offline.enrol("test") == "a"
@@ -68,33 +70,26 @@ async def test_nothing_is_sent_that_could_not_be_saved(system, tmp_path, monkeyp
 
 @pytest.mark.parametrize("in_memory", [False, True])
 def test_experiments_that_ask_at_once_cannot_overspend(tmp_path, monkeypatch, in_memory):
-    memory, check = MemoryStorage(), steps.check_spec
+    memory, entry = MemoryStorage(), policy.Charge
     # Holds open the moment between checking the budget and charging it.
-    monkeypatch.setattr(steps, "check_spec", lambda *given: (check(*given), time.sleep(0.05)))
+    monkeypatch.setattr(policy, "Charge", lambda *given: time.sleep(0.05) or entry(*given))
 
     def opened():
         storage = memory if in_memory else FileStorage(tmp_path / "device.json")
         return Participant(storage, Policy(budget_epsilon=3))
 
-    def ask(name):
-        device = opened()
-        device.enrol_request(name, "a")
-        device.enrolled(name, EnrolResponse(arm="a", spec=Spec.parse(spec(name)).to_json()))
-        device.record(name, {"x": 1})
-        return device.handle(
-            name, device.ticket(name), Task(collection=name.encode(), advertise=Task.Advertise())
-        )
-
     with ThreadPoolExecutor(8) as pool:
-        answers = list(pool.map(ask, "abcdefgh"))
-    assert sum(isinstance(answer, Progress) for answer in answers) == 5
+        answers = list(pool.map(lambda name: joined(opened(), name), "abcdefgh"))
+    assert sum(isinstance(answer, Answer) for answer in answers) == 3
     assert opened().spent().epsilon == 3
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ('{"version": 2}', "state format 2.*Upgrade"),
+        ('{"version": 3}', "state format 3.*Upgrade"),
+        ('{"version": 2, "experiments": {"a": {}}}', "damaged"),
+        ('{"version": 1, "experiments": {"a": []}}', "damaged"),
         ('{"version": 1, "ledger": 5}', "damaged"),
         ('{"version": 1, "unknown": 5}', "damaged"),
         ("[]", "damaged"),
@@ -107,6 +102,30 @@ def test_an_unknown_or_damaged_file_stops_start_up_and_is_kept(tmp_path, content
     with pytest.raises(InvalidInput, match=cause):
         Device(NOWHERE, state=path)
     assert path.read_text() == content
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_a_file_of_format_1_opens_whole_at_every_step(tmp_path, number):
+    path = Path(shutil.copy(FORMAT_1 / f"device-{number}.json", tmp_path))
+    before = json.loads(path.read_text())
+    Device(NOWHERE, state=path).close()
+    after = json.loads(path.read_text())
+    assert (before["version"], after["version"]) == (1, 2)
+    assert [list(entry.values()) for entry in after["ledger"]] == [
+        list(entry.values()) for entry in before["ledger"]
+    ]
+    assert any(old["attempt"] for old in before["experiments"].values())
+    for name, old in before["experiments"].items():
+        kept = after["experiments"][name]
+        assert all(kept[key] == old[key] for key in ("credential", "arm", "spec", "revealed"))
+        assert {key: running["value"] for key, running in kept["values"].items()} == old["values"]
+        if ended := old["ended"]:
+            assert list(kept["ended"].values())[:4] == list(ended.values())
+        if under_way := old["attempt"]:
+            wave = kept["wave"]
+            assert list(wave["protocol"].values()) == list(under_way["protocol"].values())
+            assert wave["id"] == under_way["collection"]
+            assert (wave["encoded"], wave["plan"]) == (under_way["encoded"], under_way["plan"])
 
 
 def test_retries_back_off_with_jitter(monkeypatch):

@@ -17,6 +17,7 @@ from fedab_common.errors import Refused
 from fedab_common.secagg import keys, shamir
 from fedab_common.secagg.group import WORD, Ask, Group
 from fedab_common.secagg.keys import KEY_BYTES, SEALED_BYTES, SECRET_BYTES
+from fedab_common.secagg.step import Step
 
 _NO_SHARES = bytes(2 * SECRET_BYTES)
 
@@ -29,7 +30,7 @@ class Advertised:
     seal_private: bytes = field(repr=False)
     key_secret: bytes = field(repr=False)
     seed: bytes = field(repr=False)
-    step: Literal[1] = 1
+    step: Literal[Step.ADVERTISE] = Step.ADVERTISE
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,10 +39,10 @@ class Shared:
     position: int
     sealed: bytes = field(repr=False)
     mask_keys: bytes = field(repr=False)  # the neighbours', by slot
-    seal_keys: bytes = field(repr=False)  # agreed with each neighbour
+    box_keys: bytes = field(repr=False)  # agreed with each neighbour
     key_secret: bytes = field(repr=False)
     seed: bytes = field(repr=False)
-    step: Literal[2] = 2
+    step: Literal[Step.SHARE] = Step.SHARE
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +52,7 @@ class Uploaded:
     rejected: bytes  # 1 for each slot whose shares came but were unusable
     held: bytes  # 1 for each slot whose shares it holds and with which it masked
     shares: bytes = field(repr=False)
-    step: Literal[3] = 3
+    step: Literal[Step.UPLOAD] = Step.UPLOAD
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +60,7 @@ class Revealed:
     group: Group
     asks: bytes
     shares: bytes = field(repr=False)  # only those asked for: the other kind is gone
-    step: Literal[4] = 4
+    step: Literal[Step.REVEAL] = Step.REVEAL
 
 
 State = Advertised | Shared | Uploaded | Revealed
@@ -91,9 +92,9 @@ def share(
         raise Refused("The server sent the same key twice, or this device's own.")
 
     private = X25519PrivateKey.from_private_bytes(state.seal_private)
-    agree = keys.Agreement(group.context, private, position).seal_key
+    agree = keys.Agreement(group.context, private, position).box_key
     try:
-        seal_keys = list(map(agree, group.ring.neighbours(position).tolist(), publics[0::2]))
+        box_keys = list(map(agree, group.ring.neighbours(position).tolist(), publics[0::2]))
     except ValueError:
         raise Refused("A neighbour's key is a point of low order.") from None
 
@@ -102,14 +103,14 @@ def share(
     nonce = _nonce(position)
     sealed = [
         ChaCha20Poly1305(key).encrypt(nonce, plain, None)
-        for key, plain in zip(seal_keys, _cut(shares, 2 * SECRET_BYTES), strict=True)
+        for key, plain in zip(box_keys, _cut(shares, 2 * SECRET_BYTES), strict=True)
     ]
     return Shared(
         group,
         position,
         sealed=b"".join(sealed),
         mask_keys=b"".join(publics[1::2]),
-        seal_keys=b"".join(seal_keys),
+        box_keys=b"".join(box_keys),
         key_secret=state.key_secret,
         seed=state.seed,
     )
@@ -174,7 +175,7 @@ def reveal(state: Uploaded | Revealed, asks: bytes) -> Revealed:
 def _open(state: Shared, neighbours: list[int], present: bytes, mail: bytes) -> tuple[bytes, bytes]:
     opened = []
     held = bytearray(present)
-    boxes = zip(neighbours, _cut(state.seal_keys, KEY_BYTES), _cut(mail, SEALED_BYTES), strict=True)
+    boxes = zip(neighbours, _cut(state.box_keys, KEY_BYTES), _cut(mail, SEALED_BYTES), strict=True)
     for slot, (sender, key, box) in enumerate(boxes):
         plain = _NO_SHARES
         if held[slot]:

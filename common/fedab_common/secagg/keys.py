@@ -16,9 +16,9 @@ _CURVE_PRIME = 2**255 - 19
 _PROBE = X25519PrivateKey.from_private_bytes(bytes(KEY_BYTES))
 
 
-def context(collection: bytes, arm: str, spec: str, plan: bytes) -> bytes:
-    """Binds every key and mask to one arm of one collection, and to its spec and plan."""
-    fields = (collection, arm.encode(), spec.encode(), plan)
+def context(wave: bytes, arm: str, spec: str, plan: bytes) -> bytes:
+    """Binds every key and mask to one arm of one wave, and to its spec and plan."""
+    fields = (wave, arm.encode(), spec.encode(), plan)
     framed = b"".join(len(field).to_bytes(4, "big") + field for field in fields)
     return shake_256(b"fedab/1/context\0" + framed).digest(KEY_BYTES)
 
@@ -50,7 +50,8 @@ class Agreement:
         self._position = position
         self._identity = position.to_bytes(4, "big") + public(private)
 
-    def seal_key(self, position: int, key: bytes) -> bytes:
+    def box_key(self, position: int, key: bytes) -> bytes:
+        """The AEAD key of a pair's two boxes, from their seal keys."""
         return self._derive(b"fedab/1/seal-key\0", position, key, KEY_BYTES)
 
     def pair_mask(self, position: int, key: bytes, channels: int) -> bytes:

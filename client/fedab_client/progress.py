@@ -1,0 +1,55 @@
+"""What a device tells its app."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
+
+from fedab_client.state import Enrolment
+
+SOON = 0.01  # seconds
+_LATEST = 90 * 86_400.0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a device stands in an experiment.
+
+    `state` is "waiting" until the device's part is over. It is then "reported", "left-out" (it
+    missed a step), "declined" (by its own checks) or "aborted", with the cause in `reason`. With
+    [waves], a device that a later wave can take is "waiting" still, and `reason` says why.
+    `step` is the last one it has answered, while waiting; `retry_after` is in seconds.
+    """
+
+    state: Literal["waiting", "reported", "left-out", "declined", "aborted"]
+    step: int = 0
+    retry_after: float = 0.0
+    reason: str = ""
+
+    @property
+    def done(self) -> bool:
+        return self.state != "waiting"
+
+
+@dataclass(frozen=True)
+class Spent:
+    """The ledger's exact total, with what is set aside for waves under way."""
+
+    epsilon: Fraction
+    delta: Fraction
+
+
+def standing(enrolment: Enrolment, retry_after: float | None = None) -> Progress:
+    """`retry_after` is what the server has just said, if it has been asked."""
+    pause = (
+        0.0 if retry_after is None else min(retry_after, _LATEST) if retry_after > SOON else SOON
+    )
+    ended = enrolment.ended
+    if enrolment.wave:
+        return Progress("waiting", int(enrolment.wave.protocol.step), pause)
+    if enrolment.report and enrolment.report.accepted:
+        return Progress("reported", reason=ended.reason if ended else "")
+    if ended is None:
+        return Progress("waiting", 0, pause)
+    if ended.final or ended.unwilling or not enrolment.parsed.waves:
+        return Progress(ended.ending, reason=ended.reason)
+    return Progress("waiting", 0, pause, ended.reason)

@@ -1,0 +1,104 @@
+"""What a device says to the server, and when. Each script yields its calls and pauses.
+
+Whoever runs one sends back each call's reply, or throws in its error. So `Device`, `AsyncDevice`
+and the fleet share one logic, and no script holds a lock while it waits.
+"""
+
+import random
+import time
+from collections.abc import Generator
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
+
+from google.protobuf.message import Message
+
+from fedab_client import steps
+from fedab_client.participant import Participant
+from fedab_client.progress import SOON, Progress
+from fedab_client.waves import Declined
+from fedab_common import limits
+from fedab_common.credentials import check_token
+from fedab_common.errors import FedabError, InvalidInput, OutOfStep
+from fedab_common.secagg.step import Step
+from fedab_common.wire import rpcs
+from fedab_common.wire.v1.device_pb2 import DeclineRequest, GetTaskRequest, RevealSharesRequest
+
+
+class Call(NamedTuple):
+    rpc: rpcs.Rpc[Any, Any]
+    request: Message
+    token: str | None
+
+
+Out = TypeVar("Out")
+Script = Generator[Call | float, Any, Out]  # a float is a pause, in seconds
+
+_TOO_LATE = Progress("waiting", retry_after=SOON, reason="The step closed before the answer came.")
+
+
+def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Script[str]:
+    request = device.enrol_request(name, arm)
+    if isinstance(request, str):
+        return request
+    token = token and check_token("enrolment token", token)
+    return device.enrolled(name, (yield Call(rpcs.ENROL, request, token)))
+
+
+def step(
+    device: Participant, name: str, until: float = 0.0, last: int = Step.REVEAL
+) -> Script[Progress]:
+    """Asks for a task, and answers it.
+
+    The server may hold a call for the next task, up to `until` on the monotonic clock. The device
+    then carries on for as long as replies bring tasks, or until it has answered step `last`.
+    """
+    ticket = device.ticket(name)
+    if isinstance(ticket, Progress):
+        return ticket
+    asking = GetTaskRequest(experiment=name, wait_seconds=_hold(until))
+    task = yield Call(rpcs.GET_TASK, asking, ticket.credential)
+    answered = 0
+    while True:
+        outcome = device.handle(name, ticket, task)
+        if isinstance(outcome, Progress):
+            return outcome
+        if isinstance(outcome, Declined):
+            # A courtesy, which older servers do not know: the step ends by its deadline without it.
+            with suppress(FedabError):
+                declining = DeclineRequest(experiment=name, collection=task.collection)
+                yield Call(rpcs.DECLINE, declining, ticket.credential)
+            return outcome.progress
+        (rpc, request), ticket = outcome.message, outcome.ticket
+        asked = steps.asked(task) or 0
+        # Steps only rise, so no server can keep a device from its pauses.
+        carry_on, answered = answered < asked < last, asked
+        if carry_on and not isinstance(request, RevealSharesRequest):
+            request.wait_seconds = _hold(until)
+        try:
+            reply = yield Call(rpc, request, ticket.credential)
+        except OutOfStep:
+            return _TOO_LATE
+        if not (carry_on and until and reply.HasField("next")):
+            return device.accepted(name, task)
+        task = reply.next
+
+
+def participate(device: Participant, name: str, timeout: float | None) -> Script[Progress]:
+    if timeout != timeout:
+        raise InvalidInput("The timeout must be a number of seconds, or None.")
+    give_up = float("inf") if timeout is None else time.monotonic() + timeout
+    while True:
+        progress = yield from step(device, name, give_up)
+        left = give_up - time.monotonic()
+        if progress.done or left <= 0:
+            return progress
+        yield min(jittered(progress.retry_after), left)
+
+
+def jittered(seconds: float) -> float:
+    """Devices that were told the same time do not all come back at once."""
+    return seconds * random.uniform(0.75, 1.25)
+
+
+def _hold(until: float) -> float:
+    return min(max(until - time.monotonic(), 0.0), limits.MAX_HOLD_SECONDS) if until else 0.0

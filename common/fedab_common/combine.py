@@ -1,0 +1,35 @@
+"""How one person's several values of a column become the one that a variable takes."""
+
+import sys
+from dataclasses import dataclass
+
+from fedab_common.spec import Combine
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Running:
+    """All that must be kept of the values so far. A person without a value has none."""
+
+    value: float  # for "mean", their sum
+    count: int = 1
+
+
+def add(how: Combine, so_far: Running | None, value: float) -> Running:
+    """Takes in one more value, which is not missing. Bounds apply to the result alone."""
+    value = 1.0 if how == "count" else _finite(value)
+    if so_far is None or how == "last":
+        return Running(value)
+    if how == "max":
+        return Running(max(so_far.value, value))
+    if how == "min":
+        return Running(min(so_far.value, value))
+    return Running(_finite(so_far.value + value), so_far.count + 1 if how == "mean" else 1)
+
+
+def result(running: Running) -> float:
+    return running.value / running.count
+
+
+def _finite(value: float) -> float:
+    # An infinity is clipped like any other value, but JSON cannot hold it, and ∞ − ∞ is NaN.
+    return min(max(value, -sys.float_info.max), sys.float_info.max)
