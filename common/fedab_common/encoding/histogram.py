@@ -49,10 +49,12 @@ class Histogram(Block):
         return np.where(np.isnan(value), -1, inner)
 
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
-        own = self.bucket(values[0])
-        if isinstance(values[0], np.ndarray):
-            return (np.where(own == index, 1.0, -1.0) for index in range(len(self.terms)))
-        return np.where(np.arange(len(self.terms)) == own, 1.0, -1.0).tolist()
+        value, indices = values[0], range(len(self.terms))
+        if isinstance(value, np.ndarray):
+            each = self.bucket(value)
+            return (np.where(each == index, 1.0, -1.0) for index in indices)
+        own = int(self.bucket(value))
+        return (1.0 if index == own else -1.0 for index in indices)
 
     def squared_shift(self, weights: Sequence[float]) -> float:
         """Lemma 11."""

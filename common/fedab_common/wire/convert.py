@@ -7,7 +7,7 @@ from google.protobuf import json_format
 from google.protobuf.message import Message
 
 from fedab_common.plan import ArmPlan, Channel, Noise, Plan
-from fedab_common.release import ArmTotals
+from fedab_common.release import ArmTotals, Release, Wave
 from fedab_common.wire.v1 import plan_pb2, release_pb2
 
 
@@ -50,7 +50,36 @@ def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
         arm.reported,
         arm.revealed,
         tuple(arm.sums),
+        arm.invalid,
     )
+
+
+def wave_to_wire(wave: Wave) -> release_pb2.Wave:
+    return release_pb2.Wave(
+        number=wave.number,
+        plan=plan_to_wire(wave.plan) if wave.plan else None,
+        totals=[release_pb2.ArmTotals(**asdict(arm)) for arm in wave.totals],
+        reason=wave.reason,
+    )
+
+
+def wave_from_wire(wave: release_pb2.Wave) -> Wave:
+    plan = plan_from_wire(wave.plan) if wave.HasField("plan") else None
+    return Wave(wave.number, plan, tuple(map(totals_from_wire, wave.totals)), wave.reason)
+
+
+def release_to_wire(release: Release) -> release_pb2.Release:
+    return release_pb2.Release(
+        waves=map(wave_to_wire, release.waves),
+        enrolled=release.enrolled,
+        finished=release.finished,
+        ended_at=release.ended_at,
+    )
+
+
+def release_from_wire(release: release_pb2.Release) -> Release:
+    waves = tuple(map(wave_from_wire, release.waves))
+    return Release(waves, tuple(release.enrolled), release.finished, release.ended_at)
 
 
 def to_dict(message: Message) -> dict[str, Any]:
