@@ -8,7 +8,6 @@ import pytest
 from fedab_common.prio import SumVec, field
 from fedab_common.prio.xof import Xof
 
-
 FOLDER = Path(__file__).resolve().parents[3] / "shared/data/prio3"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the draft's vectors are not here")
 raw = bytes.fromhex

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import repeat
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,18 +14,19 @@ ELEMENT_BYTES = 16
 Elements = NDArray[np.object_]
 
 _ELEMENT = np.dtype((np.void, ELEMENT_BYTES))
+_LITTLE: "repeat[Literal['little']]" = repeat("little")
 _NEAR_THE_TOP = b"\xff" * 7  # how every encoding of PRIME or more ends
 
 
 def decode(packed: bytes) -> Elements:
     pieces = np.frombuffer(packed, _ELEMENT).tolist()
-    return np.fromiter(map(int.from_bytes, pieces, repeat("little")), object, len(pieces))
+    return np.fromiter(map(int.from_bytes, pieces, _LITTLE), np.object_, len(pieces))
 
 
 def encode(elements: Elements) -> bytes:
     """Reduces the elements, and packs them row by row."""
     reduced = (elements % PRIME).ravel().tolist()
-    return b"".join(map(int.to_bytes, reduced, repeat(ELEMENT_BYTES), repeat("little")))
+    return b"".join(map(int.to_bytes, reduced, repeat(ELEMENT_BYTES), _LITTLE))
 
 
 def canonical(packed: bytes) -> bool:

@@ -1,0 +1,89 @@
+"""With masks = "trustee": the two servers check an arm's reports, and each adds the full noise."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from fedab_common import privacy
+from fedab_common.errors import InvalidInput
+from fedab_common.prio import field
+from fedab_common.trustee import keys, reports
+from fedab_common.trustee.reports import AGGREGATOR, HEAD_BYTES, TRUSTEE, Report
+from fedab_common.trustee.sums import Examined, Sum, Verdict
+from fedab_common.wire.v1 import trustee_pb2 as wire
+
+
+class Tally(NamedTuple):
+    counted: int
+    term: bytes
+
+
+class ReportSum(Sum):
+    """An item is a report with the aggregator's verifier share in place of its input share.
+
+    The trustee's own verifier share never leaves it: the aggregator gets the verdict alone.
+    """
+
+    def __init__(self, message: wire.Sum) -> None:
+        super().__init__(message)
+        if self.binding.spec.aggregation.masks != "trustee" or message.plan:
+            raise InvalidInput('A sum of reports needs masks = "trustee", and takes no plan.')
+        self._prio = reports.scheme(self.binding)
+        self._noise = privacy.report_noise(self.binding.spec)
+        self.channels = self._prio.length
+        self.item_bytes = HEAD_BYTES + self._prio.verifier_share_bytes
+        self.elements = self._prio.first_share_bytes // field.ELEMENT_BYTES
+
+    def _items(self, stored: Sequence[bytes]) -> list[bytes]:
+        for report in stored:
+            reports.check(self.binding, report)
+        held = [(r.nonce, r.public_share, r.share) for r in map(Report.parse, stored)]
+        queried = self._prio.query(self.message.verification_key, AGGREGATOR, held)
+        return [r[:HEAD_BYTES] + q.verifier_share for r, q in zip(stored, queried, strict=True)]
+
+    def tally(self, stored: Sequence[bytes], reply: wire.AddChunkResponse) -> Tally:
+        """The reports that count, and the aggregator's term for them."""
+        shares = [
+            self._prio.expand(AGGREGATOR, report[HEAD_BYTES:])[0]
+            for report, counts in zip(stored, self.counted(stored, reply), strict=True)
+            if counts
+        ]
+        return Tally(len(shares), self.term(shares))
+
+    def release(self, term: bytes, reply: wire.OpenSumResponse) -> tuple[int, ...]:
+        """The arm's sums, with the aggregator's own noise. Only one result may ever be kept."""
+        halves = zip(field.decode(self.open(term)), self._share(reply), strict=True)
+        middle = field.PRIME // 2  # noise can take a sum below zero
+        return tuple(
+            ((a + b + middle) % field.PRIME - middle) % self._noise.modulus for a, b in halves
+        )
+
+    def _examine(self, private: X25519PrivateKey, items: list[bytes]) -> list[Examined]:
+        examined, opened = [], []
+        for place, item in enumerate(map(Report.parse, items)):
+            examined.append(Examined(item.id, Verdict.UNREADABLE))
+            purpose = reports.purpose(
+                self.binding, self.message.arm, item.id, item.nonce, item.public_share
+            )
+            if share := keys.unseal(private, purpose, item.sealed):
+                opened.append((place, item, share))
+
+        held = [(item.nonce, item.public_share, share) for _, item, share in opened]
+        queried = self._prio.query(self.message.verification_key, TRUSTEE, held)
+        pairs = list(zip(opened, queried, strict=True))
+        verdicts = self._prio.decide(
+            [(item.public_share, (item.share, own.verifier_share)) for (_, item, _), own in pairs]
+        )
+        for ((place, item, _), own), valid in zip(pairs, verdicts, strict=True):
+            verdict = Verdict.COUNTED if valid else Verdict.INVALID
+            examined[place] = Examined(item.id, verdict, own.bits_share)
+        return examined
+
+    def term(self, secrets: Sequence[bytes]) -> bytes:
+        return self._prio.aggregate(secrets)
+
+    def open(self, term: bytes) -> bytes:
+        drawn = privacy.server_noise(self.binding.spec, self._noise)
+        return field.encode(field.decode(term) + np.array(drawn, object))

@@ -1,0 +1,11 @@
+"""Alembic's entry point. `migrate.upgrade` supplies the connection and its transaction."""
+
+from alembic import context
+
+context.configure(
+    connection=context.config.attributes["connection"],
+    transactional_ddl=True,
+    render_as_batch=True,
+)
+with context.begin_transaction():
+    context.run_migrations()

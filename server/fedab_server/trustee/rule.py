@@ -1,0 +1,115 @@
+"""The trustee's rule. Each call is one transaction, which is durable before the reply leaves.
+
+An id enters one sum, ever. A sum is opened once, with the full noise. So whatever the aggregator
+asks, a device is in at most one of the trustee's answers, and that answer is private by itself.
+"""
+
+from hashlib import sha256
+from typing import Any
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from prometheus_client import Counter
+from sqlalchemy import Connection, Row, insert, select, update
+
+from fedab_common.errors import Conflict, InvalidInput, OutOfStep
+from fedab_common.trustee import keys
+from fedab_common.trustee.mask_sum import MaskSum
+from fedab_common.trustee.report_sum import ReportSum
+from fedab_common.trustee.sums import Examined, Sum, Verdict
+from fedab_common.wire.v1 import trustee_pb2 as wire
+from fedab_server.database.lookup import Lookup
+from fedab_server.database.transactions import insert_if_new
+from fedab_server.serving.logs import log
+from fedab_server.trustee.custody import Custody
+from fedab_server.trustee.schema import chunks, custody, spent, sums
+
+_FIND_SPENT = Lookup(spent)
+_VERDICTS = Counter("fedab_trustee_items", "Items that this replica has judged.", ["verdict"])
+
+
+class Trustee:
+    def __init__(self, private: X25519PrivateKey, store: Custody) -> None:
+        self._private, self._store = private, store
+        self._public = keys.public(private)
+
+    def get_key(self, _: wire.GetKeyRequest) -> wire.GetKeyResponse:
+        return wire.GetKeyResponse(public_key=self._public)
+
+    def add_chunk(self, request: wire.AddChunkRequest) -> wire.AddChunkResponse:
+        total = self._sum(request.sum)
+        examined = total.examine(self._private, request.items)  # the slow part needs no lock
+        digest = sha256(request.items).digest()
+        place = (chunks.c.sum == total.id, chunks.c.number == request.number)
+        with self._store.write() as connection:
+            if before := connection.execute(select(chunks).where(*place)).first():
+                if before.digest != digest:
+                    raise Conflict(f"Chunk {request.number} of this sum came with other items.")
+                return wire.AddChunkResponse(verdicts=before.verdicts)
+            row = _row(connection, total)
+            if row.share is not None:
+                raise OutOfStep("This sum has been opened, and takes no further chunk.")
+
+            verdicts = _spend(connection, examined)
+            pairs = zip(examined, verdicts, strict=True)
+            secrets = [item.secret for item, verdict in pairs if verdict == Verdict.COUNTED]
+            term = total.add([row.term, total.term(secrets)])
+            _change(connection, total, counted=row.counted + len(secrets), term=term)
+            connection.execute(
+                insert(chunks).values(
+                    sum=total.id, number=request.number, digest=digest, verdicts=verdicts
+                )
+            )
+        for verdict in Verdict:
+            _VERDICTS.labels(verdict.name.lower()).inc(verdicts.count(verdict))
+        return wire.AddChunkResponse(verdicts=verdicts)
+
+    def open_sum(self, request: wire.OpenSumRequest) -> wire.OpenSumResponse:
+        total = self._sum(request.sum)
+        with self._store.write() as connection:
+            row = _row(connection, total)
+            if request.counted != row.counted:
+                raise Conflict(
+                    f"The trustee has counted {row.counted:,} devices in this sum, not "
+                    f"{request.counted:,}, so its share would not match the aggregator's."
+                )
+            if row.share is not None:
+                return wire.OpenSumResponse(share=row.share)
+            share = total.open(row.term)
+            _change(connection, total, share=share, term=None)
+            connection.execute(update(custody).values(opened=custody.c.opened + 1))
+        log("sum opened", binding=total.binding.digest.hex(), counted=row.counted)
+        return wire.OpenSumResponse(share=share)
+
+    def _sum(self, message: wire.Sum) -> Sum:
+        total = MaskSum(message) if message.plan else ReportSum(message)
+        if total.binding.trustee.public_bytes_raw() != self._public:
+            raise InvalidInput(
+                f"The spec names another trustee: this one's key is {self._public.hex()}."
+            )
+        return total
+
+
+def _spend(connection: Connection, examined: list[Examined]) -> bytes:
+    """The verdicts. An item whose seal opens spends its id, whether it is valid or not."""
+    wanted = {item.id for item in examined if item.verdict != Verdict.UNREADABLE}
+    unspent = wanted - {row.id for row in _FIND_SPENT(connection, keys=wanted)}
+    if unspent:
+        connection.execute(insert(spent), [{"id": each} for each in sorted(unspent)])
+    verdicts = bytearray()
+    for item in examined:
+        if item.verdict == Verdict.UNREADABLE:
+            verdicts.append(item.verdict)
+        else:
+            verdicts.append(item.verdict if item.id in unspent else Verdict.SPENT)
+            unspent.discard(item.id)
+    return bytes(verdicts)
+
+
+def _row(connection: Connection, total: Sum) -> Row[Any]:
+    new = insert_if_new(connection, sums).values(id=total.id, counted=0, term=total.add([]))
+    connection.execute(new)
+    return connection.execute(select(sums).where(sums.c.id == total.id)).one()
+
+
+def _change(connection: Connection, total: Sum, **values: object) -> None:
+    connection.execute(update(sums).where(sums.c.id == total.id).values(**values))
