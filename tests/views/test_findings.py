@@ -1,7 +1,8 @@
 import pytest
 
-from fedab.views.findings import conclusion
-from tests.views.results import effect, result
+from fedab.views.findings import conclusion, headline
+from fedab_common.result import Decision
+from tests.views.results import RATE, changed, effect, result
 
 FLAT = {"estimate": 0.001}
 
@@ -38,8 +39,36 @@ FLAT = {"estimate": 0.001}
             result(*(effect(f"m{i}") for i in range(9)), effect(**FLAT)),
             "9 of the 10 comparisons with a showed a clear difference: 9 higher.",
         ),
+        (result(effect(bounds=RATE)), "b raised visit by about 2 points compared with a."),
+        (result(effect(goal="lower")), "b worsened visit by about 10.0% compared with a."),
+        (
+            result(
+                effect(estimate=-0.02, goal="lower"), effect("spend"), effect("x", goal="lower")
+            ),
+            "b improved visit, raised spend but worsened x compared with a.",
+        ),
+        (
+            changed(result(effect(**FLAT)), finished=False),
+            "b showed no clear difference in visit compared with a, so far.",
+        ),
         (result(empty=["b"]), "No arm could be compared with a."),
     ],
 )
 def test_conclusion_claims_only_what_the_adjusted_tests_allow(shown, sentence):
     assert str(conclusion(shown)) == sentence
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "sentence"),
+    [
+        (["ship"], "Ship b."),
+        (["not-yet-known"], "Not yet known whether to ship b."),
+        (["do-not-ship", "ship", "ship"], "Ship c or d. Do not ship b."),
+        (["do-not-ship"] * 5, "Do not ship any of 5 arms."),
+    ],
+)
+def test_headline_is_the_decision_where_there_is_one(verdicts, sentence):
+    decisions = [
+        Decision(arm=a, verdict=v, reason="") for a, v in zip("bcdef", verdicts, strict=False)
+    ]
+    assert str(headline(changed(result(effect()), decisions=decisions))) == sentence

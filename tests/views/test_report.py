@@ -1,40 +1,47 @@
-import os
-
 import pytest
+from markupsafe import Markup
 
-from fedab.views.report import write_report
+from fedab.views.report import render, write_report
 from fedab.views.result import result_html
 from fedab_common.errors import InvalidInput
 from tests.views import browser
-from tests.views.results import effect, hostile, result, varied
+from tests.views.results import changed, decided, effect, hostile, in_waves, masked, result, varied
 
 CONSTANT = {"sampling_error": 0, "privacy_error": 0, "lower": 0, "upper": 0}
 RESULTS = {
     "varied": varied(),
     "hostile": hostile(),
+    "decided": decided(),
+    "long": in_waves(result(effect()), 300, {7: ("aborted", "Too few.")}),
     "one-sided": result(effect(upper=1.0), alternative="greater"),
     "nothing compared": result(empty=["b"]),
     "no noise": result(effect(estimate=0, **CONSTANT), epsilon=10_000),
 }
-PAGES = [(name, width) for name in RESULTS for width in (360, 820, 1280)]
-OBSERVE = """w => {
-    const all = selector => [...w.document.querySelectorAll(selector)];
+OBSERVE = """() => {
+    const all = selector => [...document.querySelectorAll(selector)];
     const box = node => node.getBoundingClientRect();
     const middle = node => (box(node).left + box(node).right) / 2;
-    const collide = (a, b) => box(a).right > box(b).left + 1 && box(b).right > box(a).left + 1
-        && box(a).bottom > box(b).top + 3 && box(b).bottom > box(a).top + 3;
-    const labels = all(".n, svg text, .verdict, dt");
+    const drawn = svg => {
+        const [zero, bar, dot] = svg.querySelectorAll(".zero, .interval, circle");
+        return [box(bar).left, middle(dot), box(bar).right].map(x => x - middle(zero));
+    };
     return {
-        text: w.document.body.innerText,
-        title: w.document.title,
+        text: document.body.innerText,
+        title: document.title,
         active: all("script, img, link, iframe, object, [src], [href], [onerror]").length,
-        overflow: w.document.documentElement.scrollWidth - w.innerWidth,
-        collisions: labels.filter((a, i) => labels.slice(0, i).some(b => collide(a, b)))
-            .map(node => node.textContent),
         verdicts: all(".verdict").map(node => node.textContent),
-        plots: all(".effect > svg").map(svg => {
-            const [zero, bar, dot] = svg.querySelectorAll(".zero, .interval, circle");
-            return [box(bar).left, middle(dot), box(bar).right].map(x => x - middle(zero));
+        colours: all(".effect circle")
+            .map(dot => getComputedStyle(dot).fill.match(/\\d+/g).map(Number)),
+        plots: all(".plot").map(drawn),
+        segments: all(".segment svg:has(circle)").map(drawn),
+        limits: all(".limit")
+            .map(line => middle(line) - middle(line.parentNode.querySelector(".zero"))),
+        looks: all(".look")
+            .map(look => [...look.querySelectorAll(".interval")].map(bar => box(bar).height)),
+        lost: all(".look:has(.lost)").map(look => look.querySelectorAll(".lost").length),
+        quantiles: all(".distribution").map(figure => {
+            const [arm, line] = figure.querySelectorAll(".of-arm, .at-arm");
+            return (middle(line) - box(arm).left) / box(arm).width;
         }),
     };
 }"""
@@ -50,12 +57,18 @@ def pages(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def seen(pages):
+async def seen(pages):
     """What Chromium makes of each report at each width."""
-    if not browser.CHROMIUM and not os.environ.get("CI"):
-        pytest.skip("chromium is not on PATH")
-    answers = browser.evaluate([(pages[name], width) for name, width in PAGES], OBSERVE)
-    return dict(zip(PAGES, answers, strict=True))
+    found = {}
+    async with browser.chromium() as chromium:
+        tab = await chromium.new_page()
+        for name, page in pages.items():
+            await tab.set_content(page)
+            for width in (360, 820, 1280):
+                await tab.set_viewport_size({"width": width, "height": 800})
+                found[name, width] = await tab.evaluate(OBSERVE)
+                found[name, width]["misfits"] = await tab.evaluate(browser.MISFITS)
+    return found
 
 
 def test_page_refers_to_nothing_outside_itself(pages):
@@ -65,8 +78,7 @@ def test_page_refers_to_nothing_outside_itself(pages):
 
 
 def test_page_fits_phone_and_desktop_with_no_figure_over_another(seen):
-    assert {page: s["overflow"] for page, s in seen.items() if s["overflow"] > 0} == {}
-    assert {page: s["collisions"] for page, s in seen.items() if s["collisions"]} == {}
+    assert {page: s["misfits"] for page, s in seen.items() if s["misfits"]} == {}
 
 
 def test_names_stay_text(seen):
@@ -108,15 +120,110 @@ def test_page_says_all_that_a_reader_needs(seen):
         "No device joined this arm",
         "19,400",
         "at most 2.72 times",
-        "At most 5% of an arm’s devices",
-        "A server that lies",
+        "At most 5% of an arm’s roster",
+        "970 devices in current",
+        "An aggregator that lies",
+        "Bounds that were taken from the data",
     ):
         assert words in seen["varied", 360]["text"]
     assert "no meaningful protection" in seen["no noise", 360]["text"]
 
 
+def words_of(shown):
+    return Markup(render("report.html", shown).partition("<body>")[2]).striptags()
+
+
+def test_page_gives_the_bounds_the_date_and_the_source():
+    for words in ("bounds 0 to 10,000", "9 March 2026, 06:30 UTC", "Source: visits.csv"):
+        assert words in words_of(decided())
+
+
+@pytest.mark.parametrize("hidden", [{"sampling_error": 0}, {"sampling_hidden": True}])
+def test_sampling_error_that_the_noise_hides_is_not_given_as_a_figure(hidden):
+    words = words_of(result(effect(**hidden)))
+    assert "Sampling hidden by the privacy noise" in words
+    assert "% of the variance" not in words
+
+
+def test_caveat_is_part_of_the_headline():
+    shown = changed(result(effect()), caveats=("This holds only for 350 rows.",))
+    headline = Markup(render("headline.html", shown).partition("</h1>")[0]).striptags()
+    assert headline.endswith("compared with a. This holds only for 350 rows.")
+    assert "This holds only for 350 rows." in result_html(shown)
+
+
+@pytest.mark.parametrize(
+    ("masks", "said", "unsaid"),
+    [
+        ("peers", ["The aggregator follows the protocol", "970 devices in a"], ["trustee"]),
+        ("both", ["the aggregator may cheat", "may pool", "970 devices in a"], ["lies about keys"]),
+        ("trustee", ["do not pool", "read every outcome"], ["roster", "unmask", "neighbours"]),
+    ],
+)
+def test_page_states_the_assumptions_of_its_own_mode_alone(masks, said, unsaid):
+    words = words_of(masked(masks))
+    assert [part for part in said + unsaid if part in words] == said
+
+
+def test_invalid_reports_are_counted_on_the_page():
+    assert "46 invalid reports were dropped" in words_of(masked("trustee", invalid=23))
+
+
+def test_waves_show_each_interval_narrowing_and_what_was_lost(seen):
+    page = seen["decided", 1280]
+    assert page["lost"] == [2] * 4
+    for heights in page["looks"]:
+        assert len(heights) == 12
+        assert heights[2:] == sorted(heights[2:], reverse=True)
+        assert heights[2] > 2 * heights[-1]
+    for words in ("Wave 4 was aborted. Arm wallet", "Wave 9 was set aside.", "It is safe to stop."):
+        assert words in page["text"]
+    assert len(seen["long", 360]["looks"][0]) == 50
+
+
+def test_goal_makes_one_rise_green_and_another_red(seen):
+    page = seen["decided", 1280]
+    (red, green, _), *_, (worse_red, worse_green, _) = page["colours"]
+    assert green > 2 * red
+    assert worse_red > 2 * worse_green
+    assert page["verdicts"][:3] == ["Ship", "Do not ship", "Better"]
+    assert page["verdicts"][-2:] == ["Worse", "Guardrail broken"]
+
+
+def test_guardrail_is_drawn_where_the_harm_begins(seen):
+    page, broken = seen["decided", 1280], decided().effects[-1]
+    scale = page["plots"][-1][1] / broken.estimate
+    assert page["limits"][-1] == pytest.approx(broken.guardrail * scale, abs=2)
+
+
+def test_segments_have_sizes_intervals_and_their_test(seen):
+    page = seen["decided", 1280]
+    shown = [part for part in decided().segments if not part.withheld]
+    scale = page["segments"][0][1] / shown[0].estimate
+    for drawn, part in zip(page["segments"], shown, strict=True):
+        expected = [x * scale for x in (part.lower, part.estimate, part.upper)]
+        assert drawn == pytest.approx(expected, abs=2)
+    for words in (
+        "about 9,012 and 9,103",
+        "Too few devices",
+        "differs between segments (p = 0.0002",
+    ):
+        assert words in page["text"]
+
+
+def test_quantile_is_marked_in_its_own_bucket_and_the_clipped_share_is_given(seen):
+    page, load = seen["decided", 360], decided().effects[-1]
+    edges = load.distribution.edges
+    bucket = int(page["quantiles"][-1] * (len(edges) - 1))
+    assert edges[bucket] <= load.arm_mean <= edges[bucket + 1]
+    assert "At or above 10,000: about 1.2% in current and 1.9% in wallet" in page["text"]
+    assert "At or below 0: about 0.0% in current" in page["text"]
+
+
 def test_notebook_fragment_has_the_figures_and_escapes_names():
     assert "[+0.06994, +0.08326]" in result_html(varied())
+    for words in ("Do not ship", "Guardrail broken", "too small to tell", "Wave 9 was set aside"):
+        assert words in result_html(decided())
     fragment = result_html(hostile())
     assert "&lt;img src=x" in fragment
     assert not any(tag in fragment for tag in ("<img", "<script", "<style", "<html"))

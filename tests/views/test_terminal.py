@@ -5,9 +5,21 @@ import sys
 import numpy as np
 import pytest
 
+from fedab.commands.output import deliver
+from fedab.printable import Result
 from fedab.views import figures, terminal
 from fedab.views.result import result_text, show_result
-from tests.views.results import effect, hostile, result, varied
+from tests.views.results import (
+    RATE,
+    changed,
+    decided,
+    effect,
+    hostile,
+    in_waves,
+    masked,
+    result,
+    varied,
+)
 
 
 def test_safe_escapes_what_steers_a_terminal_and_keeps_other_text():
@@ -78,3 +90,88 @@ def test_result_is_printed_where_only_ascii_can_be(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "ascii"))
     show_result(result(effect()))
     assert b"[+0.0102, +0.0298]" in raw.getvalue()
+
+
+def words_of(shown):
+    return " ".join(result_text(shown).split())
+
+
+def test_rate_reads_as_a_percentage_and_its_change_as_points():
+    words = words_of(result(effect(bounds=RATE)))
+    assert "rate, 20.0% in a; bounds 0 to 1" in words
+    assert "b 22.0% +2.0 points [+1.0, +3.0]" in words
+    assert "points" not in words_of(result(effect(bounds=RATE, kind="ratio")))
+
+
+def test_one_sided_lift_opens_the_way_that_its_effect_does():
+    assert "+5.1% or more" in words_of(result(effect(mean=-0.2), alternative="greater"))
+
+
+def test_caveat_follows_the_headline():
+    shown = changed(result(effect()), caveats=("This counts rows.",))
+    assert "compared with a. This counts rows." in words_of(shown)
+
+
+@pytest.mark.parametrize(
+    ("quantile", "name"), [(0.5, "median"), (0.11, "11th"), (0.91, "91st"), (0.999, "99.9th")]
+)
+def test_quantile_is_named(quantile, name):
+    assert f"visit: {name}" in words_of(result(effect(kind="quantile", quantile=quantile)))
+
+
+def test_decision_guardrails_segments_and_waves_fit_80_columns():
+    assert max(map(len, result_text(decided()).splitlines())) <= 80
+    for words in (
+        "Ship one page. Do not ship wallet.",
+        "wallet: do not ship. It broke the guardrail of load.",
+        "wallet: worse. wallet: guardrail broken. The data show a rise of more than 150.",
+        "de 9,012 9,103 +3.1 points [+2.1, +4.1]",
+        "li 0 0 too small to tell",
+        "The effect differs between segments",
+        "14 54,000 +1.66 points [+0.99, +2.33]",
+        "Wave 9 was set aside. Its sums are impossible",
+    ):
+        assert words in words_of(decided())
+
+
+def test_each_look_is_drawn_and_lost_waves_with_one_cause_are_told_once():
+    text = result_text(
+        in_waves(result(effect()), 14, dict.fromkeys((3, 4, 5), ("aborted", "Few.")))
+    )
+    drawn = [line.count("=") for line in text.splitlines() if "=o" in line or "o=" in line]
+    assert len(drawn) == 11
+    assert drawn[0] > 2 * drawn[-1]
+    assert "Waves 3 to 5 were aborted. Few." in text
+
+
+@pytest.mark.parametrize(
+    ("state", "words"),
+    [
+        ({}, "are not counted so far. 36,000 devices were counted in 4 waves"),
+        ({}, "It is safe to stop."),
+        ({"safe_to_stop": False}, "It is not safe to stop"),
+        ({"finished": True}, "4,000 of the 40,000 enrolled devices (10%) were never counted."),
+    ],
+)
+def test_waves_say_who_is_left_and_whether_to_stop(state, words):
+    assert words in words_of(in_waves(result(effect()), 4, **state))
+
+
+def test_safe_to_stop_is_not_passed_off_as_settled():
+    assert "not all is clear" in words_of(in_waves(result(effect(estimate=0.001))))
+    assert "not all is clear" not in words_of(in_waves(result(effect())))
+
+
+def test_trustee_mode_gives_its_own_assumption_and_the_reports_dropped():
+    words = words_of(masked("trustee", invalid=2))
+    assert "4 invalid reports were dropped" in words
+    assert "do not pool what they see" in words
+    assert "roster" not in words
+
+
+def test_json_is_the_record_in_its_own_units_with_any_known_effects(capsys):
+    shown = Result.model_validate(decided().model_dump())
+    deliver(shown, True, None, {("converted", "wallet"): 0.002})
+    printed = json.loads(capsys.readouterr().out)
+    assert [e.pop("truth") for e in printed["effects"]] == [None, 0.002, None, None]
+    assert printed == decided().model_dump(mode="json")

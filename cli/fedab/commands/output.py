@@ -36,7 +36,7 @@ def deliver(
     if json:
         record = result.to_dict()
         for effect in record["effects"] if truth else ():
-            effect["truth"] = truth and truth[effect["metric"], effect["arm"]]
+            effect["truth"] = truth and truth.get((effect["metric"], effect["arm"]))
         print_json(record)
     else:
         show_result(result, truth)

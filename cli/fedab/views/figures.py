@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from fedab.views.terminal import number
-from fedab_common.result import Effect, Lift, Result
+from fedab.views.units import Unit
+from fedab_common.result import Effect, Lift, Range, Result
 from fedab_common.spec import Alternative
 
 Truth = Mapping[tuple[str, str], float]  # (metric, arm) to the known effect
@@ -26,31 +28,54 @@ class Ends(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Figures:
-    """One metric's effects, and the number of decimals that their precision deserves."""
+    """One metric's effects, in a unit with the decimals that their precision deserves."""
 
     name: str
     effects: tuple[Effect, ...]
-    decimals: int | None  # None where fixed decimals would run too long
+    unit: Unit
     side: Alternative
 
-    def plain(self, x: float) -> str:
-        return number(x, 6) if self.decimals is None else f"{x:,.{self.decimals}f}"
+    def interval(self, found: Effect | Range) -> Ends:
+        return self._ends(self.unit.signed(found.lower), self.unit.signed(found.upper))
 
-    def signed(self, x: float) -> str:
-        return f"{'+' if x > 0 else ''}{self.plain(x + 0.0)}"
+    def lift_interval(self, relative: Lift) -> Ends:
+        return self._ends(lift(relative.lower), lift(relative.upper))
 
-    def interval(self, effect: Effect) -> Ends:
-        return _ends(self.signed(effect.lower), self.signed(effect.upper), self.side)
+    def drawn(self, estimate: float, found: Effect | Range) -> tuple[float, float]:
+        """What a plot must hold. An open end lies at the bounds, and would squeeze the rest."""
+        return (
+            2 * estimate - found.upper if self.side == "less" else found.lower,
+            2 * estimate - found.lower if self.side == "greater" else found.upper,
+        )
 
-    def lift_interval(self, effect: Effect, relative: Lift) -> Ends:
-        side = self.side
-        if effect.control_mean < 0 and side != "two-sided":
-            side = "less" if side == "greater" else "greater"
-        return _ends(lift(relative.lower), lift(relative.upper), side)
+    @property
+    def statistic(self) -> str:
+        """What is compared, such as "rate" or "95th percentile"."""
+        first = self.effects[0]
+        if first.quantile:
+            return _percentile(first.quantile)
+        mean = "rate" if self.unit.rate else "mean"
+        return {"ratio": "ratio of means", "cuped": f"CUPED-adjusted {mean}"}.get(first.kind, mean)
 
+    @property
+    def column(self) -> str:
+        """The statistic in one word."""
+        kind = self.effects[0].kind
+        return kind if kind in ("ratio", "quantile") else "rate" if self.unit.rate else "mean"
 
-def _ends(lower: str, upper: str, side: Alternative) -> Ends:
-    return Ends(None if side == "less" else lower, None if side == "greater" else upper)
+    @property
+    def bounds(self) -> str:
+        """Empty where the result does not give them."""
+        first = self.effects[0]
+        if not first.bounds:
+            return ""
+        whose = "numerator’s bounds" if first.kind == "ratio" else "bounds"
+        return f"{whose} {number(first.bounds.lower, 10)} to {number(first.bounds.upper, 10)}"
+
+    def _ends(self, lower: str, upper: str) -> Ends:
+        return Ends(
+            None if self.side == "less" else lower, None if self.side == "greater" else upper
+        )
 
 
 def by_metric(result: Result) -> list[Figures]:
@@ -58,15 +83,26 @@ def by_metric(result: Result) -> list[Figures]:
     for effect in result.effects:
         groups.setdefault(effect.metric, []).append(effect)
     side = result.analysis.alternative
-    return [Figures(name, tuple(group), _decimals(group), side) for name, group in groups.items()]
+    return [Figures(name, tuple(group), _unit(group), side) for name, group in groups.items()]
 
 
-def _decimals(effects: list[Effect]) -> int | None:
+def unit_of(effect: Effect) -> Unit:
+    bounds = effect.bounds
+    return Unit.of((bounds.lower, bounds.upper) if bounds else None, effect.kind)
+
+
+def _unit(effects: list[Effect]) -> Unit:
     error = min(math.hypot(e.sampling_error, e.privacy_error) for e in effects)
     largest = max(abs(x) for e in effects for x in (e.control_mean, e.arm_mean, e.lower, e.upper))
-    if error < 1e-8 or largest >= 1e13:
-        return None
-    return max(0, 2 - math.floor(math.log10(2 * error)))
+    return unit_of(effects[0]).fitted(error, largest)
+
+
+def _percentile(quantile: float) -> str:
+    if quantile == 0.5:
+        return "median"
+    rank = percent(quantile).removesuffix("%")
+    endings = {} if rank in ("11", "12", "13") else {"1": "st", "2": "nd", "3": "rd"}
+    return f"{rank}{endings.get(rank[-1], 'th')} percentile"
 
 
 def percent(fraction: float) -> str:
@@ -93,8 +129,10 @@ def at_most(x: float, digits: int = 4) -> str:
     return number(shown)
 
 
-def privacy_share(effect: Effect) -> float:
-    """The part of the estimate's variance that is privacy noise."""
+def privacy_share(effect: Effect) -> float | None:
+    """The part of the estimate's variance that is privacy noise. None if that hides the rest."""
+    if effect.sampling_hidden or (effect.privacy_error and not effect.sampling_error):
+        return None
     total = math.hypot(effect.sampling_error, effect.privacy_error)
     return (effect.privacy_error / total) ** 2 if total else 0.0
 
@@ -104,3 +142,21 @@ def share(fraction: float) -> str:
     if 0 < fraction < 0.01:
         return "<1%"
     return ">99%" if 0.99 < fraction < 1 else f"{fraction:.0%}"
+
+
+def count(n: int, thing: str) -> str:
+    return f"{n:,} {thing}{'' if n == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    for size, name in ((86_400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {name}"
+    return f"{max(seconds, 0):.0f} s"
+
+
+def date(iso: str) -> str:
+    """In UTC, so that a report reads the same wherever it was made."""
+    moment = datetime.fromisoformat(iso)
+    moment = moment.astimezone(UTC) if moment.tzinfo else moment
+    return f"{moment.day} {moment:%B %Y, %H:%M} UTC"

@@ -1,4 +1,4 @@
-"""A result as one self-contained web page."""
+"""A result as one self-contained web page, or as a part of another."""
 
 import math
 from functools import cache
@@ -8,12 +8,13 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from fedab.views import figures, findings
+from fedab.views import assumptions, figures, findings, histogram, segments, waves
 from fedab.views.axis import Axis
 from fedab.views.figures import Figures, Truth
+from fedab.views.sentence import Sentence
 from fedab.views.terminal import number, safe
 from fedab_common.errors import InvalidInput
-from fedab_common.result import Result
+from fedab_common.result import Effect, Result
 
 
 def write_report(result: Result, path: str | PathLike[str], truth: Truth | None = None) -> None:
@@ -29,23 +30,28 @@ def write_report(result: Result, path: str | PathLike[str], truth: Truth | None 
         ) from None
 
 
-def render(template: str, result: Result, truth: Truth | None = None) -> str:
+def render(template: str, result: Result, truth: Truth | None = None) -> Markup:
+    """`headline.html` and `findings.html` are the report's body, for any page with `report.css`.
+
+    They hold no script and no inline style, so a strict content security policy admits them.
+    """
     known = truth or {}
     metrics = [(metric, _axis(metric, known)) for metric in figures.by_metric(result)]
-    return _environment().get_template(template).render(result=result, metrics=metrics, truth=known)
+    page = environment().get_template(template)
+    return Markup(page.render(result=result, metrics=metrics, truth=known))
 
 
 def _axis(metric: Figures, truth: Truth) -> Axis:
-    points = []
+    points: list[float] = []
     for effect in metric.effects:
-        lower, upper = effect.lower, effect.upper
-        # An open end lies at the metric's bounds, and would squeeze the rest into a corner.
-        if metric.side == "greater":
-            upper = 2 * effect.estimate - lower
-        elif metric.side == "less":
-            lower = 2 * effect.estimate - upper
-        points += [lower, upper, truth.get((effect.metric, effect.arm), 0.0)]
-    return Axis.around(points)
+        points += metric.drawn(effect.estimate, effect)
+        points += truth.get((effect.metric, effect.arm), 0.0), _tolerated(effect)
+    return Axis.around(points, metric.unit.scale)
+
+
+def _tolerated(effect: Effect) -> float:
+    """The guardrail as a difference; 0 without one."""
+    return (effect.guardrail or 0.0) * (-1 if effect.goal == "higher" else 1)
 
 
 def _name(text: str) -> Markup:
@@ -53,19 +59,28 @@ def _name(text: str) -> Markup:
     return Markup("<bdi>{}</bdi>").format(safe(text))
 
 
-def _sentence(sentence: findings.Sentence) -> Markup:
+def _sentence(sentence: Sentence) -> Markup:
     return Markup(sentence.words).format(*map(_name, sentence.names))
 
 
 @cache
-def _environment() -> Environment:
-    environment = Environment(
+def environment() -> Environment:
+    templates = Environment(
         loader=PackageLoader("fedab.views"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(figures=figures, findings=findings, exp=math.exp)
-    environment.filters.update(name=_name, sentence=_sentence, text=safe, number=number)
-    return environment
+    templates.globals.update(
+        assumptions=assumptions,
+        figures=figures,
+        findings=findings,
+        histogram=histogram,
+        segments=segments,
+        waves=waves,
+        tolerated=_tolerated,
+        exp=math.exp,
+    )
+    templates.filters.update(name=_name, sentence=_sentence, text=safe, number=number)
+    return templates

@@ -2,19 +2,22 @@
 
 import io
 
-from rich import box
-from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
-from fedab.views import figures, findings, terminal
+from fedab.views import assumptions, figures, findings, histogram, segments, terminal, waves
+from fedab.views.axis import Axis
 from fedab.views.figures import Figures, Truth
+from fedab.views.table import print_table
 from fedab.views.terminal import safe
 from fedab_common.result import Effect, Result
 
-_NARROWEST_NAME = 12
-_GAP = 2
+_LOOKS = 32  # shared among the effects; the report and the JSON have more
+_PLOT = 25  # characters
+_COLOURS = {
+    **dict.fromkeys(("ship", "better", "held"), "green"),
+    **dict.fromkeys(("do-not-ship", "worse", "broken"), "red"),
+}
 
 
 def show_result(result: Result, truth: Truth | None = None) -> None:
@@ -48,22 +51,28 @@ def result_html(result: Result) -> str:
 
 def _print(console: Console, result: Result, truth: Truth) -> None:
     console.print(Text(safe(result.experiment), "bold"))
-    console.print(safe(findings.conclusion(result)))
+    console.print(safe(" ".join((str(findings.headline(result)), *result.caveats))))
+    for decision in result.decisions:
+        label = findings.decision_label(decision.verdict).lower()
+        _print_note(console, decision.arm, label, decision.reason, decision.verdict)
+    if result.decisions:
+        console.print(safe(findings.conclusion(result)))
     for metric in figures.by_metric(result):
         console.print()
         _print_metric(console, result, metric, truth)
+    _print_segments(console, result)
+    for history in waves.histories(result, max(_LOOKS // (len(result.effects) + 1), 3)):
+        console.print()
+        _print_history(console, result, history)
     console.print()
-    _print_table(
-        console,
-        ["devices", "enrolled", "reported"],
-        [[arm.name, f"{arm.enrolled:,}", f"{arm.reported:,}"] for arm in result.arms],
-    )
+    _print_devices(console, result)
     console.print()
     privacy = result.privacy
     console.print(
         f"Privacy: ε = {figures.at_most(privacy.epsilon)}, δ = {figures.at_most(privacy.delta)} "
         f"for the whole release ({safe(privacy.mechanism)}, {safe(privacy.accountant)} accountant)."
     )
+    console.print(safe(f"Assumed: {' '.join(map(str, assumptions.assumed(result)))}"), style="dim")
     console.print(f"{findings.method(result)}. {safe(result.scope)}", style="dim")
     if result.warnings:
         console.print()
@@ -72,58 +81,111 @@ def _print(console: Console, result: Result, truth: Truth) -> None:
 
 
 def _print_metric(console: Console, result: Result, metric: Figures, truth: Truth) -> None:
-    first, several = metric.effects[0], len(result.effects) > 1
-    console.print(
-        Text.assemble(
-            (safe(metric.name), "bold"),
-            f": {findings.KINDS[first.kind]}, {metric.plain(first.control_mean)} "
-            f"in {safe(result.arms[0].name)}",
-        )
-    )
-    interval = f"{figures.percent(result.analysis.confidence)} interval"
-    heads = ["arm", "ratio" if first.kind == "ratio" else "mean", "effect", interval, "p"]
+    first, unit, several = metric.effects[0], metric.unit, len(result.effects) > 1
+    about = [
+        f"{metric.statistic}, {unit.level(first.control_mean)} in {safe(result.arms[0].name)}",
+        first.goal and f"{first.goal} is better",
+        metric.bounds,
+    ]
+    console.print(Text.assemble((safe(metric.name), "bold"), f": {'; '.join(filter(None, about))}"))
+    heads = ["arm", metric.column, "effect", _interval(result), "p"]
     rows = []
     for effect in metric.effects:
-        row = [effect.arm, metric.plain(effect.arm_mean), metric.signed(effect.estimate)]
+        row = [effect.arm, unit.level(effect.arm_mean), unit.change(effect.estimate)]
         row += [str(metric.interval(effect)), figures.p_value(effect.p_value)]
         rows.append([*row, figures.p_value(effect.p_value_holm)] if several else row)
         if lift := effect.lift:
-            ends = str(metric.lift_interval(effect, lift))
-            rows.append(["  lift", "", figures.lift(lift.estimate), ends])
+            rows.append(
+                ["  lift", "", figures.lift(lift.estimate), str(metric.lift_interval(lift))]
+            )
         if (known := truth.get((effect.metric, effect.arm))) is not None:
             side = "inside" if effect.lower <= known <= effect.upper else "outside"
-            rows.append(["  true effect", "", metric.signed(known), f"{side} the interval"])
-    _print_table(console, [*heads, "Holm p"] if several else heads, rows)
+            rows.append(["  true effect", "", unit.change(known), f"{side} the interval"])
+    print_table(console, [*heads, "Holm p"] if several else heads, rows)
     for effect in metric.effects:
-        for note in _notes(result, effect):
-            console.print(f"{safe(effect.arm)}: {safe(note)}", style="dim")
+        _print_notes(console, result, effect)
 
 
-def _notes(result: Result, effect: Effect) -> list[str]:
-    notes = []
-    if findings.verdict(result, effect) == "unconfirmed":
-        notes.append(f"not confirmed. {findings.unconfirmed_note(result)}")
+def _print_notes(console: Console, result: Result, effect: Effect) -> None:
+    arm, verdict = effect.arm, findings.verdict(result, effect)
+    if verdict in ("better", "worse"):
+        _print_note(console, arm, verdict, "", verdict)
+    if guardrail := findings.guardrail(effect):
+        _print_note(console, arm, guardrail[0].lower(), guardrail[1], effect.guardrail_state)
+    if verdict == "unconfirmed":
+        _print_note(console, arm, "not confirmed", findings.unconfirmed_note(result))
     if effect.lift is None and effect.lift_withheld:
-        notes.append(f"lift withheld. {effect.lift_withheld}")
-    return notes
+        _print_note(console, arm, "lift withheld", effect.lift_withheld)
+    if effect.distribution:
+        clipped = histogram.at_bounds(effect.distribution, result.arms[0].name, arm)
+        console.print(safe(clipped), style="dim")
 
 
-def _print_table(console: Console, heads: list[str], rows: list[list[str]]) -> None:
-    """A name and figures in each row. Names fold; where figures do not fit, they are stacked."""
-    rows = [[safe(row[0]), *row[1:], *[""] * (len(heads) - len(row))] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(heads, *rows, strict=True)]
-    room = console.width - sum(widths[1:]) - _GAP * len(widths[1:])
-    if room < min(widths[0], _NARROWEST_NAME):
-        for name, *cells in rows:
-            console.print(name)
-            for head, cell in zip(heads[1:], cells, strict=True):
-                if cell:
-                    console.print(f"    {head}: {cell}", soft_wrap=True)
-        return
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-    table.add_column(heads[0], width=min(widths[0], room), overflow="fold")
-    for head, width in zip(heads[1:], widths[1:], strict=True):
-        table.add_column(head, justify="right", width=width, no_wrap=True)
-    for row in rows:
-        table.add_row(*row)
-    console.print(table)
+def _print_note(console: Console, arm: str, label: str, why: str, tone: str | None = None) -> None:
+    colour = _COLOURS.get(tone or "", "")
+    console.print(Text.assemble(f"{safe(arm)}: ", (f"{label}.", colour), f" {safe(why)}".rstrip()))
+
+
+def _print_segments(console: Console, result: Result) -> None:
+    for part in (parts := segments.breakdowns(result)):
+        metric = part.metric
+        console.print()
+        console.print(Text(safe(f"{metric.name} by {part.segment}: {part.overall.arm}"), "bold"))
+        rows = [
+            [row.value, *row.sizes, metric.unit.change(row.estimate), str(metric.interval(found))]
+            if (found := row.interval)
+            else [row.value, *row.sizes, "", "too small to tell"]
+            for row in part.rows
+        ]
+        print_table(console, ["segment", "in control", "in arm", "effect", _interval(result)], rows)
+        console.print(part.test)
+    if parts:
+        console.print(segments.CAUTION, style="dim")
+
+
+def _print_history(console: Console, result: Result, history: waves.History) -> None:
+    metric = history.metric
+    console.print(Text(safe(f"{metric.name}, wave by wave: {history.arm}"), "bold"))
+    heads = ["wave", "counted", "effect", _interval(result)]
+    rows = [
+        [
+            str(look.wave),
+            f"{look.counted:,}",
+            metric.unit.change(look.effect.estimate),
+            str(metric.interval(look.effect)),
+        ]
+        for look in history.looks
+    ]
+    used = sum(max(map(len, column)) + 2 for column in zip(heads, *rows, strict=True))
+    if used + _PLOT <= console.width:
+        heads.append("")
+        for row, look in zip(rows, history.looks, strict=True):
+            row.append(_plot(history.axis, look.effect))
+    print_table(console, heads, rows)
+
+
+def _plot(axis: Axis, effect: Effect) -> str:
+    """Such as `..|..===o===..`, where the stroke is zero."""
+    lower, upper, zero, estimate = (
+        round(axis.fraction(x) * (_PLOT - 1))
+        for x in (effect.lower, effect.upper, 0, effect.estimate)
+    )
+    cells = ["=" if lower <= place <= upper else "." for place in range(_PLOT)]
+    cells[zero], cells[estimate] = "|", "o"
+    return "".join(cells)
+
+
+def _print_devices(console: Console, result: Result) -> None:
+    rows = [[arm.name, f"{arm.enrolled:,}", f"{arm.reported:,}"] for arm in result.arms]
+    print_table(console, ["devices", "enrolled", "counted"], rows)
+    for line in filter(None, (waves.uncounted(result), waves.dropped(result))):
+        console.print(line)
+    for fate, reason in waves.lost(result.waves):
+        console.print(Text.assemble((fate, "yellow"), f" {safe(reason)}"))
+    if result.planned:
+        answer, why = waves.stopping(result)
+        console.print(Text.assemble(f"{waves.progress(result)} ", (answer, "bold"), f" {why}"))
+
+
+def _interval(result: Result) -> str:
+    return f"{figures.percent(result.analysis.confidence)} interval"

@@ -1,24 +1,97 @@
-"""An experiment's progress: as a table, or as live bars."""
+"""An experiment's progress: in words, as a table, or as live bars."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.cells import cell_len, set_cell_size
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-from fedab.views.terminal import console, safe
+from fedab.views import figures, waves
+from fedab.views.bars import Bar, live_bars
+from fedab.views.terminal import safe
+from fedab_common.secagg.step import Step
 from fedab_common.status import Status
 
 COUNTS = ("enrolled", "advertised", "shared", "reported", "revealed")
 STEPS = ("enrol", "advertise keys", "send shares", "upload counts", "reveal shares")
 
 
-def summary(status: Status) -> str:
+def total(status: Status, count: str) -> int:
+    return sum(getattr(arm, count) for arm in status.arms)
+
+
+def running(status: Status) -> bool:
+    """Whether a wave is under way: the state is also "collecting" while the last is awaited."""
     if status.state != "collecting":
-        return status.state
-    if status.seconds_left is not None:
-        return f"step {status.step} of 4, {status.seconds_left:,.0f} s left"
-    return "unmasking" if status.step == 4 and not status.reason else f"closing step {status.step}"
+        return False
+    if status.waves:
+        return status.waves[-1].state == "running"
+    return status.attempt > 0 and status.next_wave_seconds is None
+
+
+def summary(status: Status) -> str:
+    if running(status):
+        return f"wave {status.attempt}, {_step(status)}" if status.planned else _step(status)
+    state = "closed, awaiting the last wave" if status.state == "collecting" else status.state
+    if status.next_wave_seconds is None:
+        return state
+    if status.next_wave_seconds < 1:
+        return f"{state}, next wave when enough devices are ready"
+    return f"{state}, next wave in {figures.duration(status.next_wave_seconds)}"
+
+
+def _step(status: Status) -> str:
+    if status.masks == "trustee":
+        return "checking reports with the trustee"
+    if status.seconds_left is None:
+        last = status.step == Step.REVEAL and not status.reason
+        return "unmasking" if last else f"closing step {status.step}"
+    missing = f"{figures.count(status.missing_shares, 'share')} missing, "
+    return (
+        f"step {status.step} of {len(Step)}, {missing if status.missing_shares else ''}"
+        f"{figures.duration(status.seconds_left)} left"
+    )
+
+
+def counts(status: Status) -> dict[str, str]:
+    """The fields of an arm that are worth showing, each with its word, in a device's order."""
+    steps, cut = status.masks != "trustee", status.attempt > 0
+    fields = (
+        ("enrolled", "enrolled", True),
+        ("invited", "invited", cut and status.planned),
+        ("declined", "declined", total(status, "declined")),
+        ("advertised", "roster", cut and steps),
+        ("shared", "shared", cut and steps),
+        ("uploaded", "uploaded", cut),
+        (
+            "reported",
+            "survivors" if steps else "valid",
+            total(status, "reported") != total(status, "uploaded"),
+        ),
+        ("revealed", "revealed", cut and steps),
+        ("counted", "counted", cut),
+    )
+    return {field: word for field, word, shown in fields if shown}
+
+
+def progress(status: Status) -> str:
+    released = figures.count(sum(wave.state == "released" for wave in status.waves), "wave")
+    counted = total(status, "counted")
+    return f"{counted:,} of {status.planned:,} planned devices counted, in {released}."
+
+
+def setbacks(status: Status, after: int = 0) -> list[tuple[str, str]]:
+    """What went wrong after that wave, or is holding things up, and why."""
+    found = list(waves.lost([wave for wave in status.waves if wave.number > after]))
+    if status.reason and all(status.reason != wave.reason for wave in status.waves):
+        found.append(("", status.reason))
+    if status.missing_shares and running(status):
+        found.append(
+            (
+                f"Step {Step.REVEAL} lacks {figures.count(status.missing_shares, 'share')}.",
+                "It stays open for survivors to come back. Ending it now would lose the wave.",
+            )
+        )
+    return found
 
 
 def columns(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
@@ -35,54 +108,77 @@ def columns(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
 
 
 def status_text(status: Status) -> str:
-    rows = [[arm.name, *(f"{getattr(arm, count):,}" for count in COUNTS)] for arm in status.arms]
-    lines = [f"{safe(status.name)}: {summary(status)}", columns([["arm", *COUNTS], *rows])]
-    if status.reason:
-        lines.append(safe(status.reason))
+    shown = counts(status)
+    rows = [[arm.name, *(f"{getattr(arm, field):,}" for field in shown)] for arm in status.arms]
+    lines = [f"{safe(status.name)}: {summary(status)}", columns([["arm", *shown.values()], *rows])]
+    if status.planned:
+        lines.append(progress(status))
+        if status.attempt:
+            lines.append(f"The columns between enrolled and counted are of wave {status.attempt}.")
+    lines += (safe(f"{what} {why}".strip()) for what, why in setbacks(status))
     return "\n".join(lines + [f"Warning: {safe(warning)}" for warning in status.warnings])
 
 
 @contextmanager
-def step_bars(devices: int | None) -> Iterator[Callable[[Sequence[int], int, str], None]]:
+def step_bars(
+    devices: int | None, steps: Sequence[str] = STEPS
+) -> Iterator[Callable[[Sequence[int], int, str], None]]:
     """Shows how many have answered each step, on standard error.
 
-    The function takes those five counts, the current step and a note. Where there is no
-    terminal, it prints one line as each step is passed.
+    The function takes a count for each of `steps`, the current one's place and a note. Where
+    there is no terminal, it prints one line as each is passed.
     """
-    out = console(stderr=True)
-    description = TextColumn("{task.description:<14}", markup=False)
-    note = TextColumn("{task.fields[note]}", style="dim", markup=False)
-    bars = Progress(
-        description, BarColumn(16), MofNCompleteColumn(), note,
-        console=out, refresh_per_second=4, disable=not out.is_terminal,
-    )  # fmt: skip
-    rows = [bars.add_task(step, total=None, visible=False, note="") for step in STEPS]
-    passed = 0
+    with live_bars() as draw:
 
-    def show(answered: Sequence[int], current: int, text: str) -> None:
-        nonlocal passed
-        enrolling = answered[0] if current else devices
-        for step, (row, total) in enumerate(zip(rows, (enrolling, *answered), strict=False)):
-            shown = text if step == min(current, 4) else ""
-            bars.update(
-                row, completed=answered[step], total=total, visible=step <= current, note=shown
-            )
-        while passed < current and not out.is_terminal:
-            out.print(f"{STEPS[passed]}: {answered[passed]:,} devices")
-            passed += 1
+        def show(answered: Sequence[int], current: int, note: str) -> None:
+            draw(*_steps(steps, answered, current, devices), note)
 
-    with bars:
         yield show
 
 
 @contextmanager
 def live_status(devices: int | None = None) -> Iterator[Callable[[Status], None]]:
-    with step_bars(devices) as show:
+    """Follows a status on standard error. `devices` is the size of a local run."""
+    with live_bars() as draw:
 
         def update(status: Status) -> None:
-            answered = [sum(getattr(arm, count) for arm in status.arms) for count in COUNTS]
             # A local run has no deadline worth showing.
-            note = "" if devices and status.seconds_left else summary(status)
-            show(answered, 5 if status.state == "released" else status.step, note)
+            timed = status.seconds_left is not None or status.next_wave_seconds is not None
+            note = "" if devices and timed else summary(status)
+            draw(*(_by_wave if status.planned else _by_step)(status, devices), note)
 
         yield update
+
+
+def _by_step(status: Status, devices: int | None) -> tuple[list[Bar], list[str]]:
+    answered = [total(status, count) for count in COUNTS]
+    steps: Sequence[str] = STEPS
+    if status.masks == "trustee":
+        steps, answered = ("enrol", "check reports"), [answered[0], total(status, "reported")]
+    current = len(steps) if status.state == "released" else min(status.step, len(steps) - 1)
+    return _steps(steps, answered, current, devices)
+
+
+def _by_wave(status: Status, devices: int | None) -> tuple[list[Bar], list[str]]:
+    bars = [
+        Bar("enrolled", total(status, "enrolled"), devices or status.planned),
+        Bar("counted", total(status, "counted"), devices or status.planned),
+    ]
+    if running(status):
+        count = "reported" if status.masks == "trustee" else COUNTS[status.step]
+        bars.append(Bar(f"wave {status.attempt}", total(status, count), total(status, "invited")))
+    return bars, [
+        f"wave {wave.number}: {wave.reported:,} of {wave.invited:,} devices counted"
+        if wave.state == "released"
+        else f"wave {wave.number}: {wave.state.replace('-', ' ')}"
+        for wave in status.waves
+        if wave.state != "running"
+    ]
+
+
+def _steps(
+    steps: Sequence[str], answered: Sequence[int], current: int, devices: int | None
+) -> tuple[list[Bar], list[str]]:
+    totals = (answered[0] if current else devices, *answered)
+    bars = [Bar(*row) for row in zip(steps[: current + 1], answered, totals, strict=False)]
+    return bars, [f"{bar.label}: {bar.done:,} devices" for bar in bars[:current]]

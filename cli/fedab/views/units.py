@@ -32,15 +32,18 @@ class Unit:
         """With the decimals that a standard error deserves, unless they would run too long."""
         if error < 1e-8 or largest >= 1e13:
             return Unit(self.rate, digits=6)
-        return Unit(self.rate, max(0, 2 - math.floor(math.log10(2 * error * self.scale))))
+        digits = 2 if self.rate else 3  # of the interval's margin
+        margin = 2 * error * self.scale
+        return Unit(self.rate, max(0, digits - 1 - math.floor(math.log10(margin))))
 
     def level(self, x: float) -> str:
         """A mean or a quantile: 6.5%, or 1,140."""
         return self._figure(x) + ("%" if self.rate else "")
 
-    def amount(self, x: float) -> str:
+    def amount(self, x: float, digits: int | None = None) -> str:
         """A margin, a width or a standard deviation: 0.8 points, or 31.5."""
-        return self._figure(x) + self.suffix
+        figure = (Unit(self.rate, digits=digits) if digits else self)._figure(x)
+        return figure + (self.suffix.removesuffix("s") if figure == "1" else self.suffix)
 
     def signed(self, x: float) -> str:
         """A difference without its suffix, for an interval's first end or a table's cell."""

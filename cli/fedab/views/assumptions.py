@@ -1,0 +1,81 @@
+"""What the guarantee rests on in each mode. docs/threat-model.md has the arguments."""
+
+from dataclasses import dataclass
+
+from fedab.views import figures
+from fedab.views.sentence import Sentence, listed
+from fedab_common.result import Result
+
+_LIARS = "Devices that lie about their outcome. They can distort the result."
+
+
+@dataclass(frozen=True, slots=True)
+class Mode:
+    name: str
+    how: str  # what became of an outcome
+    trust: str  # who must behave
+    excluded: tuple[str, ...]
+
+
+MODES = {
+    "peers": Mode(
+        "masked among peers",
+        "Each device added noise to its outcome and masked it with its neighbours before sending. "
+        "The aggregator could unmask only each arm’s noisy total.",
+        "The aggregator follows the protocol, though it may read everything that it receives.",
+        (
+            "An aggregator that lies about keys or about who dropped out, or invents devices.",
+            _LIARS,
+        ),
+    ),
+    "both": Mode(
+        "masked among peers and with a trustee",
+        "Each device added noise to its outcome and masked it twice before sending: with its "
+        "neighbours, and with the trustee, which added the full noise again. The aggregator could "
+        "unmask only each arm’s noisy total.",
+        "The trustee follows the protocol and keeps its key and noise to itself, and devices have "
+        "its true key. Then the aggregator may cheat, and any number of devices collude.",
+        ("An aggregator that cheats with the trustee’s help.", _LIARS),
+    ),
+    "trustee": Mode(
+        "split between the aggregator and a trustee",
+        "Each device split its outcome into two shares that mean nothing apart, one for the "
+        "aggregator and one for the trustee. Each server added the full noise to its share of each "
+        "arm’s total.",
+        "The aggregator and the trustee do not pool what they see, and devices have the trustee’s "
+        "true key. Either server may cheat, if the other follows the protocol.",
+        (
+            "The two servers working together. They could then read every outcome.",
+            "A server that falsifies the result, or one person posing as many devices.",
+            "Devices that lie within the bounds. Each counts as one device, and no more.",
+        ),
+    ),
+}
+
+
+def assumed(result: Result) -> list[Sentence]:
+    masks = result.privacy.masks
+    trust = Sentence(MODES[masks].trust)
+    if masks == "trustee":
+        return [trust]
+    if masks == "peers":
+        return [trust, _colluders(result)]
+    fallback = "Or else the aggregator follows the protocol. Then the two may pool what they see. "
+    return [trust, Sentence(fallback) + _colluders(result)]
+
+
+def _colluders(result: Result) -> Sentence:
+    privacy = result.privacy
+    if not privacy.max_colluding:
+        return Sentence("No device shares what it knows with the aggregator.")
+    roster = "roster in each wave" if result.planned else "roster"
+    words = (
+        f"At most {figures.percent(privacy.max_colluding)} of an arm’s {roster} share what they "
+        "know with the aggregator"
+    )
+    arms = [arm for arm in result.arms if arm.colluders]
+    if not arms:
+        return Sentence(f"{words}.")
+    counts = listed([f"{figures.count(arm.colluders, 'device')} in {{}}" for arm in arms])
+    least = ", in the wave that allows fewest" if result.planned else ""
+    return Sentence(f"{words}: {counts}{least}.", tuple(arm.name for arm in arms))
