@@ -6,10 +6,13 @@ import shutil
 import socket
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
 import pytest
+
+_USER = "nobody" if os.geteuid() == 0 else None  # neither program runs as root
 
 
 def free_port():
@@ -18,24 +21,26 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def _missing(package):
+    """A developer's tests skip, and CI's fail."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"First: apt-get install {package}")
+
+
 def binaries():
-    """The folder of initdb. Without one, a developer's tests skip and CI's fail."""
+    """The folder of initdb."""
     on_path = shutil.which("initdb")
     found = [on_path] if on_path else sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
     if not found:
-        missing = "PostgreSQL is not installed: apt-get install postgresql"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
+        _missing("postgresql")
     return Path(found[-1]).resolve().parent
 
 
 class Postgres:
     def __init__(self, settings=()):
         self._bin = binaries()
-        # PostgreSQL refuses to run as root.
-        self._user = "nobody" if os.geteuid() == 0 else None
         self.folder = Path(tempfile.mkdtemp(prefix="fedab-postgres-"))
-        if self._user:
-            shutil.chown(self.folder, self._user)
+        if _USER:
+            shutil.chown(self.folder, _USER)
         self.port = free_port()
         self._numbers = itertools.count()
         self._run("initdb", "--auth=trust", "--username=fedab", "--encoding=UTF8", "--no-sync")
@@ -49,7 +54,7 @@ class Postgres:
 
     def _run(self, program, *arguments, check=True):
         command = [self._bin / program, "-D", self.folder / "data", *arguments]
-        subprocess.run(command, user=self._user, cwd=self.folder, check=check, capture_output=True)
+        subprocess.run(command, user=_USER, cwd=self.folder, check=check, capture_output=True)
 
     def start(self):
         self._run("pg_ctl", "start", "--wait", "--log", self.folder / "log")
@@ -71,3 +76,25 @@ class Postgres:
     def __exit__(self, *_):
         self.stop(check=False)
         shutil.rmtree(self.folder)
+
+
+@contextmanager
+def pgbouncer(server):
+    """Gives the port of a pooler in transaction mode, with a single session behind it."""
+    if not (program := shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")):
+        _missing("pgbouncer")
+    port, folder = free_port(), server.folder
+    (folder / "users").write_text('"fedab" ""\n')
+    (folder / "pgbouncer.ini").write_text(
+        f"[databases]\n* = host=127.0.0.1 port={server.port}\n"
+        f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+        f"auth_type = trust\nauth_file = {folder / 'users'}\n"
+        "pool_mode = transaction\ndefault_pool_size = 1\nlog_connections = 0\n"
+    )
+    command = [program, folder / "pgbouncer.ini"]
+    with subprocess.Popen(command, user=_USER, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            assert any("process up" in line for line in process.stderr)
+            yield port
+        finally:
+            process.kill()
