@@ -63,6 +63,27 @@ def write_credentials(
     return list(files)
 
 
+def certified_name(path: Path) -> str:
+    """A host that the first certificate in the file is valid for."""
+    try:
+        certificate = x509.load_pem_x509_certificate(path.read_bytes())
+    except (OSError, ValueError):
+        raise InvalidInput(f"Cannot read a PEM certificate from {path}.") from None
+    names = _hosts(certificate) or certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
+    if not names:
+        raise InvalidInput(f"The certificate in {path} names no host.")
+    host = str(names[0].value).replace("*", "any")
+    return f"[{host}]" if ":" in host else host
+
+
+def _hosts(certificate: x509.Certificate) -> list[x509.GeneralName]:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except x509.ExtensionNotFound:
+        return []
+    return [name for name in names if isinstance(name, x509.DNSName | x509.IPAddress)]
+
+
 def _by_role(files: dict[str, bytes]) -> dict[str, bytes]:
     password = credentials.new_token()
     files = files | {

@@ -35,7 +35,8 @@ def child(
         stdout=subprocess.PIPE,
         stderr=stderr,
         env=QUIET_LIBRARIES | inherited | dict(variables or {}),
-        start_new_session=True,
+        start_new_session=True,  # Windows ignores this, and has the next for it
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
     assert process.stdin and process.stdout
     try:
@@ -53,8 +54,14 @@ def child(
 
 
 def when_parent_lets_go(action: Callable[[], object]) -> None:
+    """Takes over standard input. On Windows, all else that touched it would wait for this read."""
+    pipe = os.dup(0)
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+
     def watch() -> None:
-        while os.read(0, 4096):
+        while os.read(pipe, 4096):
             pass
         action()
 

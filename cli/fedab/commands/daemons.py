@@ -31,6 +31,20 @@ def server(
     enrolment_key: options.EnrolmentKey = None,
     insecure: hosting.Insecure = False,
     metrics: hosting.Metrics = None,
+    http: Annotated[
+        str | None,
+        typer.Option(
+            envvar="FEDAB_HTTP", metavar="HOST:PORT", help="Also serve browsers' calls here."
+        ),
+    ] = None,
+    allow_origin: Annotated[
+        list[str] | None,
+        typer.Option(
+            envvar="FEDAB_ALLOW_ORIGIN",
+            metavar="ORIGIN",
+            help="Pages that may call --http, like https://shop.example, or *. Repeatable.",
+        ),
+    ] = None,
     workers: Annotated[
         int,
         typer.Option(
@@ -57,7 +71,9 @@ def server(
     from fedab_server.aggregator.daemon import Settings, serve_aggregator
 
     settings = Settings(
-        listener=hosting.listener(listen, tls_cert, tls_key, metrics, insecure),
+        listener=hosting.listener(
+            listen, tls_cert, tls_key, metrics, insecure, http, allow_origin or ()
+        ),
         database=database,
         estimator=estimator,
         ca=ca,
@@ -96,18 +112,28 @@ def health(
     ca: options.Ca = None,
     insecure: options.Insecure = False,
     patience: options.Patience = 0.0,
+    expect_cert: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="In place of --ca: the daemon's own --tls-cert, whatever host it names.",
+        ),
+    ] = None,
 ) -> None:
     """Exit with 0 if a daemon is serving."""
     from contextlib import closing
 
     from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
+    from fedab.certificates import certified_name
     from fedab_common.errors import Unavailable
     from fedab_common.wire.connection import Connection
     from fedab_common.wire.rpcs import Rpc
 
     check = Rpc("grpc.health.v1.Health", "Check", HealthCheckRequest, HealthCheckResponse)
-    with closing(Connection(server, ca=ca, insecure=insecure, patience=patience)) as connection:
+    name = certified_name(expect_cert) if expect_cert else None
+    link = Connection(server, ca=expect_cert or ca, name=name, insecure=insecure, patience=patience)
+    with closing(link) as connection:
         if connection.call(check, HealthCheckRequest(), None).status != HealthCheckResponse.SERVING:
             raise Unavailable(f"{server} is stopping, or cannot reach its database. See its log.")
     print("serving")

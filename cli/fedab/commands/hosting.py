@@ -1,7 +1,7 @@
 """What the commands of all daemons share: their options, and running until told to stop."""
 
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, Protocol
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Protocol
 import typer
 
 from fedab.commands import options
+from fedab_common.errors import InvalidInput
 
 if TYPE_CHECKING:
     import asyncio
@@ -58,13 +59,27 @@ class Listening(Protocol):
 
 
 def listener(
-    listen: str, cert: Path | None, key: Path | None, metrics: str | None, insecure: bool
+    listen: str,
+    cert: Path | None,
+    key: Path | None,
+    metrics: str | None,
+    insecure: bool,
+    http: str | None = None,
+    origins: Sequence[str] = (),
 ) -> "Listener":
-    from fedab_common.wire.address import Address
+    from fedab_common.wire.address import Address, parse_origin
     from fedab_server.serving.listener import Listener
 
+    if origins and not http:
+        raise InvalidInput("--allow-origin needs --http HOST:PORT, where browsers will call.")
     return Listener(
-        Address.parse(listen), cert, key, Address.parse(metrics) if metrics else None, insecure
+        Address.parse(listen),
+        cert,
+        key,
+        Address.parse(metrics) if metrics else None,
+        insecure,
+        Address.parse(http) if http else None,
+        tuple(map(parse_origin, origins)),
     )
 
 
@@ -74,14 +89,17 @@ def until_stopped(
     log_level: str,
     exit_with_parent: bool,
 ) -> None:
-    """Runs the service until SIGTERM or Ctrl-C. The first line of output ends in its address."""
+    """Runs the service until SIGTERM or Ctrl-C.
+
+    The first line of output ends in its address and, with --http, the second in that URL.
+    """
     import asyncio
     import gc
     import logging
 
     from fedab_common.children import when_parent_lets_go
     from fedab_common.loops import run
-    from fedab_server.serving import logs
+    from fedab_server.serving import descriptors, logs
 
     async def main() -> None:
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
@@ -95,10 +113,14 @@ def until_stopped(
             when_parent_lets_go(request_stop)
         async with service as serving:
             gc.freeze()  # what is loaded by now stays, and need not be swept again
+            gc.set_threshold(50_000, 20, 20)  # nor need thousands of held calls, all the time
             print(f"fedab {name} is listening on {serving.address}", flush=True)
+            if url := getattr(serving, "http", None):
+                print(f"fedab {name} answers browsers at {url}", flush=True)
             await stop.wait()
 
     logs.configure(logging.getLevelNamesMapping()[log_level.upper()])
+    descriptors.raise_limit()
     run(main())
 
 

@@ -1,4 +1,4 @@
-"""HOST:PORT."""
+"""HOST:PORT, and the origins of web pages."""
 
 import ipaddress
 import re
@@ -8,6 +8,7 @@ from typing import Self
 from fedab_common.errors import InvalidInput
 
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+):([0-9]{1,5})", re.ASCII)
+_ORIGIN = re.compile(r"(https?)://(\[[0-9a-f:.]+\]|[\w.-]+)(?::([0-9]{1,5}))?/?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -31,3 +32,17 @@ class Address:
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_origin(text: str) -> str:
+    """As a browser writes it in its Origin header; or "*", for any."""
+    if text == "*":
+        return text
+    if not (match := _ORIGIN.fullmatch(text.strip().lower())):
+        raise InvalidInput(
+            f"{text!r} is not an origin. Write the page's scheme, host and any port, with no path, "
+            "like https://shop.example; or * for every page."
+        )
+    scheme, host, port = match.groups()
+    usual = port is None or int(port) == {"http": 80, "https": 443}[scheme]
+    return f"{scheme}://{host}" if usual else f"{scheme}://{host}:{int(port)}"

@@ -17,6 +17,8 @@ from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_common.wire.status import error_from
 
 CALL_SECONDS = 60.0
+# During a call, a connection is pinged after this much silence, and replaced after as much again.
+SILENCE_SECONDS = 10.0
 _LARGEST_RESPONSE = 32 << 20  # a full batch of the largest mail
 _jitter = random.SystemRandom()
 
@@ -33,6 +35,7 @@ class _Link:
     """`server` is HOST:PORT, or several replicas separated by commas.
 
     TLS is on when `ca` is given or the host is not loopback, unless `insecure` turns it off.
+    The certificate must be for the host, or for `name` if that is given.
     A call that fails for a passing reason is repeated for `patience` seconds.
     """
 
@@ -43,11 +46,13 @@ class _Link:
         server: str,
         *,
         ca: str | PathLike[str] | None = None,
+        name: str | None = None,
         insecure: bool = False,
         patience: float = 30.0,
     ) -> None:
         self._addresses = [Address.parse(part) for part in server.split(",")]
         self._roots = None if ca is None else _read_ca(Path(ca))
+        self._name = name
         self._insecure = insecure
         self._patience = patience
         self._current = _jitter.randrange(len(self._addresses))
@@ -55,14 +60,22 @@ class _Link:
         self._methods: dict[tuple[int, Rpc[Any, Any]], Any] = {}
 
     def _open(self, address: Address) -> Any:
-        # No keepalive: a server answers pings on an idle connection by dropping it.
-        options = [
+        silence = int(SILENCE_SECONDS * 1000)
+        options: list[tuple[str, int | str]] = [
+            ("grpc.keepalive_time_ms", silence),
+            ("grpc.keepalive_timeout_ms", silence),
+            ("grpc.http2.ping_timeout_ms", silence),  # which gRPC obeys in place of the last
+            ("grpc.http2.max_pings_without_data", 0),  # or a held call would get only two
+            ("grpc.min_reconnect_backoff_ms", silence),  # the time allowed for connecting
+            ("grpc.enable_channelz", 0),
             ("grpc.enable_retries", 0),
             ("grpc.max_receive_message_length", _LARGEST_RESPONSE),
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 1000),
             ("grpc.enable_http_proxy", int(not address.loopback)),
         ]
+        if self._name:
+            options.append(("grpc.ssl_target_name_override", self._name))
         target = f"dns:///{address}"
         if self._roots is None and (address.loopback or self._insecure):
             return self._grpc.insecure_channel(target, options)

@@ -10,6 +10,8 @@ from fedab_server.serving.access import Secret
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener, Serving, serve
 
+MAX_REQUEST_BYTES = 64 << 20  # a request holds the sums of every wave
+
 
 def serve_estimator(listener: Listener, token: str | None) -> AbstractAsyncContextManager[Serving]:
     secret = Secret("estimator token", token)
@@ -21,4 +23,4 @@ def serve_estimator(listener: Listener, token: str | None) -> AbstractAsyncConte
 
     routes = Routes()
     routes.add(rpcs.ESTIMATE, answer)
-    return serve(listener, routes)
+    return serve(listener, routes, max_request_bytes=MAX_REQUEST_BYTES)

@@ -1,12 +1,12 @@
-"""What every call goes through: decode, find the token, answer or name the error, count."""
+"""What every call goes through, whatever carried it: decode, answer or name the error, count."""
 
+import asyncio
 import time
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
 import grpc
-import grpc.aio
 from google.protobuf.message import DecodeError
 
 from fedab_common.errors import FedabError, InvalidInput
@@ -15,6 +15,7 @@ from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_server.serving import metrics
 from fedab_server.serving.logs import log_bug
 
+CALLS_IN_FLIGHT = 50_000  # for each service, so that devices cannot crowd out an analyst
 _DETAILS_BYTES = 2000  # escaped, this still fits gRPC's limit on metadata
 
 
@@ -29,22 +30,34 @@ Handler = Callable[[bytes, str], Awaitable[Reply]]
 
 class Routes:
     def __init__(self) -> None:
-        self.services: dict[str, dict[str, Any]] = defaultdict(dict)
+        self.handlers: dict[Rpc[Any, Any], Handler] = {}
+        self._in_flight: Counter[str] = Counter()
 
     def add(
         self, rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
     ) -> Handler:
         """`answer` takes the request and the bearer token, which is empty if there is none."""
-        handler = _handler(rpc, answer)
+        self.handlers[rpc] = _handler(rpc, answer)
+        return self.handlers[rpc]
 
-        async def serve(raw: bytes, context: grpc.aio.ServicerContext[bytes, bytes]) -> bytes:
-            reply = await handler(raw, _bearer(context))
-            if reply.code is not status.Code.OK:
-                await context.abort(reply.code, reply.details, status.FROM_SERVICE)
-            return reply.response
+    async def call(self, rpc: Rpc[Any, Any], raw: bytes, authorization: str) -> Reply:
+        """Answers a call from the network. It holds one of its service's slots meanwhile."""
+        if self._in_flight[rpc.service] >= CALLS_IN_FLIGHT:
+            details = f"The server is at its limit of {CALLS_IN_FLIGHT:,} calls in flight."
+            return counted(rpc.method, Reply(status.Code.RESOURCE_EXHAUSTED, details))
+        token = authorization[7:] if authorization[:7].lower() == "bearer " else ""
+        self._in_flight[rpc.service] += 1
+        metrics.IN_FLIGHT.inc()
+        try:
+            return await self.handlers[rpc](raw, token)
+        finally:
+            self._in_flight[rpc.service] -= 1
+            metrics.IN_FLIGHT.dec()
 
-        self.services[rpc.service][rpc.method] = grpc.unary_unary_rpc_method_handler(serve)
-        return handler
+
+def counted(method: str, failure: Reply) -> Reply:
+    metrics.REQUESTS.labels(method, failure.code.name).inc()
+    return failure
 
 
 def _handler(
@@ -55,12 +68,14 @@ def _handler(
 
     async def handle(raw: bytes, token: str) -> Reply:
         started = time.perf_counter()
-        metrics.IN_FLIGHT.inc()
         try:
             response = await answer(_decode(rpc, raw), token)
         except FedabError as error:
             details = str(error).encode()[:_DETAILS_BYTES].decode(errors="ignore")
             reply = Reply(status.code_for(error), details)
+        except asyncio.CancelledError:
+            counted(rpc.method, Reply(status.Code.CANCELLED))
+            raise
         except Exception as error:
             log_bug("call failed", error, method=rpc.method)
             reply = Reply(status.Code.INTERNAL, "The server failed. Its log has the place.")
@@ -68,10 +83,8 @@ def _handler(
             succeeded.inc()
             return Reply(status.Code.OK, "", response.SerializeToString())
         finally:
-            metrics.IN_FLIGHT.dec()
             latency.observe(time.perf_counter() - started)
-        metrics.REQUESTS.labels(rpc.method, reply.code.name).inc()
-        return reply
+        return counted(rpc.method, reply)
 
     return handle
 
@@ -81,10 +94,3 @@ def _decode(rpc: Rpc[Request, Any], raw: bytes) -> Request:
         return rpc.request.FromString(raw)
     except DecodeError:
         raise InvalidInput(f"The message is not a valid {rpc.request.__name__}.") from None
-
-
-def _bearer(context: grpc.aio.ServicerContext[bytes, bytes]) -> str:
-    for key, value in context.invocation_metadata() or ():
-        if key == "authorization" and value[:7].lower() == "bearer ":
-            return str(value[7:])
-    return ""

@@ -1,0 +1,127 @@
+"""One service's routes for browsers: unary calls in the Connect protocol, with CORS."""
+
+import asyncio
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from google.protobuf import json_format
+
+from fedab_common import limits
+from fedab_common.wire.rpcs import Rpc
+from fedab_common.wire.status import Code
+from fedab_server.serving.handlers import Reply, Routes, counted
+from fedab_server.serving.web import Event, Receive, Send, respond
+
+Headers = dict[bytes, bytes]
+
+_PROTO, _JSON = b"application/proto", b"application/json"
+_HTTP_STATUS = {  # any other code is a 500
+    Code.INVALID_ARGUMENT: 400,
+    Code.FAILED_PRECONDITION: 400,
+    Code.UNAUTHENTICATED: 401,
+    Code.PERMISSION_DENIED: 403,
+    Code.NOT_FOUND: 404,
+    Code.ALREADY_EXISTS: 409,
+    Code.ABORTED: 409,
+    Code.RESOURCE_EXHAUSTED: 429,
+    Code.UNIMPLEMENTED: 501,
+    Code.UNAVAILABLE: 503,
+    Code.DEADLINE_EXCEEDED: 504,
+}
+# A page that is closing should find its preflight cached. Browsers shorten the day as they like.
+_PREFLIGHT = [
+    (b"access-control-allow-methods", b"POST"),
+    (
+        b"access-control-allow-headers",
+        b"authorization, content-type, connect-protocol-version, connect-timeout-ms, x-user-agent",
+    ),
+    (b"access-control-max-age", b"86400"),
+]
+
+
+class ConnectApp:
+    """A call whose message has arrived is carried out even if its client has left, as a closing
+    page does. `origins` may hold "*"."""
+
+    def __init__(self, routes: Routes, service: str, origins: Sequence[str]) -> None:
+        self._routes = routes
+        self._rpcs = {rpc.path: rpc for rpc in routes.handlers if rpc.service == service}
+        self._origins = {origin.encode() for origin in origins}
+
+    async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        asked: Headers = dict(scope["headers"])
+        headers = [(b"vary", b"origin"), (b"x-content-type-options", b"nosniff")]
+        kind = asked.get(b"content-type", b"").partition(b";")[0].strip().lower()
+
+        async def fail(code: Code, message: str, status: int | None = None) -> None:
+            body = json.dumps({"code": code.name.lower(), "message": message}).encode()
+            status = status or _HTTP_STATUS.get(code, 500)
+            await respond(send, status, [*headers, (b"content-type", _JSON)], body)
+
+        if origin := asked.get(b"origin"):
+            if not self._allows(origin, asked):
+                return await fail(Code.PERMISSION_DENIED, "No --allow-origin names this origin.")
+            headers.append((b"access-control-allow-origin", origin))
+        if scope["method"] == "OPTIONS":
+            return await respond(send, 204, headers + _PREFLIGHT)
+        if not (rpc := self._rpcs.get(scope["path"])):
+            return await fail(Code.UNIMPLEMENTED, "This port serves only devices' calls.", 404)
+        if scope["method"] != "POST":
+            headers.append((b"allow", b"POST, OPTIONS"))
+            return await fail(Code.UNIMPLEMENTED, "A call is a POST.", 405)
+        if kind not in (_PROTO, _JSON):
+            headers.append((b"accept-post", _PROTO + b", " + _JSON))
+            return await fail(Code.UNIMPLEMENTED, "Send application/proto or JSON.", 415)
+        if asked.get(b"content-encoding", b"identity") != b"identity":
+            return await fail(Code.UNIMPLEMENTED, "The only content-encoding is identity.")
+        if (body := await _body(receive)) is None:
+            counted(rpc.method, Reply(Code.CANCELLED))
+            return None
+        reply = await self._answer(rpc, body, kind == _JSON, asked)
+        if reply.code is not Code.OK:
+            return await fail(reply.code, reply.details)
+        return await respond(send, 200, [*headers, (b"content-type", kind)], reply.response)
+
+    def _allows(self, origin: bytes, asked: Headers) -> bool:
+        # A page on this very origin, as behind one reverse proxy, names it too.
+        own = asked.get(b"sec-fetch-site") == b"same-origin"
+        return own or origin in self._origins or b"*" in self._origins
+
+    async def _answer(
+        self, rpc: Rpc[Any, Any], body: bytes, is_json: bool, asked: Headers
+    ) -> Reply:
+        if len(body) > limits.MAX_MESSAGE_BYTES:
+            details = f"The message is larger than max, {limits.MAX_MESSAGE_BYTES:,} bytes."
+            return counted(rpc.method, Reply(Code.RESOURCE_EXHAUSTED, details))
+        milliseconds = asked.get(b"connect-timeout-ms")
+        if milliseconds is not None and not (milliseconds.isdigit() and len(milliseconds) <= 10):
+            details = "connect-timeout-ms must be a number of up to ten digits."
+            return counted(rpc.method, Reply(Code.INVALID_ARGUMENT, details))
+        try:
+            if is_json:
+                request = json_format.Parse(body, rpc.request(), ignore_unknown_fields=True)
+                body = request.SerializeToString()
+        except (json_format.ParseError, ValueError):
+            details = f"The message is not a valid {rpc.request.__name__}."
+            return counted(rpc.method, Reply(Code.INVALID_ARGUMENT, details))
+        authorization = asked.get(b"authorization", b"").decode("latin-1")
+        try:
+            async with asyncio.timeout(int(milliseconds) / 1000 if milliseconds else None):
+                reply = await self._routes.call(rpc, body, authorization)
+        except TimeoutError:
+            return Reply(Code.DEADLINE_EXCEEDED, "The call's time ran out.")
+        if is_json and reply.code is Code.OK:
+            text = json_format.MessageToJson(rpc.response.FromString(reply.response), indent=None)
+            return reply._replace(response=text.encode())
+        return reply
+
+
+async def _body(receive: Receive) -> bytes | None:
+    """Cut off soon after the limit on size. None if the client left before its end."""
+    body = bytearray()
+    while (event := await receive())["type"] == "http.request":
+        body += event.get("body", b"")
+        if not event.get("more_body") or len(body) > limits.MAX_MESSAGE_BYTES:
+            return bytes(body)
+    return None
