@@ -17,12 +17,15 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from fedab_common.encoding import blocks
+from fedab_common.plan.rules import allowance
 from fedab_common.privacy import calibrate, certifies, gaussian, mechanism
 from fedab_common.spec import Spec
 
 DELTA = 1e-6
 EPSILONS = (0.01, 0.1, 1.0, 2.0, 10.0)
 SIZES = (500, 10_000, 50_000, 10**6, 10**7)
+MODES = ("peers", "both", "trustee")
 SETTINGS = (
     ("pbm", "tight"),
     ("pbm", "renyi"),
@@ -74,6 +77,35 @@ def measure(name: str, accountant: str, epsilon: float, size: int) -> dict[str, 
     }
 
 
+def noise_ratio(masks: str, epsilon: float, size: int, labels: int = 0) -> float:
+    """At the default allowances, with everyone counted: the worst case for "both".
+
+    With labels, it is for the mean of one of that many equal segments, at a bound, where its noise
+    is largest. The trusted server has that segment alone, and its share of the budget.
+    """
+    table = tomllib.loads(spec_text(epsilon, "pbm", "tight")) | {"aggregation": {"masks": masks}}
+    if labels:
+        table["segments"] = [{"name": "s", "values": [str(i) for i in range(labels - 1)]}]
+    spec = Spec.parse(table)
+    noise = calibrate(spec, devices=size, min_honest=allowance(spec, size)[1])
+    block = blocks(spec)[-1]
+    trusted = 2 / size / gaussian.largest_shift(epsilon, DELTA) / math.sqrt(block.share)
+    return math.sqrt(mechanism(spec).variance(noise.channels[block.start], size)) / trusted
+
+
+def print_modes() -> None:
+    sizes = [f"{n:,}" for n in SIZES]
+    header("The same at the default allowances", "masks", "ε", *sizes)
+    for masks, epsilon in itertools.product(MODES, EPSILONS):
+        row(masks, f"{epsilon:g}", *(f"{noise_ratio(masks, epsilon, n):.3f}" for n in SIZES))
+    header("A segment's mean ÷ a whole arm's, at ε = 1 and one share", "masks", "labels", *sizes)
+    for masks, labels in itertools.product(MODES, (2, 50)):
+        ratios = (
+            noise_ratio(masks, 1, n, labels) / noise_ratio(masks, 1, n // labels) for n in SIZES
+        )
+        row(masks, labels, *(f"{ratio:.3f}" for ratio in ratios))
+
+
 def plan_command(name: str, accountant: str, epsilon: float) -> tuple[float, float]:
     """Wall seconds and peak megabytes of `fedab plan` at the largest size."""
     with tempfile.TemporaryDirectory() as directory:
@@ -111,6 +143,8 @@ def main() -> None:
     for setting, epsilon in itertools.product(SETTINGS, EPSILONS):
         ratios = (f"{results[setting][epsilon, size]['noise']:.3f}" for size in SIZES)
         row(", ".join(setting), f"{epsilon:g}", *ratios)
+
+    print_modes()
 
     header("The slowest over that grid", "setting", "calibration", "device's check", "one sample")
     for setting, result in results.items():

@@ -1,7 +1,7 @@
 """Specs, and exact distributions computed without the package under test."""
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 from fedab_common.encoding import layout
 from fedab_common.plan import Channel, Noise
@@ -11,11 +11,20 @@ MECHANISMS = ["pbm", "discrete-gaussian", "skellam", "binomial"]
 ADDITIVE = MECHANISMS[1:]
 MEAN = {"name": "x", "bounds": [0, 1]}
 RATIO = {"name": "r", "bounds": [0, 1], "denominator": {"column": "d", "bounds": [0, 1]}}
+SKIP = {"name": "k", "bounds": [0, 1], "missing": "skip"}
+QUANTILE = {"name": "q", "bounds": [0, 12], "quantile": 0.9}
+MODES = ["peers", "both", "trustee"]
 
 
-def make_spec(epsilon=1.0, delta=1e-6, metrics=(MEAN,), **privacy):
+def make_spec(epsilon=1.0, delta=1e-6, metrics=(MEAN,), masks="peers", segments=(), **privacy):
     privacy |= {"epsilon": epsilon, "delta": delta}
-    return Spec.parse({"name": "t", "arms": ["a", "b"], "privacy": privacy, "metrics": metrics})
+    tables = {"privacy": privacy, "aggregation": {"masks": masks}, "segments": segments}
+    return Spec.parse({"name": "t", "arms": ["a", "b"], "metrics": metrics, **tables})
+
+
+def segment(labels, **keys):
+    """With this many labels, "other" included."""
+    return {"name": "s", "values": [f"v{i}" for i in range(labels - 1)], **keys}
 
 
 def make_noise(spec, parameters, order=0.0):
@@ -63,6 +72,25 @@ def hockey_stick(first, second, epsilon):
     above = np.searchsorted(-ratio[ranks], -threshold, side="right")
     mass_a, mass_b = (np.append(0, np.cumsum(x[ranks]))[above] for x in (a, b))
     return np.maximum(p * mass_a - np.exp(epsilon) * q * mass_b, 0).sum()
+
+
+def composed_delta(first, second, epsilon, steps=20_000):
+    """An upper bound on `hockey_stick` that scales to many channels.
+
+    Each channel's privacy loss is rounded up to a multiple of ε/steps, and the losses' laws are
+    convolved. Outcomes of next to no mass count as an infinite loss.
+    """
+    law, least, lost = np.ones(1), 0, 0.0
+    for p, q in zip(first, second, strict=True):
+        if np.array_equal(p, q):
+            continue
+        kept = (p > 1e-14) & (q > 0)
+        lost += p[~kept].sum()
+        loss = np.ceil(np.log(p[kept] / q[kept]) * steps / epsilon).astype(int)
+        law = signal.fftconvolve(law, np.bincount(loss - loss.min(), p[kept]))
+        least += loss.min()
+    excess = (least + np.arange(len(law)) - steps).clip(0) * epsilon / steps
+    return lost - law @ np.expm1(-excess)
 
 
 def isoperimetric(lower, upper):

@@ -99,6 +99,7 @@ def test_the_oracle_agrees_with_the_plain_sum_over_all_outcomes():
     first, second = np.random.default_rng(1).dirichlet(np.ones(6), size=(2, 3))
     plain = np.einsum("i,j,k", *first) - np.exp(0.4) * np.einsum("i,j,k", *second)
     assert oracle.hockey_stick(first, second, 0.4) == pytest.approx(plain.clip(0).sum())
+    assert 1 <= oracle.composed_delta(first, second, 0.4) / plain.clip(0).sum() < 1.001
 
 
 @pytest.mark.parametrize("extra", [0, 1, 30])
