@@ -10,7 +10,7 @@ from typing import Any, Self
 from fedab.data.specfile import load_spec
 from fedab.printable import Result, Status
 from fedab_common import credentials, limits
-from fedab_common.errors import InvalidInput
+from fedab_common.errors import Aborted, InvalidInput
 from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.connection import Connection
@@ -36,6 +36,7 @@ class Analyst:
         insecure: bool = False,
         patience: float = 5.0,
     ) -> None:
+        self._server = server
         self._token = token and credentials.check_token("analyst token", token)
         self._connection = Connection(server, ca=ca, insecure=insecure, patience=patience)
 
@@ -70,15 +71,23 @@ class Analyst:
         return tokens
 
     def collect(self, experiment: str) -> Status:
-        """Closes enrolment and starts the one collection."""
+        """Cuts a wave now. Without [waves] in the spec it is the only one, and enrolment closes."""
         request = pb.StartCollectionRequest(experiment=experiment, collection=os.urandom(16))
         return _status(self._call(rpcs.START_COLLECTION, request))
 
-    def advance(self, experiment: str, *, step: int | None = None) -> Status:
-        """Ends the open step now, as its deadline would; with `step`, only if it is that one."""
+    def close_enrolment(self, experiment: str) -> Status:
+        """Takes no more devices. The last wave follows as soon as all are ready."""
+        request = pb.CloseEnrolmentRequest(experiment=experiment)
+        return _status(self._call(rpcs.CLOSE_ENROLMENT, request))
+
+    def advance(self, experiment: str, *, step: int | None = None, force: bool = False) -> Status:
+        """Ends the open step now; with `step`, only if it is that one.
+
+        Raises `OutOfStep` if step 4 still lacks shares, unless `force` gives the wave up.
+        """
         now = self.status(experiment)
         request = pb.CloseStepRequest(
-            experiment=experiment, attempt=now.attempt, step=step or now.step
+            experiment=experiment, attempt=now.attempt, step=step or now.step, force=force
         )
         return _status(self._call(rpcs.CLOSE_STEP, request))
 
@@ -88,14 +97,17 @@ class Analyst:
         *,
         timeout: float | None = None,
         progress: Callable[[Status], object] | None = None,
+        wave: int | None = None,
     ) -> Status:
-        """Returns when a collection has ended, or after `timeout` seconds."""
+        """Returns when the experiment or the given wave has ended, or after `timeout` seconds."""
         started = time.monotonic()
         while True:
             status = self.status(experiment)
             if progress:
                 progress(status)
             if status.state not in ("enrolling", "collecting"):
+                return status
+            if any(each.number == wave and each.state != "running" for each in status.waves):
                 return status
             if timeout is not None and time.monotonic() - started >= timeout:
                 return status
@@ -119,10 +131,14 @@ class Analyst:
         }
         Analysis().changed(**changes)
         request = pb.GetResultRequest(experiment=experiment, analysis=changes)
-        return Result.model_validate(convert.to_dict(self._call(rpcs.GET_RESULT, request).result))
+        try:
+            result = self._call(rpcs.GET_RESULT, request).result
+        except Aborted as error:
+            raise Aborted(str(error), self.status(experiment).code) from None
+        return Result.model_validate(convert.to_dict(result) | {"source": self._server})
 
     def cancel(self, experiment: str, *, collection_only: bool = False) -> Status:
-        """Ends the experiment for good; or only its running collection."""
+        """Ends the experiment for good; or only its running wave."""
         request = pb.CancelRequest(experiment=experiment, for_good=True)
         if collection_only:
             request.attempt = self.status(experiment).attempt

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from fedab.commands import certs, daemons, device, experiment, fleet, init, plan, run, simulate
+from fedab.streams import tolerate_any_text
 from fedab.views.terminal import safe
 from fedab_common.children import QUIET_LIBRARIES
 from fedab_common.errors import FedabError, InvalidInput
@@ -55,6 +56,7 @@ def _root(
 
 
 def main() -> None:
+    tolerate_any_text()
     for name, value in QUIET_LIBRARIES.items():
         os.environ.setdefault(name, value)
     # Exiting by an exception lets a command stop its children and remove its files.

@@ -1,5 +1,7 @@
 """Named errors. Each message gives the cause and, where there is one, the remedy."""
 
+from enum import StrEnum
+
 NOTHING_RELEASED = "Nothing was released."  # stands between an abort's cause and its remedy
 
 
@@ -35,5 +37,23 @@ class Refused(FedabError):
     """A device declines: the plan or request breaks the protocol or its owner's policy."""
 
 
+class Cause(StrEnum):
+    """Why a wave ended without a release. The remedy follows from it."""
+
+    TOO_FEW_DEVICES = "too-few-devices"  # on a roster
+    NO_PLAN = "no-plan"  # no noise or graph within the limits meets the spec
+    TOO_MANY_DROPOUTS = "too-many-dropouts"
+    DISPUTES = "disputes"  # too many devices were left out over boxes that did not open
+    MISSING_SHARES = "missing-shares"
+    FALSE_SHARES = "false-shares"
+    FALSE_SEED = "false-seed"  # the trustee could not use what a survivor sealed for it
+    IMPOSSIBLE_SUMS = "impossible-sums"
+    CANCELLED = "cancelled"
+
+
 class Aborted(FedabError):
-    """The collection ended without a release."""
+    """A wave ended without a release. `code` is a `Cause`, or empty if that is not known."""
+
+    def __init__(self, message: str = "", code: str = "") -> None:
+        super().__init__(message)
+        self.code = code

@@ -312,6 +312,14 @@ class Spec(_Table):
         _check_distinct("segment", (segment.name for segment in self.segments))
         if shared := {segment.name for segment in self.segments}.intersection(self.columns):
             raise ValueError(f"{min(shared)!r} is both a segment and a metric's column")
+        if self.segments and not any(m.kind in ("mean", "cuped") for m in self.metrics):
+            raise ValueError("segments split means, and no metric here is one")
+        needs_tight = self.segments or any(m.quantile or m.skips for m in self.metrics)
+        if needs_tight and self.privacy.accountant == "renyi":
+            raise ValueError(
+                'segments, quantiles and missing = "skip" need the default accountant: '
+                "leave privacy.accountant out"
+            )
         if self.waves and self.without_missing:
             raise ValueError(f"with [waves], {_needs_missing(self.without_missing)}")
         if self.aggregation.masks != "peers":

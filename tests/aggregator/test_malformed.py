@@ -37,7 +37,7 @@ def changed(request, **fields):
 
 def forgeries(rpc, request, accepted):
     """Each is a change to a good message, the error it must get, and a word from the reason."""
-    yield {"collection": bytes(16)}, OutOfStep, "latest collection"
+    yield {"collection": bytes(16)}, OutOfStep, "latest wave"
     if rpc is rpcs.ADVERTISE_KEYS:
         for name in ("seal_key", "mask_key"):
             for point in LOW_ORDER:
@@ -101,7 +101,7 @@ async def test_out_of_step_answers_are_refused(system):
         with pytest.raises(OutOfStep, match=reason):
             await system.link.call(rpc, request, absent)
 
-    await refused(rpcs.ADVERTISE_KEYS, "No collection has begun")
+    await refused(rpcs.ADVERTISE_KEYS, "No wave has been cut")
     await system.collect()
     await refused(rpcs.REVEAL_SHARES, "Step 4 is not open")
     await system.step(devices[1:])

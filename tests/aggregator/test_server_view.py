@@ -77,7 +77,7 @@ async def test_server_cannot_recover_any_devices_count(system, drawn, per_arm):
     devices = await system.populate(per_arm)
     await system.collect()
     await system.step(devices)
-    secrets = [d._participant._storage._state.experiments["test"].attempt.protocol for d in devices]
+    secrets = [d._participant._storage._state.experiments["test"].wave.protocol for d in devices]
     await system.step(devices)
 
     # The hardest case: uploads that reach the server just after it has given up on their senders.

@@ -68,7 +68,7 @@ def test_device_refuses_bad_neighbour_keys(run, forge, cause):
 
 def test_secrets_do_not_print(run):
     states = [run.states[0], run.share().states[0], run.upload().states[0], run.reveal().states[0]]
-    secret = {"seal_private", "key_secret", "seed", "seal_keys", "shares"}
+    secret = {"seal_private", "key_secret", "seed", "box_keys", "shares"}
     for state in states:
         values = [getattr(state, f.name) for f in fields(state) if f.name in secret]
         assert values

@@ -124,7 +124,7 @@ def test_a_few_corrupted_shares_are_corrected():
 def test_many_corrupted_shares_never_yield_a_wrong_sum():
     run = small_round().share().upload().reveal()
     corrupt(run, range(8))
-    with pytest.raises(Aborted, match="corrupt"):
+    with pytest.raises(Aborted, match="false shares"):
         run.unmask()
 
 

@@ -1,6 +1,9 @@
+from contextlib import closing
+
 import pytest
 
 from fedab_common.secagg import device as protocol
+from tests.support.calendar import Calendar
 from tests.support.postgres import Postgres
 from tests.support.system import running
 
@@ -43,3 +46,9 @@ def drawn(monkeypatch):
 
     monkeypatch.setattr(protocol, "upload", spy)
     return counts_of
+
+
+@pytest.fixture
+def calendar(system, monkeypatch):
+    with closing(Calendar(monkeypatch, system)) as stopped:
+        yield stopped

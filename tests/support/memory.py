@@ -16,7 +16,7 @@ def make_group(size, degree, threshold, min_survivors=2, modulus=2**40, channels
 
 @dataclass
 class Round:
-    """One arm's collection. `vanish` maps a position to the first step that it misses."""
+    """One arm's wave. `vanish` maps a position to the first step that it misses."""
 
     group: Group
     counts: list
@@ -68,7 +68,9 @@ class Round:
         self.shared = np.array([m is not None for m in self.sealed])
         uploaded = np.array([m is not None for m in self.uploads])
         rejected = {p: server.rejections(self.group, u) for p, u in enumerate(self.uploads) if u}
-        self.survivors = survivors.select(self.group, self.shared, uploaded, rejected)
+        self.accusers = survivors.accusers_of(self.group.ring, self.shared, rejected)
+        self.survivors = survivors.select(self.group, uploaded, self.accusers)
+        survivors.check(self.group, self.shared, self.survivors, self.accusers)
 
         def route(arc, uploads):
             return server.ask(self.group, arc, *self.flags(arc), uploads)
@@ -86,7 +88,7 @@ class Round:
             sent = [
                 [m[p] for p in arc.positions] for m in (self.adverts, self.uploads, self.reveals)
             ]
-            terms.append(server.unmask(self.group, arc, *self.flags(arc), *sent).tobytes())
+            terms.append(server.unmask(self.group, arc, *self.flags(arc), *sent).term.tobytes())
         return self.group.reduce(self.group.add(terms)).tolist()
 
     def run(self):

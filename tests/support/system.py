@@ -80,24 +80,25 @@ class System:
         return await self.analyst(rpcs.GET_STATUS, experiment=name)
 
     async def settled(self, name="test"):
-        """The status once a step is open or the collection has ended."""
+        """The status once a step is open or no wave is running."""
         while (status := await self.status(name)).state == "collecting":
-            if status.HasField("seconds_left"):
+            if status.HasField("seconds_left") or status.can_collect:
                 break
             await asyncio.sleep(0.02)
         return status
 
-    async def step(self, devices, name="test"):
+    async def step(self, devices, name="test", force=False):
         """The given devices answer the open step, which is then closed on the rest."""
         before = await self.settled(name)
         await asyncio.gather(*(device.step(name) for device in devices))
         await self.analyst(
-            rpcs.CLOSE_STEP, experiment=name, attempt=before.attempt, step=before.step
+            rpcs.CLOSE_STEP, experiment=name, attempt=before.attempt, step=before.step, force=force
         )
         return await self.settled(name)
 
     async def finish(self, devices, name="test"):
-        while (status := await self.step(devices, name)).state == "collecting":
+        """Takes the running wave to its end."""
+        while (status := await self.step(devices, name)).HasField("seconds_left"):
             pass
         return status
 

@@ -41,13 +41,14 @@ def _enrolled(status: "Status") -> int:
     return sum(arm.enrolled for arm in status.arms)
 
 
-def _follow(analyst: "Analyst", name: str) -> "Status":
+def _follow(analyst: "Analyst", name: str, wave: int | None = None) -> "Status":
     from fedab.views.status import live_status
 
     with live_status() as progress:
-        status = analyst.wait(name, progress=progress)
-    if status.state != "released":
-        raise Aborted(status.reason or "The experiment was cancelled.")
+        status = analyst.wait(name, progress=progress, wave=wave)
+    followed = next((each for each in status.waves if each.number == wave), status)
+    if followed.state != "released":
+        raise Aborted(status.reason or followed.reason or "The experiment was cancelled.")
     return status
 
 
@@ -77,7 +78,7 @@ def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
 def status(
     analyst: "Analyst",
     name: options.Experiment,
-    watch: Annotated[bool, typer.Option("--watch", help="Follow until a collection ends.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Follow it to its end.")] = False,
     json: options.Json = False,
 ) -> None:
     """Show how many devices have reached each step."""
@@ -111,10 +112,10 @@ def collect(
     min_devices: Annotated[
         int, typer.Option(metavar="N", help="First wait until this many have enrolled.")
     ] = 0,
-    wait: Annotated[bool, typer.Option("--wait", help="Follow the collection to its end.")] = False,
+    wait: Annotated[bool, typer.Option("--wait", help="Follow the wave to its end.")] = False,
     json: options.Json = False,
 ) -> None:
-    """Close enrolment and start the collection."""
+    """Cut a wave now. Without [waves] in the spec, this also closes enrolment."""
     now = analyst.status(name)
     if now.can_collect and _enrolled(now) < min_devices:
         console(stderr=True).print(
@@ -124,18 +125,38 @@ def collect(
         time.sleep(0.5)
         now = analyst.status(name)
     # With --wait the command can be run again after a crash: it picks up what it began.
-    if not (wait and now.state in ("collecting", "released")):
+    if not (wait and not now.can_collect and now.state in ("collecting", "released")):
         now = analyst.collect(name)
+    _show(_follow(analyst, name, now.attempt) if wait else now, json)
+
+
+@app.command()
+@connected(_connect)
+def close(
+    analyst: "Analyst",
+    name: options.Experiment,
+    wait: Annotated[bool, typer.Option("--wait", help="Follow it to its end.")] = False,
+    json: options.Json = False,
+) -> None:
+    """End enrolment. The last wave follows as soon as every device is ready."""
+    now = analyst.close_enrolment(name)
     _show(_follow(analyst, name) if wait else now, json)
 
 
 @app.command()
 @connected(_connect)
-def advance(analyst: "Analyst", name: options.Experiment, json: options.Json = False) -> None:
+def advance(
+    analyst: "Analyst",
+    name: options.Experiment,
+    force: Annotated[
+        bool, typer.Option("--force", help="End step 4 even if that loses the wave for good.")
+    ] = False,
+    json: options.Json = False,
+) -> None:
     """End the open step now. Devices that have not answered it drop out."""
     if (now := analyst.status(name)).seconds_left is None:
         raise OutOfStep(f"No step of {name!r} is open. `fedab experiment status` shows its state.")
-    _show(analyst.advance(name, step=now.step), json)
+    _show(analyst.advance(name, step=now.step, force=force), json)
 
 
 @app.command()
@@ -145,7 +166,9 @@ def result(
     name: options.Experiment,
     confidence: Annotated[float | None, typer.Option(help="Such as 0.9.")] = None,
     estimand: Annotated[Literal["pate", "sate"] | None, typer.Option()] = None,
-    interval: Annotated[Literal["asymptotic", "finite-sample"] | None, typer.Option()] = None,
+    interval: Annotated[
+        Literal["asymptotic", "finite-sample", "sequential"] | None, typer.Option()
+    ] = None,
     alternative: Annotated[Literal["two-sided", "greater", "less"] | None, typer.Option()] = None,
     json: options.Json = False,
     report: options.Report = None,
@@ -164,11 +187,11 @@ def cancel(
     analyst: "Analyst",
     name: options.Experiment,
     collection_only: Annotated[
-        bool, typer.Option("--collection-only", help="End only the running collection.")
+        bool, typer.Option("--collection-only", help="End only the running wave.")
     ] = False,
     json: options.Json = False,
 ) -> None:
-    """End an experiment for good, with no release."""
-    if collection_only and analyst.status(name).state != "collecting":
-        raise OutOfStep(f"No collection of {name!r} is running.")
+    """End an experiment for good. What its waves have released stays."""
+    if collection_only and ((now := analyst.status(name)).can_collect or now.state != "collecting"):
+        raise OutOfStep(f"No wave of {name!r} is running.")
     _show(analyst.cancel(name, collection_only=collection_only), json)

@@ -4,11 +4,12 @@ Messages and flags are those of `arc.positions`, with None for a device that sen
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab_common.errors import Aborted, InvalidInput
+from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.secagg import keys, shamir
 from fedab_common.secagg.group import WORD, Ask, Group, Words
 from fedab_common.secagg.keys import KEY_BYTES, SEALED_BYTES, SECRET_BYTES
@@ -16,6 +17,23 @@ from fedab_common.secagg.ring import Arc, Flags
 
 Messages = Sequence[bytes | None]
 Bytes = NDArray[np.uint8]
+_WITNESSES = 3  # to frame a dealer then takes four holders who agree on a lie
+
+
+class Unmasked(NamedTuple):
+    term: Words  # of the arm's sum, still hidden by the masks that cross the arc's ends
+    false_shares: int  # found and corrected
+
+
+class FalseShares(Aborted):
+    """`dealer` is a position, if all shares agree and so the one who dealt them is at fault."""
+
+    def __init__(self, dealer: int | None) -> None:
+        super().__init__(
+            "has false shares: a recovered secret does not match what its device advertised",
+            Cause.FALSE_SHARES,
+        )
+        self.dealer = dealer
 
 
 def accept_keys(seal_key: bytes, mask_key: bytes, commitment: bytes) -> bytes:
@@ -83,8 +101,7 @@ def unmask(
     adverts: Messages,
     uploads: Messages,
     reveals: Messages,
-) -> Words:
-    """The arc's term of the arm's sum, still hidden by the masks that cross the arc's ends."""
+) -> Unmasked:
     degree = group.ring.degree
     masked_with = (
         shared[arc.own_rows, None]
@@ -96,20 +113,32 @@ def unmask(
     shares = arc.deliver(revealed.reshape(-1, degree, keys.SECRET_ELEMENTS))
     needed = masked_with.any(axis=1)
     if (held.sum(axis=1)[needed] < group.threshold).any():
-        raise Aborted(f"lost too many devices in the last step to gather {group.threshold} shares")
+        raise Aborted(
+            f"lost too many devices in the last step to gather {group.threshold} shares",
+            Cause.MISSING_SHARES,
+        )
     secrets = shamir.combine(shares, held)
     advertised = _table(adverts, 3 * KEY_BYTES).reshape(-1, 3, KEY_BYTES)
     counts = _table(uploads, keys.WORD_BYTES * group.channels + degree)[:, :-degree]
 
+    false_shares = 0
+
     def recover(index: int, fingerprint: Callable[[bytes], bytes], expected: Bytes) -> bytes:
+        nonlocal false_shares
         secret: bytes = secrets[index].tobytes()
         if fingerprint(secret) == expected.tobytes():
             return secret
-        sound = held[index] & ~shamir.find_corrupt(shares[index], held[index], group.threshold)
+        corrupt = shamir.find_corrupt(shares[index], held[index], group.threshold)
+        sound = held[index] & ~corrupt
         secret = shamir.combine(shares[index][None], sound[None]).tobytes()
         if fingerprint(secret) == expected.tobytes():
+            false_shares += int(corrupt.sum())
             return secret
-        raise Aborted("has corrupt shares: a recovered secret does not match what was advertised")
+        # Any t shares agree, so only those beyond t bear witness against the dealer.
+        dealt = shamir.agree(shares[index], held[index], group.threshold) and (
+            held[index].sum() >= group.threshold + _WITNESSES
+        )
+        raise FalseShares(int(arc.own[index]) if dealt else None)
 
     added: list[bytes] = []
     subtracted: list[bytes] = []
@@ -127,7 +156,7 @@ def unmask(
             other = int(arc.positions[other_row])
             side = added if position < other else subtracted
             side.append(agree(other, advertised[other_row, 1].tobytes(), group.channels))
-    return group.reduce(group.add(added) - group.add(subtracted))
+    return Unmasked(group.reduce(group.add(added) - group.add(subtracted)), false_shares)
 
 
 def _check_length(name: str, field: bytes, expected: int) -> None:

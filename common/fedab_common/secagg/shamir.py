@@ -66,15 +66,26 @@ def find_corrupt(shares: Elements, held: NDArray[np.bool_], threshold: int) -> N
     errors the answer is arbitrary: the caller checks what it then reconstructs.
     """
     x = np.flatnonzero(held) + 1
-    scale = -_LOG[(x[:, None] - x) % PRIME].sum(axis=1)
-    checks = _EXP[(np.outer(np.arange(len(x) - threshold), _LOG[x]) + scale) % (PRIME - 1)]
     corrupt = np.zeros_like(held)
-    for syndromes in (checks @ shares[held].astype(np.int64) % PRIME).T:
+    for syndromes in _syndromes(shares, held, threshold).T:
         locator = np.zeros_like(x)
         for coefficient in _shortest_recurrence(syndromes.tolist()):
             locator = (locator * x + coefficient) % PRIME
         corrupt[x[locator == 0] - 1] = True
     return corrupt
+
+
+def agree(shares: Elements, held: NDArray[np.bool_], threshold: int) -> bool:
+    """Whether every `threshold` of one secret's shares give the same secret."""
+    return not _syndromes(shares, held, threshold).any()
+
+
+def _syndromes(shares: Elements, held: NDArray[np.bool_], threshold: int) -> NDArray[np.int64]:
+    x = np.flatnonzero(held) + 1
+    scale = -_LOG[(x[:, None] - x) % PRIME].sum(axis=1)
+    checks = _EXP[(np.outer(np.arange(len(x) - threshold), _LOG[x]) + scale) % (PRIME - 1)]
+    syndromes: NDArray[np.int64] = checks @ shares[held].astype(np.int64) % PRIME
+    return syndromes
 
 
 def _shortest_recurrence(sequence: list[int]) -> list[int]:

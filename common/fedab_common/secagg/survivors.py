@@ -6,46 +6,77 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fedab_common.errors import Aborted
+from fedab_common.errors import Aborted, Cause
 from fedab_common.secagg.group import Group
-from fedab_common.secagg.ring import Flags
+from fedab_common.secagg.ring import Flags, Indexes, Ring
+
+Accusers = Mapping[int, set[int]]  # for a sender's position, those of the uploaders who rejected it
 
 
 def check_count(group: Group, survivors: Flags) -> None:
     count = np.count_nonzero(survivors)
     if count < group.min_survivors:
-        raise Aborted(f"has {count:,} survivors and needs {group.min_survivors:,}")
+        raise Aborted(
+            f"has {count:,} survivors and needs {group.min_survivors:,}", Cause.TOO_MANY_DROPOUTS
+        )
 
 
-def select(group: Group, shared: Flags, uploaded: Flags, rejected: Mapping[int, bytes]) -> Flags:
-    """The survivors, by position. `rejected` holds the slots of uploaders who rejected shares.
-
-    Raises `Aborted` unless unmasking is both safe and possible on the graph as it turned out.
-    """
-    ring = group.ring
+def accusers_of(ring: Ring, shared: Flags, rejected: Mapping[int, bytes]) -> Accusers:
+    """`rejected` holds, by position, the slots of uploaders who rejected shares."""
     accusers: dict[int, set[int]] = defaultdict(set)
     for position, slots in rejected.items():
         for sender in ring.neighbours(position)[np.frombuffer(slots, np.bool_)].tolist():
             if shared[sender]:
                 accusers[sender].add(position)
+    return dict(accusers)
 
+
+def garblers(group: Group, accusers: Accusers, colluders: int) -> list[int]:
+    """Those whose boxes an honest device has rejected: nobody has so many colluding neighbours."""
+    proof = min(colluders + 1, group.threshold)
+    return [sender for sender, positions in accusers.items() if len(positions) >= max(proof, 2)]
+
+
+def select(group: Group, uploaded: Flags, accusers: Accusers) -> Flags:
+    """The survivors, by position: the uploaders, less those left out over disputes."""
     survivors = uploaded.copy()
     _settle_disputes(survivors, accusers)
     _drop_stranded_holders(group, survivors, accusers)
-
-    check_count(group, survivors)
-    if not ring.connects(survivors):
-        raise Aborted("has survivors in parts that share no masks, whose sums would show")
-    holders = ring.count_neighbours(survivors)
-    for sender, positions in accusers.items():
-        holders[sender] -= np.count_nonzero(survivors[list(positions)])
-    needed = survivors | (shared & (holders > 0))
-    if lost := np.count_nonzero(needed & (holders < group.threshold)):
-        raise Aborted(f"has {lost:,} devices with fewer than {group.threshold} neighbours left")
     return survivors
 
 
-def _settle_disputes(survivors: Flags, accusers: Mapping[int, set[int]]) -> None:
+def check(group: Group, shared: Flags, survivors: Flags, accusers: Accusers) -> None:
+    """Raises `Aborted` unless unmasking is safe and possible on the graph as it turned out."""
+    check_count(group, survivors)
+    if not group.ring.connects(survivors):
+        raise Aborted(
+            "has survivors in parts that share no masks, whose sums would show",
+            Cause.TOO_MANY_DROPOUTS,
+        )
+    if lost := np.count_nonzero(missing_shares(group, shared, survivors, accusers, survivors)):
+        raise Aborted(
+            f"has {lost:,} devices with fewer than {group.threshold} neighbours left",
+            Cause.TOO_MANY_DROPOUTS,
+        )
+
+
+def missing_shares(
+    group: Group, shared: Flags, survivors: Flags, accusers: Accusers, revealed: Flags
+) -> Indexes:
+    """For each position, how many more shares of its secret it would take to remove its masks."""
+
+    def holders(among: Flags) -> Indexes:
+        counts = group.ring.count_neighbours(among)
+        for sender, positions in accusers.items():
+            counts[sender] -= np.count_nonzero(among[list(positions)])
+        return counts
+
+    needed = survivors | (shared & (holders(survivors) > 0))
+    missing: Indexes = np.maximum(group.threshold - holders(revealed), 0) * needed
+    return missing
+
+
+def _settle_disputes(survivors: Flags, accusers: Accusers) -> None:
     """Leaves out one party to each dispute, since only one of the two masked with the other.
 
     The server cannot tell who is at fault. Taking the most quarrelsome device first removes both
@@ -70,9 +101,7 @@ def _settle_disputes(survivors: Flags, accusers: Mapping[int, set[int]]) -> None
             heapq.heappush(queue, (-len(opponents[device]), tiebreak, device))
 
 
-def _drop_stranded_holders(
-    group: Group, survivors: Flags, accusers: Mapping[int, set[int]]
-) -> None:
+def _drop_stranded_holders(group: Group, survivors: Flags, accusers: Accusers) -> None:
     """Leaves out the few who masked with a device whose key too few can help to recover."""
     changed = True
     while changed:

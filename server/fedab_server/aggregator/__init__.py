@@ -1,1 +1,1 @@
-"""The aggregator: runs collections, and unmasks only the sums."""
+"""The aggregator: runs waves, and unmasks only the sums."""

@@ -10,8 +10,9 @@ from fedab_common import limits
 from fedab_common.wire.connection import AsyncConnection
 from fedab_server.aggregator.calls.analyst_service import AnalystService
 from fedab_server.aggregator.calls.device_service import DeviceService
+from fedab_server.aggregator.calls.holds import Holds
 from fedab_server.aggregator.jobs.coordinator import Coordinator
-from fedab_server.aggregator.jobs.pool import Workers
+from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import schema
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
@@ -29,6 +30,9 @@ class Settings:
     analyst_token: str | None = field(default=None, repr=False)
     estimator_token: str | None = field(default=None, repr=False)
     enrolment_key: str | None = field(default=None, repr=False)
+    trustee: str | None = None
+    trustee_token: str | None = field(default=None, repr=False)
+    trustee_ca: Path | None = None
     workers: int = 0
     lease_seconds: float = 10.0
     max_devices: int = limits.MAX_DEVICES
@@ -52,9 +56,10 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         database = Database(settings.database, create=True)
         stack.callback(database.close)
         await asyncio.to_thread(migrate.upgrade, database, schema.MIGRATIONS)
-        workers = Workers(database, settings.workers)
-        stack.push_async_callback(asyncio.to_thread, workers.close)
-        coordinator = Coordinator(database, workers, settings.lease_seconds)
+        pool = Pool(database, settings.workers)
+        stack.push_async_callback(asyncio.to_thread, pool.close)
+        holds = Holds()
+        coordinator = Coordinator(database, pool, settings.lease_seconds, holds.release)
 
         routes = Routes()
         DeviceService(
@@ -63,16 +68,20 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
             RateLimit(settings.max_rate),
             settings.max_devices,
             coordinator.wake,
+            holds,
         ).register(routes)
         token = settings.estimator_token and settings.estimator_token.strip()
         analysts = AnalystService(database, analyst, estimator, token, coordinator.wake)
         analysts.register(routes)
         stack.callback(analysts.close)
 
-        serving = await stack.enter_async_context(serve(settings.listener, routes))
-        background = asyncio.create_task(coordinator.run(serving.set_healthy))
+        serving = await stack.enter_async_context(
+            serve(settings.listener, routes, probe=database.check)
+        )
+        background = asyncio.create_task(coordinator.run())
         try:
             yield serving
         finally:
+            holds.close()
             coordinator.stop()
             await background

@@ -1,36 +1,45 @@
 """What an analyst can do to an experiment. Each function is one transaction's work."""
 
-import numpy as np
 from sqlalchemy import Connection, select
 
-from fedab_common import limits
-from fedab_common.errors import Aborted, Conflict, InvalidInput, OutOfStep
-from fedab_common.plan import rules
-from fedab_common.secagg.group import WORD
+from fedab_common import encoding, limits
+from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep
 from fedab_common.spec import Spec
+from fedab_common.wire import convert
 from fedab_common.wire.v1 import analyst_pb2 as pb
-from fedab_common.wire.v1 import estimator_pb2, plan_pb2, release_pb2
+from fedab_common.wire.v1 import estimator_pb2
 from fedab_server import sample_ratio
-from fedab_server.aggregator.store import experiments, schema
-from fedab_server.aggregator.store.experiments import COUNTS, Experiment, Outcome, Stage
-from fedab_server.aggregator.waves import life
-from fedab_server.database.transactions import insert_if_new
+from fedab_server.aggregator.calls import status
+from fedab_server.aggregator.store import experiments, reports, schema
+from fedab_server.aggregator.store.experiments import Experiment
+from fedab_server.aggregator.store.waves import Outcome
+from fedab_server.aggregator.waves import cutting, deadlines, life, reasons, release
+from fedab_server.database.transactions import insert_if_new, now
 
 _PAGE = 100
 
 
 def create(connection: Connection, request: pb.CreateExperimentRequest) -> pb.Status:
     spec = Spec.parse(request.spec)
+    spec.check_deployable()
+    encoding.layout(spec)  # refuses more channels than a message can hold
     insert = insert_if_new(connection, schema.experiments).values(
-        name=spec.name, spec=spec.to_json(), enrolled=0, tokens_only=False, cancelled=False
+        name=spec.name,
+        spec=spec.to_json(),
+        enrolled=0,
+        tokens_only=False,
+        cancelled=False,
+        due=now(connection) + spec.waves.every_seconds if spec.waves else None,
     )
     if number := connection.scalar(insert.returning(schema.experiments.c.id)):
         arms = [{"experiment": number, "arm": arm, "enrolled": 0} for arm in range(len(spec.arms))]
         connection.execute(schema.arms.insert(), arms)
-    elif (existing := experiments.get(connection, spec.name)).spec != spec or existing.cancelled:
+        return status.of(connection, spec.name)
+    existing = experiments.get(connection, spec.name)
+    if existing.spec.to_json() != spec.to_json() or existing.cancelled:
         how = "and was cancelled" if existing.cancelled else "with another spec"
         raise Conflict(f"Experiment {spec.name!r} exists, {how}. Choose a new name.")
-    return status(connection, spec.name)
+    return status.of(connection, spec.name)
 
 
 def list_page(
@@ -38,12 +47,14 @@ def list_page(
 ) -> pb.ListExperimentsResponse:
     name = schema.experiments.c.name
     query = select(name).where(name > request.after.replace("\0", "")).order_by(name).limit(_PAGE)
-    names = connection.scalars(query).all()
-    return pb.ListExperimentsResponse(experiments=[status(connection, name) for name in names])
+    page = [status.of(connection, name) for name in connection.scalars(query).all()]
+    for each in page:
+        each.ClearField("waves")
+    return pb.ListExperimentsResponse(experiments=page)
 
 
 def get_status(connection: Connection, request: pb.GetStatusRequest) -> pb.Status:
-    return status(connection, request.experiment)
+    return status.of(connection, request.experiment)
 
 
 def issue_tokens(connection: Connection, request: pb.IssueTokensRequest) -> pb.Status:
@@ -53,124 +64,111 @@ def issue_tokens(connection: Connection, request: pb.IssueTokensRequest) -> pb.S
             f"Send 1 to {limits.MAX_TOKENS_PER_CALL:,} hashes of 32 bytes in a call."
         )
     experiment = experiments.get(connection, request.experiment, lock=True)
-    if not experiment.can_collect:
+    if not experiment.enrolling:
         raise OutOfStep(f"Experiment {experiment.name!r} is not enrolling, so it needs no tokens.")
     rows = [{"experiment": experiment.id, "token_hash": hashed} for hashed in hashes]
     connection.execute(insert_if_new(connection, schema.tokens), rows)
-    _set(connection, experiment, tokens_only=True)
-    return status(connection, experiment.name)
+    experiments.update(connection, experiment, tokens_only=True)
+    return status.of(connection, experiment.name)
 
 
-def start_collection(connection: Connection, request: pb.StartCollectionRequest) -> pb.Status:
+def cut_wave(connection: Connection, request: pb.StartCollectionRequest) -> pb.Status:
     if len(request.collection) != 16:
         raise InvalidInput("collection must be 16 random bytes.")
     experiment = experiments.get(connection, request.experiment, lock=True)
-    attempts = schema.collections.c
-    nonces = connection.scalars(select(attempts.nonce).where(attempts.experiment == experiment.id))
-    if request.collection not in nonces.all():
+    c = schema.waves.c
+    repeated = select(c.id).where(c.experiment == experiment.id, c.nonce == request.collection)
+    if not connection.scalar(repeated):
         if not experiment.can_collect:
             raise OutOfStep(f"Experiment {experiment.name!r} {_why_not(experiment)}")
-        enrolled = experiments.enrolled_by_arm(connection, experiment)
         try:
-            rules.make_plan(experiment.spec, enrolled)
+            cutting.cut(connection, experiment, request.collection)
         except InvalidInput as error:
-            mismatch = sample_ratio.mismatch(experiment.spec, enrolled) or ""
-            raise InvalidInput(f"{error} No collection was started. {mismatch}".strip()) from None
-        life.start(connection, experiment, request.collection)
-    return status(connection, experiment.name)
+            raise _too_few(connection, experiment, f"{error} No wave was cut.") from None
+    return status.of(connection, experiment.name)
+
+
+def close_enrolment(connection: Connection, request: pb.CloseEnrolmentRequest) -> pb.Status:
+    experiment = experiments.get(connection, request.experiment, lock=True)
+    if experiment.enrolling:
+        try:
+            cutting.close(connection, experiment)
+        except InvalidInput as error:
+            stays = "There could be no result, so enrolment stays open; `cancel` ends it."
+            raise _too_few(connection, experiment, f"{error} {stays}") from None
+        deadlines.tick(connection, experiment.name, witnessed=0)
+    return status.of(connection, experiment.name)
 
 
 def close_step(connection: Connection, request: pb.CloseStepRequest) -> pb.Status:
     experiment = experiments.get(connection, request.experiment, lock=True)
-    collection = experiment.collection
-    if collection and collection.attempt == request.attempt and collection.is_open(request.step):
-        life.close_step(connection, experiment, collection)
-    return status(connection, experiment.name)
+    wave = experiment.wave
+    if wave and wave.number == request.attempt and wave.is_open(request.step):
+        deadlines.advance(connection, experiment, wave, request.force)
+    return status.of(connection, experiment.name)
 
 
 def cancel(connection: Connection, request: pb.CancelRequest) -> pb.Status:
     if not (request.for_good or request.HasField("attempt")):
         raise InvalidInput("Say what to cancel: set attempt, or for_good.")
     experiment = experiments.get(connection, request.experiment, lock=True)
-    collection = experiment.collection
-    if collection and collection.outcome == Outcome.RELEASED:
+    wave = experiment.wave
+    if wave and wave.outcome == Outcome.RELEASED and (wave.last or experiment.finished):
         raise OutOfStep(f"Experiment {experiment.name!r} is released, which cannot be undone.")
-    if (
-        collection
-        and not collection.outcome
-        and (request.for_good or request.attempt == collection.attempt)
-    ):
-        life.abort(connection, experiment, collection, "The analyst cancelled the collection.")
+    if wave and not wave.outcome and (request.for_good or request.attempt == wave.number):
+        cancelled = Aborted("The analyst cancelled the wave.", Cause.CANCELLED)
+        life.abort(connection, experiment, wave, cancelled)
     if request.for_good:
-        _set(connection, experiment, cancelled=True)
-    return status(connection, experiment.name)
+        experiments.update(connection, experiment, cancelled=True, due=None)
+        reports.drop(connection, experiment.id, 0, experiment.enrolled)
+    return status.of(connection, experiment.name)
 
 
-def release(connection: Connection, request: pb.GetResultRequest) -> estimator_pb2.EstimateRequest:
+def estimate_request(
+    connection: Connection, request: pb.GetResultRequest
+) -> estimator_pb2.EstimateRequest:
     experiment = experiments.get(connection, request.experiment)
-    collection = experiment.collection
-    if experiment.cancelled:
-        raise Aborted(f"Experiment {experiment.name!r} was cancelled. Nothing was released.")
-    if collection and collection.outcome == Outcome.ABORTED:
-        raise Aborted(collection.reason)
-    if not (collection and collection.outcome and collection.plan):
-        remedy = "Wait for the collection to end." if collection else "Collect it first."
-        raise OutOfStep(f"Experiment {experiment.name!r} has no result yet. {remedy}")
-    totals = [
-        release_pb2.ArmTotals(
-            name=experiment.spec.arms[arm.arm],
-            sums=np.frombuffer(arm.sums or b"", WORD).tolist(),
-            **{count: getattr(arm, count) for count in COUNTS},
-        )
-        for arm in experiments.totals_by_arm(connection, collection)
-    ]
-    plan = plan_pb2.Plan.FromString(collection.plan)
+    message = convert.release_to_wire(release.so_far(connection, experiment))
+    with_sums = [wave for wave in message.waves if wave.HasField("plan")]
+    if not with_sums:
+        raise _no_result(experiment)
     return estimator_pb2.EstimateRequest(
-        spec=experiment.spec_json, plan=plan, totals=totals, analysis=request.analysis
+        spec=experiment.spec_json,
+        release=message,
+        plan=with_sums[-1].plan,
+        totals=with_sums[-1].totals,
+        analysis=request.analysis,
     )
 
 
-def status(connection: Connection, name: str) -> pb.Status:
-    experiment = experiments.get(connection, name)
-    spec, collection = experiment.spec, experiment.collection
-    enrolled = experiments.enrolled_by_arm(connection, experiment)
-    message = pb.Status(
-        name=name,
-        state="enrolling",
-        can_collect=experiment.can_collect,
-        arms=[
-            pb.ArmStatus(name=arm, enrolled=n) for arm, n in zip(spec.arms, enrolled, strict=True)
-        ],
-    )
-    if any(enrolled) and (mismatch := sample_ratio.mismatch(spec, enrolled)):
-        message.warnings.append(mismatch)
-    if collection:
-        ended = collection.stage == Stage.ENDED
-        message.state = collection.outcome if ended and collection.outcome else "collecting"
-        message.attempt, message.step = collection.attempt, collection.step
-        message.reason = collection.reason
-        if collection.stage == Stage.OPEN:
-            message.seconds_left = collection.seconds_left
-        for arm in experiments.totals_by_arm(connection, collection):
-            message.arms[arm.arm].MergeFrom(
-                pb.ArmStatus(**{c: getattr(arm, c) for c in COUNTS[1:]})
-            )
+def _no_result(experiment: Experiment) -> Aborted | OutOfStep:
+    name, wave = experiment.name, experiment.wave
     if experiment.cancelled:
-        message.state = "cancelled"
-    return message
+        return Aborted(f"Experiment {name!r} was cancelled. Nothing was released.")
+    if wave and wave.outcome == Outcome.ABORTED:
+        reason = reasons.explained(experiment, wave)
+        if experiment.finished or not experiment.spec.waves:
+            return Aborted(reason)
+        return OutOfStep(f"Experiment {name!r} has no result yet. In wave {wave.number}: {reason}")
+    remedy = "Wait for a wave to end." if wave or experiment.due else "Collect it first."
+    return OutOfStep(f"Experiment {name!r} has no result yet. {remedy}")
+
+
+def _too_few(connection: Connection, experiment: Experiment, problem: str) -> InvalidInput:
+    enrolled = [arm.enrolled for arm in experiments.by_arm(connection, experiment)]
+    return InvalidInput(
+        f"{problem} {sample_ratio.mismatch(experiment.spec, enrolled) or ''}".strip()
+    )
 
 
 def _why_not(experiment: Experiment) -> str:
-    collection = experiment.collection
-    if experiment.cancelled or collection is None:
+    wave = experiment.wave
+    if experiment.cancelled:
         return "was cancelled."
-    if collection.outcome == Outcome.RELEASED:
-        return "has been collected, which happens only once. Ask for its result."
-    if collection.stage != Stage.ENDED:
+    if experiment.running:
         return "is being collected already. Watch its status."
-    return "had shares requested in its last attempt, so collecting again could leak more."
-
-
-def _set(connection: Connection, experiment: Experiment, **values: bool) -> None:
-    table = schema.experiments
-    connection.execute(table.update().where(table.c.id == experiment.id).values(values))
+    if experiment.spec.waves:
+        return "has had its last wave. Ask for its result."
+    if wave and wave.outcome == Outcome.RELEASED:
+        return "has been collected, which happens only once. Ask for its result."
+    return "had shares requested in its wave, so collecting again could leak more."

@@ -44,7 +44,8 @@ class AnalystService:
         routes.add(rpcs.GET_STATUS, self._reading(admin.get_status))
         routes.add(rpcs.CREATE_EXPERIMENT, self._writing(admin.create))
         routes.add(rpcs.ISSUE_TOKENS, self._writing(admin.issue_tokens))
-        routes.add(rpcs.START_COLLECTION, self._writing(admin.start_collection))
+        routes.add(rpcs.START_COLLECTION, self._writing(admin.cut_wave))
+        routes.add(rpcs.CLOSE_ENROLMENT, self._writing(admin.close_enrolment))
         routes.add(rpcs.CLOSE_STEP, self._writing(admin.close_step))
         routes.add(rpcs.CANCEL, self._writing(admin.cancel))
         routes.add(rpcs.GET_RESULT, self._get_result)
@@ -83,7 +84,7 @@ class AnalystService:
         return await asyncio.wrap_future(self._threads.submit(run))
 
     async def _get_result(self, request: pb.GetResultRequest, token: str) -> pb.GetResultResponse:
-        release = await self._run(self._database.read, admin.release, request, token)
+        release = await self._run(self._database.read, admin.estimate_request, request, token)
         try:
             result = await self._estimator.call(rpcs.ESTIMATE, release, self._estimator_token)
         except Unavailable as error:
@@ -95,4 +96,6 @@ class AnalystService:
                 "The sums are safely stored, but the estimator refused the aggregator. Give both "
                 "the same --estimator-token."
             ) from None
-        return pb.GetResultResponse(result=result, plan=release.plan, totals=release.totals)
+        return pb.GetResultResponse(
+            result=result, plan=release.plan, totals=release.totals, release=release.release
+        )

@@ -2,70 +2,104 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
-from sqlalchemy import Connection, bindparam
+from sqlalchemy import Connection
 
 from fedab_common import credentials
 from fedab_common.errors import Conflict, FedabError, OutOfStep
 from fedab_common.secagg import server
-from fedab_server.aggregator.calls.tasks import stranger
-from fedab_server.aggregator.store import experiments, members
-from fedab_server.aggregator.store.experiments import COUNTS, Collection, Experiment
+from fedab_common.secagg.keys import KEY_BYTES
+from fedab_common.secagg.step import Step
+from fedab_common.wire.rpcs import StepRequest
+from fedab_common.wire.v1 import device_pb2 as pb
+from fedab_server.aggregator.store import experiments, members, receipts, waves
+from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
-from fedab_server.aggregator.store.members import Member, Receipt
-from fedab_server.aggregator.store.schema import public_keys, totals
+from fedab_server.aggregator.store.members import Member
+from fedab_server.aggregator.store.schema import public_keys
+from fedab_server.aggregator.store.waves import ANSWERED, ASKED, Wave
 from fedab_server.aggregator.waves import life
 from fedab_server.database.lookup import Lookup
 
-# The fields of each step's request, in the order in which `secagg.server` takes them.
-FIELDS = {
-    1: ("seal_key", "mask_key", "commitment"),
-    2: ("context", "sealed"),
-    3: ("context", "masked", "rejected"),
-    4: ("context", "shares"),
+_KEYS = Lookup(public_keys)
+# The fields that a receipt covers. Stored receipts depend on their order.
+_FIELDS = {
+    Step.ADVERTISE: ("seal_key", "mask_key", "commitment"),
+    Step.SHARE: ("context", "sealed"),
+    Step.UPLOAD: ("context", "masked", "rejected"),
+    Step.REVEAL: ("context", "shares"),
 }
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Answer:
     credential_hash: bytes
-    collection: bytes
-    fields: list[bytes]
+    request: StepRequest
     digest: bytes
 
     @classmethod
-    def of(cls, credential: str, collection: bytes, fields: list[bytes]) -> Self:
+    def of(cls, step: Step, credential: str, request: StepRequest) -> Self:
+        fields = [credential.encode(), *(getattr(request, name) for name in _FIELDS[step])]
+        if for_trustee := getattr(request, "for_trustee", b""):
+            fields.append(for_trustee)
         digest = hashlib.sha256(b"fedab/1/receipt\0")
-        for field in (credential.encode(), *fields):
+        for field in fields:
             digest.update(len(field).to_bytes(4, "big") + field)
-        return cls(credentials.digest(credential), collection, fields, digest.digest()[:16])
+        return cls(credentials.digest(credential), request, digest.digest()[:16])
+
+
+class Taken(NamedTuple):
+    step_is_open: bool
+    closed_step: bool
 
 
 def accept(
-    connection: Connection, name: str, step: int, answers: list[Answer]
-) -> list[bool | FedabError]:
-    """For each answer, the reason for refusing it, or whether the step has just closed."""
+    connection: Connection, name: str, step: Step, answers: list[Answer]
+) -> list[Taken | FedabError]:
     experiment = experiments.get(connection, name, lock=True)
+    wave = experiment.wave
+    if wave is None:
+        early = "No wave has been cut. Ask for a task, and come back when it says."
+        return [OutOfStep(early) for _ in answers]
     known = members.find(connection, experiment.id, (a.credential_hash for a in answers))
-    collection = experiment.collection
-    if collection is None:
-        early = "No collection has begun. Ask for a task, and come back when it says."
-        return [OutOfStep(early) if a.credential_hash in known else stranger() for a in answers]
-
-    intake = _Intake(connection, experiment, collection, step, list(known.values()), answers)
+    intake = _Intake(connection, experiment, wave, step, list(known.values()), answers)
     refusals: list[FedabError | None] = []
     for answer in answers:
         try:
-            if answer.credential_hash not in known:
-                raise stranger()
             intake.take(known[answer.credential_hash], answer)
             refusals.append(None)
         except FedabError as error:
             refusals.append(error)
     closed = intake.save(connection)
-    return [refusal or closed for refusal in refusals]
+    taken = Taken(wave.is_open(step) and not closed, closed)
+    return [refusal or taken for refusal in refusals]
+
+
+def asked(
+    connection: Connection, experiment: Experiment, wave: Wave, among: Iterable[Member]
+) -> set[int]:
+    """Which of these devices may answer the wave's present step."""
+    if wave.step == Step.ADVERTISE:
+        return {member.device for member in among if member.is_invited(experiment)}
+    return FOR_DEVICES.holders(connection, wave.id, wave.step, (m.device for m in among))
+
+
+def close_if_complete(
+    connection: Connection, experiment: Experiment, wave: Wave, declining: int
+) -> bool:
+    """Closes the step if it waits for nobody. `declining` adds to those who have declined it."""
+    if declining:
+        waves.update(connection, wave, declined=wave.declined + declining)
+    awaited = sum(
+        getattr(arm, ASKED[wave.step]) - getattr(arm, ANSWERED[wave.step])
+        for arm in waves.totals_by_arm(connection, wave)
+    )
+    if complete := awaited == wave.declined + declining:
+        life.close_step(connection, experiment, wave)
+    return complete
 
 
 class _Intake:
@@ -73,86 +107,84 @@ class _Intake:
         self,
         connection: Connection,
         experiment: Experiment,
-        collection: Collection,
-        step: int,
+        wave: Wave,
+        step: Step,
         senders: list[Member],
         answers: list[Answer],
     ) -> None:
-        self._experiment, self._collection, self._step = experiment, collection, step
-        self._receipts = members.find_receipts(connection, collection.id, step, senders)
+        self._experiment, self._wave, self._step = experiment, wave, step
+        self._receipts = receipts.find(connection, wave, step, senders)
+        self._asked = asked(connection, experiment, wave, senders)
         self._digests: dict[Member, bytes] = {}
         self._bodies: dict[int, bytes] = {}
-        self._keys: set[bytes] = set()
-        self._invited = {member.device for member in senders}
-        if step == 1:
-            keys = [key for answer in answers for key in answer.fields[:2] if len(key) == 32]
-            self._keys.update(row.key for row in _KEYS(connection, collection.id, keys=keys))
-        else:
-            self._invited = FOR_DEVICES.holders(connection, collection.id, step, self._invited)
+        self._new_keys: list[bytes] = []
+        offered = [
+            key for answer in answers for key in _keys(answer.request) if len(key) == KEY_BYTES
+        ]
+        self._keys = (
+            {row.key for row in _KEYS(connection, wave.id, keys=offered)} if offered else set()
+        )
 
     def take(self, member: Member, answer: Answer) -> None:
         step = self._step
-        if answer.collection != self._collection.nonce:
-            raise OutOfStep("The message is not for the latest collection. Ask for a task.")
-        if receipt := self._receipts.get(member.device):
-            if receipt.digest != answer.digest:
+        if answer.request.collection != self._wave.nonce:
+            raise OutOfStep("The message is not for the latest wave. Ask for a task.")
+        if digest := self._receipts.get(member.device):
+            if digest != answer.digest:
                 raise Conflict(
                     f"This device has already answered step {step}, with another message."
                 )
             return
-        if not self._collection.is_open(step):
+        if not self._wave.is_open(step):
             raise OutOfStep(f"Step {step} is not open. Ask for a task.")
-        if member.device not in self._invited:
-            raise OutOfStep(f"This device missed an earlier step, and cannot answer step {step}.")
-        self._bodies[member.device] = self._check(member, answer.fields)
-        self._digests[member] = answer.digest
-        self._receipts[member.device] = Receipt(answer.digest)
+        if member.device not in self._asked:
+            why = (
+                "is not invited to this wave"
+                if step == Step.ADVERTISE
+                else "missed an earlier step"
+            )
+            raise OutOfStep(f"This device {why}, and cannot answer step {step}.")
+        self._bodies[member.device] = self._check(member, answer.request)
+        self._digests[member] = self._receipts[member.device] = answer.digest
 
-    def _check(self, member: Member, fields: list[bytes]) -> bytes:
-        if self._step == 1:
-            body = server.accept_keys(*fields)
-            if self._keys.intersection(fields[:2]):
+    def _check(self, member: Member, request: StepRequest) -> bytes:
+        if isinstance(request, pb.AdvertiseKeysRequest):
+            body = server.accept_keys(request.seal_key, request.mask_key, request.commitment)
+            if self._keys.intersection(keys := _keys(request)):
                 raise Conflict("Another device has advertised the same key. Generate fresh keys.")
-            self._keys.update(fields[:2])
+            self._keys.update(keys)
+            self._new_keys += keys
             return body
         group = self._experiment.planned[member.arm].group
-        if fields[0] != group.context:
+        if request.context != group.context:
             raise Conflict("The context hash differs: this device is using another spec or plan.")
-        if self._step == 2:
-            return server.accept_shares(group, fields[1])
-        if self._step == 3:
-            return server.accept_upload(group, fields[1], fields[2])
-        return server.accept_reveal(group, fields[1])
+        if isinstance(request, pb.SendSharesRequest):
+            return server.accept_shares(group, request.sealed)
+        if isinstance(request, pb.UploadCountsRequest):
+            return server.accept_upload(group, request.masked, request.rejected)
+        return server.accept_reveal(group, request.shares)
 
     def save(self, connection: Connection) -> bool:
         if not self._bodies:
             return False
-        collection, step = self._collection, self._step
-        FROM_DEVICES.put(connection, collection.id, step, self._bodies)
-        members.add_receipts(connection, collection.id, step, self._digests)
-        if step == 1:
-            keys = [key for body in self._bodies.values() for key in (body[:32], body[32:64])]
-            connection.execute(
-                public_keys.insert(), [{"collection": collection.id, "key": k} for k in keys]
-            )
+        wave, step = self._wave, self._step
+        FROM_DEVICES.put(connection, wave.id, step, self._bodies)
+        receipts.add(connection, wave, self._digests)
+        if self._new_keys:
+            rows = [{"wave": wave.id, "key": key} for key in self._new_keys]
+            connection.execute(public_keys.insert(), rows)
         by_arm = Counter(member.arm for member in self._digests)
-        connection.execute(
-            _COUNT[step],
-            [{"id": collection.id, "index": arm, "more": n} for arm, n in by_arm.items()],
-        )
-        counts = experiments.totals_by_arm(connection, collection)
-        everyone = all(
-            getattr(arm, COUNTS[step]) == getattr(arm, COUNTS[step - 1]) for arm in counts
-        )
-        if everyone:
-            life.close_step(connection, self._experiment, collection)
-        return everyone
+        columns = ("uploaded", "counted") if step == Step.UPLOAD else (ANSWERED[step],)
+        waves.count(connection, wave, by_arm, *columns)
+        # A device may think again while the step is open, say once it has an outcome.
+        relenting = receipts.declined(connection, wave, self._bodies)
+        receipts.withdraw_declines(connection, wave, relenting)
+        fewer = Counter(member.arm for member in self._digests if member.device in relenting)
+        waves.count(connection, wave, {arm: -n for arm, n in fewer.items()}, "declined")
+        return close_if_complete(connection, self._experiment, wave, -len(relenting))
 
 
-_KEYS = Lookup(public_keys)
-_COUNT = {
-    step: totals.update()
-    .where(totals.c.collection == bindparam("id"), totals.c.arm == bindparam("index"))
-    .values({COUNTS[step]: totals.c[COUNTS[step]] + bindparam("more")})
-    for step in FIELDS
-}
+def _keys(request: StepRequest) -> tuple[bytes, ...]:
+    if isinstance(request, pb.AdvertiseKeysRequest):
+        return request.seal_key, request.mask_key
+    return ()

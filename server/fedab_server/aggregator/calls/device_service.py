@@ -1,25 +1,33 @@
-"""DeviceService: limits the rate, batches, and calls the store."""
+"""DeviceService: admits, batches, and calls the store."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+import time
+from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from fedab_common import credentials, limits
 from fedab_common.errors import AccessDenied, FedabError, InvalidInput
+from fedab_common.secagg.step import Step
 from fedab_common.wire import rpcs
 from fedab_common.wire.status import Code
 from fedab_common.wire.v1 import device_pb2 as pb
-from fedab_server.aggregator.calls import answers, enrolment, tasks
+from fedab_server.aggregator.calls import answers, declines, enrolment, tasks
 from fedab_server.aggregator.calls.answers import Answer
 from fedab_server.aggregator.calls.enrolment import Applicant
-from fedab_server.aggregator.store import experiments
+from fedab_server.aggregator.calls.gate import Gate
+from fedab_server.aggregator.calls.holds import Holds
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher
 from fedab_server.serving.handlers import Handler, Reply, Routes
 
-Out = TypeVar("Out")
+_ANSWERS: dict[Step, rpcs.Rpc[Any, pb.Accepted]] = {
+    Step.ADVERTISE: rpcs.ADVERTISE_KEYS,
+    Step.SHARE: rpcs.SEND_SHARES,
+    Step.UPLOAD: rpcs.UPLOAD_COUNTS,
+    Step.REVEAL: rpcs.REVEAL_SHARES,
+}
 
 
 class DeviceService:
@@ -30,89 +38,100 @@ class DeviceService:
         rate: RateLimit,
         max_devices: int,
         wake: Callable[[], None],
+        holds: Holds,
     ) -> None:
         self._database = database
         self._is_enrolment_key = is_enrolment_key
         self._rate = rate
         self._max_devices = max_devices
         self._wake = wake
-        self._names: set[str] = set()
-        self._lookups = Batcher(self._look_up_all)
+        self._holds = holds
+        self._gate = Gate(database, rate)
         self._enrolments = Batcher(self._enrol_all)
         self._tasks = Batcher(self._get_all)
         self._answers = Batcher(self._accept_all)
+        self._declines = Batcher(self._decline_all)
 
     def register(self, routes: Routes) -> None:
-        steps: tuple[rpcs.Rpc[Any, pb.Accepted], ...] = (
-            rpcs.ADVERTISE_KEYS,
-            rpcs.SEND_SHARES,
-            rpcs.UPLOAD_COUNTS,
-            rpcs.REVEAL_SHARES,
-        )
-        handlers = {
-            rpcs.ENROL.method: routes.add(rpcs.ENROL, self._enrol),
-            rpcs.GET_TASK.method: routes.add(rpcs.GET_TASK, self._get_task),
+        served: dict[rpcs.Rpc[Any, Any], Any] = {
+            rpcs.ENROL: self._enrol,
+            rpcs.GET_TASK: self._get_task,
+            **{rpc: partial(self._answer, step) for step, rpc in _ANSWERS.items()},
+            rpcs.DECLINE: self._decline,
         }
-        for step, rpc in enumerate(steps, 1):
-            handlers[rpc.method] = routes.add(rpc, partial(self._answer, step))
+        handlers = {rpc.method: routes.add(rpc, answer) for rpc, answer in served.items()}
         routes.add(rpcs.BATCH, partial(_batch, handlers))
 
     async def _enrol(self, request: pb.EnrolRequest, token: str) -> pb.EnrolResponse:
         name, hashed = request.experiment, request.credential_hash
         has_key = self._is_enrolment_key(token)
-        if not await self._exists(name):
-            raise experiments.not_found(name) if has_key else enrolment.denied()
-        self._rate.admit(b"enrol" + hashed[:32])
         applicant = Applicant(hashed, request.arm, credentials.digest(token), has_key)
-        return await self._unless_stranger(self._enrolments.submit(name, applicant))
+        await self._gate.admit_applicant(name, applicant)
+        try:
+            response = await self._enrolments.submit(name, applicant)
+        except AccessDenied:  # a token that is used up, or a key that no longer admits
+            self._rate.refund()
+            raise
+        self._gate.remember(name, hashed)
+        return response
 
     async def _get_task(self, request: pb.GetTaskRequest, credential: str) -> pb.Task:
-        hashed = await self._admit(request.experiment, credential)
-        return await self._unless_stranger(self._tasks.submit(request.experiment, hashed))
+        name, until = request.experiment, _until(request.wait_seconds)
+        return await self._next_task(name, await self._gate.admit(name, credential), until)
 
-    async def _answer(self, step: int, request: rpcs.StepRequest, credential: str) -> pb.Accepted:
-        await self._admit(request.experiment, credential)
-        fields = [getattr(request, name) for name in answers.FIELDS[step]]
-        answer = Answer.of(credential, request.collection, fields)
-        if await self._unless_stranger(self._answers.submit((request.experiment, step), answer)):
+    async def _answer(self, step: Step, request: rpcs.StepRequest, credential: str) -> pb.Accepted:
+        name, wait = request.experiment, getattr(request, "wait_seconds", 0.0)
+        until, mark = _until(wait), self._holds.mark(name)
+        hashed = await self._gate.admit(name, credential)
+        taken = await self._answers.submit((name, step), Answer.of(step, credential, request))
+        if taken.closed_step:
+            self._wake()
+        if not wait > 0:
+            return pb.Accepted()
+        if taken.step_is_open or taken.closed_step:  # so there is no need to look for a task yet
+            await self._holds.wait(name, mark, until)
+        return pb.Accepted(next=await self._next_task(name, hashed, until))
+
+    async def _decline(self, request: pb.DeclineRequest, credential: str) -> pb.Accepted:
+        hashed = await self._gate.admit(request.experiment, credential)
+        if await self._declines.submit(request.experiment, (hashed, request.collection)):
             self._wake()
         return pb.Accepted()
 
-    async def _admit(self, name: str, credential: str) -> bytes:
-        if len(credential) < credentials.SHORTEST or not await self._exists(name):
-            raise tasks.stranger()
-        self._rate.admit(hashed := credentials.digest(credential))
-        return hashed
-
-    async def _unless_stranger(self, answer: Awaitable[Out]) -> Out:
-        try:
-            return await answer
-        except AccessDenied:
-            self._rate.refund()
-            raise
-
-    async def _exists(self, name: str) -> bool:
-        """Made-up names share one read, and never reach a write. No experiment is ever deleted."""
-        if name not in self._names and await self._lookups.submit(None, name):
-            self._names.add(name)
-        return name in self._names
-
-    def _look_up_all(self, _: None, batch: list[str]) -> list[bool]:
-        with self._database.read() as connection:
-            found = experiments.existing(connection, batch)
-        return [name in found for name in batch]
+    async def _next_task(self, name: str, hashed: bytes, until: float) -> pb.Task:
+        while True:
+            mark = self._holds.mark(name)
+            task = await self._tasks.submit(name, hashed)
+            if not task.HasField("wait"):
+                return task
+            looked = time.monotonic()
+            if not await self._holds.wait(name, mark, until):
+                left = task.retry_after_seconds - (time.monotonic() - looked)
+                task.retry_after_seconds = max(left, 0)
+                return task
 
     def _enrol_all(self, name: str, batch: list[Applicant]) -> list[pb.EnrolResponse | FedabError]:
         with self._database.write() as connection:
             return enrolment.enrol(connection, name, batch, self._max_devices)
 
-    def _get_all(self, name: str, batch: list[bytes]) -> list[pb.Task | FedabError]:
+    def _get_all(self, name: str, batch: list[bytes]) -> list[pb.Task]:
         with self._database.read() as connection:
             return tasks.get_tasks(connection, name, batch)
 
-    def _accept_all(self, key: tuple[str, int], batch: list[Answer]) -> list[bool | FedabError]:
+    def _accept_all(
+        self, key: tuple[str, Step], batch: list[Answer]
+    ) -> list[answers.Taken | FedabError]:
         with self._database.write() as connection:
             return answers.accept(connection, *key, batch)
+
+    def _decline_all(self, name: str, batch: list[tuple[bytes, bytes]]) -> list[bool]:
+        with self._database.write() as connection:
+            return [declines.accept(connection, name, batch)] * len(batch)
+
+
+def _until(wait_seconds: float) -> float:
+    wait = min(wait_seconds, limits.MAX_HOLD_SECONDS) if wait_seconds > 0 else 0.0
+    return asyncio.get_running_loop().time() + wait
 
 
 async def _batch(

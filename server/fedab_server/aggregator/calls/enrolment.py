@@ -1,7 +1,6 @@
 """Admits devices, and gives each its arm."""
 
 import secrets
-from collections import Counter
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, bindparam
@@ -12,6 +11,7 @@ from fedab_server.aggregator.store import experiments, members, schema
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
 from fedab_server.database.lookup import Lookup
+from fedab_server.database.transactions import now
 
 _random = secrets.SystemRandom()
 
@@ -40,6 +40,11 @@ def enrol(
     return answers
 
 
+def issued(connection: Connection, experiment: int, hashes: list[bytes]) -> set[bytes]:
+    """Which of these are hashes of the experiment's tokens, used or not."""
+    return {row.token_hash for row in _TOKENS(connection, experiment, keys=hashes)}
+
+
 def denied() -> AccessDenied:
     return AccessDenied(
         "The enrolment token or key is missing, wrong, already used, or not for this experiment. "
@@ -53,6 +58,7 @@ class _Desk:
     ) -> None:
         self._experiment = experiment
         self._most = most
+        self._time = now(connection)
         self._known = members.find(
             connection, experiment.id, (a.credential_hash for a in applicants)
         )
@@ -82,13 +88,13 @@ class _Desk:
             if applicant.arm and arm != member.arm:
                 raise Conflict("This device is already enrolled in another arm, and stays there.")
             return member
-        if not experiment.can_collect:
-            why = "was cancelled" if experiment.cancelled else "has begun its collection"
+        if not experiment.enrolling:
+            why = "was cancelled" if experiment.cancelled else "has closed its enrolment"
             raise OutOfStep(f"Experiment {experiment.name!r} {why}, and takes no more devices.")
         number = experiment.enrolled + len(self._new)
         if number >= self._most:
             raise OutOfStep(f"The experiment has reached the limit of {self._most:,} devices.")
-        member = self._known[hashed] = self._new[hashed] = Member(number, arm)
+        member = self._known[hashed] = self._new[hashed] = Member(number, arm, self._time)
         if experiment.tokens_only:
             self._tokens[applicant.token_hash] = hashed
             self._spent.append({"spent": applicant.token_hash, "used_by": hashed})
@@ -114,27 +120,12 @@ class _Desk:
         if not self._new:
             return
         number = self._experiment.id
-        members.add(connection, number, self._new)
-        connection.execute(_COUNT, {"number": number, "more": len(self._new)})
-        by_arm = Counter(member.arm for member in self._new.values())
-        connection.execute(
-            _COUNT_ARM, [{"number": number, "index": arm, "more": n} for arm, n in by_arm.items()]
-        )
+        members.add(connection, self._experiment, self._new)
         if self._spent:
             connection.execute(_SPEND, [token | {"number": number} for token in self._spent])
 
 
 _TOKENS = Lookup(schema.tokens, "used_by")
-_COUNT = (
-    schema.experiments.update()
-    .where(schema.experiments.c.id == bindparam("number"))
-    .values(enrolled=schema.experiments.c.enrolled + bindparam("more"))
-)
-_COUNT_ARM = (
-    schema.arms.update()
-    .where(schema.arms.c.experiment == bindparam("number"), schema.arms.c.arm == bindparam("index"))
-    .values(enrolled=schema.arms.c.enrolled + bindparam("more"))
-)
 _SPEND = schema.tokens.update().where(
     schema.tokens.c.experiment == bindparam("number"),
     schema.tokens.c.token_hash == bindparam("spent"),

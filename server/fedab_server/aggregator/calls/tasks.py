@@ -4,92 +4,101 @@ from collections.abc import Callable
 
 from sqlalchemy import Connection
 
-from fedab_common.errors import AccessDenied, FedabError
+from fedab_common.secagg.step import Step
 from fedab_common.wire.v1.device_pb2 import Task
-from fedab_server.aggregator.store import experiments, members
-from fedab_server.aggregator.store.experiments import Collection, Experiment, Outcome, Stage
+from fedab_server.aggregator.store import experiments, members, receipts, waves
+from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FOR_DEVICES
 from fedab_server.aggregator.store.members import Member
+from fedab_server.aggregator.store.waves import Outcome, State, Wave
+from fedab_server.aggregator.waves import pacing, reasons
+from fedab_server.database.transactions import now
 
-_POLLS_PER_SECOND = 500
 _Over = Task.Over
+_MISSED = "The wave went on without this device, which missed a step or disputed shares."
+_BARRED = "This device sent shares that its neighbours could not use, and is kept out."
 
 
-def stranger() -> AccessDenied:
-    return AccessDenied("The device's credential is missing, wrong, or not for this experiment.")
-
-
-def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task | FedabError]:
-    experiment = experiments.get(connection, name)
+def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task]:
+    experiment, time = experiments.get(connection, name), now(connection)
     known = members.find(connection, experiment.id, hashes)
-    task_for = _tasks(connection, experiment, list(known.values()))
-    common = Task(
-        collection=experiment.collection.nonce if experiment.collection else b"",
-        retry_after_seconds=_retry_after(experiment),
-    )
-    answers: list[Task | FedabError] = []
-    for hashed in hashes:
-        if member := known.get(hashed):
-            task = task_for(member.device)
-            task.MergeFrom(common)
-            answers.append(task)
+    retiring = {m.retired_by for m in known.values() if m.retired_by is not None}
+    past = waves.by_id(connection, retiring) if retiring else {}
+    task_for = _tasks(connection, experiment, [m for m in known.values() if m.retired_by is None])
+    nonce = experiment.wave.nonce if experiment.wave else b""
+    tasks = []
+    for member in (known[hashed] for hashed in hashes):
+        if member.retired_by is None:
+            task = task_for(member)
+            task.collection = nonce
+            task.retry_after_seconds = pacing.retry_after(experiment, member, time)
         else:
-            answers.append(stranger())
-    return answers
+            task = _retired(experiment, past[member.retired_by], member)
+        tasks.append(task)
+    return tasks
 
 
-def _retry_after(experiment: Experiment) -> float:
-    """Spreads waiting devices thinly, yet gives each about ten chances to see any step."""
-    relaxed = max(experiment.enrolled / _POLLS_PER_SECOND, 0.5 if experiment.collection else 2.0)
-    return min(relaxed, min(experiment.spec.aggregation.step_seconds) / 10)
+def _retired(experiment: Experiment, wave: Wave, member: Member) -> Task:
+    if member.barred:
+        task = _over(_Over.OUTCOME_LEFT_OUT, _BARRED, final=True)
+    elif wave.outcome == Outcome.RELEASED:
+        task = _over(_Over.OUTCOME_REPORTED, "", final=True)
+    else:
+        task = _over(_Over.OUTCOME_ABORTED, reasons.explained(experiment, wave), final=True)
+    task.collection = wave.nonce
+    return task
 
 
 def _tasks(
     connection: Connection, experiment: Experiment, asking: list[Member]
-) -> Callable[[int], Task]:
-    collection = experiment.collection
-    if collection and collection.outcome == Outcome.RELEASED:
-        uploads = members.find_receipts(connection, collection.id, 3, asking)
-        counted = {device for device, receipt in uploads.items() if not receipt.excluded}
-        reported = _Over(outcome=_Over.OUTCOME_REPORTED, final=True)
-        return lambda device: Task(over=reported if device in counted else _left_out(final=True))
+) -> Callable[[Member], Task]:
+    """For devices that are not retired."""
+    wave, running = experiment.wave, experiment.running
+    if running and running.state == State.OPEN:
+        return _open_step(connection, experiment, running, asking)
+    if running:  # its survivors are retired before it ends
+        return _wait
     if experiment.cancelled:
-        cancelled = "The experiment was cancelled."
-        return lambda _: Task(
-            over=_Over(outcome=_Over.OUTCOME_ABORTED, reason=cancelled, final=True)
-        )
-    if collection and collection.outcome:
-        aborted = _Over(
-            outcome=_Over.OUTCOME_ABORTED,
-            reason=collection.reason,
-            final=collection.shares_requested,
-        )
-        return lambda _: Task(over=aborted)
-    if collection and collection.stage == Stage.OPEN:
-        return _open_step(connection, collection, asking)
-    return lambda _: Task(wait=Task.Wait())
+        return lambda _: _over(_Over.OUTCOME_ABORTED, "The experiment was cancelled.", final=True)
+    if wave and wave.outcome == Outcome.ABORTED:
+        reason = reasons.explained(experiment, wave)
+        return lambda _: _over(_Over.OUTCOME_ABORTED, reason, final=experiment.finished)
+    if experiment.finished:
+        return lambda _: _over(_Over.OUTCOME_LEFT_OUT, _MISSED, final=True)
+    if wave is None:
+        return _wait
+    # Those still on the wave's ring must hear that it is over. The rest wait for the next.
+    roster = receipts.find(connection, wave, Step.ADVERTISE, asking)
+    return lambda member: _left_out(wave) if member.device in roster else _wait(member)
 
 
 def _open_step(
-    connection: Connection, collection: Collection, asking: list[Member]
-) -> Callable[[int], Task]:
-    step = collection.step
-    answered = members.find_receipts(connection, collection.id, step, asking)
+    connection: Connection, experiment: Experiment, wave: Wave, asking: list[Member]
+) -> Callable[[Member], Task]:
+    answered = receipts.find(connection, wave, wave.step, asking)
     due = [member.device for member in asking if member.device not in answered]
-    inboxes = FOR_DEVICES.get(connection, collection.id, step, due) if step > 1 else {}
+    first = wave.step == Step.ADVERTISE
+    inboxes = {} if first else FOR_DEVICES.get(connection, wave.id, wave.step, due)
 
-    def task_for(device: int) -> Task:
-        if device in answered:
-            return Task(wait=Task.Wait())
-        if step == 1:
+    def task_for(member: Member) -> Task:
+        if member.device in answered or not member.is_invited(experiment):
+            return _wait(member)
+        if first:
             return Task(advertise=Task.Advertise())
-        if device in inboxes:
-            return Task.FromString(inboxes[device])
-        return Task(over=_left_out(final=collection.shares_requested))
+        if member.device in inboxes:
+            return Task.FromString(inboxes[member.device])
+        return _left_out(wave)
 
     return task_for
 
 
-def _left_out(final: bool) -> Task.Over:
-    reason = "The collection went on without this device, which missed a step or disputed shares."
-    return _Over(outcome=_Over.OUTCOME_LEFT_OUT, reason=reason, final=final)
+def _wait(_: Member) -> Task:
+    return Task(wait=Task.Wait())
+
+
+def _left_out(wave: Wave) -> Task:
+    return _over(_Over.OUTCOME_LEFT_OUT, _MISSED, final=wave.last and wave.spends_devices)
+
+
+def _over(outcome: _Over.Outcome, reason: str, *, final: bool) -> Task:
+    return Task(over=_Over(outcome=outcome, reason=reason, final=final))

@@ -4,18 +4,15 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 
-from sqlalchemy import select
-
 from fedab_common.errors import FedabError
-from fedab_server.aggregator.jobs.pool import Workers
+from fedab_server.aggregator.jobs.pool import Pool
+from fedab_server.aggregator.jobs.survey import Findings, Survey
 from fedab_server.aggregator.store import queue
-from fedab_server.aggregator.store.experiments import Stage
 from fedab_server.aggregator.store.queue import Lease
-from fedab_server.aggregator.store.schema import collections, experiments
-from fedab_server.aggregator.waves import life
+from fedab_server.aggregator.waves import deadlines
 from fedab_server.database.transactions import Database
 from fedab_server.serving import metrics
 from fedab_server.serving.logs import log, log_bug
@@ -25,16 +22,19 @@ _LONGEST_TICK = 5.0  # a longer gap means that this replica was stalled, not ser
 
 
 class Coordinator:
-    def __init__(self, database: Database, workers: Workers, lease_seconds: float) -> None:
+    def __init__(
+        self, database: Database, pool: Pool, lease_seconds: float, on_change: Callable[[str], None]
+    ) -> None:
         self._database = database
-        self._workers = workers
+        self._pool = pool
         self._lease_seconds = lease_seconds
         self._name = secrets.token_hex(8)
         self._running: dict[asyncio.Task[None], Lease] = {}
         self._woken = asyncio.Event()
         self._stopping = False
         self._ticked: float | None = None
-        self._seen: dict[int, tuple[object, ...]] = {}
+        self._survey = Survey()
+        self._on_change = on_change
 
     def wake(self) -> None:
         """There may be new jobs."""
@@ -45,76 +45,49 @@ class Coordinator:
         self._stopping = True
         self.wake()
 
-    async def run(self, set_healthy: Callable[[bool], Awaitable[None]]) -> None:
-        healthy = True
+    async def run(self) -> None:
         while not self._stopping:
             self._woken.clear()
-            leases, was_healthy, healthy = [], healthy, False
+            leases = []
             try:
-                leases = await asyncio.to_thread(self._tick, list(self._running.values()))
-                healthy = True
-            except FedabError as error:
-                if was_healthy:
-                    log("store unavailable", logging.ERROR, cause=str(error))
+                found = await asyncio.to_thread(self._survey.take, self._database)
+                for name in found.changed:
+                    self._on_change(name)
+                leases = await asyncio.to_thread(self._tick, found, list(self._running.values()))
             except Exception as error:
-                log_bug("tick failed", error)
-            if not healthy:
                 self._ticked = None
-            elif not was_healthy:
-                log("store available")
-            if healthy != was_healthy:
-                await set_healthy(healthy)
-            metrics.STORE_UP.set(healthy)
+                # The listener's probe logs an outage of the database.
+                if not isinstance(error, FedabError):
+                    log_bug("tick failed", error)
             for lease in leases:
                 self._running[asyncio.create_task(self._work(lease))] = lease
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._woken.wait(), TICK_SECONDS)
         await asyncio.gather(*self._running)
 
-    def _tick(self, running: list[Lease]) -> list[Lease]:
-        stages = self._survey()
-        started = time.monotonic()
+    def _tick(self, found: Findings, running: list[Lease]) -> list[Lease]:
+        started, witnessed = time.monotonic(), 0.0
         if self._ticked is None or started - self._ticked >= TICK_SECONDS:
             witnessed = min(started - (self._ticked or started), _LONGEST_TICK)
             self._ticked = started
-            for name, stage in stages.items():
-                if stage == Stage.OPEN and witnessed:
-                    with self._database.write() as connection:
-                        life.count_time(connection, name, witnessed)
             for lease in running:
                 with self._database.write() as connection:
                     queue.renew(connection, self._name, self._lease_seconds, lease.job)
+        for name in found.due + (found.open if witnessed else []):
+            with self._database.write() as connection:
+                deadlines.tick(connection, name, witnessed)
         # One job more than there are workers, so that none of them waits for a claim.
-        free = self._workers.slots + 1 - len(running)
-        if Stage.WORKING not in stages.values() or free <= 0:
+        free = self._pool.slots + 1 - len(running)
+        if not (found.working or found.due) or free <= 0:
             return []
         with self._database.write() as connection:
             return queue.claim(connection, self._name, self._lease_seconds, free)
-
-    def _survey(self) -> dict[str, str]:
-        """The stage of each running collection. Logs the changes, whichever replica made them."""
-        c = collections.c
-        query = (
-            select(c.id, experiments.c.name, c.attempt, c.step, c.stage, c.outcome, c.reason)
-            .join_from(collections, experiments)
-            .where(c.stage.in_([Stage.OPEN, Stage.WORKING]) | c.id.in_(list(self._seen)))
-        )
-        with self._database.read() as connection:
-            rows = connection.execute(query).all()
-        for row in rows:
-            if self._seen.get(row.id) != tuple(row):
-                fields = {k: v for k, v in row._asdict().items() if v and k not in ("id", "name")}
-                log("collection", experiment=row.name, **fields)
-        running = [row for row in rows if row.stage != Stage.ENDED]
-        self._seen = {row.id: tuple(row) for row in running}
-        metrics.COLLECTING.set(len(running))
-        return {row.name: row.stage for row in running}
 
     async def _work(self, lease: Lease) -> None:
         """A job that fails is left to its lease, and so is tried again."""
         outcome = "failed"
         try:
-            await self._workers.run(lease)
+            await self._pool.run(lease)
             outcome = "done"
         except FedabError as error:
             log("job failed", logging.WARNING, kind=lease.job.kind, cause=str(error))

@@ -35,16 +35,16 @@ def _prepare_process() -> None:
     threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
-class Workers:
-    """`processes` of them, started when first needed. With 0, jobs run in one thread."""
+class Pool:
+    """`processes` workers, started when first needed. With 0, jobs run in one thread."""
 
     def __init__(self, database: Database, processes: int) -> None:
         self.slots = max(processes, 1)
         self._database = database
         self._processes = processes
-        self._pool = self._new_pool()
+        self._executor = self._new_executor()
 
-    def _new_pool(self) -> Executor:
+    def _new_executor(self) -> Executor:
         if not self._processes:
             return ThreadPoolExecutor(1)
         # Never fork: gRPC's threads and sockets do not survive it.
@@ -52,16 +52,16 @@ class Workers:
         return ProcessPoolExecutor(self._processes, spawn, initializer=_prepare_process)
 
     async def run(self, lease: Lease) -> None:
-        pool = self._pool
+        executor = self._executor
         try:
             if self._processes:
-                await asyncio.wrap_future(pool.submit(_run, self._database.location, lease))
+                await asyncio.wrap_future(executor.submit(_run, self._database.location, lease))
             else:
-                await asyncio.wrap_future(pool.submit(runner.run, self._database, lease))
+                await asyncio.wrap_future(executor.submit(runner.run, self._database, lease))
         except BrokenProcessPool:
-            if pool is self._pool:
-                self._pool = self._new_pool()
+            if executor is self._executor:
+                self._executor = self._new_executor()
             raise Unavailable("A worker process died.") from None
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._executor.shutdown(cancel_futures=True)

@@ -15,20 +15,20 @@ class Mailbox:
         self._holders = Lookup(table)
 
     def get(
-        self, connection: Connection, collection: int, step: int, devices: Iterable[int]
+        self, connection: Connection, wave: int, step: int, devices: Iterable[int]
     ) -> dict[int, bytes]:
-        return {row[0]: row[1] for row in self._bodies(connection, collection, step, keys=devices)}
+        return {row[0]: row[1] for row in self._bodies(connection, wave, step, keys=devices)}
 
     def holders(
-        self, connection: Connection, collection: int, step: int, devices: Iterable[int]
+        self, connection: Connection, wave: int, step: int, devices: Iterable[int]
     ) -> set[int]:
-        return {row[0] for row in self._holders(connection, collection, step, keys=devices)}
+        return {row[0] for row in self._holders(connection, wave, step, keys=devices)}
 
     def put(
-        self, connection: Connection, collection: int, step: int, bodies: Mapping[int, bytes]
+        self, connection: Connection, wave: int, step: int, bodies: Mapping[int, bytes]
     ) -> None:
         rows = [
-            {"collection": collection, "step": step, "device": device, "body": body}
+            {"wave": wave, "step": step, "device": device, "body": body}
             for device, body in sorted(bodies.items())
         ]
         if rows:

@@ -1,51 +1,94 @@
-"""The devices of an experiment, and what each has answered."""
+"""The devices of an experiment: when each is ready, and when it is retired."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from sqlalchemy import Connection
+from sqlalchemy import ColumnElement, Connection, func, select
 
+from fedab_common.secagg.step import Step
+from fedab_server.aggregator.store import experiments
+from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.schema import devices, receipts
+from fedab_server.aggregator.store.waves import Wave
 from fedab_server.database.lookup import Lookup
 
 
 class Member(NamedTuple):
     device: int
     arm: int
+    enrolled_at: float
+    retired_by: int | None = None  # a wave's id
+    barred: bool = False
+
+    def is_invited(self, experiment: Experiment) -> bool:
+        """To its latest wave. That depends on when it enrolled, and never on what it holds."""
+        return self.device < experiment.ready and self.retired_by is None
 
 
-class Receipt(NamedTuple):
-    digest: bytes
-    excluded: bool = False
-
-
-_MEMBERS = Lookup(devices, "device", "arm")
-_RECEIPTS = Lookup(receipts, "digest", "excluded")
+_MEMBERS = Lookup(devices, *Member._fields)
 
 
 def find(connection: Connection, experiment: int, hashes: Iterable[bytes]) -> dict[bytes, Member]:
-    rows = _MEMBERS(connection, experiment, keys=hashes)
-    return {hashed: Member(device, arm) for hashed, device, arm in rows}
+    return {row[0]: Member._make(row[1:]) for row in _MEMBERS(connection, experiment, keys=hashes)}
 
 
-def add(connection: Connection, experiment: int, new: Mapping[bytes, Member]) -> None:
+def add(connection: Connection, experiment: Experiment, new: Mapping[bytes, Member]) -> None:
     rows = [
-        {"experiment": experiment, "credential_hash": hashed, "device": device, "arm": arm}
-        for hashed, (device, arm) in new.items()
+        {
+            "experiment": experiment.id,
+            "credential_hash": hashed,
+            "device": member.device,
+            "arm": member.arm,
+            "enrolled_at": member.enrolled_at,
+        }
+        for hashed, member in new.items()
     ]
     connection.execute(devices.insert(), rows)
+    experiments.update(connection, experiment, enrolled=experiment.enrolled + len(new))
+    experiments.count(connection, experiment, Counter(m.arm for m in new.values()), "enrolled")
 
 
-def find_receipts(
-    connection: Connection, collection: int, step: int, members: Iterable[Member]
-) -> dict[int, Receipt]:
-    rows = _RECEIPTS(connection, collection, step, keys=[member.device for member in members])
-    return {device: Receipt(digest, excluded) for device, digest, excluded in rows}
+def make_ready(connection: Connection, experiment: Experiment, enrolled_by: float) -> int:
+    """Takes in those who had enrolled by then, and returns how many are ready in all."""
+    later = select(devices.c.device).where(
+        _numbered(experiment.id, experiment.ready, experiment.enrolled),
+        devices.c.enrolled_at > enrolled_by,
+    )
+    first = connection.scalar(later.order_by(devices.c.device).limit(1))
+    ready = experiment.enrolled if first is None else first
+    by_arm = (
+        select(devices.c.arm, func.count())
+        .where(_numbered(experiment.id, experiment.ready, ready))
+        .group_by(devices.c.arm)
+    )
+    experiments.count(
+        connection, experiment, dict(connection.execute(by_arm).tuples().all()), "ready"
+    )
+    experiments.update(connection, experiment, ready=ready)
+    return int(ready)
 
 
-def add_receipts(
-    connection: Connection, collection: int, step: int, digests: Mapping[Member, bytes]
-) -> None:
-    same = {"collection": collection, "step": step, "excluded": False}
-    rows = [same | {"device": m.device, "arm": m.arm, "digest": d} for m, d in digests.items()]
-    connection.execute(receipts.insert(), rows)
+def last_enrolment(connection: Connection, experiment: Experiment) -> float:
+    newest = _numbered(experiment.id, experiment.enrolled - 1, experiment.enrolled)
+    return connection.scalar(select(devices.c.enrolled_at).where(newest)) or 0.0
+
+
+def retire_survivors(connection: Connection, wave: Wave, start: int, stop: int) -> None:
+    survivors = select(receipts.c.device).where(
+        receipts.c.wave == wave.id,
+        receipts.c.step == Step.UPLOAD,
+        receipts.c.device.between(start, stop - 1),
+        ~receipts.c.excluded,
+    )
+    theirs = (devices.c.experiment == wave.experiment) & devices.c.device.in_(survivors)
+    connection.execute(devices.update().where(theirs).values(retired_by=wave.id))
+
+
+def bar(connection: Connection, wave: Wave, device: int) -> None:
+    one = _numbered(wave.experiment, device, device + 1)
+    connection.execute(devices.update().where(one).values(retired_by=wave.id, barred=True))
+
+
+def _numbered(experiment: int, start: int, stop: int) -> ColumnElement[bool]:
+    return (devices.c.experiment == experiment) & devices.c.device.between(start, stop - 1)

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from enum import StrEnum
+from itertools import pairwise
 
 from sqlalchemy import ColumnElement, Connection, and_, select
 
-from fedab_server.aggregator.store.schema import collections, experiments, jobs
+from fedab_server.aggregator.store.schema import experiments, jobs, waves
 from fedab_server.database.transactions import now
 
 
@@ -14,13 +15,16 @@ class Kind(StrEnum):
     DECIDE = "decide"  # who goes on, once a step has closed
     ROUTE = "route"  # an arc's tasks for the next step
     UNMASK = "unmask"  # an arc's term of the sums
+    TAKE = "take"  # an arm's next reports, which then can no longer be replaced
+    SUBMIT = "submit"  # a range of reports, to the trustee
+    OPEN = "open"  # the sums, with the trustee's help
     ERASE = "erase"  # the messages of a range of devices
     SCRUB = "scrub"  # what is left
 
 
 @dataclass(frozen=True)
 class Job:
-    collection: int
+    wave: int
     step: int
     kind: str
     arm: int = 0
@@ -47,7 +51,7 @@ def claim(connection: Connection, owner: str, seconds: float, most: int) -> list
     time = now(connection)
     free = (
         select(experiments.c.name, jobs)
-        .select_from(jobs.join(collections).join(experiments))
+        .select_from(jobs.join(waves).join(experiments))
         .where(jobs.c.leased_until <= time)
         # A job that keeps failing goes to the back, and starves no other.
         .order_by(jobs.c.leased_until, jobs.c.start)
@@ -55,7 +59,7 @@ def claim(connection: Connection, owner: str, seconds: float, most: int) -> list
         .with_for_update(of=jobs, skip_locked=True)
     )
     leases = [
-        Lease(row.name, Job(row.collection, row.step, row.kind, row.arm, row.start, row.stop))
+        Lease(row.name, Job(row.wave, row.step, row.kind, row.arm, row.start, row.stop))
         for row in connection.execute(free).all()
     ]
     for lease in leases:
@@ -79,14 +83,20 @@ def finish(connection: Connection, job: Job) -> bool:
     return connection.execute(jobs.delete().where(job._row)).rowcount == 1
 
 
-def any_pending(connection: Connection, collection: int) -> bool:
-    query = select(jobs.c.kind).where(jobs.c.collection == collection).limit(1)
+def any_pending(connection: Connection, wave: int) -> bool:
+    query = select(jobs.c.kind).where(jobs.c.wave == wave).limit(1)
     return connection.execute(query).first() is not None
 
 
-def drop(connection: Connection, collection: int) -> None:
-    connection.execute(jobs.delete().where(jobs.c.collection == collection))
+def drop(connection: Connection, wave: int) -> None:
+    connection.execute(jobs.delete().where(jobs.c.wave == wave))
 
 
 def ranges(size: int, length: int) -> Sequence[tuple[int, int]]:
     return [(start, min(start + length, size)) for start in range(0, size, length)]
+
+
+def spans(devices: Sequence[int], length: int) -> Sequence[tuple[int, int]]:
+    """Ranges of numbers from 0 that hold `length` of these sorted devices each; at least one."""
+    edges = [0, *devices[length::length], devices[-1] + 1 if devices else 0]
+    return list(pairwise(edges))

@@ -3,15 +3,18 @@
 from pathlib import Path
 
 from sqlalchemy import (
+    BigInteger,
     Boolean,
     Column,
     Double,
     ForeignKey,
+    Index,
     Integer,
     LargeBinary,
     MetaData,
     Table,
     Text,
+    false,
 )
 
 MIGRATIONS = Path(__file__).with_name("migrations")
@@ -23,7 +26,20 @@ def _key(name: str, parent: str | None = None) -> Column[int]:
     return Column(name, Integer, *references, primary_key=True, autoincrement=False)
 
 
-# Every change to an experiment is made under a lock on its row here.
+def _count(name: str) -> Column[int]:
+    return Column(name, Integer, nullable=False, server_default="0")
+
+
+def _flag(name: str) -> Column[bool]:
+    return Column(name, Boolean, nullable=False, server_default=false())
+
+
+def _time(name: str) -> Column[float]:
+    """In seconds since 1970, by the database's clock."""
+    return Column(name, Double, nullable=False, server_default="0")
+
+
+# Every change to an experiment, but for a report's upload, is made under a lock on its row here.
 experiments = Table(
     "experiments",
     metadata,
@@ -33,6 +49,11 @@ experiments = Table(
     Column("enrolled", Integer, nullable=False),  # also the next device's number
     Column("tokens_only", Boolean, nullable=False),
     Column("cancelled", Boolean, nullable=False),
+    _flag("closed"),  # to enrolment
+    _flag("finished"),  # no further wave can come
+    _count("ready"),  # devices are numbered as they enrol, so those below this number are ready
+    Column("due", Double, index=True),  # when to try to cut the next wave
+    Column("verification_key", LargeBinary),  # with a trustee
 )
 
 arms = Table(
@@ -41,6 +62,8 @@ arms = Table(
     _key("experiment", "experiments.id"),
     _key("arm"),
     Column("enrolled", Integer, nullable=False),
+    _count("ready"),
+    _count("retired"),  # no later wave invites them
 )
 
 devices = Table(
@@ -50,6 +73,10 @@ devices = Table(
     Column("credential_hash", LargeBinary, primary_key=True),
     Column("device", Integer, nullable=False),
     Column("arm", Integer, nullable=False),
+    _time("enrolled_at"),
+    Column("retired_by", Integer),  # the wave that requested its seed's shares, or barred it
+    _flag("barred"),
+    Index("ix_devices_number", "experiment", "device", unique=True),
     sqlite_with_rowid=False,
 )
 
@@ -62,33 +89,46 @@ tokens = Table(
     sqlite_with_rowid=False,
 )
 
-collections = Table(
-    "collections",
+waves = Table(
+    "waves",
     metadata,
     Column("id", Integer, primary_key=True),
-    Column("experiment", Integer, ForeignKey("experiments.id"), nullable=False, index=True),
-    Column("attempt", Integer, nullable=False),
+    Column("experiment", Integer, ForeignKey("experiments.id"), nullable=False),
+    Column("number", Integer, nullable=False),
     Column("nonce", LargeBinary, nullable=False),  # what devices know it by
-    Column("step", Integer, nullable=False),  # shares have been requested exactly if this is 4
-    Column("stage", Text, nullable=False, index=True),
-    Column("seconds_left", Double, nullable=False),
+    Column("step", Integer, nullable=False),  # from step 4 on, its devices cannot go again
+    Column("state", Text, nullable=False, index=True),
+    Column("seconds_left", Double, nullable=False),  # between steps: to add to the next
     Column("counted_until", Double, nullable=False),
     Column("plan", LargeBinary),
     Column("outcome", Text),
     Column("reason", Text, nullable=False),
+    Column("code", Text, nullable=False, server_default=""),
+    _flag("last"),  # it was cut after enrolment had ended, with every device ready
+    _time("since"),  # of the present state
+    _count("declined"),  # in the present step
+    _count("missing_shares"),  # above 0 while step 4 is kept open beyond its deadline
+    _count("revealed_by_then"),  # the answers that were in when that was counted
+    Index("ix_waves_number", "experiment", "number", unique=True),
 )
 
 totals = Table(
     "totals",
     metadata,
-    _key("collection", "collections.id"),
+    _key("wave", "waves.id"),
     _key("arm"),
-    Column("enrolled", Integer, nullable=False),
+    Column("invited", Integer, nullable=False),
     Column("advertised", Integer, nullable=False),
     Column("shared", Integer, nullable=False),
-    Column("reported", Integer, nullable=False),
+    Column("counted", Integer, nullable=False),  # all uploads, until the survivors are fixed
     Column("revealed", Integer, nullable=False),
-    Column("sums", LargeBinary),  # partial, and still masked, until the outcome is "released"
+    Column("sums", LargeBinary),  # partial, and still masked, until the wave has an outcome
+    _count("uploaded"),
+    _count("declined"),
+    _count("disputes"),  # boxes that were rejected
+    _count("barred"),
+    _count("false_shares"),
+    _count("invalid"),  # reports
 )
 
 # Outlives the message, so that a retry is recognised. The digest is keyed with the device's
@@ -96,7 +136,7 @@ totals = Table(
 receipts = Table(
     "receipts",
     metadata,
-    _key("collection"),
+    _key("wave"),
     _key("step"),
     _key("device"),
     Column("arm", Integer, nullable=False),
@@ -106,19 +146,37 @@ receipts = Table(
 )
 
 
+# What each device last sent for the trustee. The row outlives the body, and stops a second one.
+reports = Table(
+    "reports",
+    metadata,
+    _key("experiment"),
+    _key("device"),
+    Column("arm", Integer, nullable=False),
+    Column("version", BigInteger, nullable=False),
+    Column("wave", Integer, nullable=False),  # 0 until one takes it; it is then never replaced
+    Column("body", LargeBinary, nullable=False),
+    Index("ix_reports_wave", "experiment", "wave", "arm", "device"),
+)
+
+
 def _mailbox(name: str) -> Table:
     body = Column("body", LargeBinary, nullable=False)
-    return Table(name, metadata, _key("collection"), _key("step"), _key("device"), body)
+    return Table(name, metadata, _key("wave"), _key("step"), _key("device"), body)
 
 
-# The tables from here on are emptied when a collection ends.
+# The tables from here on are emptied when a wave ends.
 messages = _mailbox("messages")  # from a device
 inboxes = _mailbox("inboxes")  # for a device: a serialised Task
+
+declines = Table(
+    "declines", metadata, _key("wave"), _key("step"), _key("device"), sqlite_with_rowid=False
+)
 
 public_keys = Table(
     "public_keys",
     metadata,
-    _key("collection"),
+    _key("wave"),
     Column("key", LargeBinary, primary_key=True),
     sqlite_with_rowid=False,
 )
@@ -126,7 +184,7 @@ public_keys = Table(
 seats = Table(
     "seats",
     metadata,
-    _key("collection"),
+    _key("wave"),
     _key("arm"),
     _key("page"),
     Column("body", LargeBinary, nullable=False),
@@ -136,7 +194,7 @@ seats = Table(
 jobs = Table(
     "jobs",
     metadata,
-    _key("collection", "collections.id"),
+    _key("wave", "waves.id"),
     _key("step"),
     Column("kind", Text, primary_key=True),
     _key("arm"),

@@ -12,11 +12,11 @@ Seats = NDArray[np.void]
 _PAGE = 4096
 
 
-def save(connection: Connection, collection: int, arm: int, ring: Seats) -> None:
-    connection.execute(seats.delete().where(seats.c.collection == collection, seats.c.arm == arm))
+def save(connection: Connection, wave: int, arm: int, ring: Seats) -> None:
+    connection.execute(seats.delete().where(seats.c.wave == wave, seats.c.arm == arm))
     pages = [
         {
-            "collection": collection,
+            "wave": wave,
             "arm": arm,
             "page": page,
             "body": ring[at : at + _PAGE].tobytes(),
@@ -26,11 +26,9 @@ def save(connection: Connection, collection: int, arm: int, ring: Seats) -> None
     connection.execute(seats.insert(), pages)
 
 
-def load(
-    connection: Connection, collection: int, arm: int, positions: Indexes | None = None
-) -> Seats:
+def load(connection: Connection, wave: int, arm: int, positions: Indexes | None = None) -> Seats:
     """The seats at the given positions, or all of them."""
-    query = select(seats.c.body).where(seats.c.collection == collection, seats.c.arm == arm)
+    query = select(seats.c.body).where(seats.c.wave == wave, seats.c.arm == arm)
     index: Indexes | slice = slice(None)
     if positions is not None:
         pages, page_of = np.unique(positions // _PAGE, return_inverse=True)

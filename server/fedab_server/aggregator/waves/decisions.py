@@ -1,114 +1,159 @@
 """What needs a whole arm in view: the plan and the ring, and then who goes on."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
-from fedab_common.errors import Aborted, InvalidInput
+from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.plan import rules
-from fedab_common.secagg import server, survivors
-from fedab_common.secagg.group import Group
-from fedab_common.secagg.ring import Indexes
+from fedab_common.secagg import survivors
+from fedab_common.secagg.ring import Flags, Indexes
+from fedab_common.secagg.step import Step
 from fedab_common.wire import convert
-from fedab_server.aggregator.store import experiments, queue, seating
-from fedab_server.aggregator.store.experiments import Collection, Experiment
-from fedab_server.aggregator.store.mail import FROM_DEVICES
+from fedab_server.aggregator.store import experiments, members, receipts, reports, seating, waves
+from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Kind
-from fedab_server.aggregator.store.schema import receipts, totals
-from fedab_server.aggregator.waves import life
+from fedab_server.aggregator.store.waves import Wave
+from fedab_server.aggregator.waves import life, rings
 
 Commit = Callable[[Connection], None]
-_UPLOADS_AT_ONCE = 5_000
 
 
-@contextmanager
-def about_arm(experiment: Experiment, arm: int) -> Iterator[None]:
+def decide(connection: Connection, experiment: Experiment, wave: Wave) -> Commit:
+    closers = {
+        Step.ADVERTISE: _close_roster,
+        Step.SHARE: _close_sharing,
+        Step.UPLOAD: _close_uploads,
+    }
+    return closers[wave.step](connection, experiment, wave)
+
+
+def about_arm(experiment: Experiment, arm: int, error: Aborted) -> Aborted:
     """The protocol's reasons are about a nameless group."""
-    try:
-        yield
-    except Aborted as error:
-        raise Aborted(f"Arm {experiment.spec.arms[arm]!r} {error}.") from None
+    return Aborted(f"Arm {experiment.spec.arms[arm]!r} {error}.", error.code)
 
 
-def close_roster(connection: Connection, experiment: Experiment, collection: Collection) -> Commit:
+def _close_roster(connection: Connection, experiment: Experiment, wave: Wave) -> Commit:
     spec = experiment.spec
-    counts = experiments.totals_by_arm(connection, collection)
+    counts = waves.totals_by_arm(connection, wave)
     for name, arm in zip(spec.arms, counts, strict=True):
-        if arm.enrolled and rules.allowance(spec, arm.advertised)[1] < rules.FEWEST_HONEST:
+        unprotected = rules.allowance(spec, arm.advertised)[1] < rules.FEWEST_HONEST
+        if arm.invited and (unprotected or arm.advertised < spec.min_devices):
+            floor = f", and min_devices is {spec.min_devices:,}" if spec.min_devices else ""
             raise Aborted(
                 f"Arm {name!r} is too small to protect: {arm.advertised:,} of its "
-                f"{arm.enrolled:,} devices had an outcome, agreed, and answered in time."
+                f"{arm.invited:,} devices had an outcome, agreed, and answered in time{floor}.",
+                Cause.TOO_FEW_DEVICES,
             )
     try:
         plan = rules.make_plan(spec, [arm.advertised for arm in counts])
     except InvalidInput as error:
-        raise Aborted(str(error)) from None
-    rings = {}
+        raise Aborted(str(error), Cause.NO_PLAN) from None
+    drawn = {}
     for arm_plan in plan.arms:
         index = spec.arms.index(arm_plan.name)
         ring = np.zeros(arm_plan.devices, seating.SEAT)
-        ring["device"] = _shuffled(_answered(connection, collection, index))
-        rings[index] = ring, arm_plan.neighbours
+        ring["device"] = _shuffled(receipts.answered(connection, wave, Step.ADVERTISE, index))
+        drawn[index] = ring, arm_plan.neighbours
 
     def commit(connection: Connection) -> None:
-        life.update(connection, collection, plan=convert.plan_to_wire(plan).SerializeToString())
-        for index, (ring, degree) in rings.items():
-            _seat(connection, collection, index, ring, degree)
+        waves.update(connection, wave, plan=convert.plan_to_wire(plan).SerializeToString())
+        for index, (ring, degree) in drawn.items():
+            _seat(connection, wave, index, ring, degree)
 
     return commit
 
 
-def close_sharing(connection: Connection, experiment: Experiment, collection: Collection) -> Commit:
-    rings = {}
+def _close_sharing(connection: Connection, experiment: Experiment, wave: Wave) -> Commit:
+    seats = {}
     for arm, planned in experiment.planned.items():
-        ring = rings[arm] = seating.load(connection, collection.id, arm)
-        ring["shared"] = np.isin(ring["device"], _answered(connection, collection, arm))
-        with about_arm(experiment, arm):
+        ring = seats[arm] = seating.load(connection, wave.id, arm)
+        ring["shared"] = rings.answered(connection, wave, arm, ring)
+        try:
             survivors.check_count(planned.group, ring["shared"])
+        except Aborted as error:
+            raise about_arm(experiment, arm, error) from None
 
     def commit(connection: Connection) -> None:
-        for arm, ring in rings.items():
-            _seat(connection, collection, arm, ring, experiment.planned[arm].group.ring.degree)
+        for arm, ring in seats.items():
+            _seat(connection, wave, arm, ring, experiment.planned[arm].group.ring.degree)
 
     return commit
 
 
-def close_uploads(connection: Connection, experiment: Experiment, collection: Collection) -> Commit:
+@dataclass(frozen=True)
+class _Survival:
+    """What became of one arm's uploads."""
+
+    ring: seating.Seats
+    left_out: list[int]  # devices that uploaded
+    garblers: list[int]
+    disputes: int
+    failure: Aborted | None
+
+
+def _close_uploads(connection: Connection, experiment: Experiment, wave: Wave) -> Commit:
     """All arms pass before any is routed, so an abort here has requested no share."""
-    rings = {}
-    for arm, planned in experiment.planned.items():
-        ring = seating.load(connection, collection.id, arm)
-        uploaded = np.isin(ring["device"], _answered(connection, collection, arm))
-        rejected = _rejections(connection, collection, planned.group, ring)
-        with about_arm(experiment, arm):
-            ring["survivor"] = survivors.select(planned.group, ring["shared"], uploaded, rejected)
-        rings[arm] = ring, ring["device"][uploaded & ~ring["survivor"]].tolist()
+    arms = {arm: _survival(connection, experiment, wave, arm) for arm in experiment.planned}
 
     def commit(connection: Connection) -> None:
-        uploads = receipts.update().where(
-            receipts.c.collection == collection.id, receipts.c.step == 3
-        )
-        for arm, (ring, excluded) in rings.items():
-            _seat(connection, collection, arm, ring, experiment.planned[arm].group.ring.degree)
-            for device in excluded:
-                connection.execute(uploads.where(receipts.c.device == device).values(excluded=True))
-            connection.execute(
-                totals.update()
-                .where(totals.c.collection == collection.id, totals.c.arm == arm)
-                .values(reported=int(ring["survivor"].sum()))
-            )
+        for arm, found in arms.items():
+            for device in found.left_out:
+                receipts.exclude_upload(connection, wave, device)
+                reports.drop(connection, experiment.id, device, device + 1)
+            for device in found.garblers:
+                bar(connection, experiment, wave, arm, device)
+            counted = int(found.ring["survivor"].sum())
+            waves.set_totals(connection, wave, arm, counted=counted, disputes=found.disputes)
+        if failure := next((found.failure for found in arms.values() if found.failure), None):
+            life.abort(connection, experiment, wave, failure)
+            return
+        for arm, found in arms.items():
+            _seat(connection, wave, arm, found.ring, experiment.planned[arm].group.ring.degree)
 
     return commit
 
 
-def _seat(
-    connection: Connection, collection: Collection, arm: int, ring: seating.Seats, degree: int
-) -> None:
-    seating.save(connection, collection.id, arm, ring)
-    life.add_arc_jobs(connection, collection, Kind.ROUTE, arm, len(ring), degree)
+def _survival(connection: Connection, experiment: Experiment, wave: Wave, arm: int) -> _Survival:
+    planned, ring = experiment.planned[arm], seating.load(connection, wave.id, arm)
+    group, uploaded = planned.group, rings.answered(connection, wave, arm, ring)
+    accusers = rings.accusers(connection, wave, group, ring)
+    ring["survivor"] = survivors.select(group, uploaded, accusers)
+    left_out = ring["device"][uploaded & ~ring["survivor"]].tolist()
+    garblers = [
+        int(ring["device"][position])
+        for position in survivors.garblers(group, accusers, planned.colluders)
+        if not ring["survivor"][position]
+    ]
+
+    def failure_of(kept: Flags, disputes: survivors.Accusers) -> Aborted | None:
+        try:
+            survivors.check(group, ring["shared"], kept, disputes)
+        except Aborted as error:
+            return error
+        return None
+
+    failure = failure_of(ring["survivor"], accusers)
+    if failure and not failure_of(uploaded, {}):
+        cause = f"as {len(left_out):,} were left out over boxes that a faulty device garbled"
+        failure = Aborted(f"{failure}, {cause}", Cause.DISPUTES)
+    failure = failure and about_arm(experiment, arm, failure)
+    return _Survival(ring, left_out, garblers, sum(map(len, accusers.values())), failure)
+
+
+def bar(connection: Connection, experiment: Experiment, wave: Wave, arm: int, device: int) -> None:
+    """Keeps a device that is not a survivor out of all later waves."""
+    members.bar(connection, wave, device)
+    waves.count(connection, wave, {arm: 1}, "barred")
+    experiments.count(connection, experiment, {arm: 1}, "retired")
+
+
+def _seat(connection: Connection, wave: Wave, arm: int, ring: seating.Seats, degree: int) -> None:
+    seating.save(connection, wave.id, arm, ring)
+    life.add_arc_jobs(connection, wave, Kind.ROUTE, arm, len(ring), degree)
 
 
 def _shuffled(devices: Indexes) -> Indexes:
@@ -116,25 +161,3 @@ def _shuffled(devices: Indexes) -> Indexes:
     return devices[
         np.lexsort(np.frombuffer(os.urandom(16 * len(devices)), np.uint64).reshape(2, -1))
     ]
-
-
-def _answered(connection: Connection, collection: Collection, arm: int) -> Indexes:
-    query = select(receipts.c.device).where(
-        receipts.c.collection == collection.id,
-        receipts.c.step == collection.step,
-        receipts.c.arm == arm,
-    )
-    return np.fromiter(connection.scalars(query.execution_options(yield_per=10_000)), np.int64)
-
-
-def _rejections(
-    connection: Connection, collection: Collection, group: Group, ring: seating.Seats
-) -> dict[int, bytes]:
-    rejected = {}
-    for start, stop in queue.ranges(len(ring), _UPLOADS_AT_ONCE):
-        devices = ring["device"][start:stop].tolist()
-        uploads = FROM_DEVICES.get(connection, collection.id, 3, devices)
-        for position, device in enumerate(devices, start):
-            if 1 in (slots := server.rejections(group, uploads.get(device, b""))):
-                rejected[position] = slots
-    return rejected

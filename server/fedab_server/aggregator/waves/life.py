@@ -1,119 +1,155 @@
-"""Every change of a collection's step or stage. The caller holds the experiment's lock.
+"""Every change of a wave's step or state. The caller holds the experiment's lock.
 
-    open 1 → decide, route → open 2 → decide, route → open 3 → decide, route → open 4
-           → unmask → erase → scrub → ended
+    "peers"    cut → open 1 → decide, route → open 2 → decide, route → open 3 → decide, route
+                   → open 4 → unmask → erase → scrub → ended
+    "both"     the same, with submit → open between unmask and erase
+    "trustee"  cut → take, submit → open → erase → scrub → ended
 
 An abort jumps from anywhere to erase.
 """
 
-from sqlalchemy import Connection
+from collections.abc import Sequence
 
-from fedab_server.aggregator.store import experiments, queue
-from fedab_server.aggregator.store.experiments import COUNTS, Collection, Experiment, Outcome, Stage
+from sqlalchemy import Connection, func, select
+
+from fedab_common.errors import Aborted, Cause
+from fedab_common.privacy import impossible
+from fedab_common.secagg.step import Step
+from fedab_server.aggregator.store import experiments, queue, receipts, schema, waves
+from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind
-from fedab_server.aggregator.store.schema import collections, totals
+from fedab_server.aggregator.store.waves import Outcome, State, Wave
+from fedab_server.aggregator.waves import pacing, release
 from fedab_server.database.transactions import now
 
 _SLOTS_PER_JOB = 64_000  # an arc's mail is then about 5 MB
 _ERASED_PER_JOB = 2_000
+_LAST_WAVES = 3  # one that aborts without spending its devices is cut again, but not for ever
 
 
-def start(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
-    inserted = collections.insert().values(
+def start(
+    connection: Connection, experiment: Experiment, nonce: bytes, invited: Sequence[int], last: bool
+) -> None:
+    inserted = schema.waves.insert().values(
         experiment=experiment.id,
-        attempt=experiment.collection.attempt + 1 if experiment.collection else 1,
+        number=experiment.wave.number + 1 if experiment.wave else 1,
         nonce=nonce,
         reason="",
-        **_opened(connection, experiment, 1),
+        last=last,
+        **_opened(connection, experiment, Step.ADVERTISE),
     )
-    collection = connection.execute(inserted.returning(collections.c.id)).scalar_one()
-    rows = [
-        dict.fromkeys(COUNTS, 0) | {"collection": collection, "arm": arm, "enrolled": enrolled}
-        for arm, enrolled in enumerate(experiments.enrolled_by_arm(connection, experiment))
-    ]
-    connection.execute(totals.insert(), rows)
+    number = connection.execute(inserted.returning(schema.waves.c.id)).scalar_one()
+    nobody = dict.fromkeys(("advertised", "shared", "counted", "revealed"), 0)
+    rows = [nobody | {"wave": number, "arm": arm, "invited": n} for arm, n in enumerate(invited)]
+    connection.execute(schema.totals.insert(), rows)
+    if experiment.takes_reports:
+        wave = waves.by_id(connection, [number])[number]
+        waves.update(connection, wave, step=Step.REVEAL, state=State.WORKING)
+        queue.add(connection, (Job(number, Step.REVEAL, Kind.TAKE, a) for a in range(len(rows))))
 
 
-def close_step(connection: Connection, experiment: Experiment, collection: Collection) -> None:
-    update(connection, collection, stage=Stage.WORKING)
-    if collection.step < 4:
-        queue.add(connection, [Job(collection.id, collection.step, Kind.DECIDE)])
-    else:
-        for arm, planned in experiment.planned.items():
-            ring = planned.group.ring
-            add_arc_jobs(connection, collection, Kind.UNMASK, arm, ring.size, ring.degree)
-
-
-def count_time(connection: Connection, name: str, witnessed: float) -> None:
-    """Runs the open step's clock, by no more than the time for which this replica was serving.
-
-    Time in which no replica could take answers is thereby never counted against the devices.
-    """
-    experiment = experiments.get(connection, name, lock=True)
-    collection = experiment.collection
-    if collection and collection.stage == Stage.OPEN:
-        time = now(connection)
-        left = collection.seconds_left - min(max(time - collection.counted_until, 0), witnessed)
-        update(connection, collection, seconds_left=max(left, 0), counted_until=time)
-        if left <= 0:
-            close_step(connection, experiment, collection)
+def close_step(connection: Connection, experiment: Experiment, wave: Wave) -> None:
+    time = now(connection)
+    # Devices that sleep on a hint from this step must still find the next one open.
+    extension = pacing.extension(experiment, wave, time)
+    waves.update(
+        connection, wave, state=State.WORKING, since=time, seconds_left=extension, missing_shares=0
+    )
+    if wave.step != Step.REVEAL:
+        queue.add(connection, [Job(wave.id, wave.step, Kind.DECIDE)])
+        return
+    for arm, planned in experiment.planned.items():
+        ring = planned.group.ring
+        add_arc_jobs(connection, wave, Kind.UNMASK, arm, ring.size, ring.degree)
 
 
 def add_arc_jobs(
-    connection: Connection, collection: Collection, kind: Kind, arm: int, size: int, degree: int
+    connection: Connection, wave: Wave, kind: Kind, arm: int, size: int, degree: int
 ) -> None:
     arcs = queue.ranges(size, min(_SLOTS_PER_JOB // degree, 2_000))
-    queue.add(connection, (Job(collection.id, collection.step, kind, arm, *arc) for arc in arcs))
+    queue.add(connection, (Job(wave.id, wave.step, kind, arm, *arc) for arc in arcs))
 
 
-def after_job(
-    connection: Connection, experiment: Experiment, collection: Collection, kind: str
-) -> None:
+def after_job(connection: Connection, name: str, job: Job) -> None:
     """Moves on if that was the last job of its kind."""
-    if queue.any_pending(connection, collection.id):
+    if queue.any_pending(connection, job.wave):
         return
-    if kind == Kind.ROUTE:
-        update(connection, collection, **_opened(connection, experiment, collection.step + 1))
-    elif kind == Kind.UNMASK:
-        _end(connection, experiment, collection, Outcome.RELEASED, "")
-    elif kind == Kind.ERASE:
-        queue.add(connection, [Job(collection.id, collection.step, Kind.SCRUB)])
+    experiment = experiments.get(connection, name)
+    wave = experiment.wave
+    assert wave
+    if job.kind == Kind.ROUTE:
+        opened = _opened(connection, experiment, Step(wave.step + 1), wave.seconds_left)
+        waves.update(connection, wave, **opened)
+    elif job.kind == Kind.UNMASK and experiment.spec.aggregation.trustee:
+        arms = experiment.planned
+        queue.add(connection, (Job(wave.id, wave.step, Kind.TAKE, arm) for arm in arms))
+    elif job.kind in (Kind.TAKE, Kind.SUBMIT):
+        queue.add(connection, [Job(wave.id, wave.step, Kind.OPEN)])
+    elif job.kind in (Kind.UNMASK, Kind.OPEN):
+        _release(connection, experiment, wave)
+    elif job.kind == Kind.ERASE:
+        queue.add(connection, [Job(wave.id, wave.step, Kind.SCRUB)])
     else:
-        update(connection, collection, stage=Stage.ENDED)
+        waves.update(connection, wave, state=State.ENDED, since=now(connection))
+        _after_wave(connection, experiment, wave)
 
 
-def abort(
-    connection: Connection, experiment: Experiment, collection: Collection, reason: str
-) -> None:
-    queue.drop(connection, collection.id)
-    connection.execute(
-        totals.update().where(totals.c.collection == collection.id).values(sums=None)
-    )
-    _end(connection, experiment, collection, Outcome.ABORTED, reason)
+def abort(connection: Connection, experiment: Experiment, wave: Wave, error: Aborted) -> None:
+    queue.drop(connection, wave.id)
+    totals = schema.totals
+    connection.execute(totals.update().where(totals.c.wave == wave.id).values(sums=None))
+    _conclude(connection, experiment, wave, Outcome.ABORTED, error.code, str(error))
 
 
-def update(connection: Connection, collection: Collection, **values: object) -> None:
-    connection.execute(collections.update().where(collections.c.id == collection.id).values(values))
+def _release(connection: Connection, experiment: Experiment, wave: Wave) -> None:
+    released = release.wave(experiment, wave, waves.totals_by_arm(connection, wave))
+    if reason := impossible(experiment.spec, released):
+        _conclude(connection, experiment, wave, Outcome.SET_ASIDE, Cause.IMPOSSIBLE_SUMS, reason)
+    else:
+        _conclude(connection, experiment, wave, Outcome.RELEASED, "", "")
 
 
-def _end(
+def _conclude(
     connection: Connection,
     experiment: Experiment,
-    collection: Collection,
+    wave: Wave,
     outcome: Outcome,
+    code: str,
     reason: str,
 ) -> None:
-    update(connection, collection, stage=Stage.WORKING, outcome=outcome, reason=reason)
-    spans = queue.ranges(experiment.enrolled, _ERASED_PER_JOB)
-    queue.add(
-        connection, (Job(collection.id, collection.step, Kind.ERASE, 0, *span) for span in spans)
-    )
+    ending = {"outcome": outcome, "code": code, "reason": reason, "missing_shares": 0}
+    waves.update(connection, wave, state=State.WORKING, **ending)
+    if wave.spends_devices:
+        used = "uploaded" if experiment.takes_reports else "counted"
+        spent = {arm.arm: getattr(arm, used) for arm in waves.totals_by_arm(connection, wave)}
+        experiments.count(connection, experiment, spent, "retired")
+    senders = receipts.answered(connection, wave, Step.ADVERTISE).tolist()
+    spans = queue.spans(senders, _ERASED_PER_JOB)
+    queue.add(connection, (Job(wave.id, wave.step, Kind.ERASE, 0, *span) for span in spans))
 
 
-def _opened(connection: Connection, experiment: Experiment, step: int) -> dict[str, object]:
+def _after_wave(connection: Connection, experiment: Experiment, wave: Wave) -> None:
+    if not wave.last:
+        return
+    c = schema.waves.c
+    tries = connection.scalar(select(func.count()).where(c.experiment == experiment.id, c.last))
+    if wave.spends_devices or (experiment.spec.waves and (tries or 0) >= _LAST_WAVES):
+        experiments.update(connection, experiment, finished=True, due=None)
+    elif not experiment.spec.waves:
+        experiments.update(connection, experiment, closed=False, due=None)
+    elif not experiment.cancelled:
+        experiments.update(connection, experiment, due=now(connection))
+
+
+def _opened(
+    connection: Connection, experiment: Experiment, step: Step, extension: float = 0.0
+) -> dict[str, object]:
+    time = now(connection)
     return {
         "step": step,
-        "stage": Stage.OPEN,
-        "seconds_left": experiment.spec.aggregation.step_seconds[step - 1],
-        "counted_until": now(connection),
+        "state": State.OPEN,
+        "seconds_left": pacing.length(experiment, step) + extension,
+        "counted_until": time,
+        "since": time,
+        "declined": 0,
     }

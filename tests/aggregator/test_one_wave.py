@@ -1,4 +1,4 @@
-"""Whole collections, on both databases."""
+"""Experiments without [waves], on both databases."""
 
 import asyncio
 from collections import Counter
@@ -17,7 +17,14 @@ from fedab_server.database.transactions import Database
 from tests.support.postgres import free_port
 from tests.support.system import running
 
-TRANSIENT = (schema.messages, schema.inboxes, schema.public_keys, schema.seats, schema.jobs)
+TRANSIENT = (
+    schema.messages,
+    schema.inboxes,
+    schema.public_keys,
+    schema.seats,
+    schema.jobs,
+    schema.declines,
+)
 
 
 def leftovers(system):
@@ -68,7 +75,7 @@ async def test_every_step_ends_by_its_deadline_with_a_reason(any_system):
     assert "Arm 'a' has 0 survivors and needs 4. Nothing was released." in status.reason
 
 
-async def test_too_many_dropouts_request_no_share_and_allow_another_attempt(any_system, drawn):
+async def test_too_many_dropouts_request_no_share_and_allow_another_wave(any_system, drawn):
     devices = await any_system.populate(10)
     await any_system.collect()
     await any_system.step(devices)
@@ -90,12 +97,12 @@ async def test_too_many_dropouts_request_no_share_and_allow_another_attempt(any_
 
 
 @pytest.mark.parametrize(("revealing", "state"), [(10, "released"), (2, "aborted")])
-async def test_no_second_collection_once_shares_were_requested(any_system, revealing, state):
+async def test_no_second_wave_once_shares_were_requested(any_system, revealing, state):
     devices = await any_system.populate(5)
     await any_system.collect()
     for _ in range(3):
         await any_system.step(devices)
-    assert (await any_system.step(devices[:revealing])).state == state
+    assert (await any_system.step(devices[:revealing], force=True)).state == state
     with pytest.raises(OutOfStep, match=r"only once|shares requested"):
         await any_system.collect()
     assert leftovers(any_system) == 0
@@ -158,8 +165,8 @@ async def test_a_changed_request_is_refused(any_system):
 async def test_a_job_that_runs_twice_counts_once(any_system, drawn, monkeypatch):
     compute, rerun = runner._compute, set()
 
-    def overtaken(connection, experiment, collection, job):
-        commit = compute(connection, experiment, collection, job)
+    def overtaken(connection, experiment, wave, job):
+        commit = compute(connection, experiment, wave, job)
         if job not in rerun:
             rerun.add(job)
             with closing(Database(any_system.database)) as other:
@@ -204,7 +211,7 @@ async def test_corrupted_shares_abort_rather_than_give_a_wrong_sum(system):
     devices = await system.populate(3)
     await system.collect()
     await system.finish(devices)
-    with pytest.raises(Aborted, match="corrupt shares"):
+    with pytest.raises(Aborted, match="false shares"):
         await system.release()
 
 
@@ -273,7 +280,7 @@ async def test_the_server_assigns_arms_by_their_weights(system):
         await system.enrol("a")
 
 
-async def test_cancelling_erases_the_collection_and_can_end_the_experiment(any_system):
+async def test_cancelling_erases_the_wave_and_can_end_the_experiment(any_system):
     devices = await any_system.populate(4)
     await any_system.collect()
     await any_system.step(devices)

@@ -1,0 +1,99 @@
+"""What devices send for the trustee: a report, or with masks = "both" a sealed seed.
+
+A report is replaced without any lock on its experiment. Only its own row decides: once a wave has
+taken it, it never changes, so a job that runs twice sends the trustee the same bytes.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy.dialects import postgresql, sqlite
+
+from fedab_server.aggregator.store.experiments import Experiment
+from fedab_server.aggregator.store.members import Member
+from fedab_server.aggregator.store.schema import reports
+from fedab_server.aggregator.store.waves import Wave
+from fedab_server.database.lookup import Lookup
+
+_WAITING = 0
+_HELD = Lookup(reports, "version", "wave")
+_c = reports.c
+
+
+class Held(NamedTuple):
+    version: int
+    taken: bool
+
+
+def find(connection: Connection, experiment: Experiment, devices: Iterable[int]) -> dict[int, Held]:
+    rows = _HELD(connection, experiment.id, keys=devices)
+    return {device: Held(version, wave != _WAITING) for device, version, wave in rows}
+
+
+def put(
+    connection: Connection, experiment: Experiment, sent: Mapping[Member, tuple[int, bytes]]
+) -> None:
+    """Keeps each version and body, unless a later one is held or a wave has taken one."""
+    insert = (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(reports)
+    new = insert.excluded
+    replacing = insert.on_conflict_do_update(
+        index_elements=[_c.experiment, _c.device],
+        set_={"version": new.version, "body": new.body},
+        where=(_c.wave == _WAITING) & (_c.version < new.version),
+    )
+    same = {"experiment": experiment.id, "wave": _WAITING}
+    # In order of device, as every writer of several rows goes, so that none deadlocks another.
+    rows = [
+        same | {"device": member.device, "arm": member.arm, "version": version, "body": body}
+        for member, (version, body) in sorted(sent.items())
+    ]
+    if rows:
+        connection.execute(replacing, rows)
+
+
+def waiting(connection: Connection, experiment: Experiment) -> list[int]:
+    """In each arm, how many reports of ready devices no wave has taken."""
+    counts = (
+        connection.scalar(
+            select(func.count()).where(_in(experiment.id, _WAITING, arm, 0, experiment.ready))
+        )
+        for arm in range(len(experiment.spec.arms))
+    )
+    return [count or 0 for count in counts]
+
+
+def take(
+    connection: Connection, experiment: Experiment, wave: Wave, arm: int, start: int, most: int
+) -> tuple[int, int]:
+    """Gives the wave the next waiting reports of ready devices: how many, and where they stop."""
+    waiting = select(_c.device).where(_in(experiment.id, _WAITING, arm, start, experiment.ready))
+    locked = connection.scalars(waiting.order_by(_c.device).limit(most).with_for_update()).all()
+    stop = locked[-1] + 1 if locked else start
+    theirs = reports.update().where(_in(experiment.id, _WAITING, arm, start, stop))
+    return connection.execute(theirs.values(wave=wave.id)).rowcount, stop
+
+
+def bodies(connection: Connection, wave: Wave, arm: int, start: int, stop: int) -> list[bytes]:
+    taken = select(_c.body).where(_in(wave.experiment, wave.id, arm, start, stop))
+    return list(connection.scalars(taken.order_by(_c.device)))
+
+
+def erase(connection: Connection, wave: Wave, arm: int, start: int, stop: int) -> None:
+    taken = _in(wave.experiment, wave.id, arm, start, stop)
+    connection.execute(reports.update().where(taken).values(body=b""))
+
+
+def drop(connection: Connection, experiment: int, start: int, stop: int) -> None:
+    """Removes the rows too, so that those devices may send again, if anyone may."""
+    theirs = (_c.experiment == experiment) & _c.device.between(start, stop - 1)
+    connection.execute(reports.delete().where(theirs))
+
+
+def _in(experiment: int, wave: int, arm: int, start: int, stop: int) -> ColumnElement[bool]:
+    return (
+        (_c.experiment == experiment)
+        & (_c.wave == wave)
+        & (_c.arm == arm)
+        & _c.device.between(start, stop - 1)
+    )

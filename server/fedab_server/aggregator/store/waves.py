@@ -1,0 +1,124 @@
+"""A wave as one transaction sees it, and its arms' totals."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cache
+from typing import Any
+
+from sqlalchemy import Connection, Row, Update, bindparam, select
+
+from fedab_common.secagg.step import Step
+from fedab_server.aggregator.store.schema import totals, waves
+
+# The columns of `totals` that count those who may answer a step, and those who have.
+ASKED = {
+    Step.ADVERTISE: "invited",
+    Step.SHARE: "advertised",
+    Step.UPLOAD: "shared",
+    Step.REVEAL: "counted",
+}
+ANSWERED = {
+    Step.ADVERTISE: "advertised",
+    Step.SHARE: "shared",
+    Step.UPLOAD: "uploaded",
+    Step.REVEAL: "revealed",
+}
+
+
+class State(StrEnum):
+    OPEN = "open"  # the step takes answers
+    WORKING = "working"  # jobs are pending
+    ENDED = "ended"  # and everything but the totals and receipts is erased
+
+
+class Outcome(StrEnum):
+    RELEASED = "released"
+    ABORTED = "aborted"
+    SET_ASIDE = "set-aside"  # it has sums, but honest devices cannot have made them
+
+
+@dataclass(frozen=True)
+class Wave:
+    """A row of `schema.waves`."""
+
+    id: int
+    experiment: int
+    number: int
+    nonce: bytes
+    step: Step
+    state: str
+    seconds_left: float
+    counted_until: float
+    plan: bytes | None
+    outcome: str | None
+    reason: str
+    code: str
+    last: bool
+    since: float
+    declined: int
+    missing_shares: int
+    revealed_by_then: int
+
+    def is_open(self, step: int) -> bool:
+        return self.state == State.OPEN and self.step == step
+
+    @property
+    def spends_devices(self) -> bool:
+        """Shares may have been requested, or reports used: its survivors can never go again."""
+        return self.step == Step.REVEAL
+
+
+_OF_EXPERIMENT = select(waves).where(waves.c.experiment == bindparam("id"))
+_LATEST = _OF_EXPERIMENT.order_by(waves.c.number.desc()).limit(1)
+_TOTALS = select(totals).where(totals.c.wave == bindparam("id")).order_by(totals.c.arm)
+
+
+def _wave(row: Row[Any]) -> Wave:
+    columns = row._asdict()
+    return Wave(step=Step(columns.pop("step")), **columns)
+
+
+def latest(connection: Connection, experiment: int) -> Wave | None:
+    row = connection.execute(_LATEST, {"id": experiment}).first()
+    return _wave(row) if row else None
+
+
+def by_id(connection: Connection, ids: Iterable[int]) -> dict[int, Wave]:
+    rows = connection.execute(select(waves).where(waves.c.id.in_(ids)))
+    return {row.id: _wave(row) for row in rows}
+
+
+def history(connection: Connection, experiment: int) -> list[tuple[Wave, list[Row[Any]]]]:
+    """Every wave, in order, with its arms' totals."""
+    rows = connection.execute(_OF_EXPERIMENT.order_by(waves.c.number), {"id": experiment})
+    found: dict[int, tuple[Wave, list[Row[Any]]]] = {row.id: (_wave(row), []) for row in rows}
+    arms = select(totals).join(waves).where(waves.c.experiment == experiment).order_by(totals.c.arm)
+    for arm in connection.execute(arms):
+        found[arm.wave][1].append(arm)
+    return list(found.values())
+
+
+def update(connection: Connection, wave: Wave, **values: object) -> None:
+    connection.execute(waves.update().where(waves.c.id == wave.id).values(values))
+
+
+def totals_by_arm(connection: Connection, wave: Wave) -> list[Row[Any]]:
+    return list(connection.execute(_TOTALS, {"id": wave.id}))
+
+
+def set_totals(connection: Connection, wave: Wave, arm: int, **values: object) -> None:
+    row = (totals.c.wave == wave.id) & (totals.c.arm == arm)
+    connection.execute(totals.update().where(row).values(values))
+
+
+def count(connection: Connection, wave: Wave, by_arm: Mapping[int, int], *columns: str) -> None:
+    """Adds each arm's number to these columns of its totals."""
+    if rows := [{"id": wave.id, "index": arm, "more": n} for arm, n in by_arm.items() if n]:
+        connection.execute(_adding(columns), rows)
+
+
+@cache
+def _adding(columns: tuple[str, ...]) -> Update:
+    row = (totals.c.wave == bindparam("id")) & (totals.c.arm == bindparam("index"))
+    return totals.update().where(row).values({c: totals.c[c] + bindparam("more") for c in columns})

@@ -1,0 +1,95 @@
+"""When a wave is cut, and whom it invites. The caller holds the experiment's lock."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sqlalchemy import Connection
+
+from fedab_common.errors import InvalidInput
+from fedab_common.plan import rules
+from fedab_common.spec import Spec
+from fedab_server.aggregator.store import experiments, members, reports
+from fedab_server.aggregator.store.experiments import Experiment
+from fedab_server.aggregator.waves import life
+from fedab_server.database.transactions import now
+
+_LONGEST_WAIT = 60.0  # between looks at a wave that is short of devices
+_FEWEST_REPORTS = 2  # an arm's variance needs as many
+
+
+def cut(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
+    """Cuts a wave now, or raises `InvalidInput` with the reason why it would come to nothing."""
+    schedule, time = experiment.spec.waves, now(connection)
+    window = schedule.window_seconds if schedule else 0.0
+    # Without a window everyone is ready, even if the clock has gone back.
+    ready = members.make_ready(connection, experiment, time - window if window else float("inf"))
+    experiment = replace(experiment, ready=ready, closed=experiment.closed or not schedule)
+    last = experiment.closed and ready == experiment.enrolled
+    invited = [arm.ready - arm.retired for arm in experiments.by_arm(connection, experiment)]
+    _check(connection, experiment, invited, last)
+    life.start(connection, experiment, nonce, invited, last)
+    due = None if last else _next_due(connection, experiment, time)
+    experiments.update(connection, experiment, closed=experiment.closed, due=due)
+
+
+def cut_if_due(connection: Connection, experiment: Experiment) -> None:
+    time, schedule = now(connection), experiment.spec.waves
+    if not experiment.can_collect or experiment.due is None or time < experiment.due:
+        return
+    try:
+        cut(connection, experiment, os.urandom(16))
+    except InvalidInput:
+        if experiment.closed and time >= _all_ready(connection, experiment):
+            experiments.update(connection, experiment, finished=True, due=None)
+        elif schedule:
+            wait = min(schedule.every_seconds / 10, _LONGEST_WAIT)
+            experiments.update(connection, experiment, due=time + wait)
+
+
+def close(connection: Connection, experiment: Experiment) -> None:
+    """Ends enrolment. Raises `InvalidInput` if the experiment could then never have a result."""
+    arms = experiments.by_arm(connection, experiment)
+    if not any(arm.retired for arm in arms) and not experiment.running:
+        everyone = replace(experiment, ready=experiment.enrolled)
+        _check(connection, everyone, [arm.enrolled for arm in arms], last=True)
+    ready = _all_ready(connection, experiment)
+    experiments.update(connection, experiment, closed=True, due=min(experiment.due or ready, ready))
+
+
+def _all_ready(connection: Connection, experiment: Experiment) -> float:
+    schedule = experiment.spec.waves
+    window = schedule.window_seconds if schedule else 0.0
+    return members.last_enrolment(connection, experiment) + window
+
+
+def _next_due(connection: Connection, experiment: Experiment, time: float) -> float:
+    assert experiment.spec.waves and experiment.due is not None
+    every = experiment.spec.waves.every_seconds
+    # Waves keep their beat, unless this one was cut by hand or is very late.
+    due = (experiment.due if time - every / 2 < experiment.due <= time else time) + every
+    return min(due, _all_ready(connection, experiment)) if experiment.closed else due
+
+
+def _check(
+    connection: Connection, experiment: Experiment, invited: Sequence[int], last: bool
+) -> None:
+    spec = experiment.spec
+    if not experiment.takes_reports:
+        if spec.waves:
+            _require(spec, invited, spec.min_devices, "devices that are ready and not yet counted")
+        rules.make_plan(spec, invited)
+        return
+    waiting = reports.waiting(connection, experiment)
+    if not (last and any(arm.retired for arm in experiments.by_arm(connection, experiment))):
+        _require(spec, waiting, max(spec.min_devices, _FEWEST_REPORTS), "reports")
+    elif not any(waiting):  # the last of several waves leaves no report behind, however few
+        raise InvalidInput("No report is waiting.")
+
+
+def _require(spec: Spec, counts: Sequence[int], least: int, what: str) -> None:
+    """A lone wave leaves out a treatment arm that nobody joined; one of several waits for it."""
+    for arm, (name, count) in enumerate(zip(spec.arms, counts, strict=True)):
+        left_out = arm and not count and any(counts[1:]) and not spec.waves
+        if count < least and not left_out:
+            raise InvalidInput(f"Arm {name!r} has {count:,} {what}, and a wave needs {least:,}.")
