@@ -3,10 +3,10 @@
 from fedab_common.spec import Spec
 
 
-def spec(arms=("a", "b"), columns=("x",), metrics=None):
+def spec(arms=("a", "b"), columns=("x",), metrics=None, **keys):
     metrics = metrics or [{"name": name, "bounds": [-1e9, 1e9]} for name in columns]
     privacy = {"epsilon": 1, "delta": 1e-6}
-    return Spec.parse({"name": "t", "arms": arms, "privacy": privacy, "metrics": metrics})
+    return Spec.parse({"name": "t", "arms": arms, "privacy": privacy, "metrics": metrics} | keys)
 
 
 def plain(rows):

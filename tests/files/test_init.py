@@ -17,11 +17,12 @@ DATA = """userId;Group;paid;Spend;rounds;city;year
 5;control;no;0;9;Ulm;2024
 ;Total;1;126,75;1.262;;
 """
+SPEC = "experiment.toml"
 FROM_DATA = ("--data", "data.csv", "--arm-column", "group")
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(tmp_path, monkeypatch, blocks):
     monkeypatch.chdir(tmp_path)
     Path("data.csv").write_text(DATA, "utf-8")
     app = typer.Typer()
@@ -33,11 +34,14 @@ def test_example_is_valid_and_its_comments_show_the_true_defaults(run):
     run()
     spec, path = load_spec("experiment.toml"), Path("experiment.toml")
     for left_out in ("covariate", "denominator"):
-        text = re.sub(rf"^# (?!{left_out})(\w+ = )", r"\1", path.read_text("utf-8"), flags=re.M)
+        text = path.read_text("utf-8")
+        text = re.sub(rf"^# (?!{left_out})(\w+ = |\[+\w+\]+$)", r"\1", text, flags=re.M)
         Path("all.toml").write_text(text, "utf-8")
         full = load_spec("all.toml")
         assert full.metrics[0].kind != "mean"
-        assert (full.aggregation, full.analysis) == (spec.aggregation, spec.analysis)
+        assert full.waves and full.segments and full.metrics[0].goal and full.min_devices
+        assert full.aggregation.model_copy(update={"min_devices": None}) == spec.aggregation
+        assert full.analysis == spec.analysis
 
 
 def test_existing_file_is_never_overwritten(run):
@@ -91,3 +95,85 @@ def test_bad_request_writes_nothing(run, words, message):
     with pytest.raises(InvalidInput, match=message):
         run(*words)
     assert [path.name for path in Path().iterdir()] == ["data.csv"]
+
+
+def rules(*keys):
+    return {m.name: tuple(getattr(m, key) for key in keys) for m in load_spec(SPEC).metrics}
+
+
+def test_blanks_that_would_remove_rows_from_other_metrics_get_a_rule(run):
+    Path("data.csv").write_text("group,paid,revenue,rating\na,1,9.5,4\nb,0,,\na,0,,2\nb,1,3,\n")
+    output = run(*FROM_DATA)
+    assert rules("missing") == {"paid": (None,), "revenue": (0,), "rating": ("skip",)}
+    assert "Set missing = 0 for revenue, which is blank for 2 of the rows" in output
+
+
+def test_rows_with_no_outcome_at_all_stay_attrition(run):
+    Path("data.csv").write_text("group,x,y\na,1,2\nb,0,1\na,,\n")
+    run(*FROM_DATA)
+    assert rules("missing") == {"x": (None,), "y": (None,)}
+
+
+def test_a_log_gets_an_id_column_and_a_combine_with_bounds_for_people(run):
+    rows = [
+        f"{100 + i},{'ab'[i % 2]},2024-05-0{day},{day % 2},{int(day == i)},{day * 3},{day * 100},"
+        f"{20 + i},{'xy'[i > 2]}"
+        for day in range(1, 5)
+        for i in range(6)
+    ]
+    head = "user_id,group,date,clicked,paid,spend,load_ms,height,plan"
+    Path("data.csv").write_text("\n".join([head, *rows]))
+    output = run(*FROM_DATA)
+    assert rules("combine", "bounds") == {
+        "clicked": ("mean", (0, 1)),
+        "paid": ("max", (0, 1)),
+        "spend": ("sum", (0, 50)),
+        "load_ms": ("mean", (0, 500)),
+        "height": ("last", (0, 50)),
+    }
+    assert "Arms and people: a (3), b (3)" in output
+    assert "Column 'user_id' repeats" in output and "hold for rows, not people" in output
+    assert "--id-column user_id --report" in output
+    assert '# name = "plan"\n# values = ["x", "y"]' in Path(SPEC).read_text("utf-8")
+
+
+def test_a_log_that_names_the_arm_once_keeps_its_other_rows(run):
+    Path("data.csv").write_text(
+        "user_id,group,bought,item\n1,a,,\n2,b,,\n3,b,,\n2,,1,hat\n2,,1,cap\n9,,1,hat\n"
+    )
+    assert "--id-column user_id --report" in run(*FROM_DATA)
+    assert rules("combine", "missing") == {"bought": ("max", 0)}
+
+
+def test_id_column_can_be_named(run):
+    Path("data.csv").write_text("who,group,x\n1,a,2\n1,a,9\n2,b,1\n")
+    assert "--id-column who" in run(*FROM_DATA, "--id-column", "who")
+    assert rules("combine", "bounds") == {"x": ("sum", (0, 20))}
+
+
+@pytest.mark.parametrize("mark", ["$multiple", "__multiple__", "Multiple variants", "(not set)"])
+def test_an_exports_own_marks_are_no_arms(run, mark):
+    Path("data.csv").write_text(f"group,x\n{mark},1\nsingle,0\nmultiple,1\nsingle,1\n")
+    assert "Left out 1 row" in run(*FROM_DATA)
+    assert set(load_spec(SPEC).arms) == {"single", "multiple"}
+
+
+def test_several_files_give_the_columns_that_all_have(run):
+    Path("data.csv").write_text("group,x,y\na,1,5\nb,2,6\n")
+    Path("more.csv").write_text("Z;X;Group\n1;70;b\n")
+    assert "--data data.csv --data more.csv" in run(*FROM_DATA, "--data", "more.csv")
+    assert rules("bounds") == {"x": ((0, 100),)}
+    assert '"y": not in every file' in Path(SPEC).read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("group,visitors,orders\na,5000,300\nb,5100,350\n", "summary table.*fedab plan"),
+        ("userId,group,event\n1,a,view\n1,a,buy\n2,b,view\n", "event log.*--id-column 'userId'"),
+    ],
+)
+def test_a_table_of_another_shape_gets_advice_that_fits(run, content, message):
+    Path("data.csv").write_text(content)
+    with pytest.raises(InvalidInput, match=message):
+        run(*FROM_DATA)

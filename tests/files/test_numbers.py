@@ -3,6 +3,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from fedab.data import table
 from fedab_common.errors import InvalidInput
 from tests.files.reading import plain, spec
 
@@ -33,6 +34,10 @@ def column(cells, separator=","):
         (["1,200", "7"], ",", [1200, 7]),
         (["1.200", "7"], ";", [1200, 7]),
         (["1.5", "2,5"], ";", [1.5, 2.5]),
+        (["12%", "0.7 %", "(5%)", "0", ""], ",", [0.12, 0.007, -0.05, 0, None]),
+        (["12,5%", "1.234%"], ";", [0.125, 12.34]),
+        (["00:08:41", "100:00:00", "-0:00:01.5", "0"], ",", [521, 360_000, -1.5, 0]),
+        (["0 days 00:08:41", "1 day, 0:00:01", "-1 days +23:59:59"], ",", [521, 86_401, -1]),
     ],
 )
 def test_numbers_are_read_as_they_were_meant(read, cells, separator, expected):
@@ -75,13 +80,58 @@ def test_decimal_comma_taken_from_the_semicolons_alone_is_pointed_out(read):
     assert "'1,234'" in rows.warnings[0]
 
 
+@pytest.mark.parametrize("blocks", [None])
 @pytest.mark.parametrize("filler", [["$1"], [f"{i}.5" for i in range(200)]], ids=["slow", "fast"])
 @pytest.mark.parametrize(
-    "cell", ["12%", "-", "inf", "1e999", "10²", "1_000", "1 2", "1.2.3", "#DIV/0!", "3 kg", "<5"]
+    "cell",
+    [
+        "12%",
+        "-",
+        "inf",
+        "1e999",
+        "10²",
+        "1_000",
+        "1 2",
+        "1.2.3",
+        "#DIV/0!",
+        "3 kg",
+        "<5",
+        "0:00:01",
+    ],
 )
 def test_what_is_no_number_is_refused_with_its_line(read, cell, filler):
     with pytest.raises(InvalidInput, match=f"line {len(filler) + 2}, column 'x': '"):
         read(column([*filler, cell]))
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["12%", "12"], "'12' is not a percentage"),
+        (["0:01:00", "5"], "'5' is not a duration"),
+        (["0:01:00", "8:41"], "minutes and seconds, or hours and minutes"),
+        (["0:01:00", "0:61:00"], "is not a number"),
+    ],
+)
+def test_what_could_be_in_another_unit_is_refused(read, cells, message):
+    with pytest.raises(InvalidInput, match=f"line 3.*{message}"):
+        read(column(cells))
+
+
+def test_a_note_says_how_percentages_and_durations_were_read(read):
+    rows = read("arm,x,y\na,0%,00:08:41\nb,12%,\nb,1%,0\n", spec(columns=("x", "y")))
+    assert rows.warnings[:2] == (
+        "Read the percentages in 'x' as fractions: '12%' is 0.12.",
+        "Read the durations in 'y' as seconds: '00:08:41' is 521.",
+    )
+
+
+def test_the_last_cell_of_a_long_file_can_overturn_the_guessed_mark(read, monkeypatch):
+    monkeypatch.setattr(table, "BLOCK_ROWS", 150)
+    cells = [f"{i}.125" for i in range(1, 301)]
+    assert read(column([*cells, "0,5"])).values["x"][:2].tolist() == [1125, 2125]
+    with pytest.raises(InvalidInput, match=r"line 2, .* can be 1.125 or 1125"):
+        read(column([*cells[:149], "0.5", "0,5"]))
 
 
 @pytest.mark.parametrize("size", [1, 200])
@@ -90,6 +140,7 @@ def test_mixed_currencies_are_refused(read, size):
         read(column([*(f"${i}" for i in range(size)), "€2"]))
 
 
+@pytest.mark.parametrize("blocks", [None])
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 @pytest.mark.parametrize(
     ("group", "mark"), [("", "."), ("", ","), (",", "."), (".", ","), (" ", ",")]

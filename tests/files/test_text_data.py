@@ -92,7 +92,7 @@ def test_bad_file_is_refused_with_the_cause(read, content, options, message):
 
 @pytest.mark.parametrize(("row", "message"), [("b,2", "fewer cells"), ("b,1,234,", "more cells")])
 def test_row_that_may_be_cut_or_split_is_pointed_out(read, row, message):
-    (warning,) = read(f"arm,x,note\na,1,\n{row}\n").warnings
+    (warning,) = read(f"arm,x,note\na,1,\n{row}\na,1,\n").warnings
     assert f"1 row had {message} than the header, first on line 3" in warning
 
 

@@ -18,8 +18,15 @@ from tests.files.reading import plain, spec
 ROWS = [["arm", "x"], ["a", 1], ["b", 2]]
 
 
-def workbook(edit=(b"", b""), **sheets):
-    """`edit` changes the XML, for what other programs write and openpyxl does not."""
+CALCULATED = (b' fullCalcOnLoad="1"', b"")
+
+
+def stored(result):
+    return b"<v></v>", b"<v>%d</v>" % result
+
+
+def workbook(*edits, **sheets):
+    """`edits` change the XML, for what other programs write and openpyxl does not."""
     book, saved, edited = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
@@ -28,7 +35,10 @@ def workbook(edit=(b"", b""), **sheets):
     book.save(saved)
     with zipfile.ZipFile(saved) as old, zipfile.ZipFile(edited, "w") as new:
         for name in old.namelist():
-            new.writestr(name, old.read(name).replace(b"<v />", b"<v></v>").replace(*edit))
+            part = old.read(name).replace(b"<v />", b"<v></v>")
+            for edit in edits:
+                part = part.replace(*edit)
+            new.writestr(name, part)
     return edited.getvalue()
 
 
@@ -49,11 +59,33 @@ def test_two_fitting_sheets_need_a_choice(read):
 
 def test_formula_gives_its_stored_result_and_is_never_taken_for_blank(read):
     rows = [*ROWS, ["b", "=B2+B3"]]
-    assert read(workbook((b"<v></v>", b"<v>3</v>"), data=rows)).values["x"].tolist() == [1, 2, 3]
-    empty_text = workbook((b'<c r="B4">', b'<c r="B4" t="str">'), data=rows)
+    found = read(workbook(stored(3), CALCULATED, data=rows))
+    assert (found.values["x"].tolist(), found.warnings) == ([1, 2, 3], ())
+    empty_text = workbook((b'<c r="B4">', b'<c r="B4" t="str">'), CALCULATED, data=rows)
     assert plain(read(empty_text))[1] == {"x": [1, 2, None]}
     with pytest.raises(InvalidInput, match="row 4, column 'x': the formula has no stored result"):
         read(workbook(data=rows))
+
+
+def test_formulas_that_were_never_calculated_are_not_read_as_zero(read):
+    rows = [*ROWS, ["b", "=B2+B3"]]
+    with pytest.raises(InvalidInput, match=r"row 4, column 'x'.*never calculated.*recalculate"):
+        read(workbook(stored(0), data=rows))
+    assert "may be out of date" in read(workbook(stored(3), data=rows)).warnings[0]
+    assert "every formula gives 0" in read(workbook(stored(0), CALCULATED, data=rows)).warnings[0]
+
+
+def test_uncalculated_formulas_in_a_column_that_is_not_used_do_no_harm(read):
+    rows = [["user_id", "arm", "x"], *(["=ROW()", arm, 1] for arm in "aab")]
+    assert read(workbook(stored(0), data=rows)).warnings == ()
+
+
+def test_typed_durations_are_seconds(read):
+    short, long = datetime.time(0, 8, 41), datetime.timedelta(hours=25)
+    content = workbook(data=[["arm", "x"], ["a", short], ["b", long]])
+    assert read(content).values["x"].tolist() == [521, 90_000]
+    frame = pd.DataFrame({"arm": ["a", "b"], "x": pd.to_timedelta(["00:08:41", None])})
+    assert plain(read_rows(frame, spec(), "arm"))[1] == {"x": [521, None]}
 
 
 def test_rows_beyond_a_wrongly_stated_range_are_read(read):
@@ -97,7 +129,12 @@ def test_parquet_is_read_and_says_what_it_needs(read, monkeypatch):
 
 @pytest.mark.parametrize(
     ("source", "message"),
-    [({1, 2}, "not set"), (pl.DataFrame({"arm": ["a"], "x": [[1]]}), "position 0, column 'x'")],
+    [
+        ({1, 2}, "not set"),
+        ([], "is empty"),
+        (pd.DataFrame({"arm": ["a"], "x": [10**400]}, dtype=object), "not a number"),
+        (pl.DataFrame({"arm": ["a"], "x": [[1]]}), "position 0, column 'x'"),
+    ],
 )
 def test_what_is_no_table_of_numbers_is_refused(source, message):
     with pytest.raises(InvalidInput, match=message):

@@ -13,6 +13,7 @@ def init(
     file: Annotated[Path, typer.Argument(help="The spec to write.")] = Path("experiment.toml"),
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
+    id_column: options.IdColumn = None,
     metric: Annotated[
         list[str] | None,
         typer.Option(
@@ -45,10 +46,12 @@ def init(
     if data is not None and arm_column is not None:
         from fedab.data import ReadOptions, survey
 
-        found = survey(data, arm_column, metric or (), ReadOptions(encoding, decimal, sheet))
+        reading = ReadOptions(encoding, decimal, sheet, id_column)
+        found = survey(data, arm_column, metric or (), reading)
         draft = starter.from_survey(file.stem, found, control, chosen=bool(metric))
+        given += ["--id-column", found.id_column] if found.id_column else []
         command = ["fedab", "run", path, *given, "--report", "report.html"]
-    elif given or metric or control is not None:
+    elif given or metric or control is not None or id_column is not None:
         raise InvalidInput("To fill the spec in from a file, give both --data and --arm-column.")
     else:
         draft = starter.example(file.stem)

@@ -1,4 +1,4 @@
-"""Reads an experiment's rows from a file or a data frame. `docs/data-files.md` has the rules."""
+"""Reads an experiment's rows from files or data frames. `docs/data-files.md` has the rules."""
 
 from fedab.data.rows import Rows, read_rows
 from fedab.data.survey import Survey, survey

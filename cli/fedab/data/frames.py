@@ -1,14 +1,15 @@
 """Sources whose columns are already typed: Parquet files, and pandas and Polars frames."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from fedab.data import header
+from fedab.data import header, table
 from fedab.data.table import Table, Wanted
+from fedab.data.textfile import Opener
 from fedab_common.errors import InvalidInput
 
 
-def read_parquet(data: bytes, source: str, wanted: Wanted) -> Table:
+def read_parquet(opener: Opener, source: str, wanted: Wanted) -> Iterator[Table]:
     try:
         import pyarrow
         import pyarrow.parquet
@@ -18,34 +19,40 @@ def read_parquet(data: bytes, source: str, wanted: Wanted) -> Table:
             "`pip install pyarrow`, or save the data as CSV."
         ) from None
     try:
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
-        names = file.schema_arrow.names
-        indexes = header.locate(names, wanted, source)
-        table = file.read([names[i] for i in set(indexes.values())], use_threads=False)
-        columns = {name: table[names[index]].to_pylist() for name, index in indexes.items()}
+        with opener() as stream:
+            file = pyarrow.parquet.ParquetFile(stream, pre_buffer=False)
+            names, start = file.schema_arrow.names, 1
+            indexes = header.locate(names, wanted, source)
+            yield Table(source, dict.fromkeys(indexes, ()), ())
+            used = [names[index] for index in set(indexes.values())]
+            for batch in file.iter_batches(table.BLOCK_ROWS, columns=used, use_threads=False):
+                columns = {name: batch[names[i]].to_pylist() for name, i in indexes.items()}
+                yield Table(source, columns, range(start, start + len(batch)), usual_decimal=".")
+                start += len(batch)
     except (pyarrow.ArrowException, OSError) as error:
         raise InvalidInput(
             f"{source} is not a readable Parquet file ({error}). Export it again."
         ) from None
-    return Table(source, columns, range(1, table.num_rows + 1), usual_decimal=".")
 
 
-def read_frame(frame: Any, wanted: Wanted) -> Table:
+def read_frame(frame: Any, source: str, wanted: Wanted) -> Iterator[Table]:
     """Recognises the frame by its methods, so that neither library is ever imported."""
-    source = "The data frame"
-    columns: dict[str, Sequence[object]] = {}
     if hasattr(frame, "collect_schema") and not hasattr(frame, "to_series"):
         frame = frame.collect()
-    if hasattr(frame, "to_series"):
-        for name, index in header.locate(frame.columns, wanted, source).items():
-            columns[name] = frame.to_series(index).to_list()
-    elif hasattr(frame, "iloc") and hasattr(frame, "columns"):
-        for name, index in header.locate(frame.columns, wanted, source).items():
-            series = frame.iloc[:, index]
-            columns[name] = series.astype(object).where(series.notna(), None).tolist()
-    else:
+    polars = hasattr(frame, "to_series")
+    if not hasattr(frame, "columns") or not (polars or hasattr(frame, "iloc")):
         raise InvalidInput(
-            "The data must be the path of a file, or a pandas or Polars data frame, "
-            f"not {type(frame).__name__}."
+            "The data must be the path of a file, a pandas or Polars data frame, or a list of "
+            f"those, not {type(frame).__name__}."
         )
-    return Table(source, columns, range(len(frame)), "position", usual_decimal=".")
+    indexes = header.locate(frame.columns, wanted, source)
+    for start in range(0, len(frame) or 1, table.BLOCK_ROWS):
+        rows = slice(start, start + table.BLOCK_ROWS)
+        columns: dict[str, Sequence[object]] = {}
+        for name, index in indexes.items():
+            if polars:
+                columns[name] = frame.to_series(index)[rows].to_list()
+            else:
+                series = frame.iloc[rows, index]
+                columns[name] = series.astype(object).where(series.notna(), None).tolist()
+        yield Table(source, columns, range(len(frame))[rows], "position", usual_decimal=".")

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+from fedab.data import shapes
 from fedab.data.names import as_text, fold, listing, quote
 from fedab.data.table import Wanted
 from fedab_common.errors import InvalidInput
@@ -24,14 +25,13 @@ def locate(header: Iterable[object], wanted: Wanted, where: str) -> dict[str, in
     """The index of each wanted column."""
     names = [as_text(cell) for cell in header]
     indexes = {column: _index(column, names, where) for column in wanted.columns}
-    if wanted.others:
-        taken = set(indexes.values())
-        indexes |= {
-            name: index
-            for index, name in enumerate(names)
-            if name and index not in taken and names.count(name) == 1
-        }
-    return indexes
+    taken = set(indexes.values())
+    return indexes | {
+        name: index
+        for index, name in enumerate(names)
+        if name and index not in taken and names.count(name) == 1
+        if wanted.others or shapes.is_telling(name)
+    }
 
 
 def _index(column: str, names: Sequence[str], where: str) -> int:
@@ -53,4 +53,5 @@ def _index(column: str, names: Sequence[str], where: str) -> int:
     raise InvalidInput(
         f"{where}: there is no column {quote(column)}{nearest}. The columns are "
         f"{listing(known.values(), 30)}. Name one of them, or correct the header."
+        f" {shapes.advice(known.values())}".rstrip()
     )

@@ -1,72 +1,87 @@
 """What a file holds, for someone who has no spec yet."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedab.data import arms
-from fedab.data.formats import read_table
-from fedab.data.names import count, listing, quote
-from fedab.data.numbers import Floats, read_numbers
-from fedab.data.table import ReadOptions, Wanted
-from fedab_common import limits
+from fedab.data import account, shapes
+from fedab.data.formats import Sources
+from fedab.data.glance import Glance
+from fedab.data.names import quote
+from fedab.data.numbers import Floats
+from fedab.data.rollup import Layout, roll_up
+from fedab.data.table import ReadOptions
 from fedab_common.errors import InvalidInput
+from fedab_common.spec import Combine
 
-_SUMMARY_ROWS = ("total", "totals", "grand total", "sum")
-_IN_DOUBT = "needs --decimal"
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Column:
+    """A numeric column, by person; NaN for a person with no value."""
+
+    lowest: Floats
+    highest: Floats
+    total: Floats
+    unit: str
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Survey:
-    arms: dict[str, int]  # each arm's number of rows, in order of first appearance
-    values: dict[str, Floats]  # the numeric columns
+    arms: dict[str, int]  # each arm's number of people, in order of first appearance
+    columns: dict[str, Column]
     skipped: dict[str, str]  # the other columns, each with the reason
+    categories: dict[str, list[str]]  # those of them that hold a few texts, and could be segments
+    id_column: str | None  # as given, or as found; without one, a person is a row
+    warnings: tuple[str, ...]
+    advice: str  # for a table without a metric
 
 
 def survey(source: object, arm_column: str, columns: Sequence[str], options: ReadOptions) -> Survey:
     """The arms, and the named columns or, if none is named, all that hold numbers."""
-    wanted = Wanted(tuple(dict.fromkeys((arm_column, *columns))), others=not columns)
-    table = read_table(source, wanted, options)
-    labels = arms.labels_of(table.columns[arm_column])
-    ignored = (*_SUMMARY_ROWS, arms.keys_of(arm_column)[1])
-    spellings: dict[str, Counter[str]] = {}
-    for label, size in Counter(labels).items():
-        key = arms.keys_of(label)[1]
-        # "None" is a usual name for a control arm.
-        if key == "none" or not (arms.is_blank(label) or key in ignored):
-            spellings.setdefault(key, Counter())[label] = size
-    sizes = {seen.most_common(1)[0][0]: seen.total() for seen in spellings.values()}
-    if not 2 <= len(sizes) <= limits.MAX_ARMS:
+    asked = Layout(arm_column, (), options.id_column, tuple((name, "last") for name in columns))
+    sources = Sources(source, replace(asked.wanted, others=not columns), options)
+    id_column, warnings = options.id_column, []
+    glance = Glance(sources, arm_column, id_column, columns, options.decimal)
+    repeats = glance.watch.repeats()
+    usable = repeats and repeats.column in glance.everywhere
+    if repeats and usable and 2 * repeats.in_several_arms <= repeats.people:
+        id_column = repeats.column
+        notes = account.of_repeats(replace(repeats, in_several_arms=0))  # the roll-up counts those
+        warnings += [note.warning for note in notes]
+        if glance.has_blank_arms:  # such rows count once they have a person
+            glance = Glance(sources, arm_column, id_column, columns, options.decimal)
+    names = [name for name in glance.numeric if name != id_column or name in columns]
+    ways: tuple[Combine, ...] = ("min", "max", "sum") if id_column else ("last",) * 3
+    values = tuple(dict.fromkeys((name, how) for name in names for how in ways))
+    rollup = roll_up(sources, Layout(arm_column, glance.arms, id_column, values), glance.numbers)
+    arms = rollup.people.arms()
+    account.check_somebody_is_left(sources.name, rollup, arms)
+    if rollup.watch.head_count and len(arms) == len(glance.arms):
         raise InvalidInput(
-            f"{table.source}: column {arm_column!r} holds {count(len(sizes), 'distinct value')}"
-            f"{f' ({listing(sizes, 5)})' if sizes else ''}, and an experiment has 2 to "
-            f"{limits.MAX_ARMS} arms. Check --arm-column."
+            f"{sources.name} looks like a summary table: it has one row for each arm. "
+            f"{shapes.SUMMARY_ADVICE}"
         )
-    known = {label for seen in spellings.values() for label in seen}
-    rows = [row for row, label in enumerate(labels) if label in known]
-    values, _ = read_numbers(table, columns, rows, options.decimal)
-    skipped: dict[str, str] = {}
-    others = [name for name in table.columns if name not in wanted.columns]
-    # A column that is in doubt alone is tried again beside those that may prove the decimal mark.
-    for again in (False, True):
-        for name in others:
-            if again and skipped.get(name) != _IN_DOUBT:
-                continue
-            try:
-                names = [*values, name] if again else [name]
-                found = read_numbers(table, names, rows, options.decimal)[0][name]
-            except InvalidInput as error:
-                skipped[name] = _IN_DOUBT if "--decimal" in str(error) else "not numbers"
-            else:
-                skipped[name] = "empty"
-                if not np.isnan(found).all():
-                    values[name] = found
-                    del skipped[name]
-    if garbled := next((name for name in (*sizes, *values) if "\ufffd" in name), None):
+    warnings += [*rollup.warnings, *(note.warning for note in account.of_rows(rollup, arms))]
+    combined, found, skipped = rollup.people.take(arms >= 0), {}, glance.skipped
+    for name in names:
+        lowest, highest, total = (combined[name, how] for how in ways)
+        if columns or not np.isnan(total).all():
+            found[name] = Column(lowest, highest, total, glance.numbers.unit(name))
+        else:
+            skipped[name] = "empty"
+    if garbled := next((name for name in (*glance.arms, *found) if "\ufffd" in name), None):
         raise InvalidInput(
-            f"{table.source} is not UTF-8, so {quote(garbled)} cannot be read for certain. "
+            f"{sources.name} is not UTF-8, so {quote(garbled)} cannot be read for certain. "
             "Give its code page, such as --encoding cp1252."
         )
-    return Survey(sizes, values, skipped)
+    sizes = np.bincount(arms[arms >= 0], minlength=len(glance.arms)).tolist()
+    return Survey(
+        dict(zip(glance.arms, sizes, strict=True)),
+        found,
+        skipped,
+        {name: sorted(texts) for name, texts in glance.texts.items() if name in skipped},
+        id_column,
+        tuple(dict.fromkeys(warnings)),
+        shapes.advice(glance.everywhere),
+    )

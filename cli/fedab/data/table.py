@@ -1,9 +1,11 @@
 """What every format is read into: the wanted columns, with their cells not yet interpreted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from fedab_common.errors import InvalidInput
+
+BLOCK_ROWS = 50_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,15 +24,17 @@ class ReadOptions:
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """What to look for in a source."""
+    """What to look for in a source. Columns that tell its shape come along unasked."""
 
     columns: tuple[str, ...]
-    arms: tuple[str, ...] = ()  # with the columns' names, they tell one code page from another
+    labels: tuple[str, ...] = ()  # with the columns' names, they tell one code page from another
     others: bool = False  # also read every other column that has a name of its own
 
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """A block of a source's rows. A source has at least one, which may be empty."""
+
     source: str
     columns: dict[str, Sequence[object]]
     positions: Sequence[int]  # each row's number, as the user's editor shows it
@@ -40,3 +44,10 @@ class Table:
 
     def place(self, row: int, column: str) -> str:
         return f"{self.source}, {self.unit} {self.positions[row]}, column {column!r}"
+
+    def cells(self, column: str, rows: Sequence[int]) -> Sequence[object]:
+        cells = self.columns[column]
+        return cells if len(rows) == len(cells) else [cells[row] for row in rows]
+
+
+Blocks = Callable[[], Iterable[Table]]  # reads a source from its start, as often as it is called

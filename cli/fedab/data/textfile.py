@@ -1,11 +1,18 @@
 """From the bytes of a file, as editors and spreadsheets save it, to text."""
 
 import codecs
+import io
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
 from fedab_common.errors import InvalidInput
+
+Opener = Callable[[], io.BufferedIOBase]  # opens a file at its start
+
+PIECE_BYTES = 1 << 20
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -18,9 +25,15 @@ _MARKS = (
 
 
 def read_bytes(path: str | PathLike[str], what: str) -> bytes:
-    """The file's content. `what` names it in errors: "spec", "data file"."""
-    try:
+    with reading(path, what):
         return Path(path).expanduser().read_bytes()
+
+
+@contextmanager
+def reading(path: str | PathLike[str], what: str) -> Iterator[None]:
+    """Explains why a file cannot be opened. `what` names it: "spec", "data file"."""
+    try:
+        yield
     except FileNotFoundError:
         raise InvalidInput(f"The {what} {path} does not exist. Check the path.") from None
     except IsADirectoryError:
@@ -32,35 +45,71 @@ def read_bytes(path: str | PathLike[str], what: str) -> bytes:
         ) from None
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> str | None:
-    """The text, with every line ending in a line feed, or None for an unnamed code page.
+def decode(data: bytes, name: str) -> str | None:
+    """The text, or None for an unnamed code page."""
+    codec = find_encoding(lambda: io.BytesIO(data), None)
+    text = "".join(pieces(lambda: io.BytesIO(data), name, codec or "latin-1"))
+    return text if codec else None
+
+
+def find_encoding(opener: Opener, given: str | None) -> str | None:
+    """The file's encoding, or None for an unnamed code page. A byte-order mark overrides `given`.
 
     Bytes do not say which code page they are in, so the caller decides from what it expects.
-    A byte-order mark overrides `encoding`.
     """
-    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
-    encoding = encoding or _unmarked_utf16(data)
+    with opener() as stream:
+        data = stream.read(4096)
+        marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), given)
+        if codec := marked or _unmarked_utf16(data):
+            return codec
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while data:
+                decoder.decode(data)
+                data = stream.read(PIECE_BYTES)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return None
+    return "utf-8"
+
+
+def pieces(opener: Opener, name: str, codec: str, errors: str = "strict") -> Iterator[str]:
+    """The text, in pieces of whole lines that end in a line feed."""
     try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
+        "".encode(codec)
+    except (LookupError, ValueError):
         raise InvalidInput(
-            f"{encoding!r} is not a text encoding. Use a name such as utf-8, utf-16 or cp1252."
+            f"{codec!r} is not a text encoding. Use a name such as utf-8, utf-16 or cp1252."
         ) from None
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            line = tidy(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-            raise InvalidInput(
-                f"{name}, line {line}: this is not {encoding} text. Save the file again as UTF-8."
-            ) from None
-        text = None
-    tidied = tidy(data.decode("latin-1") if text is None else text)
-    if (zero := tidied.find("\0")) >= 0:
-        line = tidied.count("\n", 0, zero) + 1
-        raise InvalidInput(
-            f"{name}, line {line}: there is a zero byte, so the file is damaged or is not text. "
-            "Save it again as plain text, in UTF-8."
-        )
-    return None if text is None else tidied
+    decoder = codecs.getincrementaldecoder(codec)(errors)
+    line, rest, more = 1, "", True
+    with opener() as stream:
+        while more:
+            data = stream.read(PIECE_BYTES)
+            more = bool(data)
+            try:
+                text = rest + decoder.decode(data, final=not more)
+            except UnicodeError as error:
+                valid = (
+                    error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
+                )
+                line += tidy(rest + valid.decode(codec, "ignore")).count("\n")
+                raise InvalidInput(
+                    f"{name}, line {line}: this is not {codec} text. Save the file again as UTF-8."
+                ) from None
+            # A carriage return at the very end may yet be followed by its line feed.
+            body = text.rstrip("\r")
+            end = max(body.rfind("\n"), body.rfind("\r")) + 1 if more else len(text)
+            piece, rest = tidy(text[:end]), text[end:]
+            if (zero := piece.find("\0")) >= 0:
+                line += piece.count("\n", 0, zero)
+                raise InvalidInput(
+                    f"{name}, line {line}: there is a zero byte, so the file is damaged or is not "
+                    "text. Save it again as plain text, in UTF-8."
+                )
+            line += piece.count("\n")
+            if piece:
+                yield piece
 
 
 def tidy(text: str) -> str:
@@ -70,10 +119,9 @@ def tidy(text: str) -> str:
     return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
+def _unmarked_utf16(head: bytes) -> str | None:
     """Digits, separators and line ends are ASCII, which UTF-16 pads with a zero on one side."""
-    head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if len(data) % 2 or max(even, odd) <= max(len(head) // 20, 4 * min(even, odd)):
+    if len(head) % 2 or max(even, odd) <= max(len(head) // 20, 4 * min(even, odd)):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"

@@ -1,9 +1,12 @@
 """Excel workbooks (.xlsx)."""
 
 import io
+import re
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -13,6 +16,14 @@ from fedab.data import header
 from fedab.data.names import as_text, fold, listing, quote
 from fedab.data.table import ReadOptions, Table, Wanted
 from fedab_common.errors import InvalidInput
+
+_UNCALCULATED = re.compile(
+    rb"""calcPr\b[^>]*\b(fullCalcOnLoad=["'](1|true)|(calcCompleted|calcOnSave)=["'](0|false))"""
+)
+_RECALCULATE = (
+    "Open the workbook in a spreadsheet program, recalculate all of it (Ctrl+Alt+F9 in Excel, "
+    "Ctrl+Shift+F9 in LibreOffice), and save it."
+)
 
 
 def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Table:
@@ -40,12 +51,21 @@ def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Tab
             for number, row in islice(enumerate(_rows(sheet), 1), above + 1, None)
             if any(as_text(cell) for cell in row)
         }
-    if any(_is_formula(cell) for row in rows.values() for cell in row):
-        _fill_in_results(rows, data, title, indexes, source)
-    columns: dict[str, Sequence[object]] = {
-        name: [row[index] for row in rows.values()] for index, name in enumerate(indexes)
-    }
-    return Table(source, columns, list(rows))
+    columns = {name: [row[slot] for row in rows.values()] for slot, name in enumerate(indexes)}
+    formulas = {name for name, cells in columns.items() if any(map(_is_formula, cells))}
+    table = Table(source, {**columns}, list(rows))
+    if not formulas:
+        return table
+    stored = _stored_results(data, title, {name: indexes[name] for name in formulas})
+    notes, stale = [], _awaits_calculation(data)
+    for name in [name for name in columns if name in formulas]:
+        try:
+            notes += _fill_in_results(table, name, columns[name], stored[name], stale)
+        except InvalidInput:
+            if wanted.others or name in wanted.columns:
+                raise
+            del table.columns[name]
+    return replace(table, warnings=tuple(notes))
 
 
 def _rows(sheet: Any, values_only: bool = True) -> Iterator[Sequence[Any]]:
@@ -92,17 +112,50 @@ def _is_formula(cell: object) -> bool:
     return cell.startswith("=") if isinstance(cell, str) else "Formula" in type(cell).__name__
 
 
-def _fill_in_results(
-    rows: dict[int, list[Any]], data: bytes, title: str, indexes: dict[str, int], source: str
-) -> None:
-    """Replaces formulas by their stored results. One without a result must not pass as blank."""
+def _stored_results(data: bytes, title: str, indexes: dict[str, int]) -> dict[str, dict[int, Any]]:
+    """By column and row number, the values that the file holds; a formula's empty text is one."""
+    stored: dict[str, dict[int, Any]] = {name: {} for name in indexes}
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
         for number, cells in enumerate(_rows(book[title], values_only=False), 1):
-            for slot, (name, index) in enumerate(indexes.items()):
-                if number in rows and _is_formula(rows[number][slot]):
-                    if cells[index].value is None and cells[index].data_type != "str":
-                        raise InvalidInput(
-                            f"{source}, row {number}, column {name!r}: the formula has no stored "
-                            "result. Open the workbook in a spreadsheet program and save it."
-                        )
-                    rows[number][slot] = cells[index].value
+            for name, index in indexes.items():
+                if index < len(cells):
+                    cell = cells[index]
+                    if cell.value is not None or cell.data_type == "str":
+                        stored[name][number] = cell.value
+    return stored
+
+
+def _awaits_calculation(data: bytes) -> bool:
+    """Whether the writer left the formulas for the next program that opens the workbook.
+
+    This reads the XML itself, as openpyxl gives `fullCalcOnLoad` as true where it is absent.
+    """
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        return any(_UNCALCULATED.search(archive.read(part)) for part in parts)
+
+
+def _fill_in_results(
+    table: Table, name: str, cells: list[Any], stored: dict[int, Any], stale: bool
+) -> list[str]:
+    """Replaces formulas by their results, and gives warnings. A stand-in must not pass as one."""
+    rows = [row for row, cell in enumerate(cells) if _is_formula(cell)]
+    for row in rows:
+        if table.positions[row] not in stored:
+            raise InvalidInput(
+                f"{table.place(row, name)}: the formula has no stored result. {_RECALCULATE}"
+            )
+        cells[row] = stored[table.positions[row]]
+    # Libraries that write workbooks cannot calculate, and store 0 for every formula.
+    zeros = all(cells[row] == 0 for row in rows)
+    where = table.place(rows[0], name)
+    if stale and not any(cells[row] for row in rows):
+        raise InvalidInput(
+            f"{where}: the formulas were never calculated, so their stored results are not "
+            f"their values. {_RECALCULATE}"
+        )
+    if stale:
+        return [f"{where}: the formulas' stored results may be out of date. {_RECALCULATE}"]
+    if zeros:
+        return [f"{where}: every formula gives 0, as if none was calculated. {_RECALCULATE}"]
+    return []

@@ -1,45 +1,45 @@
 """The spec that `fedab init` writes."""
 
 import json
-import math
 import re
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from fedab.data import Survey, proposal
+from fedab.data.proposal import ProposedMetric
 from fedab.views.terminal import safe
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
-
-    from fedab.data import Survey
-
-_CONTROL = re.compile(
-    r"(?i)(?<![a-z])(control|ctrl|baseline|placebo|holdout|original|old|none?|no)(?![a-z])"
-)
-_IDENTIFIER = re.compile(r"(?i:(^|[\W_]|user|device|customer)(id|uid|index)$)|[a-z]I[Dd]$")
-
-
-@dataclass(frozen=True, slots=True)
-class DraftMetric:
-    name: str
-    bounds: tuple[float, float]
-    gaps: int = 0  # rows with no value
+_NO_ARM = re.compile(r"(?i)multiple|mixed|several|unknown|excluded")
+_NO_ZERO = 'a blank is not a zero, set missing = "skip"'
+_COMBINED = {
+    "max": "whether it ever happened",
+    "sum": "a person's total",
+    "mean": "a person's average",
+    "last": "it is the same in all of a person's rows",
+}
 
 
 @dataclass(frozen=True, slots=True)
 class Draft:
     name: str
     arms: list[str]
-    metrics: list[DraftMetric]
-    sizes: list[int] = field(default_factory=list)  # empty unless drafted from a file
+    metrics: list[ProposedMetric]
+    # The rest is for a draft from a file.
+    sizes: list[int] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
+    segment: tuple[str, list[str]] | None = None
+    id_column: str | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def noun(self) -> str:
+        return "people" if self.id_column else "rows"
 
     def toml(self) -> str:
         """The spec's text, checked to be valid."""
@@ -50,7 +50,7 @@ class Draft:
             keep_trailing_newline=True,
         )
         environment.filters["toml"] = _toml
-        text = environment.get_template("spec.toml.jinja").render(draft=self)
+        text = environment.get_template("spec.toml.jinja").render(draft=self, combined=_COMBINED)
         try:
             Spec.parse(tomllib.loads(text))
         except InvalidInput as error:
@@ -65,68 +65,49 @@ class Draft:
         rows = dict(zip(self.arms, self.sizes, strict=True))
         listed = ", ".join(f"{arm} ({size:,})" for arm, size in rows.items())
         return [
-            f"Arms and rows: {listed}. The first is the control; check that it is right.",
+            f"Arms and {self.noun}: {listed}. The first is the control; check that it is right.",
             *(
-                f"Arm {arm} has very few rows. If it is a typing mistake, take it out of `arms`."
+                f"Arm {arm} has very few {self.noun}. If it is a typing mistake, take it out of "
+                "`arms`."
                 for arm, size in rows.items()
                 if size < 10 and 20 * size < max(self.sizes)
             ),
+            *(
+                f"If nobody was assigned to {arm} on purpose, take it out of `arms`."
+                for arm in self.arms
+                if _NO_ARM.fullmatch(arm)
+            ),
             f"Metrics: {', '.join(metric.name for metric in self.metrics)}.",
+            *(line for metric in self.metrics for line in self._choices(metric)),
             "The bounds were read off the data. For a private result, choose your own.",
+            *(f"Warning: {warning}" for warning in self.warnings),
         ]
+
+    def _choices(self, metric: ProposedMetric) -> Iterator[str]:
+        if metric.combine:
+            reason = _COMBINED[metric.combine]
+            yield f'Set combine = "{metric.combine}" for {metric.name}: {reason}.'
+        if metric.missing is not None:
+            other = "they count as 0, set missing = 0" if metric.missing == "skip" else _NO_ZERO
+            yield (
+                f"Set missing = {_toml(metric.missing)} for {metric.name}, which is blank for "
+                f"{metric.gaps:,} of the {self.noun}: without a rule they would be left out of "
+                f"every metric. If {other}."
+            )
 
 
 def example(name: str) -> Draft:
-    return Draft(_name(name), ["control", "treatment"], [DraftMetric("converted", (0, 1))])
+    return Draft(_name(name), ["control", "treatment"], [ProposedMetric("converted", (0, 1))])
 
 
-def from_survey(name: str, survey: "Survey", control: str | None, chosen: bool) -> Draft:
+def from_survey(name: str, survey: Survey, control: str | None, chosen: bool) -> Draft:
     """`chosen` says that the user named the metrics, so that none is to be passed over."""
-    skipped = dict(survey.skipped)
-    metrics: list[DraftMetric] = []
-    for column, values in survey.values.items():
-        present = values[values == values]
-        if not chosen and (reason := _why_no_metric(column, present, len(metrics))):
-            skipped[column] = reason
-        else:
-            low, high = present.min(initial=0), present.max(initial=0)
-            bounds = (-_round_up(-low), _round_up(high)) if low or high else (0, 1)
-            metrics.append(DraftMetric(column, bounds, len(values) - len(present)))
-    if not metrics:
-        raise InvalidInput(
-            "No column of the data looks like a metric. Name one with --metric, "
-            "which also shows what is wrong with it."
-        )
-    arms = _control_first(list(survey.arms), control)
-    return Draft(_name(name), arms, metrics, [survey.arms[arm] for arm in arms], skipped)
-
-
-def _why_no_metric(column: str, values: "NDArray[np.float64]", taken: int) -> str | None:
-    steps = values[1:] - values[:-1]
-    if _IDENTIFIER.search(column) or (len(values) > 10 and (steps == 1).all()):
-        return "an identifier"
-    if values.min() == values.max():
-        return "constant"
-    return "too many metrics" if taken == limits.MAX_METRICS else None
-
-
-def _control_first(arms: list[str], control: str | None) -> list[str]:
-    arms = sorted(arms, key=lambda arm: (not _CONTROL.search(arm), arm.casefold()))
-    if control is None:
-        return arms
-    if not any(arm.casefold() == control.casefold() for arm in arms):
-        raise InvalidInput(
-            f"The data has no arm {control!r}. Give --control one of {', '.join(map(repr, arms))}."
-        )
-    return sorted(arms, key=lambda arm: arm.casefold() != control.casefold())
-
-
-def _round_up(x: float) -> float:
-    """To 1, 2 or 5 times a power of ten, so that a bound does not repeat one person's value."""
-    if x == 0:
-        return 0.0
-    power = math.floor(math.log10(x))
-    return next(bound for k in (1, 2, 5, 10) if (bound := float(f"{k}e{power}")) >= x)
+    metrics, skipped = proposal.metrics(survey, chosen)
+    arms = proposal.arms(survey, control)
+    sizes, segment = [survey.arms[arm] for arm in arms], proposal.segment(survey)
+    return Draft(
+        _name(name), arms, metrics, sizes, skipped, segment, survey.id_column, survey.warnings
+    )
 
 
 def _name(stem: str) -> str:

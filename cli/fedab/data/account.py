@@ -1,0 +1,211 @@
+"""Tells the analyst what reading a file left out, filled in or cannot vouch for."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedab.data import labels, shapes
+from fedab.data.labels import BLANK, OTHER, SEVERAL
+from fedab.data.names import count, listing, quote
+from fedab.data.numbers import Floats
+from fedab.data.rollup import Rollup
+from fedab.data.watch import Repeats
+from fedab_common.errors import InvalidInput
+from fedab_common.spec import Spec, Variable
+
+Arms = NDArray[np.int8]  # of everyone, also of those who are left out
+
+
+class Note(NamedTuple):
+    warning: str
+    caveat: str = ""  # its short form, if the headline would mislead without it
+
+
+def check_somebody_is_left(source: str, rollup: Rollup, arms: Arms) -> None:
+    if (arms >= 0).any():
+        return
+    layout, held = rollup.layout, listing(rollup.arms.held())
+    if layout.arm_column is None or len(rollup.arms.unseen) < len(layout.arms):
+        cause = "is in more than one arm" if rollup.rows else "is blank"
+        raise InvalidInput(
+            f"{source}: every id in column {layout.id_column!r} {cause}. "
+            "Check that --id-column names people."
+        )
+    remedy = "Correct the spec's arms, or --arm-column."
+    if "\ufffd" in held or not "".join(layout.arms).isascii():
+        remedy += " If letters are garbled, give --encoding."
+    raise InvalidInput(
+        f"{source}: no row is in an arm of the spec ({listing(layout.arms)}). "
+        f"Column {layout.arm_column!r} holds {held or 'only blanks'}. {remedy}"
+    )
+
+
+def of_rows(rollup: Rollup, arms: Arms) -> Iterator[Note]:
+    """Who became a device, and who did not."""
+    found = rollup.arms
+    if rollup.layout.id_column is None:
+        yield from _of_units(rollup, arms)
+    else:
+        yield from map(Note, _of_people(rollup, arms))
+    if blank := found.held(BLANK).total() - rollup.without_arm:
+        yield Note(f"Left out {count(blank, 'row')} with no arm.")
+    if marked := found.held(SEVERAL):
+        yield Note(
+            f"Left out {count(marked.total(), 'row')} marked {listing(marked)}: that is no arm, "
+            "but people who saw several. If they are many, check the assignment."
+        )
+    if foreign := found.held(OTHER):
+        yield Note(
+            f"Left out {count(foreign.total(), 'row')} with an arm not in the spec: "
+            f"{listing(foreign)}."
+        )
+    for arm in found.unseen if found.column else ():
+        holds = f"Column {found.column!r} holds {listing(found.held())}."
+        yield Note(f"No row is in arm {quote(arm)}. {holds}")
+    for arm in rollup.layout.arms:
+        if labels.kind_of(arm) == SEVERAL:
+            yield Note(
+                f"The spec's arm {quote(arm)} is how exports mark people who saw several arms. "
+                "Take it out of `arms`.",
+                f"{quote(arm)} is not a randomized arm, so its difference is no effect.",
+            )
+
+
+def _of_units(rollup: Rollup, arms: Arms) -> Iterator[Note]:
+    if repeats := rollup.watch.repeats():
+        yield from of_repeats(repeats)
+    if reason := rollup.watch.summary(arms):
+        yield Note(
+            f"The data looks like a summary table: {reason}. {shapes.SUMMARY_ADVICE}",
+            "This takes each row as one person, but the rows look like totals.",
+        )
+
+
+def of_repeats(repeats: Repeats) -> Iterator[Note]:
+    name = quote(repeats.column)
+    remedy = f"Give --id-column {name} to make one device of each person's rows."
+    if repeats.rows > repeats.people:
+        yield Note(
+            f"Column {name} repeats: {count(repeats.rows, 'row')} have "
+            f"{count(repeats.people, 'id')}. If they name people, ε and the interval hold for "
+            "rows, not people: a person is less private than stated, and the interval can be far "
+            f"too narrow. {remedy}",
+            f"This counts rows, not people: {name} repeats.",
+        )
+    if repeats.in_several_arms:
+        yield Note(
+            f"{count(repeats.in_several_arms, 'id')} of {name} appeared in more than one arm, "
+            "which blurs the effect. Check the assignment; --id-column leaves them out."
+        )
+    if repeats.without_arm:
+        yield Note(
+            f"{count(repeats.without_arm, 'row')} had no arm, but the {name} of a row with one, "
+            f"as in an event log that names the arm once. {remedy}",
+            "This leaves out the rows that have no arm, though their people have one.",
+        )
+
+
+def of_combining(rollup: Rollup, arms: Arms) -> Iterator[Note]:
+    if (column := rollup.layout.id_column) is not None:
+        ways = ", ".join(f"{quote(name)} by {how}" for name, how in rollup.layout.values)
+        yield Note(
+            f"Rolled {count(rollup.rows, 'row')} up to {count(int((arms >= 0).sum()), 'person')} "
+            f"by {quote(column)}, with each metric's `combine`: {ways}."
+        )
+
+
+def _of_people(rollup: Rollup, arms: Arms) -> Iterator[str]:
+    column = quote(rollup.layout.id_column or "")
+    if crossed := int((arms == SEVERAL).sum()):
+        yield (
+            f"Left out {count(crossed, 'person')} seen in more than one arm. "
+            "If they are many, check the assignment."
+        )
+    if rollup.without_id:
+        yield f"Left out {count(rollup.without_id, 'row')} with no id in {column}."
+    if rollup.without_arm:
+        unplaced = int((arms == BLANK).sum())
+        yield (
+            f"{count(rollup.without_arm, 'row')} had no arm, and went with the other rows of the "
+            "same person."
+            + (f" Left out {count(unplaced, 'person')} with no arm in any." if unplaced else "")
+        )
+
+
+def of_segments(rollup: Rollup, values: dict[str, Floats], noun: str) -> Iterator[Note]:
+    for segment in rollup.segments:
+        name, index = quote(segment.column), values[segment.column]
+        unlisted, blank = int((index == len(segment.names)).sum()), int(np.isnan(index).sum())
+        causes = [f"{blank:,} with no value"] if blank else []
+        if unlisted:
+            causes.append(f"{unlisted:,} with {listing(segment.held(OTHER, SEVERAL), 5)}")
+        if causes:
+            yield Note(
+                f"Segment {name} counts {count(blank + unlisted, noun)} as 'other': "
+                f"{'; '.join(causes)}."
+            )
+        if segment.unseen:
+            yield Note(f"No row has {listing(segment.unseen)} in {name}. Check the spelling.")
+
+
+def of_values(spec: Spec, values: dict[str, Floats], noun: str) -> Iterator[Note]:
+    """What the devices will do about values that are missing or out of bounds."""
+    uses = dict.fromkeys((v, metric.skips) for metric in spec.metrics for v in metric.variables)
+    needed = [v for v, skips in uses if v.missing is None and not skips]
+    silent = np.zeros(len(next(iter(values.values()))), dtype=bool)
+    for variable in needed:
+        silent |= np.isnan(values[variable.key])
+    if silent.any():
+        yield _of_silent(spec, values, needed, silent, noun)
+    notes = (_of_variable(v, skips, values[v.key][~silent], noun) for v, skips in uses)
+    yield from map(Note, dict.fromkeys(note for some in notes for note in some))
+
+
+def _of_silent(
+    spec: Spec,
+    values: dict[str, Floats],
+    needed: list[Variable],
+    silent: NDArray[np.bool_],
+    noun: str,
+) -> Note:
+    blank = listing(dict.fromkeys(v.column for v in needed if np.isnan(values[v.key]).any()))
+    lost = [
+        metric.name
+        for metric in spec.metrics
+        if np.all([~np.isnan(values[v.key][silent]) for v in metric.variables], axis=0).any()
+    ]
+    gone, total = int(silent.sum()), len(silent)
+    start = f"{count(gone, noun)} had no outcome (missing in {blank})."
+    remedy = (
+        "If a blank means that nothing happened, set missing = 0 for that column in the spec; "
+        'for a mean among those who have a value, missing = "skip".'
+    )
+    if not lost:
+        fate = "enrols but does not report, so it is left out of the effects and shows as attrition"
+        return Note(f"{start} Such a device {fate}. {remedy}")
+    return Note(
+        f"{start} Such a device reports nothing, so it is left out of {listing(lost)} as well, "
+        f"where it has a value. {remedy}",
+        f"This holds only for the {total - gone:,} of {count(total, noun)} with a value in "
+        f"{blank}.",
+    )
+
+
+def _of_variable(variable: Variable, skips: bool, values: Floats, noun: str) -> Iterator[str]:
+    name, (low, high) = quote(variable.column), variable.bounds
+    if gaps := int(np.isnan(values).sum()):
+        yield (
+            f"Skipped {count(gaps, noun)} with no value of {name}, in that metric alone, "
+            "by the spec's `missing` rule."
+            if skips
+            else f"Counted {count(gaps, 'missing value')} of {name} as {variable.missing:g}, "
+            "by the spec's `missing` rule."
+        )
+    below, above = int((values < low).sum()), int((values > high).sum())
+    if below or above:
+        yield (
+            f"Clipped {count(below + above, 'value')} of {name} to [{low:g}, {high:g}]: "
+            f"{below:,} below, {above:,} above."
+        )

@@ -1,0 +1,91 @@
+"""Numbers the people of a log by their ids, in about twenty bytes a person."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedab.data import cells, table
+from fedab.data.names import as_text
+
+Ints = NDArray[np.int64]
+
+NOBODY = -1
+
+_BLANKS = {form(text) for text in cells.MISSING for form in (str.lower, str.upper, str.title)}
+_BLANKS |= {"NaN", "undefined", "(not set)"}
+_ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
+
+
+class Ids:
+    """Gives each id the next number when it first appears.
+
+    A dict of ten million texts would take over a gigabyte, so this is an open-addressing table of
+    their 64-bit hashes. Among so many people, any two share a hash with a chance of 3 in a million.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._hashes = np.zeros(512, np.int64)  # by number
+        self._slots = np.full(1024, NOBODY, np.int32)  # numbers; never more than half full
+
+    def number(self, column: Sequence[object]) -> Ints:
+        """Each cell's person, or NOBODY for a blank."""
+        # An export with blanks among its ids writes 1001 as 1001.0.
+        texts = [as_text(cell).removesuffix(".0") for cell in column]
+        hashes = np.fromiter(map(hash, texts), np.int64, len(texts))
+        named = ~are_blank(texts)
+        distinct, first, inverse = np.unique(hashes[named], return_index=True, return_inverse=True)
+        numbers = self._slots[self._probe(distinct)].astype(np.int64)
+        new = np.flatnonzero(numbers == NOBODY)
+        new = new[np.argsort(first[new])]
+        numbers[new] = self._add(distinct[new])
+        people = np.full(len(texts), NOBODY, np.int64)
+        people[named] = numbers[inverse]
+        return people
+
+    def _add(self, hashes: Ints) -> Ints:
+        start, self.count = self.count, self.count + len(hashes)
+        numbers = np.arange(start, self.count)
+        if self.count > len(self._hashes):
+            room = 1 << self.count.bit_length()
+            self._slots = np.full(2 * room, NOBODY, np.int32)
+            known, self._hashes = self._hashes[:start], np.zeros(room, np.int64)
+            self._hashes[:start] = known
+            for low in range(0, start, table.BLOCK_ROWS):
+                self._place(np.arange(low, min(low + table.BLOCK_ROWS, start)))
+        self._hashes[numbers] = hashes
+        self._place(numbers)
+        return numbers
+
+    def _place(self, numbers: Ints) -> None:
+        while numbers.size:  # of those that want one slot, one gets it and the others try again
+            slots = self._probe(self._hashes[numbers])
+            self._slots[slots] = numbers
+            numbers = numbers[self._slots[slots] != numbers]
+
+    def _probe(self, hashes: Ints) -> Ints:
+        """The slot that holds each hash, or else the free one where it would go."""
+        last = len(self._slots) - 1
+        slots, pending = hashes & last, np.arange(len(hashes))
+        while pending.size:
+            held = self._slots[slots[pending]]
+            pending = pending[(held != NOBODY) & (self._hashes[held] != hashes[pending])]
+            slots[pending] = (slots[pending] + 1) & last
+        return slots
+
+
+def are_blank(texts: Sequence[str]) -> NDArray[np.bool_]:
+    return np.fromiter(map(_BLANKS.__contains__, texts), bool, len(texts))
+
+
+def first_rounded(column: Sequence[object]) -> int | None:
+    """The first id that lost digits by being kept as a number, such as 1.23457E+15."""
+    for row, cell in enumerate(column):
+        if isinstance(cell, str):
+            if "+" in cell and _ROUNDED.fullmatch(cell.strip()):
+                return row
+        elif isinstance(cell, float) and abs(cell) >= 2**53:
+            return row
+    return None

@@ -1,0 +1,121 @@
+"""From a survey of a file to the arms, metrics and segment that `init` proposes."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from fedab.data import cells, labels, shapes
+from fedab.data.numbers import Floats
+from fedab.data.survey import Column, Survey
+from fedab_common import limits
+from fedab_common.errors import InvalidInput
+from fedab_common.spec import OTHER, Combine
+
+_CONTROL = re.compile(
+    r"(?i)(?<![a-z])(control|ctrl|baseline|placebo|holdout|original|old|none?|no)(?![a-z])"
+)
+
+
+@dataclass(frozen=True, slots=True)
+class ProposedMetric:
+    name: str
+    bounds: tuple[float, float]
+    gaps: int = 0  # people with no value
+    missing: Literal[0, "skip"] | None = None
+    combine: Combine | None = None  # only with an id column
+
+
+def metrics(survey: Survey, chosen: bool) -> tuple[list[ProposedMetric], dict[str, str]]:
+    """The metrics, and why other columns are none. `chosen` columns are never passed over."""
+    skipped, kept = dict(survey.skipped), dict[str, Column]()
+    for name, column in survey.columns.items():
+        if not chosen and (reason := _why_no_metric(column, len(kept))):
+            skipped[name] = reason
+        else:
+            kept[name] = column
+    if not kept:
+        remedy = "Name one with --metric, which also shows what is wrong with it."
+        raise InvalidInput(f"No column of the data looks like a metric. {survey.advice or remedy}")
+    has_any = np.any([~np.isnan(column.total) for column in kept.values()], axis=0)
+    proposed = []
+    for name, column in kept.items():
+        measured = column.unit == cells.PERCENT or shapes.is_measurement(name)
+        combine = _combine(column, measured) if survey.id_column else None
+        gaps = np.isnan(column.total)
+        values = [column.total] if combine == "sum" else [column.lowest, column.highest]
+        # A blank is no failure to report in a log, beside other values, or where it means "no".
+        marks = _has_one_value(column) and not measured
+        missing: Literal[0, "skip"] | None = None
+        if (gaps if survey.id_column or marks else gaps & has_any).any():
+            missing = "skip" if measured else 0
+        bounds = _bounds(np.concatenate(values))
+        proposed.append(ProposedMetric(name, bounds, int(gaps.sum()), missing, combine))
+    return proposed, {} if chosen else skipped
+
+
+def _why_no_metric(column: Column, taken: int) -> str | None:
+    totals = column.total[~np.isnan(column.total)]
+    if len(totals) > 10 and (np.diff(totals) == 1).all():
+        return "an identifier"
+    if _has_one_value(column) and len(totals) == len(column.total) and not np.ptp(totals):
+        return "constant"
+    return "too many metrics" if taken == limits.MAX_METRICS else None
+
+
+def _has_one_value(column: Column) -> bool:
+    values = np.concatenate((column.lowest, column.highest))
+    return len(np.unique(values[~np.isnan(values)])) == 1
+
+
+def _combine(column: Column, measured: bool) -> Combine:
+    present = ~np.isnan(column.total)
+    lowest, highest, total = column.lowest[present], column.highest[present], column.total[present]
+    if np.isin(lowest, (0, 1)).all() and np.isin(highest, (0, 1)).all():
+        # What nearly everybody did at some time tells the arms apart only by how often.
+        if highest.sum() <= 0.9 * len(present):
+            return "max"
+        return "sum" if lowest.all() else "mean"
+    # What is the same in all of everybody's rows belongs to the person, and must not be added up.
+    if (lowest == highest).all() and (total != highest).any():
+        return "last"
+    return "mean" if measured else "sum"
+
+
+def _bounds(values: Floats) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = finite.min(initial=0), finite.max(initial=0)
+    return (-_round_up(-low), _round_up(high)) if low or high else (0, 1)
+
+
+def _round_up(x: float) -> float:
+    """To 1, 2 or 5 times a power of ten, so that a bound does not repeat one person's value."""
+    if x == 0:
+        return 0.0
+    power = math.floor(math.log10(x))
+    return next(bound for k in (1, 2, 5, 10) if (bound := float(f"{k}e{power}")) >= x)
+
+
+def arms(survey: Survey, control: str | None) -> list[str]:
+    """The control first."""
+    found = sorted(survey.arms, key=lambda arm: (not _CONTROL.search(arm), arm.casefold()))
+    if control is None:
+        return found
+    if not any(arm.casefold() == control.casefold() for arm in found):
+        raise InvalidInput(
+            f"The data has no arm {control!r}. Give --control one of {', '.join(map(repr, found))}."
+        )
+    return sorted(found, key=lambda arm: arm.casefold() != control.casefold())
+
+
+def segment(survey: Survey) -> tuple[str, list[str]] | None:
+    """The text column with the fewest values, and those values, as an example of a segment."""
+    usable = {
+        name: [text for text in texts if labels.kind_of(text) != labels.BLANK and text != OTHER]
+        for name, texts in survey.categories.items()
+        if survey.skipped[name] == "not numbers"
+    }
+    several = [(name, texts) for name, texts in usable.items() if len(texts) > 1]
+    return min(several, key=lambda found: len(found[1]), default=None)
