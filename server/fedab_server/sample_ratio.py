@@ -7,12 +7,14 @@ from fedab_common.spec import Spec
 
 LEVEL = 0.001
 _MIN_EXPECTED = 5  # below this, the χ² approximation raises false alarms
+_PRIOR_DEVICES = 200  # a mismatch is looked for most keenly at a few points of the split
 
 
 def mismatch(spec: Spec, enrolled: Sequence[int]) -> str | None:
     """A warning if chance would give so uneven a split less than once in a thousand times."""
     total = sum(enrolled)
-    if total == 0 or p_value(spec.split, enrolled) >= LEVEL:
+    test = watched_p_value if spec.waves else p_value
+    if total == 0 or test(spec.split, enrolled) >= LEVEL:
         return None
     arms = "; ".join(
         f"{name} has {count:,}, {count / total:.1%} against {share:.1%} intended"
@@ -36,6 +38,19 @@ def p_value(split: Sequence[float], enrolled: Sequence[int]) -> float:
         for count, share in pairs
     )
     return min(1.0, 2 * len(pairs) * math.exp(-surprise))
+
+
+def watched_p_value(split: Sequence[float], enrolled: Sequence[int]) -> float:
+    """One that holds however often it is looked at while devices enrol.
+
+    The likelihood of a Dirichlet mixture of splits, over the intended split's, is a martingale
+    with mean 1. By Ville's inequality it ever passes 1/p with a chance of at most p.
+    """
+    log_ratio = math.lgamma(_PRIOR_DEVICES) - math.lgamma(_PRIOR_DEVICES + sum(enrolled))
+    for count, share in zip(enrolled, split, strict=True):
+        prior = _PRIOR_DEVICES * share
+        log_ratio += math.lgamma(prior + count) - math.lgamma(prior) - count * math.log(share)
+    return math.exp(-max(log_ratio, 0))
 
 
 def _surprise(count: int, expected: float) -> float:

@@ -1,4 +1,4 @@
-"""Builds a collection's totals from plain rows, with seeded noise."""
+"""Builds waves' totals from plain rows, with seeded noise."""
 
 from pathlib import Path
 
@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 from fedab.simulation import noise
-from fedab.simulation.population import Sample, channel_values
+from fedab.simulation.population import Sample
+from fedab_common.encoding import blocks, encode_many
 from fedab_common.plan.rules import make_plan
+from fedab_common.privacy import calibrate
 from fedab_common.release import ArmTotals, Release, Wave
 from fedab_common.spec import Spec
-from fedab_server.estimator.estimate import estimate
+from fedab_server.estimator.channels import Channels, noise_of, pool
+from fedab_server.estimator.estimate import compare, estimate
 
 DATA = Path(__file__).resolve().parents[3] / "shared/data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data files are not here")
@@ -48,7 +51,7 @@ def paired(kind, size, rate, rng):
 
 
 def sample_of(spec, rows, repeats=1):
-    values = np.column_stack(channel_values(spec, rows))
+    values = np.column_stack(list(encode_many(spec, rows)))
     mean, square = (np.tile(x.mean(axis=0), (repeats, 1)) for x in (values, values**2))
     return Sample(len(values), mean, square)
 
@@ -72,6 +75,46 @@ def one_wave(plan, totals):
 def analyse(spec, arms, enrolled=None, seed=0, **analysis):
     release = one_wave(*collect(spec, arms, enrolled, seed))
     return estimate(spec, release, spec.analysis.changed(**analysis))
+
+
+def release_of(spec, waves, *, finished=False, enrolled=None, seed=0):
+    """`waves` holds each wave's arms, as `collect` takes them."""
+    made = [collect(spec, arms, seed=[seed, index]) for index, arms in enumerate(waves)]
+    counted = np.sum([[arm.reported for arm in totals] for _, totals in made], axis=0).tolist()
+    waves = tuple(Wave(k + 1, plan, tuple(totals)) for k, (plan, totals) in enumerate(made))
+    return Release(waves, tuple(enrolled or counted), finished)
+
+
+def result_of(spec, release, **analysis):
+    return estimate(spec, release, spec.analysis.changed(**analysis))
+
+
+def repeated(spec, people, waves, rng, repeats):
+    """Each arm's running totals in many repeats, with normal noise of the plan's variance.
+
+    `people` holds the columns of each kind of person. `waves` holds, for each wave and arm, the
+    number of devices and each kind's chance.
+    """
+    values = np.column_stack(list(encode_many(spec, people)))
+    variances = noise_of(spec, calibrate(spec, devices=1_000, min_honest=750), 1_000)[0] * 1_000**2
+
+    def wave(n, chances):
+        mean = rng.multinomial(n, chances, repeats) @ values / n
+        return Channels(n, rng.normal(mean, np.sqrt(variances) / n), variances / n**2)
+
+    return [pool([wave(*arm) for arm in arms]) for arms in zip(*waves, strict=True)]
+
+
+def compared(spec, arms, block=0, cell=0, **analysis):
+    planned, everyone = spec.waves.devices if spec.waves else 0, arms[0].n + arms[1].n
+    analysis = spec.analysis.changed(**analysis)
+    return compare(blocks(spec)[block], *arms, analysis, everyone, planned, cell)
+
+
+def coverage(interval, truth):
+    """The share of repeats in which no look misses."""
+    missed = interval.known & ((truth < interval.lower) | (truth > interval.upper))
+    return 1 - missed.any(axis=0).mean()
 
 
 def warns(result, words):

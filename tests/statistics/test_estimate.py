@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedab.simulation import methods
+from fedab.simulation.noise import sums
+from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
 from fedab_common.privacy import calibrate
 from fedab_common.spec import Analysis
-from fedab_server.estimator.estimate import estimate, holm
+from fedab_server.estimator.channels import decode
+from fedab_server.estimator.estimate import estimate
+from fedab_server.estimator.moments import moments_of
+from fedab_server.estimator.multiplicity import holm
 from tests.statistics.support import (
     CUPED,
     MEAN,
@@ -47,7 +51,8 @@ def test_variance_estimate_is_unbiased_although_the_mean_is_noisy():
     rows, rng = {"x": np.linspace(0.1, 0.9, 200)}, np.random.default_rng(0)
     spec = spec_of(epsilon=0.5)
     noise = calibrate(spec, devices=200, min_honest=200)
-    moments = methods.distributed(spec, noise, sample_of(spec, rows, 40_000), rng)["x"]
+    totals = sums(spec, noise, sample_of(spec, rows, 40_000), rng)
+    moments = moments_of(blocks(spec)[0], decode(spec, noise, 200, totals))
     error = moments.covariance("xx") - np.var(2 * rows["x"], ddof=1)
     assert abs(error.mean()) < 0.2 * moments.noise["x"]
     assert error.var() == pytest.approx(moments.covariance_noise(xx=1.0).mean(), rel=0.15)
@@ -129,8 +134,8 @@ def test_lift_and_effect_reach_zero_together(sign):
     arms = [{"x": sign * arm["x"]} for arm in ORDINARY]
     p = analyse(spec, arms).effects[0].p_value
     lift = analyse(spec, arms, confidence=1 - p).effects[0].lift
-    assert lift.lower == pytest.approx(0, abs=1e-6)
-    assert lift.estimate == pytest.approx(1 / 15, abs=0.01)
+    assert (lift.lower if sign > 0 else lift.upper) == pytest.approx(0, abs=1e-6)
+    assert lift.estimate == pytest.approx(sign / 15, abs=0.01)
 
 
 @pytest.mark.parametrize("interval", INTERVALS)

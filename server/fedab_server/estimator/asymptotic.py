@@ -3,17 +3,16 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
-from fedab_common.spec import Analysis, Metric
+from fedab_common.spec import Metric
 from fedab_server.estimator import levels
-from fedab_server.estimator.comparison import Comparison
+from fedab_server.estimator.channels import Flags, Floats, Weight
+from fedab_server.estimator.comparison import Comparison, Setting
 from fedab_server.estimator.levels import Level
-from fedab_server.estimator.moments import Flags, Floats, Moments, Weight
+from fedab_server.estimator.moments import CLEAR_DENOMINATOR, Moments
 
-# Standard errors by which a divisor must clear zero.
-CLEAR_CONTROL = 3.29
-CLEAR_DENOMINATOR = 4.0
+CLEAR_CONTROL = 3.29  # standard errors by which a lift's divisor must clear zero
 # Skew that would lengthen a 95% margin by less than this costs no coverage worth having, and is
 # ignored, so that ordinary data get the ordinary interval. At twice this it counts in full.
 _NEGLIGIBLE_SKEW = 0.05
@@ -21,11 +20,10 @@ _NEGLIGIBLE_SKEW = 0.05
 
 class Asymptotic(Comparison):
     def __init__(
-        self, metric: Metric, control: Moments, treated: Moments, analysis: Analysis, everyone: int
+        self, metric: Metric, control: Moments, treated: Moments, setting: Setting
     ) -> None:
-        """`everyone` is the number of reporters in all arms: the sample that SATE speaks of."""
-        self.metric, self.analysis, self._everyone = metric, analysis, everyone
-        self._arms = (control, treated)
+        self.metric, self.setting = metric, setting
+        self.arms, self.enough = (control, treated), control.enough & treated.enough
         self._shared: Weight = 0.0
         if metric.covariate:
             self.control, self.treated, self._shared = levels.cuped(metric, control, treated)
@@ -41,7 +39,7 @@ class Asymptotic(Comparison):
         # that gap which the noise cannot explain is taken off.
         (c_low, c_high), (t_low, t_high) = _spread(self.control), _spread(self.treated)
         gap = np.maximum(np.maximum(t_low - c_high, c_low - t_high), 0)
-        variance: Floats = np.maximum(super().sampling_variance - gap**2 / self._everyone, 0)
+        variance: Floats = np.maximum(super().sampling_variance - gap**2 / self.setting.everyone, 0)
         return variance
 
     @cached_property
@@ -66,21 +64,17 @@ class Asymptotic(Comparison):
         weight: Floats = np.clip((stretch - 1) / _NEGLIGIBLE_SKEW - 1, 0, 1)
         return weight
 
-    def margins(self, risk: float) -> tuple[Floats, Floats]:
-        t = self._quantile(risk)
+    def margins(self, risk: Weight) -> tuple[Floats, Floats]:
+        t = student(self.freedom, risk)
         return t * self.error * self._widening(t, -1), t * self.error * self._widening(t, 1)
 
-    def least_denominator(self) -> Floats:
+    def _least_denominator(self) -> Floats:
         clear = [
             np.where(mean > CLEAR_DENOMINATOR * error, mean - (CLEAR_DENOMINATOR - 1) * error, 0)
-            for mean, error in (levels.denominator(self.metric, arm) for arm in self._arms)
+            for mean, error in (levels.denominator(self.metric, arm) for arm in self.arms)
         ]
         least: Floats = np.minimum(*clear)
         return least
-
-    def _quantile(self, risk: float) -> Floats:
-        t: Floats = np.clip(-stdtrit(self.freedom, risk), 0, 1e30)
-        return t
 
     def _stretch(self, t: Weight, side: int) -> Floats:
         """Newcombe's margin over Wald's, towards lower (−1) or higher (1) effects."""
@@ -91,20 +85,21 @@ class Asymptotic(Comparison):
     def _widening(self, t: Floats, side: int) -> Floats:
         return 1 + self.skewed * np.maximum(self._stretch(t, side) - 1, 0)
 
-    def _risk_to_reach(self, difference: float) -> float:
-        if self.skewed[0] > 0:
-            return min(0.5, super()._risk_to_reach(difference))
-        return float(stdtr(self.freedom[0], -abs(difference) / max(self.error[0], 1e-300)))
+    def _risk_to_reach(self, gap: Floats) -> Floats:
+        plain: Floats = stdtr(self.freedom, -np.abs(gap) / np.maximum(self.error, 1e-200))
+        if not self.skewed.any():
+            return plain
+        return np.where(self.skewed > 0, np.minimum(super()._risk_to_reach(gap), 0.5), plain)
 
     def _control_leeway(self) -> Floats:
         return CLEAR_CONTROL * np.sqrt(self.control.variance + self._shared)
 
-    def _opposed(self, risk: float) -> float:
+    def _opposed(self, risk: Floats) -> Floats:
         return 1 - risk
 
     def _quotient(self) -> tuple[Floats, Floats, Flags]:
         """Fieller's interval. At a quotient of 1 its margins are those of the PATE."""
-        t, base = self._quantile(self.risk), self.control.value
+        t, base = student(self.freedom, self.risk), self.control.value
         quotient, sign = self.treated.value / base, np.sign(base)
         pooled = np.sqrt(super().sampling_variance + self.privacy_variance)
         shared = (t / base) ** 2 * self._shared
@@ -127,6 +122,23 @@ class Asymptotic(Comparison):
         plain = np.sqrt(level.variance)
         share: Floats = plain + self.skewed * (_score(level, t, side) - plain) + 1e-150
         return share
+
+
+def student(freedom: Floats, risk: Weight) -> Floats:
+    """Student's upper quantile, at least 0. Fisher's expansion serves where it is good to 1e-8."""
+    z = np.maximum(-ndtri(risk), 0)
+    s, x = z * z, 1 / freedom
+    terms = (
+        (s + 1) / 4,
+        ((5 * s + 16) * s + 3) / 96,
+        (((3 * s + 19) * s + 17) * s - 15) / 384,
+        ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
+    )
+    t: Floats = z * (1 + x * (terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3]))))
+    few = freedom < 10 * (s + 1)
+    exact = -stdtrit(freedom[few], np.minimum(np.broadcast_to(risk, t.shape)[few], 0.5))
+    t[few] = np.minimum(np.abs(exact), 1e30)
+    return t
 
 
 def _score(level: Level, t: Weight, side: int) -> Floats:

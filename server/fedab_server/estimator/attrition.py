@@ -1,58 +1,54 @@
-"""Devices that enrolled but did not report, and what their unknown outcomes could do."""
+"""Devices that were due but are not counted, and what their unknown outcomes could do."""
 
 import math
 from collections.abc import Sequence
 
-from fedab_common.release import ArmTotals
-from fedab_common.result import Effect, Range
-from fedab_server.estimator import levels
+import numpy as np
+
+from fedab_common.result import ArmCounts, Effect, Range
 from fedab_server.estimator.comparison import Comparison
-from fedab_server.estimator.moments import Moments
 from fedab_server.sample_ratio import LEVEL
 
 _METRICS_NAMED = 3
 
 
-def differs(control: ArmTotals, treated: ArmTotals) -> bool:
-    """The two-proportion test, with Yates's correction, at the sample-ratio check's level."""
-    pooled = (control.reported + treated.reported) / (control.enrolled + treated.enrolled)
-    weight = 1 / control.enrolled + 1 / treated.enrolled
-    gap = abs(_kept(control) - _kept(treated)) - weight / 2
-    return gap > 0 and math.erfc(gap / math.sqrt(2 * pooled * (1 - pooled) * weight)) < LEVEL
+def uneven(arms: Sequence[ArmCounts], looks: int) -> dict[str, ArmCounts]:
+    """The arms that lose another share than the control. The level shrinks as looks go by."""
+    return {
+        arm.name: arm
+        for arm in arms[1:]
+        if arm.reported and arms[0].reported and _p_value(arms[0], arm) < LEVEL / looks
+    }
 
 
-def bounds(
-    comparison: Comparison, moments: Sequence[Moments], totals: Sequence[ArmTotals]
-) -> Range:
-    """Manski's bounds on the effect among all enrolled, widened by the interval's margins.
+def bounds(comparison: Comparison, counts: Sequence[ArmCounts]) -> Range:
+    """Manski's bounds on the effect among all who were due, widened by the interval's margins.
 
-    `moments` and `totals` are the control's, then the treated arm's.
+    They are as of the last look. `counts` are the control's, then the treated arm's.
     """
     metric = comparison.metric
     extremes = []
-    arms = (comparison.control, comparison.treated)
-    for level, arm, counts in zip(arms, moments, totals, strict=True):
-        kept = _kept(counts)
-        seen = float(levels.denominator(metric, arm)[0][0]) if metric.denominator else 1.0
+    for level, arm in zip((comparison.control, comparison.treated), counts, strict=True):
+        size, value = level.size[-1, 0], level.value[-1, 0]
         corners = [
-            (kept * seen * float(level.value[0]) + (1 - kept) * x) / (kept * seen + (1 - kept) * y)
+            (size * value + arm.missed * x) / (size + arm.missed * y)
             for x in metric.bounds
             for y in (metric.denominator.bounds if metric.denominator else (1.0,))
         ]
         extremes.append((min(corners), max(corners)))
     (c_low, c_high), (t_low, t_high) = extremes
-    below, above = (float(margin[0]) for margin in comparison.margins(comparison.risk))
+    below, above = (margin[-1, 0] for margin in comparison.margins(comparison.risk))
     reach = math.inf if metric.denominator else metric.bounds[1] - metric.bounds[0]
-    lower, upper = (
-        min(max(end, -reach), reach) for end in (t_low - c_high - below, t_high - c_low + above)
-    )
+    lower, upper = np.clip([t_low - c_high - below, t_high - c_low + above], -reach, reach)
     return Range(lower=lower, upper=upper)
 
 
-def warning(control: ArmTotals, treated: ArmTotals, effects: Sequence[Effect]) -> str:
+def warning(control: ArmCounts, treated: ArmCounts, effects: Sequence[Effect]) -> str:
+    waiting = any(_due(arm) < arm.enrolled for arm in (control, treated))
+    whom = "were invited so far" if waiting else "enrolled"
     cause = (
-        f"Attrition differs between arms: {1 - _kept(treated):.1%} of {treated.name} did not "
-        f"report, against {1 - _kept(control):.1%} of {control.name}, which can bias the result."
+        f"Attrition differs between arms: {_lost(treated):.1%} of {treated.name} did not "
+        f"report, against {_lost(control):.1%} of {control.name}, which can bias the result."
     )
     ranges = [
         f"{worst.lower:.3g} to {worst.upper:.3g} on {effect.metric}"
@@ -62,8 +58,20 @@ def warning(control: ArmTotals, treated: ArmTotals, effects: Sequence[Effect]) -
     if not ranges:
         return cause
     named = ", and ".join(ranges[:_METRICS_NAMED])
-    return f"{cause} At worst and at best, the effect among all who enrolled is {named}."
+    return f"{cause} At worst and at best, the effect among all who {whom} is {named}."
 
 
-def _kept(arm: ArmTotals) -> float:
-    return arm.reported / arm.enrolled
+def _p_value(control: ArmCounts, treated: ArmCounts) -> float:
+    """The two-proportion test, with Yates's correction."""
+    pooled = (control.missed + treated.missed) / (_due(control) + _due(treated))
+    weight = 1 / _due(control) + 1 / _due(treated)
+    gap = abs(_lost(control) - _lost(treated)) - weight / 2
+    return math.erfc(gap / math.sqrt(2 * pooled * (1 - pooled) * weight)) if gap > 0 else 1.0
+
+
+def _due(arm: ArmCounts) -> int:
+    return arm.reported + arm.missed
+
+
+def _lost(arm: ArmCounts) -> float:
+    return arm.missed / _due(arm)

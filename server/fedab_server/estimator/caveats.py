@@ -1,61 +1,102 @@
 """What a reader should know before acting on a result, in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
+from fedab_common.encoding import blocks
 from fedab_common.plan import Plan
-from fedab_common.release import ArmTotals
+from fedab_common.result import ArmCounts
 from fedab_common.spec import Analysis, Spec
-from fedab_server import sample_ratio
-from fedab_server.estimator import levels
-from fedab_server.estimator.asymptotic import Asymptotic
 from fedab_server.estimator.comparison import Comparison
-from fedab_server.estimator.moments import Flags, Moments
+from fedab_server.estimator.history import History, counted
 
 SMALL_ARM = 100
-_SHAKY_DENOMINATOR = 0.1  # relative standard error
+MUCH = 0.05  # of the devices
+_COSTLY_LOOKS = 1.3  # a sequential interval's width over a fixed one's
+_WAVES_NAMED = 8
 
 
-def scope(analysis: Analysis) -> str:
+def scope(spec: Spec, analysis: Analysis, finished: bool) -> str:
     whom = {
         "pate": "taken as a sample of the population they come from",
         "sate": "and for those devices only",
     }[analysis.estimand]
-    return (
+    text = (
         "Each effect is that on the outcome clipped to its bounds, "
-        f"among the devices that reported, {whom}."
+        f"among the devices that {'reported' if finished else 'have reported so far'}, {whom}."
     )
+    if skipping := [metric.name for metric in spec.metrics if metric.skips]:
+        text += (
+            f" For {listed(skipping)}, only devices with a value count, and the treatment can "
+            "change which those are."
+        )
+    return text
 
 
-def listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+def listed(names: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
-def about_collection(
-    spec: Spec, plan: Plan, totals: Sequence[ArmTotals], analysis: Analysis
+def about_waves(
+    history: History, analysis: Analysis, comparisons: Iterable[Comparison]
 ) -> Iterator[str]:
-    if uneven := sample_ratio.mismatch(spec, [arm.enrolled for arm in totals]):
-        yield uneven
-    if empty := [arm.name for arm in totals if not arm.reported]:
+    if aside := history.set_aside:
+        lost = sum(counted(wave) for wave in history.release.waves if wave.number in aside)
+        numbers = [str(number) for number in aside]
+        which = f"Wave {numbers[0]} was" if len(aside) == 1 else f"Waves {listed(numbers)} were"
+        if len(aside) > _WAVES_NAMED:
+            which = f"{len(aside):,} waves were"
+        yield f"{which} set aside, so {lost:,} devices are not counted. {aside[max(aside)]}"
+    if not history.release.finished and analysis.interval != "sequential":
+        yield (
+            "The experiment is still open, and these intervals hold for one look that was chosen "
+            "beforehand. Stopping when they look clear errs far more often than stated. The "
+            "sequential interval holds at every look."
+        )
+    if history.release.finished and any(map(_looks_cost_much, comparisons)):
+        yield (
+            "The sequential intervals are much wider than fixed ones, as the experiment ended away "
+            "from its planned size or with a small wave. If the results had no part in when it "
+            "ended, the asymptotic interval is valid too."
+        )
+
+
+def about_devices(history: History, analysis: Analysis) -> Iterator[str]:
+    arms, finished = history.arms, history.release.finished
+    if empty := [arm.name for arm in arms if not arm.reported]:
         yield (
             f"No device reported in {listed(empty)}, so there is no effect to show there and the "
             "sample ratio is not the intended one. Check that devices can join every arm."
+            if finished
+            else f"No device has reported in {listed(empty)} yet, so there is no effect to show."
         )
-    yield from about_method(spec, plan, analysis)
-    small = [arm.name for arm in totals if 0 < arm.reported < SMALL_ARM]
-    if small and analysis.interval == "asymptotic":
+    if lone := [arm.name for arm in arms if arm.reported == 1]:
+        yield f"Only one device is counted in {listed(lone)}, and a comparison needs two."
+    small = [arm.name for arm in arms if 1 < arm.reported < SMALL_ARM]
+    if small and analysis.interval != "finite-sample":
         yield (
             f"Fewer than {SMALL_ARM} devices reported in {listed(small)}, so the intervals may "
             "miss more often than stated. The finite-sample interval holds at any size."
         )
+    if invalid := sum(arm.invalid for arm in arms):
+        yield f"Reports that failed their check were dropped: {invalid:,} in all."
+    missed, enrolled = sum(arm.missed for arm in arms), sum(arm.enrolled for arm in arms)
+    if finished and history.spec.waves and missed > MUCH * enrolled:
+        yield (
+            f"{missed:,} of the {enrolled:,} devices that enrolled were never counted, and the "
+            "effects say nothing about them."
+        )
 
 
 def about_method(spec: Spec, plan: Plan, analysis: Analysis) -> Iterator[str]:
-    if other := [arm.name for arm in plan.arms if arm.noise.accountant != spec.privacy.accountant]:
+    other = {arm.name for arm in plan.arms if arm.noise.accountant != spec.privacy.accountant}
+    if other:
         yield (
-            f"The tight privacy accountant could not serve {listed(other)}, so the Rényi one set "
-            "the noise there. The privacy guarantee is the same, but the intervals may be wider."
+            f"The tight privacy accountant could not serve {listed(sorted(other))}, so the Rényi "
+            "one set the noise there. The privacy guarantee is the same, but the intervals may be "
+            "wider."
         )
     adjusted = [metric.name for metric in spec.metrics if metric.covariate]
     if adjusted and analysis.interval == "finite-sample":
@@ -63,36 +104,31 @@ def about_method(spec: Spec, plan: Plan, analysis: Analysis) -> Iterator[str]:
             f"The covariate of {listed(adjusted)} is not used: finite-sample intervals "
             "compare plain means. Ask for the asymptotic interval to apply CUPED."
         )
+    split = {block.metric.name for block in blocks(spec) if block.segment}
+    whole = [metric.name for metric in spec.metrics if metric.name not in split]
+    if spec.segments and whole:
+        yield f"No segments are shown for {listed(whole)}: ratios and quantiles are not split."
 
 
-def doubtful(comparison: Comparison, control: Moments, treated: Moments) -> Flags:
-    """Where the normal approximation is in doubt for this metric's outcomes."""
-    if not isinstance(comparison, Asymptotic):
-        return np.zeros(comparison.difference.shape, dtype=np.bool_)
-    doubt = comparison.skewed >= 1
-    if comparison.metric.denominator:
-        for arm in (control, treated):
-            mean, error = levels.denominator(comparison.metric, arm)
-            doubt |= error > _SHAKY_DENOMINATOR * mean
-    return doubt
+def against_deciding(
+    arms: Sequence[ArmCounts], mismatch: bool, uneven: Collection[str], safe_to_stop: bool
+) -> dict[str, str]:
+    """By treatment arm, why no verdict can rest on its intervals."""
+
+    def reason(arm: ArmCounts) -> str | None:
+        if min(arm.reported, arms[0].reported) < 2:
+            return "Too few devices are counted to compare it with the control."
+        if mismatch:
+            return "The arms' sizes do not fit the intended split, so the comparison may be biased."
+        if arm.name in uneven:
+            return "It loses another share of its devices than the control, which can bias it."
+        if not safe_to_stop:
+            return "A fixed interval cannot decide an open experiment. Ask for the sequential one."
+        return None
+
+    return {arm.name: why for arm in arms[1:] if (why := reason(arm))}
 
 
-def doubt(metric: str, arms: Sequence[str]) -> str:
-    return (
-        f"The interval for {metric} in {listed(arms)} is only approximate: the outcome is too "
-        "rare or lopsided for this many devices. The finite-sample interval holds regardless."
-    )
-
-
-def noisy(metric: str, arms: Sequence[str]) -> str:
-    return (
-        f"Privacy noise dominates the interval for {metric} in {listed(arms)}. "
-        "More devices, narrower bounds, fewer metrics or a larger ε would narrow it."
-    )
-
-
-def no_ratio(metric: str, arms: Sequence[str]) -> str:
-    return (
-        f"No effect on {metric} is shown for {listed(arms)}: its denominator cannot be told from "
-        "zero there or in the control. More devices or narrower bounds on it would help."
-    )
+def _looks_cost_much(comparison: Comparison) -> bool:
+    nominal = np.ravel(comparison.risk)[-1]
+    return bool(ndtri(nominal) < _COSTLY_LOOKS * ndtri(comparison.setting.risk))

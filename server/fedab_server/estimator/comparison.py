@@ -1,16 +1,16 @@
-"""One arm against the control on one metric: what both kinds of interval have in common."""
+"""One arm against the control on one metric: what all kinds of interval have in common."""
 
-import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fedab_common.spec import Analysis, Metric
+from fedab_server.estimator.channels import Flags, Floats, Weight
 from fedab_server.estimator.levels import Level
-from fedab_server.estimator.moments import Flags, Floats, Weight
-
-_SMALLEST_P = 1e-300
+from fedab_server.estimator.sequential import LEAST_RISK, Boundary
 
 
 class Interval(NamedTuple):
@@ -22,31 +22,69 @@ class Interval(NamedTuple):
     known: Flags
 
 
+@dataclass(frozen=True)
+class Setting:
+    """What a comparison knows beyond its two arms."""
+
+    analysis: Analysis
+    everyone: Weight  # the devices counted in all arms: the sample that SATE speaks of
+    planned: int = 0  # the devices over which the looks spend their risk; 0 for a single look
+
+    @property
+    def risk(self) -> float:
+        """The chance of error, over all looks, allowed to each closed end of an interval."""
+        sides = 2 if self.analysis.alternative == "two-sided" else 1
+        return (1 - self.analysis.confidence) / sides
+
+    @property
+    def sequential(self) -> bool:
+        return self.analysis.interval == "sequential" and self.planned > 0
+
+    def boundary(self, correlations: Floats) -> Boundary:
+        return Boundary(np.ravel(self.everyone) / self.planned, correlations)
+
+
 class Comparison(ABC):
     metric: Metric
-    analysis: Analysis
+    setting: Setting
     control: Level
     treated: Level
+    enough: Flags  # where both arms have the devices for it
 
     @abstractmethod
-    def margins(self, risk: float) -> tuple[Floats, Floats]:
+    def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         """How far the truth may lie below and above `difference`, each wrong with this risk."""
-
-    @abstractmethod
-    def least_denominator(self) -> Floats:
-        """A lower limit for both arms' mean denominator; 0 where it cannot be told from 0."""
 
     @abstractmethod
     def _quotient(self) -> tuple[Floats, Floats, Flags]:
         """Limits for the treated level over the control's, and where they exist."""
 
     @property
-    def risk(self) -> float:
-        """The chance of error allowed to each closed end of an interval."""
-        sides = 2 if self.analysis.alternative == "two-sided" else 1
-        return (1 - self.analysis.confidence) / sides
+    def analysis(self) -> Analysis:
+        return self.setting.analysis
 
-    @property
+    @cached_property
+    def boundary(self) -> Boundary | None:
+        return self.setting.boundary(self.correlations) if self.setting.sequential else None
+
+    @cached_property
+    def risk(self) -> Weight:
+        """The chance of error allowed to each closed end, at each look taken by itself."""
+        return self.boundary.nominal(self.setting.risk) if self.boundary else self.setting.risk
+
+    @cached_property
+    def correlations(self) -> Floats:
+        """Of each look's error with the last's. A simulation's repeats share their average."""
+        arms = self._errors()
+        variance = arms[0][1] + arms[1][1] + 1e-300
+        kept = sum(own[:-1] * size[:-1] / size[1:] for size, own in arms)
+        measured = kept / np.sqrt(variance[:-1]) / np.sqrt(variance[1:])
+        # Noise can hide a wave's variance, but a wave never counts for less than its devices.
+        everyone = np.reshape(self.setting.everyone, (-1, 1))
+        correlations = np.minimum(measured, np.sqrt(everyone[:-1] / everyone[1:]))
+        return np.concatenate([[0], correlations.mean(axis=1)])
+
+    @cached_property
     def difference(self) -> Floats:
         return self.treated.value - self.control.value
 
@@ -59,9 +97,20 @@ class Comparison(ABC):
     def privacy_variance(self) -> Floats:
         return self.control.privacy + self.treated.privacy
 
+    @property
+    def sampling_hidden(self) -> Flags:
+        """Where the sampling variance cannot be told from the noise in it."""
+        wobble = np.hypot(self.control.wobble, self.treated.wobble)
+        hidden: Flags = self.sampling_variance < 2 * wobble
+        return hidden
+
+    @property
+    def known(self) -> Flags:
+        return self._reach[2]
+
     def effect(self) -> Interval:
         """The difference and its interval, within what the bounds allow."""
-        low, high, known = self._reach()
+        low, high, known = self._reach
         below, above = self.margins(self.risk)
         lower = low - high if self.analysis.alternative == "less" else self.difference - below
         upper = high - low if self.analysis.alternative == "greater" else self.difference + above
@@ -71,11 +120,11 @@ class Comparison(ABC):
         return Interval(estimate, lower, upper, known)
 
     def lift(self) -> Interval:
-        """The difference over the control's level, where that can be told from zero."""
-        low, high, known = self._reach()
+        """The difference over the size of the control's level, where that can be told from 0."""
+        low, high, known = self._reach
+        base = self.control.value
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             lower, upper, bounded = self._quotient()
-            base = self.control.value
             estimate = self.treated.value / base
             if self.analysis.alternative != "two-sided":
                 bound = high if self.analysis.alternative == "greater" else low
@@ -84,17 +133,35 @@ class Comparison(ABC):
                 upper = np.where(opens_upward, np.max([upper, *extremes], axis=0), upper)
                 lower = np.where(opens_upward, lower, np.min([lower, *extremes], axis=0))
         finite = np.isfinite(estimate) & np.isfinite(lower) & np.isfinite(upper)
-        if self.metric.bounds[0] >= 0:  # nothing can then fall by more than all of it
+        if not self.metric.bounds[0] < 0 < self.metric.bounds[1]:  # both levels then have one sign
             estimate, lower, upper = (np.maximum(x, 0) for x in (estimate, lower, upper))
-        return Interval(estimate - 1, lower - 1, upper - 1, known & bounded & finite)
+        estimate, *ends = (np.where(base < 0, 1 - x, x - 1) for x in (estimate, lower, upper))
+        return Interval(estimate, np.minimum(*ends), np.maximum(*ends), known & bounded & finite)
 
-    def p_value(self) -> float:
-        """For the first repeat: the error rate at which the interval just reaches zero."""
-        difference, alternative = float(self.difference[0]), self.analysis.alternative
-        risk = self._risk_to_reach(difference)
-        if alternative == "two-sided":
-            return min(1.0, 2 * risk)
-        return risk if (alternative == "greater") == (difference > 0) else self._opposed(risk)
+    def p_value(self) -> Floats:
+        """The error rate, over all looks, at which the interval just reaches zero."""
+        above, below = self.p_values
+        if self.analysis.alternative == "two-sided":
+            both: Floats = np.minimum(2 * np.minimum(above, below), 1)
+            return both
+        return above if self.analysis.alternative == "greater" else below
+
+    @cached_property
+    def p_values(self) -> tuple[Floats, Floats]:
+        return self.p_beyond(0.0)
+
+    def p_beyond(self, value: float) -> tuple[Floats, Floats]:
+        """The one-sided p-values for an effect above this value, and for one below it."""
+        gap = self.difference - value
+        risk = self._risk_to_reach(gap)
+        above, below = (np.where(side * gap > 0, risk, self._opposed(risk)) for side in (1, -1))
+        if self.boundary:
+            return self.boundary.overall(above), self.boundary.overall(below)
+        return above, below
+
+    def _errors(self) -> list[tuple[Floats, Floats]]:
+        """For each arm, what its sums' errors are divided by, and the variance that results."""
+        return [(arm.size, arm.variance) for arm in (self.control, self.treated)]
 
     def _control_leeway(self) -> Weight:
         """The error in the control's level that a one-sided lift's open end must allow for.
@@ -103,31 +170,33 @@ class Comparison(ABC):
         """
         return 0.0
 
-    def _opposed(self, risk: float) -> float:
+    def _opposed(self, risk: Floats) -> Weight:
         """The one-sided p-value of a difference that points the other way."""
         return 1.0
 
-    def _risk_to_reach(self, difference: float) -> float:
-        side = 0 if difference > 0 else 1
-        if self.margins(1.0)[side][0] >= abs(difference):
-            return 1.0
-        reaches, falls_short = math.log(_SMALLEST_P), 0.0
+    def _risk_to_reach(self, gap: Floats) -> Floats:
+        """The nominal risk at which the margin just spans the gap, by bisection."""
+        reaches, falls_short = np.full_like(gap, np.log(LEAST_RISK)), np.zeros_like(gap)
         for _ in range(32):
             middle = (reaches + falls_short) / 2
-            if self.margins(math.exp(middle))[side][0] < abs(difference):
-                falls_short = middle
-            else:
-                reaches = middle
-        return math.exp(falls_short)
+            short = np.where(gap > 0, *self.margins(np.exp(middle))) < np.abs(gap)
+            falls_short = np.where(short, middle, falls_short)
+            reaches = np.where(short, reaches, middle)
+        return np.exp(falls_short)
 
+    def _least_denominator(self) -> Floats:
+        """A lower limit for both arms' mean denominator; 0 where it cannot be told from 0."""
+        return np.zeros_like(self.difference)
+
+    @cached_property
     def _reach(self) -> tuple[Floats, Floats, Flags]:
         """The least and greatest level that an arm can have, and where the level exists."""
         low, high = self.metric.bounds
         ones = np.ones_like(self.difference)
         if not self.metric.denominator:
-            return low * ones, high * ones, ones > 0
+            return low * ones, high * ones, self.enough & (ones > 0)
         floor, most = self.metric.denominator.bounds
-        least = self.least_denominator()
-        known = least > 0
+        least = self._least_denominator()
+        known = self.enough & (least > 0)
         least = np.where(known, np.clip(least, floor, most), most)
         return np.minimum(low / least, low / most), np.maximum(high / least, high / most), known

@@ -1,80 +1,105 @@
-"""Spec, plan and sums in, result out. This is post-processing: repeating it costs no privacy."""
+"""Spec and release in, result out. This is post-processing: repeating it costs no privacy."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
 
-import numpy as np
-
-from fedab_common.errors import InvalidInput
+from fedab_common.encoding import Block, Cells, Histogram, blocks
 from fedab_common.plan import Plan
-from fedab_common.release import ArmTotals, Release
-from fedab_common.result import ArmCounts, Effect, Guarantee, Lift, Range, Result
-from fedab_common.spec import Analysis, Metric, Spec
-from fedab_server.estimator import attrition, caveats, validation
+from fedab_common.privacy import mechanism
+from fedab_common.release import Release
+from fedab_common.result import Effect, Guarantee, Result, SegmentEffect, SegmentTest, WaveResult
+from fedab_common.spec import Analysis, Spec
+from fedab_server import sample_ratio
+from fedab_server.estimator import (
+    attrition,
+    caveats,
+    concerns,
+    decisions,
+    effects,
+    segments,
+    validation,
+)
 from fedab_server.estimator.asymptotic import Asymptotic
-from fedab_server.estimator.comparison import Comparison
+from fedab_server.estimator.channels import Channels, Weight
+from fedab_server.estimator.comparison import Comparison, Setting
 from fedab_server.estimator.finite import FiniteSample
-from fedab_server.estimator.moments import Moments, decode
+from fedab_server.estimator.history import History, counted
+from fedab_server.estimator.moments import moments_of
+from fedab_server.estimator.multiplicity import holm
+from fedab_server.estimator.quantiles import Quantiles
 
 
 def compare(
-    metric: Metric, control: Moments, treated: Moments, analysis: Analysis, everyone: int
+    block: Block,
+    control: Channels,
+    treated: Channels,
+    analysis: Analysis,
+    everyone: Weight,
+    planned: int = 0,
+    cell: int = 0,
 ) -> Comparison:
-    """The comparison that the analysis asks for. `everyone` counts the reporters of all arms."""
-    if analysis.interval == "finite-sample":
-        return FiniteSample(metric, control, treated, analysis)
-    return Asymptotic(metric, control, treated, analysis, everyone)
+    """The comparison that the analysis asks for; in a segment's block, for one of its values."""
+    setting = Setting(analysis, everyone, planned)
+    if isinstance(block, Histogram):
+        return Quantiles(block, control, treated, setting)
+    metric = block.metric.model_copy(update={"covariate": None}) if block.segment else block.metric
+    kind = FiniteSample if analysis.interval == "finite-sample" else Asymptotic
+    return kind(metric, moments_of(block, control, cell), moments_of(block, treated, cell), setting)
 
 
 def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
-    """Every arm against the control on every metric."""
-    opened = [(wave.plan, wave.totals) for wave in release.waves if wave.plan]
-    if len(opened) != 1:
-        raise InvalidInput("Cannot estimate: the release must have one wave with sums.")
-    ((plan, totals),) = opened
-    validation.check(spec, plan, totals)
-    moments = {
-        counts.name: decode(spec, arm.noise, counts.reported, np.array([counts.sums], np.int64))
-        for counts in totals
-        if (arm := plan.arm(counts.name))
+    """Every arm against the control on every metric, as of every wave."""
+    validation.check(spec, release)
+    history = History(spec, release)
+    history.require_a_look()
+    arms = _Arms(history, analysis)
+    own = {block.metric.name: block for block in blocks(spec) if not block.segment}
+    compared = {
+        (name, arm): arms.compare(block, arm) for name, block in own.items() for arm in arms.treated
     }
-    effects: list[Effect] = []
-    about_metrics: list[str] = []
-    for metric in spec.metrics:
-        by_arm = {name: arm[metric.name] for name, arm in moments.items()}
-        found, warnings = _analyse(metric, by_arm, totals, analysis)
-        effects += found
-        about_metrics += warnings
-    adjusted = holm([effect.p_value for effect in effects])
-    about_attrition = [
-        attrition.warning(totals[0], arm, effects)
-        for arm in totals[1:]
-        if arm.reported and attrition.differs(totals[0], arm)
-    ]
+    looks = effects.by_look(compared, len(history.looks))
+    uneven = attrition.uneven(history.arms, len(history.looks))
+    latest = []
+    for effect in looks[-1]:
+        metric, worst = own[effect.metric].metric, None
+        if effect.arm in uneven and not metric.quantile:
+            # CUPED takes the arms' counted devices to be alike, which is just what is in doubt.
+            plain = replace(own[metric.name], metric=metric.model_copy(update={"covariate": None}))
+            pair = history.arms[0], uneven[effect.arm]
+            worst = attrition.bounds(arms.compare(plain, effect.arm), pair)
+        picture = effects.distribution(compared[effect.metric, effect.arm])
+        latest.append(
+            effect.model_copy(update={"attrition_bounds": worst, "distribution": picture})
+        )
+    mismatch = sample_ratio.mismatch(spec, release.enrolled)
+    safe_to_stop = release.finished or analysis.interval == "sequential"
+    doubts = caveats.against_deciding(history.arms, bool(mismatch), uneven, safe_to_stop)
+    within, tests = _segments(spec, arms)
     return Result(
         experiment=spec.name,
-        privacy=guarantee(spec, plan),
+        privacy=guarantee(spec, history.plan),
         analysis=analysis,
-        arms=tuple(_counts(plan, arm) for arm in totals),
-        effects=tuple(
-            effect.model_copy(update={"p_value_holm": p})
-            for effect, p in zip(effects, adjusted, strict=True)
-        ),
+        arms=history.arms,
+        effects=tuple(latest),
         warnings=(
-            *caveats.about_collection(spec, plan, totals, analysis),
-            *about_attrition,
-            *about_metrics,
+            *filter(None, [mismatch]),
+            *caveats.about_waves(history, analysis, compared.values()),
+            *caveats.about_devices(history, analysis),
+            *caveats.about_method(spec, history.plan, analysis),
+            *(attrition.warning(history.arms[0], arm, latest) for arm in uneven.values()),
+            *concerns.about_metrics(spec, compared),
         ),
-        scope=caveats.scope(analysis),
+        scope=caveats.scope(spec, analysis, release.finished),
+        waves=tuple(_waves(history, looks)),
+        planned=arms.planned,
+        finished=release.finished,
+        safe_to_stop=safe_to_stop,
+        date=_date(release.ended_at),
+        segments=within,
+        segment_tests=tests,
+        decisions=decisions.decide(spec, compared, release.finished, doubts),
     )
-
-
-def holm(p_values: Sequence[float]) -> list[float]:
-    """Holm's step-down adjustment, which holds whatever the dependence between the tests."""
-    adjusted, floor = list(p_values), 0.0
-    for rank, index in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
-        adjusted[index] = floor = max(floor, min(1.0, (len(p_values) - rank) * p_values[index]))
-    return adjusted
 
 
 def guarantee(spec: Spec, plan: Plan) -> Guarantee:
@@ -83,76 +108,67 @@ def guarantee(spec: Spec, plan: Plan) -> Guarantee:
         epsilon=plan.epsilon,
         delta=plan.delta,
         accountant="renyi" if fell_back else spec.privacy.accountant,
-        mechanism=spec.privacy.mechanism,
+        mechanism=mechanism(spec).name,
         max_dropout=spec.aggregation.max_dropout,
         max_colluding=spec.aggregation.max_colluding,
+        masks=spec.aggregation.masks,
     )
 
 
-def _analyse(
-    metric: Metric, moments: dict[str, Moments], totals: Sequence[ArmTotals], analysis: Analysis
-) -> tuple[list[Effect], list[str]]:
-    control, everyone = totals[0], sum(arm.reported for arm in totals)
-    effects, withheld, doubtful = [], [], []
-    for arm in totals[1:]:
-        if arm.name not in moments:
+class _Arms:
+    """The running totals of the control, and of the arms that can be compared with it."""
+
+    def __init__(self, history: History, analysis: Analysis) -> None:
+        self._analysis, self._everyone = analysis, history.everyone
+        self.planned = history.spec.waves.devices if history.spec.waves else 0
+        self._control = history.spec.arms[0]
+        self._totals: Mapping[str, Channels] = {
+            arm.name: history.channels(index)
+            for index, arm in enumerate(history.arms)
+            if min(arm.reported, history.arms[0].reported) > 1
+        }
+        self.treated = list(self._totals)[1:]
+
+    def compare(self, block: Block, arm: str, cell: int = 0) -> Comparison:
+        pair = self._totals[self._control], self._totals[arm]
+        return compare(block, *pair, self._analysis, self._everyone, self.planned, cell)
+
+
+def _segments(spec: Spec, arms: _Arms) -> tuple[tuple[SegmentEffect, ...], tuple[SegmentTest, ...]]:
+    within: list[SegmentEffect] = []
+    tests: dict[tuple[str, str, str], float] = {}
+    for block in blocks(spec):
+        if not (isinstance(block, Cells) and block.segment):
             continue
-        pair = (moments[control.name], moments[arm.name])
-        comparison = compare(metric, *pair, analysis, everyone)
-        if not comparison.effect().known[0]:
-            withheld.append(arm.name)
-            continue
-        worst = None
-        if attrition.differs(control, arm):
-            # CUPED takes the arms' reporters to be alike, which is just what is in doubt.
-            plain = compare(
-                metric.model_copy(update={"covariate": None}), *pair, analysis, everyone
+        for arm in arms.treated:
+            cells = [arms.compare(block, arm, cell) for cell in range(block.cells)]
+            within += segments.effects(block.segment, arm, cells)
+            if sum(cell.known[-1, 0] for cell in cells) > 1:
+                tests[block.segment.name, block.metric.name, arm] = segments.differs(cells)[-1, 0]
+    adjusted = zip(tests.items(), holm(list(tests.values())), strict=True)
+    return tuple(within), tuple(
+        SegmentTest(segment=segment, metric=metric, arm=arm, p_value=p, p_value_holm=p_holm)
+        for ((segment, metric, arm), p), p_holm in adjusted
+    )
+
+
+def _waves(history: History, looks: Sequence[tuple[Effect, ...]]) -> Iterator[WaveResult]:
+    released = {wave.number: found for (wave, _), found in zip(history.looks, looks, strict=True)}
+    for wave in history.release.waves:
+        if (found := released.get(wave.number)) is not None:
+            yield WaveResult(
+                number=wave.number, state="released", reported=counted(wave), effects=found
             )
-            worst = attrition.bounds(plain, pair, (control, arm))
-        effects.append(_effect(comparison, arm.name, worst))
-        if caveats.doubtful(comparison, *pair)[0]:
-            doubtful.append(arm.name)
-    noisy = [effect.arm for effect in effects if effect.privacy_error > effect.sampling_error]
-    concerns = ((caveats.no_ratio, withheld), (caveats.doubt, doubtful), (caveats.noisy, noisy))
-    return effects, [words(metric.name, arms) for words, arms in concerns if arms]
+        else:
+            impossible = history.set_aside.get(wave.number)
+            yield WaveResult(
+                number=wave.number,
+                state="set-aside" if impossible else "aborted",
+                reported=0,
+                effects=(),
+                reason=impossible or wave.reason or "No device was counted.",
+            )
 
 
-def _effect(comparison: Comparison, arm: str, attrition_bounds: Range | None) -> Effect:
-    metric = comparison.metric
-    value, lower, upper = (float(x[0]) for x in comparison.effect()[:3])
-    errors = [math.sqrt(v[0]) for v in (comparison.sampling_variance, comparison.privacy_variance)]
-    unadjusted = metric.covariate and comparison.analysis.interval == "finite-sample"
-    relative, p_value = comparison.lift(), comparison.p_value()
-    lift = None
-    if relative.known[0]:
-        lift = Lift(estimate=relative[0][0], lower=relative.lower[0], upper=relative.upper[0])
-    return Effect(
-        metric=metric.name,
-        arm=arm,
-        kind="mean" if unadjusted else metric.kind,
-        control_mean=comparison.control.value[0],
-        arm_mean=comparison.treated.value[0],
-        estimate=value,
-        lower=lower,
-        upper=upper,
-        p_value=p_value,
-        p_value_holm=p_value,
-        sampling_error=errors[0],
-        privacy_error=errors[1],
-        lift=lift,
-        lift_withheld=None if lift else "The control's mean cannot be told from zero.",
-        attrition_bounds=attrition_bounds,
-    )
-
-
-def _counts(plan: Plan, totals: ArmTotals) -> ArmCounts:
-    arm = plan.arm(totals.name)
-    return ArmCounts(
-        name=totals.name,
-        enrolled=totals.enrolled,
-        advertised=totals.advertised,
-        shared=totals.shared,
-        reported=totals.reported,
-        revealed=totals.revealed,
-        min_honest=arm.min_honest if arm else 0,
-    )
+def _date(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds") if seconds else ""

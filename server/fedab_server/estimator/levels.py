@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedab_common.spec import Metric
-from fedab_server.estimator.moments import Floats, Moments, Weight
+from fedab_server.estimator.channels import Floats, Weight
+from fedab_server.estimator.moments import Moments
 
 
 @dataclass(frozen=True)
 class Level:
-    n: int
+    n: Weight
+    size: Floats  # what the sums are divided by: n, or a denominator's total
     value: Floats
     sampling: Floats  # the variance from sampling; noise can make it negative
     privacy: Floats  # the variance from privacy noise
@@ -49,7 +51,8 @@ def ratio(metric: Metric, arm: Moments) -> Level:
     scale = half_range(metric.variables[1].bounds)
     below = np.maximum(denominator(metric, arm)[0], scale * 1e-15)
     value = from_unit(arm.mean["x"], metric.bounds) / below
-    return _linear(arm, value, half_range(metric.bounds) / below, -value * scale / below)
+    level = _linear(arm, value, half_range(metric.bounds) / below, -value * scale / below)
+    return replace(level, size=arm.n * below)
 
 
 def cuped(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Floats]:
@@ -107,7 +110,8 @@ def _linear(arm: Moments, value: Floats, a: Weight, b: Weight | None = None) -> 
         # Normalised, because the weights' fourth powers can overflow.
         size = a**2 + b**2
         wobble = size * np.sqrt(arm.covariance_noise(a**2 / size, 2 * a * b / size, b**2 / size))
-    return Level(arm.n, value, spread / arm.n, privacy, wobble / arm.n, a * _skew(arm) / arm.n)
+    n = arm.n + np.zeros_like(value)
+    return Level(arm.n, n, value, spread / n, privacy, wobble / n, a * _skew(arm) / n)
 
 
 def _skew(arm: Moments) -> Floats:

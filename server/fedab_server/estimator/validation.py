@@ -1,17 +1,33 @@
-"""Checks that a spec, a plan and totals from the network belong together."""
+"""Checks that a spec and a release from the network belong together."""
 
-import math
 from collections.abc import Sequence
 
 from fedab_common import limits
 from fedab_common.encoding import layout
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan, Plan
-from fedab_common.release import ArmTotals
+from fedab_common.release import ArmTotals, Release
 from fedab_common.spec import Spec
 
+_YEAR_10000 = 253_402_300_800
 
-def check(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
+
+def check(spec: Spec, release: Release) -> None:
+    numbers = [wave.number for wave in release.waves]
+    _require(numbers == sorted(set(numbers)), "the waves' numbers must rise")
+    _require(0 <= release.ended_at < _YEAR_10000 - 1, "the time of the latest wave is no date")
+    opened = [(wave.plan, wave.totals) for wave in release.waves if wave.plan]
+    for plan, totals in opened:
+        _check_wave(spec, plan, totals)
+    _require(len(release.enrolled) == len(spec.arms), "the enrolled must be given for every arm")
+    for index, enrolled in enumerate(release.enrolled):
+        _require(
+            sum(totals[index].reported for _, totals in opened) <= enrolled <= limits.MAX_DEVICES,
+            f"arm {spec.arms[index]!r} has more devices counted than enrolled, or too many",
+        )
+
+
+def _check_wave(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
     _require(
         tuple(arm.name for arm in totals) == spec.arms,
         "the totals must list every arm of the spec, in its order",
@@ -21,7 +37,9 @@ def check(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
         planned == [name for name in spec.arms if name in planned],
         "the plan's arms must be the spec's, in its order",
     )
-    _require(spec.arms[0] in planned, "the control has no plan")
+    _require(
+        spec.arms[0] in planned or spec.aggregation.masks == "trustee", "the control has no plan"
+    )
     _require(
         0 <= plan.epsilon <= spec.privacy.epsilon and 0 <= plan.delta <= spec.privacy.delta,
         "the plan's ε and δ must lie within the spec's",
@@ -31,13 +49,13 @@ def check(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
         _require(
             list(steps) == sorted(steps, reverse=True)
             and 0 <= counts.revealed <= counts.shared
-            and counts.reported >= 0
-            and counts.enrolled <= limits.MAX_DEVICES,
+            and min(counts.reported, counts.invalid) >= 0
+            and max(counts.enrolled, counts.invalid) <= limits.MAX_DEVICES,
             f"the device counts of arm {counts.name!r} are out of range or grow from step to step",
         )
         if arm := plan.arm(counts.name):
             _check_noise(spec, arm)
-            _check_sums(spec, arm, counts)
+            _check_sums(arm, counts)
         else:
             _require(
                 not counts.sums and not counts.reported,
@@ -55,16 +73,15 @@ def _check_noise(spec: Spec, arm: ArmPlan) -> None:
         2 <= modulus <= 2**63
         and modulus & (modulus - 1) == 0
         and all(
-            1 <= c.m <= 2**62 and 1e-30 <= c.theta <= 0.5 and 0 <= c.noise < math.inf
-            for c in channels
+            1 <= c.m <= 2**62 and 1e-30 <= c.theta <= 0.5 and 0 <= c.noise <= 1e40 for c in channels
         ),
         f"the noise parameters of arm {arm.name!r} are out of range",
     )
 
 
-def _check_sums(spec: Spec, arm: ArmPlan, counts: ArmTotals) -> None:
+def _check_sums(arm: ArmPlan, counts: ArmTotals) -> None:
     _require(
-        max(2, arm.min_survivors) <= counts.reported <= arm.devices,
+        max(1, arm.min_honest) <= arm.min_survivors <= counts.reported <= arm.devices,
         f"arm {arm.name!r} has {counts.reported} reports, which its plan does not allow",
     )
     channels = arm.noise.channels
@@ -72,16 +89,14 @@ def _check_sums(spec: Spec, arm: ArmPlan, counts: ArmTotals) -> None:
         len(counts.sums) == len(channels),
         f"arm {arm.name!r} has {len(counts.sums)} sums for {len(channels)} channels",
     )
-    for channel, total in zip(channels, counts.sums, strict=True):
-        possible = spec.privacy.mechanism != "pbm" or total <= counts.reported * channel.m
-        _require(
-            0 <= total < arm.noise.modulus and possible,
-            f"a sum of arm {arm.name!r} for {channel.metric!r} is one that its devices cannot give",
-        )
+    _require(
+        all(0 <= total < arm.noise.modulus for total in counts.sums),
+        f"a sum of arm {arm.name!r} lies outside its modulus",
+    )
 
 
 def _require(holds: bool, problem: str) -> None:
     if not holds:
         raise InvalidInput(
-            f"Cannot estimate: {problem}. Send the spec, plan and totals of one collection."
+            f"Cannot estimate: {problem}. Send the spec and the release of one experiment."
         )

@@ -1,0 +1,107 @@
+"""Guardrails, and what to do with each treatment arm."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fedab_common.result import Decision
+from fedab_common.spec import Metric, Spec
+from fedab_server.estimator.caveats import listed
+from fedab_server.estimator.channels import Flags, Floats
+from fedab_server.estimator.comparison import Comparison
+from fedab_server.estimator.multiplicity import holm
+
+Compared = Mapping[tuple[str, str], Comparison]  # by metric and arm
+
+
+class _Findings(NamedTuple):
+    """One arm's metrics, by what is shown of them after allowing for multiplicity."""
+
+    better: list[str]
+    worse: list[str]
+    held: list[str]
+    broken: list[str]
+
+
+def guardrail(comparison: Comparison) -> tuple[Flags, Flags]:
+    """Where the harm is shown to be less than is tolerated, and where to be more."""
+    held, broken = (
+        comparison.known & (p <= comparison.setting.risk) for p in _against_harm(comparison)
+    )
+    return held, broken
+
+
+def decide(
+    spec: Spec, compared: Compared, finished: bool, doubts: Mapping[str, str]
+) -> tuple[Decision, ...]:
+    """As of the last look. `doubts` says, by arm, why its comparisons cannot be acted on."""
+    if not any(metric.goal for metric in spec.metrics):
+        return ()
+    findings = _findings(spec, {key: c for key, c in compared.items() if c.known[-1, 0]})
+    return tuple(
+        Decision(arm=arm, verdict="not-yet-known", reason=doubts[arm])
+        if arm in doubts
+        else _decision(spec, arm, findings[arm], finished)
+        for arm in spec.arms[1:]
+    )
+
+
+def _against_harm(comparison: Comparison) -> tuple[Floats, Floats]:
+    """The p-values for a harm below the guardrail, and for one above it."""
+    metric = comparison.metric
+    assert metric.guardrail
+    if metric.goal == "higher":
+        return comparison.p_beyond(-metric.guardrail)
+    return comparison.p_beyond(metric.guardrail)[::-1]
+
+
+def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
+    found = {arm: _Findings([], [], [], []) for arm in spec.arms[1:]}
+    changes = holm([min(p[-1, 0] for p in c.p_values) for c in compared.values()])
+    guardrails = sum(bool(c.metric.guardrail) for c in compared.values())
+    for ((name, arm), comparison), change in zip(compared.items(), changes, strict=True):
+        metric, risk = comparison.metric, comparison.setting.risk
+        if metric.guardrail:
+            held, broken = (p[-1, 0] for p in _against_harm(comparison))
+            # An arm needs all its guardrails, so only the arms multiply the chance of a false pass.
+            if held * len(found) <= risk:
+                found[arm].held.append(name)
+            elif broken * guardrails <= risk:
+                found[arm].broken.append(name)
+        elif metric.goal and change <= risk:
+            gained = (comparison.difference[-1, 0] > 0) == (metric.goal == "higher")
+            (found[arm].better if gained else found[arm].worse).append(name)
+    return found
+
+
+def _decision(spec: Spec, arm: str, found: _Findings, finished: bool) -> Decision:
+    if found.broken or found.worse:
+        harms = [f"it harms {listed(found.broken)} by more than is tolerated"] * bool(found.broken)
+        harms += [f"it makes {listed(found.worse)} worse"] * bool(found.worse)
+        return Decision(arm=arm, verdict="do-not-ship", reason=_sentence(harms))
+    goals = [metric.name for metric in spec.metrics if _is_a_goal(metric)]
+    unsettled = [m.name for m in spec.metrics if m.guardrail and m.name not in found.held]
+    parts = []
+    if found.better:
+        parts.append(f"it improves {listed(found.better)}")
+    elif goals:
+        parts.append(f"it shows no clear gain in {listed(goals, 'or')}")
+    if unsettled:
+        several = ", allowing for the number of arms" if len(spec.arms) > 2 else ""
+        parts.append(
+            f"more harm to {listed(unsettled)} than is tolerated is not ruled out{several}"
+        )
+    elif found.held:
+        parts.append(f"any harm to {listed(found.held)} is less than is tolerated")
+    if not unsettled and (found.better or not goals):
+        return Decision(arm=arm, verdict="ship", reason=_sentence(parts))
+    remedy = "It would take a larger experiment to tell." if finished else "More waves may tell."
+    return Decision(arm=arm, verdict="not-yet-known", reason=f"{_sentence(parts)} {remedy}")
+
+
+def _is_a_goal(metric: Metric) -> bool:
+    return bool(metric.goal) and not metric.guardrail
+
+
+def _sentence(parts: list[str]) -> str:
+    text = "; ".join(parts)
+    return f"{text[0].upper()}{text[1:]}."
