@@ -132,6 +132,18 @@ def test_extreme_budgets_and_weights_are_planned_and_drawn(masks, epsilon):
     assert all(abs(z) < noise.modulus / 2 for z in privacy.server_noise(spec, noise))
 
 
+def test_stated_coins_do_not_hide_that_a_plan_ignores_the_metrics_weights():
+    even, weighted = (
+        oracle.make_spec(metrics=[oracle.MEAN, oracle.RATIO | {"weight": weight}], masks="both")
+        for weight in (1, 4)
+    )
+    arm = rules.make_plan(even, [100, 100]).arms[0]
+    padded = replace(arm, noise=changed(arm.noise, noise=4 * arm.noise.channels[0].noise))
+    rules.check_arm(even, padded)
+    with pytest.raises(Refused, match="'x' more of the budget"):
+        rules.check_arm(weighted, padded)
+
+
 def test_the_aggregator_plans_no_roster_below_min_devices():
     spec = Spec.parse(oracle.make_spec().model_dump() | {"aggregation": {"min_devices": 100}})
     assert rules.make_plan(spec, [100, 100]).arms[1].devices == 100

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
 
 from fedab_common import encoding, limits, privacy
 from fedab_common.errors import InvalidInput, Refused
-from fedab_common.plan import ArmPlan, Noise, Plan
+from fedab_common.plan import ArmPlan, Channel, Noise, Plan
 from fedab_common.secagg import strength
 from fedab_common.secagg.ring import Ring
 from fedab_common.spec import Spec
@@ -115,10 +116,15 @@ def check_arm(spec: Spec, arm: ArmPlan) -> None:
 
 def _check_shares(spec: Spec, arm: ArmPlan) -> None:
     """The total is known to be within the budget; no channel may take another's part of it."""
-    variance = privacy.mechanism(spec).variance
+
+    def variance(channel: Channel) -> float:
+        # A trustee finds its own coins, so those that the plan states can make up for nothing.
+        alone = replace(channel, noise=0.0) if spec.aggregation.masks == "both" else channel
+        return privacy.mechanism(spec).variance(alone, 1)
+
     due = _calibrated(spec, arm.devices, arm.min_honest).channels
     for given, own in zip(arm.noise.channels, due, strict=True):
-        if variance(given, 1) < _LEAST_VARIANCE * variance(own, 1):
+        if variance(given) < _LEAST_VARIANCE * variance(own):
             raise Refused(
                 f"The plan gives {given.metric!r} more of the budget than the spec's weight and "
                 "mean_share do."

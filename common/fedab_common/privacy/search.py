@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+MARGIN = 1 - 2.0**-20  # of the budget is used, so that every platform's libm agrees
+
 
 def boundary(
     holds: Callable[[float], bool], good: float, bad: float, tolerance: float = 1e-12

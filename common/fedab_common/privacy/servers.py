@@ -6,7 +6,8 @@ from fedab_common.errors import InvalidInput
 from fedab_common.plan import Noise
 from fedab_common.privacy import sampling
 from fedab_common.privacy.accounting import coins_certificate
-from fedab_common.privacy.calibration import report_noise, with_coins
+from fedab_common.privacy.calibration import report_noise
+from fedab_common.privacy.calibration.pbm import with_coins
 from fedab_common.privacy.validation import MAX_NOISE, check_channels
 from fedab_common.spec import Spec
 
