@@ -117,7 +117,7 @@ def test_every_mechanism_plans_every_block_with_the_tight_accountant(name, m):
     [{"metrics": [oracle.SKIP]}, {"metrics": [oracle.QUANTILE]}, {"segments": [oracle.segment(2)]}],
 )
 def test_the_renyi_accountant_refuses_them_by_name(tables):
-    with pytest.raises(InvalidInput, match="renyi"):
+    with pytest.raises(InvalidInput, match="default accountant"):
         rules.make_plan(oracle.make_spec(accountant="renyi", **tables), [100, 100])
 
 

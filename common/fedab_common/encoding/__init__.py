@@ -96,7 +96,7 @@ def _declared(metric: Metric) -> type[Block]:
 @lru_cache(maxsize=64)
 def _blocks(metrics: tuple[Metric, ...], segments: tuple[Segment, ...]) -> tuple[Block, ...]:
     split = [metric for metric in metrics if metric.kind in ("mean", "cuped")]
-    total = sum(m.weight for m in metrics) + sum(s.weight for s in segments if split)
+    total = sum(m.weight for m in metrics) + sum(s.weight for s in segments)
     found: list[Block] = []
 
     def start() -> int:
