@@ -241,6 +241,7 @@ def status(name="checkout", ended=(), declined=0, **changes):
     }
     if changes.get("state", "collecting") != "collecting":
         fields |= {"waves": waves[:-1], "attempt": len(ended), "seconds_left": None}
+        fields["can_collect"] = changes["state"] == "enrolling"
     return Status(**fields | changes)
 
 

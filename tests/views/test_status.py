@@ -14,7 +14,7 @@ BETWEEN = {"state": "enrolling", **WAVES}
         (status(seconds_left=6 * 86_400), "step 3 of 4, 6 days left"),
         (status(step=4, seconds_left=None), "unmasking"),
         (status(step=4, missing_shares=7), "step 4 of 4, 7 shares missing, 42 s left"),
-        (status(**WAVES), "wave 3, step 3 of 4, 42 s left"),
+        (status(**WAVES, waves=(), next_wave_seconds=9), "wave 3, step 3 of 4, 42 s left"),
         (status(**BETWEEN, next_wave_seconds=3 * 3600), "enrolling, next wave in 3 h"),
         (
             status(**BETWEEN, next_wave_seconds=0),

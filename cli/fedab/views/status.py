@@ -21,22 +21,17 @@ def total(status: Status, count: str) -> int:
 
 def running(status: Status) -> bool:
     """Whether a wave is under way: the state is also "collecting" while the last is awaited."""
-    if status.state != "collecting":
-        return False
-    if status.waves:
-        return status.waves[-1].state == "running"
-    return status.attempt > 0 and status.next_wave_seconds is None
+    return status.state == "collecting" and not status.can_collect
 
 
 def summary(status: Status) -> str:
     if running(status):
         return f"wave {status.attempt}, {_step(status)}" if status.planned else _step(status)
-    state = "closed, awaiting the last wave" if status.state == "collecting" else status.state
-    if status.next_wave_seconds is None:
-        return state
-    if status.next_wave_seconds < 1:
-        return f"{state}, next wave when enough devices are ready"
-    return f"{state}, next wave in {figures.duration(status.next_wave_seconds)}"
+    closed, left = status.state == "collecting", status.next_wave_seconds
+    if left is None:
+        return "closed, awaiting the last wave" if closed else status.state
+    when = "when enough devices are ready" if left == 0 else f"in {figures.duration(left)}"
+    return f"closed, next wave {when}" if closed else f"{status.state}, next wave {when}"
 
 
 def _step(status: Status) -> str:

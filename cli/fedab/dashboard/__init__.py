@@ -1,0 +1,1 @@
+"""A running server's experiments as live, read-only pages."""

@@ -1,0 +1,94 @@
+"""The dashboard as an ASGI application. Its links are relative, so it works under any prefix."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from http import HTTPStatus
+from typing import Any
+from urllib.parse import parse_qs
+
+from fedab.analyst import Analyst
+from fedab.dashboard import pages
+from fedab.dashboard.gate import Gate
+from fedab.dashboard.watcher import Answer, Watcher
+from fedab.views import report
+from fedab_common.errors import InvalidInput
+from fedab_server.serving.web import Event, Receive, Send, respond
+
+_HEADERS = {
+    "content-security-policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'self'"
+    ),
+    "cache-control": "no-store",
+    "cross-origin-resource-policy": "same-origin",
+    "referrer-policy": "no-referrer",
+    "x-content-type-options": "nosniff",
+}
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: HTTPStatus
+    text: str
+    kind: str = "plain"
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+
+class Dashboard:
+    def __init__(self, analyst: Analyst, gate: Gate) -> None:
+        self._watcher = Watcher(analyst)
+        self._gate = gate
+
+    async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        asked = {name.decode("latin-1"): text.decode("latin-1") for name, text in scope["headers"]}
+        reply = self._refusal(scope["method"], asked) or await self._page(scope)
+        status, body = reply.status, reply.text.encode()
+        headers = {**_HEADERS, **reply.headers, "content-type": f"text/{reply.kind}; charset=utf-8"}
+        if status == HTTPStatus.OK:
+            headers["etag"] = f'"{hashlib.sha256(body).hexdigest()[:32]}"'
+            if asked.get("if-none-match") == headers["etag"]:
+                status, body = HTTPStatus.NOT_MODIFIED, b""
+        lines = [(name.encode(), text.encode()) for name, text in headers.items()]
+        await respond(send, int(status), lines, body)
+
+    def _refusal(self, method: str, headers: Mapping[str, str]) -> Reply | None:
+        if not self._gate.knows(headers.get("host", "")):
+            advice = "This dashboard does not go by that name. Start it with --allow-host NAME."
+            return Reply(HTTPStatus.MISDIRECTED_REQUEST, advice)
+        if not self._gate.admits(headers.get("authorization", "")):
+            return Reply(
+                HTTPStatus.UNAUTHORIZED,
+                "Log in with the dashboard's password, under any user name.",
+                headers={"www-authenticate": 'Basic realm="fedab", charset="UTF-8"'},
+            )
+        if method not in ("GET", "HEAD"):
+            allowed = {"allow": "GET, HEAD"}
+            return Reply(HTTPStatus.METHOD_NOT_ALLOWED, "It is read-only.", headers=allowed)
+        return None
+
+    async def _page(self, scope: Event) -> Reply:
+        # A name travels in the query: in a path, a browser would resolve one such as "..".
+        name = parse_qs(scope["query_string"].decode("latin-1")).get("experiment", [""])[0]
+        match scope["path"]:
+            case "/dashboard.css":
+                return Reply(HTTPStatus.OK, pages.stylesheet(), "css")
+            case "/live.js":
+                return Reply(HTTPStatus.OK, pages.script(), "javascript")
+            case "/" if name:
+                known = await self._watcher.experiment(name)
+                return Reply(_status(known.status), pages.experiment(name, known), "html")
+            case "/":
+                experiments = await self._watcher.listing()
+                return Reply(_status(experiments), pages.listing(experiments), "html")
+            case "/report.html" if name:
+                if result := (await self._watcher.experiment(name)).result.value:
+                    page = report.render("report.html", result)
+                    return Reply(HTTPStatus.OK, page, "html", {"content-disposition": "attachment"})
+        return Reply(HTTPStatus.NOT_FOUND, "There is no such page.")
+
+
+def _status(answer: Answer[Any]) -> HTTPStatus:
+    if isinstance(answer.error, InvalidInput):
+        return HTTPStatus.NOT_FOUND
+    return HTTPStatus.SERVICE_UNAVAILABLE if answer.value is None else HTTPStatus.OK

@@ -1,0 +1,207 @@
+"""The dashboard's rules, with a stand-in for the analyst's client."""
+
+import asyncio
+import threading
+from collections import Counter
+
+import httpx
+import pytest
+from markupsafe import Markup
+
+from fedab.dashboard import watcher
+from fedab.dashboard.app import Dashboard
+from fedab.dashboard.gate import Gate
+from fedab_common.errors import Aborted, AccessDenied, InvalidInput, NotFound, Unavailable
+from tests.views.results import changed, decided, status
+
+PASSWORD = "a-password-for-these-tests"
+PAGE = "/?experiment=checkout"
+PATHS = ("/", PAGE, "/report.html?experiment=checkout", "/live.js", "/dashboard.css")
+
+
+def after(*ended, **changes):
+    return status(planned=5000, ended=ended, **changes)
+
+
+class Server:
+    """It has only the calls that change nothing."""
+
+    def __init__(self):
+        self.now, self.found = after("released"), decided()
+        self.calls, self.answering = Counter(), threading.Event()
+        self.answering.set()
+
+    def _answer(self, call, answer):
+        self.calls[call] += 1
+        self.answering.wait()
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def experiments(self):
+        return [self._answer("experiments", self.now)]
+
+    def status(self, name):
+        return self._answer("status", self.now if name == "checkout" else NotFound(name))
+
+    def result(self, name):
+        return self._answer("result", self.found)
+
+
+@pytest.fixture
+def server(monkeypatch):
+    monkeypatch.setattr(watcher, "FRESH_SECONDS", 0)
+    monkeypatch.setattr(watcher, "PAGE_SECONDS", 60)
+    return Server()
+
+
+def visit(server, *gate):
+    transport = httpx.ASGITransport(Dashboard(server, Gate(*gate)))
+    return httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1:7080")
+
+
+async def words(site, path=PAGE):
+    return Markup((await site.get(path)).text).striptags()
+
+
+@pytest.mark.parametrize(
+    ("host", "code"),
+    [
+        *((host, 200) for host in ("localhost:7080", "[::1]:7080", "127.0.0.1", "AB.test:443")),
+        *((host, 421) for host in ("other.test", "localhost.other.test", "127.0.0.1.test", "")),
+    ],
+)
+async def test_it_answers_only_to_its_own_names(server, host, code):
+    reply = await visit(server, None, ["ab.test"]).get("/", headers={"host": host})
+    assert (reply.status_code, "checkout" in reply.text) == (code, code == 200)
+
+
+def test_an_allowed_host_must_be_a_name():
+    with pytest.raises(InvalidInput, match="not a host's name"):
+        Gate(None, ["https://ab.test/"])
+
+
+async def test_with_a_password_nothing_is_shown_or_asked_without_it(server):
+    site = visit(server, PASSWORD)
+    for path in PATHS:
+        assert (await site.get(path)).status_code == 401
+    for wrong in ("Basic !", "Basic /w==", f"Bearer {PASSWORD}"):
+        assert (await site.get("/", headers={"authorization": wrong})).status_code == 401
+    assert (await site.get("/", auth=(PASSWORD, "wrong"))).status_code == 401
+    assert not server.calls
+    for path in PATHS:
+        assert (await site.get(path, auth=("anyone", PASSWORD))).status_code == 200
+
+
+async def test_it_is_read_only_and_every_reply_has_the_strict_policy(server):
+    site = visit(server)
+    assert (await site.post(PAGE)).status_code == 405
+    for path in (*PATHS, "/nothing", "/?experiment=nothing"):
+        policy = (await site.get(path)).headers["content-security-policy"]
+        assert policy.startswith("default-src 'none'")
+        assert "unsafe" not in policy
+
+
+async def test_a_page_that_has_not_changed_is_not_sent_again(server):
+    site = visit(server)
+    known = {"if-none-match": (await site.get(PAGE)).headers["etag"]}
+    assert (await site.get(PAGE, headers=known)).status_code == 304
+    server.now = after("released", step=4)
+    assert (await site.get(PAGE, headers=known)).status_code == 200
+
+
+async def test_a_result_is_computed_only_when_it_can_have_changed(server):
+    site = visit(server)
+    for server.now, computed in (
+        (after("aborted"), 0),
+        (after("aborted", "released"), 1),
+        (after("aborted", "released", step=4), 1),
+        (after("aborted", "released", state="enrolling"), 1),
+        (after("aborted", "released", "set-aside"), 2),
+        (after("aborted", "released", "set-aside", state="released"), 3),
+    ):
+        await asyncio.gather(*(site.get(PAGE) for _ in range(3)))
+        assert server.calls["result"] == computed
+
+
+async def test_enrolment_alone_renews_a_result_only_now_and_then(server, monkeypatch):
+    site = visit(server)
+    await site.get(PAGE)
+    server.now = changed(server.now, arms=[changed(arm, enrolled=900) for arm in server.now.arms])
+    assert "Enrolled 900" in await words(site)
+    assert server.calls["result"] == 1
+    monkeypatch.setattr(watcher, "ENROLLED_SECONDS", 0)
+    for _ in range(2):
+        await site.get(PAGE)
+    assert server.calls["result"] == 2
+
+
+async def test_many_readers_cost_the_server_one_call(server, monkeypatch):
+    monkeypatch.setattr(watcher, "FRESH_SECONDS", 3600)
+    site = visit(server)
+    for _ in range(2):
+        await asyncio.gather(*(site.get(path) for path in ("/", PAGE) * 3))
+    assert server.calls == {"experiments": 1, "status": 1, "result": 1}
+
+
+async def test_while_the_server_is_down_the_last_page_stays_and_says_so(server):
+    site, up = visit(server), server.now
+    await site.get(PAGE)
+    server.now = Unavailable("Cannot reach it.")
+    assert "This is what it last said. Cannot reach it. Ship one page." in await words(site)
+    assert (await site.get("/")).status_code == 503
+    server.now = up
+    assert "last said" not in await words(site)
+    assert server.calls["result"] == 1
+
+
+async def test_once_the_token_is_refused_nothing_old_is_shown(server):
+    site = visit(server)
+    await site.get(PAGE)
+    server.now = AccessDenied("The analyst token is wrong.")
+    assert (await words(site)).endswith("The analyst token is wrong.")
+
+
+async def test_while_the_estimator_is_down_progress_goes_on(server, monkeypatch):
+    site = visit(server)
+    await site.get(PAGE)
+    server.now, server.found = after("released", "released"), Unavailable("No estimator.")
+    for _ in range(2):
+        shown = await words(site)
+    for part in ("may lack the latest waves. No estimator.", "Wave 3, step 3", "Ship one page."):
+        assert part in shown
+    assert server.calls["result"] == 2
+    monkeypatch.setattr(watcher, "RETRY_SECONDS", 0)
+    server.found = decided()
+    assert "No estimator." not in await words(site)
+
+
+async def test_waves_that_give_no_result_are_explained_and_not_asked_about_again(
+    server, monkeypatch
+):
+    monkeypatch.setattr(watcher, "RETRY_SECONDS", 0)
+    server.now, server.found = after("set-aside", state="aborted"), Aborted("A device is faulty.")
+    site = visit(server)
+    for _ in range(2):
+        assert "There is no result. A device is faulty." in await words(site)
+    assert server.calls["result"] == 1
+
+
+async def test_a_silent_server_holds_up_no_page_and_gets_no_pile_of_calls(server, monkeypatch):
+    site = visit(server)
+    await site.get(PAGE)
+    monkeypatch.setattr(watcher, "PAGE_SECONDS", 0)
+    server.answering.clear()
+    try:
+        for _ in range(3):
+            assert "slow to answer. This is what it last said. Ship" in await words(site)
+        assert server.calls["status"] <= 2
+    finally:
+        server.answering.set()
+
+
+async def test_an_unknown_experiment_is_named_as_text(server):
+    reply = await visit(server).get("/", params={"experiment": "<b>x"})
+    assert reply.status_code == 404
+    assert "no such experiment" in reply.text
+    assert "<b>" not in reply.text
