@@ -7,7 +7,18 @@ from typing import Annotated
 
 import typer
 
-from fedab.commands import certs, daemons, device, experiment, fleet, init, plan, run, simulate
+from fedab.commands import (
+    certs,
+    daemons,
+    device,
+    experiment,
+    fleet,
+    init,
+    plan,
+    run,
+    simulate,
+    trustee,
+)
 from fedab.streams import tolerate_any_text
 from fedab.views.terminal import safe
 from fedab_common.children import QUIET_LIBRARIES
@@ -28,6 +39,8 @@ for command in (
     run.run,
     daemons.server,
     daemons.estimator,
+    trustee.trustee,
+    trustee.trustee_key,
     daemons.health,
     fleet.fleet,
     certs.certs,

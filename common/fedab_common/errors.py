@@ -47,6 +47,7 @@ class Cause(StrEnum):
     MISSING_SHARES = "missing-shares"
     FALSE_SHARES = "false-shares"
     FALSE_SEED = "false-seed"  # the trustee could not use what a survivor sealed for it
+    TRUSTEE_REFUSED = "trustee-refused"
     IMPOSSIBLE_SUMS = "impossible-sums"
     CANCELLED = "cancelled"
 

@@ -165,13 +165,13 @@ async def test_a_changed_request_is_refused(any_system):
 async def test_a_job_that_runs_twice_counts_once(any_system, drawn, monkeypatch):
     compute, rerun = runner._compute, set()
 
-    def overtaken(connection, experiment, wave, job):
-        commit = compute(connection, experiment, wave, job)
+    def overtaken(connection, experiment, wave, job, trustee):
+        commit = compute(connection, experiment, wave, job, trustee)
         if job not in rerun:
             rerun.add(job)
             with closing(Database(any_system.database)) as other:
                 if job.kind != "scrub":
-                    runner.run(other, runner.Lease(experiment.name, job))
+                    runner.run(other, trustee, runner.Lease(experiment.name, job))
         return commit
 
     monkeypatch.setattr(runner, "_compute", overtaken)

@@ -14,6 +14,7 @@ from fedab_server.aggregator.calls.holds import Holds
 from fedab_server.aggregator.jobs.coordinator import Coordinator
 from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import schema
+from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit, Secret, check_distinct
@@ -43,7 +44,12 @@ class Settings:
 async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
     analyst = Secret("analyst token", settings.analyst_token)
     key = Secret("enrolment key", settings.enrolment_key)
-    check_distinct(analyst, key, Secret("estimator token", settings.estimator_token))
+    check_distinct(
+        analyst,
+        key,
+        Secret("estimator token", settings.estimator_token),
+        Secret("trustee token", settings.trustee_token),
+    )
     settings.listener.check([analyst])
     # Only a server with no credentials at all, for development, lets anyone enrol.
     open_to_all = analyst.digest is None and key.digest is None
@@ -56,7 +62,16 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         database = Database(settings.database, create=True)
         stack.callback(database.close)
         await asyncio.to_thread(migrate.upgrade, database, schema.MIGRATIONS)
-        pool = Pool(database, settings.workers)
+        trustee_token = settings.trustee_token and settings.trustee_token.strip()
+        trustee = TrusteeLink(
+            settings.trustee,
+            trustee_token,
+            settings.trustee_ca or settings.ca,
+            settings.listener.insecure,
+        )
+        if settings.trustee:
+            trustee.connection()  # a malformed address or CA stops start-up
+        pool = Pool(database, trustee, settings.workers)
         stack.push_async_callback(asyncio.to_thread, pool.close)
         holds = Holds()
         coordinator = Coordinator(database, pool, settings.lease_seconds, holds.release)
@@ -71,7 +86,7 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
             holds,
         ).register(routes)
         token = settings.estimator_token and settings.estimator_token.strip()
-        analysts = AnalystService(database, analyst, estimator, token, coordinator.wake)
+        analysts = AnalystService(database, analyst, estimator, token, trustee, coordinator.wake)
         analysts.register(routes)
         stack.callback(analysts.close)
 

@@ -1,9 +1,12 @@
 """What an analyst can do to an experiment. Each function is one transaction's work."""
 
+import secrets
+
 from sqlalchemy import Connection, select
 
 from fedab_common import encoding, limits
 from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep
+from fedab_common.secagg.keys import KEY_BYTES, check_public
 from fedab_common.spec import Spec
 from fedab_common.wire import convert
 from fedab_common.wire.v1 import analyst_pb2 as pb
@@ -19,10 +22,16 @@ from fedab_server.database.transactions import insert_if_new, now
 _PAGE = 100
 
 
-def create(connection: Connection, request: pb.CreateExperimentRequest) -> pb.Status:
+def deployable(request: pb.CreateExperimentRequest) -> Spec:
     spec = Spec.parse(request.spec)
     spec.check_deployable()
     encoding.layout(spec)  # refuses more channels than a message can hold
+    if spec.aggregation.trustee:
+        check_public("The trustee's key", bytes.fromhex(spec.aggregation.trustee))
+    return spec
+
+
+def create(connection: Connection, spec: Spec) -> pb.Status:
     insert = insert_if_new(connection, schema.experiments).values(
         name=spec.name,
         spec=spec.to_json(),
@@ -30,6 +39,7 @@ def create(connection: Connection, request: pb.CreateExperimentRequest) -> pb.St
         tokens_only=False,
         cancelled=False,
         due=now(connection) + spec.waves.every_seconds if spec.waves else None,
+        verification_key=secrets.token_bytes(KEY_BYTES) if spec.aggregation.trustee else None,
     )
     if number := connection.scalar(insert.returning(schema.experiments.c.id)):
         arms = [{"experiment": number, "arm": arm, "enrolled": 0} for arm in range(len(spec.arms))]

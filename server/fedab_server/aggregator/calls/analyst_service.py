@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import TypeVar
 
 from sqlalchemy import Connection
@@ -14,12 +14,14 @@ from fedab_common.wire.connection import AsyncConnection
 from fedab_common.wire.rpcs import Request
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_server.aggregator.calls import admin
+from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import Secret
 from fedab_server.serving.handlers import Routes
 
+In = TypeVar("In")
 Out = TypeVar("Out")
-Operation = Callable[[Connection, Request], Out]
+Operation = Callable[[Connection, In], Out]
 
 
 class AnalystService:
@@ -29,12 +31,14 @@ class AnalystService:
         secret: Secret,
         estimator: AsyncConnection,
         estimator_token: str | None,
+        trustee: TrusteeLink,
         wake: Callable[[], None],
     ) -> None:
         self._database = database
         self._secret = secret
         self._estimator = estimator
         self._estimator_token = estimator_token
+        self._trustee = trustee
         self._wake = wake
         # Its own threads, so that a status call never queues behind devices' writes.
         self._threads = ThreadPoolExecutor(4)
@@ -42,7 +46,7 @@ class AnalystService:
     def register(self, routes: Routes) -> None:
         routes.add(rpcs.LIST_EXPERIMENTS, self._reading(admin.list_page))
         routes.add(rpcs.GET_STATUS, self._reading(admin.get_status))
-        routes.add(rpcs.CREATE_EXPERIMENT, self._writing(admin.create))
+        routes.add(rpcs.CREATE_EXPERIMENT, self._create)
         routes.add(rpcs.ISSUE_TOKENS, self._writing(admin.issue_tokens))
         routes.add(rpcs.START_COLLECTION, self._writing(admin.cut_wave))
         routes.add(rpcs.CLOSE_ENROLMENT, self._writing(admin.close_enrolment))
@@ -71,8 +75,8 @@ class AnalystService:
     async def _run(
         self,
         transaction: Callable[[], AbstractContextManager[Connection]],
-        operation: Operation[Request, Out],
-        request: Request,
+        operation: Operation[In, Out],
+        request: In,
         token: str,
     ) -> Out:
         self._secret.require(token)
@@ -82,6 +86,14 @@ class AnalystService:
                 return operation(connection, request)
 
         return await asyncio.wrap_future(self._threads.submit(run))
+
+    async def _create(self, request: pb.CreateExperimentRequest, token: str) -> pb.Status:
+        self._secret.require(token)
+        spec = admin.deployable(request)
+        if spec.aggregation.trustee:
+            with suppress(Unavailable):  # devices can enrol and report meanwhile
+                await asyncio.to_thread(self._trustee.check_key, spec)
+        return await self._run(self._database.write, admin.create, spec, token)
 
     async def _get_result(self, request: pb.GetResultRequest, token: str) -> pb.GetResultResponse:
         release = await self._run(self._database.read, admin.estimate_request, request, token)

@@ -13,9 +13,10 @@ from fedab_common.errors import Conflict, FedabError, OutOfStep
 from fedab_common.secagg import server
 from fedab_common.secagg.keys import KEY_BYTES
 from fedab_common.secagg.step import Step
+from fedab_common.trustee import masks
 from fedab_common.wire.rpcs import StepRequest
 from fedab_common.wire.v1 import device_pb2 as pb
-from fedab_server.aggregator.store import experiments, members, receipts, waves
+from fedab_server.aggregator.store import experiments, members, receipts, reports, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
 from fedab_server.aggregator.store.members import Member
@@ -117,6 +118,7 @@ class _Intake:
         self._asked = asked(connection, experiment, wave, senders)
         self._digests: dict[Member, bytes] = {}
         self._bodies: dict[int, bytes] = {}
+        self._seeds: dict[Member, tuple[int, bytes]] = {}
         self._new_keys: list[bytes] = []
         offered = [
             key for answer in answers for key in _keys(answer.request) if len(key) == KEY_BYTES
@@ -161,7 +163,11 @@ class _Intake:
         if isinstance(request, pb.SendSharesRequest):
             return server.accept_shares(group, request.sealed)
         if isinstance(request, pb.UploadCountsRequest):
-            return server.accept_upload(group, request.masked, request.rejected)
+            body = server.accept_upload(group, request.masked, request.rejected)
+            if self._experiment.verification_key:
+                masks.check(request.for_trustee)
+                self._seeds[member] = self._wave.number, request.for_trustee
+            return body
         return server.accept_reveal(group, request.shares)
 
     def save(self, connection: Connection) -> bool:
@@ -170,6 +176,7 @@ class _Intake:
         wave, step = self._wave, self._step
         FROM_DEVICES.put(connection, wave.id, step, self._bodies)
         receipts.add(connection, wave, self._digests)
+        reports.put(connection, self._experiment, self._seeds)
         if self._new_keys:
             rows = [{"wave": wave.id, "key": key} for key in self._new_keys]
             connection.execute(public_keys.insert(), rows)

@@ -12,7 +12,7 @@ from fedab_common.secagg.step import Step
 from fedab_common.wire import rpcs
 from fedab_common.wire.status import Code
 from fedab_common.wire.v1 import device_pb2 as pb
-from fedab_server.aggregator.calls import answers, declines, enrolment, tasks
+from fedab_server.aggregator.calls import answers, declines, enrolment, reporting, tasks
 from fedab_server.aggregator.calls.answers import Answer
 from fedab_server.aggregator.calls.enrolment import Applicant
 from fedab_server.aggregator.calls.gate import Gate
@@ -51,6 +51,7 @@ class DeviceService:
         self._tasks = Batcher(self._get_all)
         self._answers = Batcher(self._accept_all)
         self._declines = Batcher(self._decline_all)
+        self._reports = Batcher(self._report_all)
 
     def register(self, routes: Routes) -> None:
         served: dict[rpcs.Rpc[Any, Any], Any] = {
@@ -58,6 +59,7 @@ class DeviceService:
             rpcs.GET_TASK: self._get_task,
             **{rpc: partial(self._answer, step) for step, rpc in _ANSWERS.items()},
             rpcs.DECLINE: self._decline,
+            rpcs.SEND_REPORT: self._send_report,
         }
         handlers = {rpc.method: routes.add(rpc, answer) for rpc, answer in served.items()}
         routes.add(rpcs.BATCH, partial(_batch, handlers))
@@ -98,6 +100,13 @@ class DeviceService:
             self._wake()
         return pb.Accepted()
 
+    async def _send_report(
+        self, request: pb.SendReportRequest, credential: str
+    ) -> pb.SendReportResponse:
+        hashed = await self._gate.admit(request.experiment, credential)
+        sent = reporting.Sent(hashed, request.version, request.report)
+        return await self._reports.submit(request.experiment, sent)
+
     async def _next_task(self, name: str, hashed: bytes, until: float) -> pb.Task:
         while True:
             mark = self._holds.mark(name)
@@ -127,6 +136,12 @@ class DeviceService:
     def _decline_all(self, name: str, batch: list[tuple[bytes, bytes]]) -> list[bool]:
         with self._database.write() as connection:
             return [declines.accept(connection, name, batch)] * len(batch)
+
+    def _report_all(
+        self, name: str, batch: list[reporting.Sent]
+    ) -> list[pb.SendReportResponse | FedabError]:
+        with self._database.write() as connection:
+            return reporting.accept(connection, name, batch)
 
 
 def _until(wait_seconds: float) -> float:

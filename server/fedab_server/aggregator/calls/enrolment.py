@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from sqlalchemy import Connection, bindparam
 
 from fedab_common.errors import AccessDenied, Conflict, FedabError, InvalidInput, OutOfStep
+from fedab_common.trustee.binding import key_hash
 from fedab_common.wire.v1.device_pb2 import EnrolResponse
 from fedab_server.aggregator.store import experiments, members, schema
 from fedab_server.aggregator.store.experiments import Experiment
@@ -29,11 +30,14 @@ def enrol(
 ) -> list[EnrolResponse | FedabError]:
     experiment = experiments.get(connection, name, lock=True)
     desk = _Desk(connection, experiment, applicants, max_devices)
+    hashed = experiment.verification_key and key_hash(experiment.verification_key)
     answers: list[EnrolResponse | FedabError] = []
     for applicant in applicants:
         try:
             arm = experiment.spec.arms[desk.admit(applicant).arm]
-            answers.append(EnrolResponse(arm=arm, spec=experiment.spec_json))
+            answers.append(
+                EnrolResponse(arm=arm, spec=experiment.spec_json, verification_key_hash=hashed)
+            )
         except FedabError as error:
             answers.append(error)
     desk.save(connection)

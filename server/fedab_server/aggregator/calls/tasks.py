@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from sqlalchemy import Connection
 
+from fedab_common.errors import InvalidInput
 from fedab_common.secagg.step import Step
 from fedab_common.wire.v1.device_pb2 import Task
 from fedab_server.aggregator.store import experiments, members, receipts, waves
@@ -21,6 +22,8 @@ _BARRED = "This device sent shares that its neighbours could not use, and is kep
 
 def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task]:
     experiment, time = experiments.get(connection, name), now(connection)
+    if experiment.takes_reports:
+        raise InvalidInput('With masks = "trustee" there are no tasks. Send a report.')
     known = members.find(connection, experiment.id, hashes)
     retiring = {m.retired_by for m in known.values() if m.retired_by is not None}
     past = waves.by_id(connection, retiring) if retiring else {}

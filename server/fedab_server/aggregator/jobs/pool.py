@@ -12,13 +12,14 @@ from concurrent.futures.process import BrokenProcessPool
 from fedab_common.errors import Unavailable
 from fedab_server.aggregator.jobs import runner
 from fedab_server.aggregator.store.queue import Lease
+from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
 
 _database = functools.cache(Database)
 
 
-def _run(location: str, lease: Lease) -> None:
-    runner.run(_database(location), lease)
+def _run(location: str, trustee: TrusteeLink, lease: Lease) -> None:
+    runner.run(_database(location), trustee, lease)
 
 
 def _prepare_process() -> None:
@@ -38,9 +39,10 @@ def _prepare_process() -> None:
 class Pool:
     """`processes` workers, started when first needed. With 0, jobs run in one thread."""
 
-    def __init__(self, database: Database, processes: int) -> None:
+    def __init__(self, database: Database, trustee: TrusteeLink, processes: int) -> None:
         self.slots = max(processes, 1)
         self._database = database
+        self._trustee = trustee
         self._processes = processes
         self._executor = self._new_executor()
 
@@ -55,9 +57,13 @@ class Pool:
         executor = self._executor
         try:
             if self._processes:
-                await asyncio.wrap_future(executor.submit(_run, self._database.location, lease))
+                await asyncio.wrap_future(
+                    executor.submit(_run, self._database.location, self._trustee, lease)
+                )
             else:
-                await asyncio.wrap_future(executor.submit(runner.run, self._database, lease))
+                await asyncio.wrap_future(
+                    executor.submit(runner.run, self._database, self._trustee, lease)
+                )
         except BrokenProcessPool:
             if executor is self._executor:
                 self._executor = self._new_executor()

@@ -7,40 +7,54 @@ from functools import partial
 
 from sqlalchemy import Connection
 
-from fedab_common.errors import Aborted
+from fedab_common.errors import Aborted, FedabError
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.jobs.arcs import ArcJob
-from fedab_server.aggregator.store import experiments, members, queue, reports, schema
+from fedab_server.aggregator.jobs.opening import Opening
+from fedab_server.aggregator.store import experiments, members, queue, reports, schema, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind, Lease
 from fedab_server.aggregator.store.waves import Wave
+from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.aggregator.waves import decisions, life
 from fedab_server.aggregator.waves.decisions import Commit
 from fedab_server.database.transactions import Database
 
+_WITH_TRUSTEE = (Kind.TAKE, Kind.SUBMIT, Kind.OPEN)
 
-def run(database: Database, lease: Lease) -> None:
+
+def run(database: Database, trustee: TrusteeLink, lease: Lease) -> None:
     job = lease.job
     if job.kind == Kind.SCRUB:
         database.scrub()
-    with database.read() as connection:
-        if not queue.is_pending(connection, job):
-            return
-        experiment = experiments.get(connection, lease.experiment)
-        wave = experiment.wave
-        assert wave and wave.id == job.wave
-        try:
-            commit = _compute(connection, experiment, wave, job)
-        except Aborted as error:
-            commit = partial(life.abort, experiment=experiment, wave=wave, error=error)
+    try:
+        with database.read() as connection:
+            if not queue.is_pending(connection, job):
+                return
+            experiment = experiments.get(connection, lease.experiment)
+            wave = experiment.wave
+            assert wave and wave.id == job.wave
+            commit = _compute(connection, experiment, wave, job, trustee)
+    except Aborted as error:
+        assert wave
+        commit = partial(life.abort, experiment=experiment, wave=wave, error=error)
+    except FedabError as error:
+        if job.kind in _WITH_TRUSTEE:
+            with database.write() as connection:
+                waves.set_delay(connection, job.wave, f"The wave waits for the trustee. {error}")
+        raise
     with database.write() as connection:
         experiments.get(connection, lease.experiment, lock=True)
         if queue.finish(connection, job):
+            if wave.reason:
+                waves.set_delay(connection, job.wave, "")
             commit(connection)
             life.after_job(connection, lease.experiment, job)
 
 
-def _compute(connection: Connection, experiment: Experiment, wave: Wave, job: Job) -> Commit:
+def _compute(
+    connection: Connection, experiment: Experiment, wave: Wave, job: Job, trustee: TrusteeLink
+) -> Commit:
     match job.kind:
         case Kind.DECIDE:
             return decisions.decide(connection, experiment, wave)
@@ -48,6 +62,12 @@ def _compute(connection: Connection, experiment: Experiment, wave: Wave, job: Jo
             return ArcJob(connection, experiment, wave, job).route()
         case Kind.UNMASK:
             return ArcJob(connection, experiment, wave, job).unmask()
+        case Kind.TAKE:
+            return Opening(connection, experiment, wave, trustee).take(job)
+        case Kind.SUBMIT:
+            return Opening(connection, experiment, wave, trustee).submit(job)
+        case Kind.OPEN:
+            return Opening(connection, experiment, wave, trustee).open()
         case Kind.ERASE:
             return partial(_erase, wave=wave, start=job.start, stop=job.stop)
     return lambda _: None

@@ -12,6 +12,7 @@ from fedab_common.errors import NotFound
 from fedab_common.secagg import keys
 from fedab_common.secagg.group import Group
 from fedab_common.spec import Spec
+from fedab_common.trustee.binding import Binding, bind, key_hash
 from fedab_common.wire import convert
 from fedab_common.wire.v1 import plan_pb2
 from fedab_server.aggregator.store import waves
@@ -51,6 +52,11 @@ class Experiment:
     def takes_reports(self) -> bool:
         """Whether a device sends one report, in place of the four steps."""
         return self.spec.aggregation.masks == "trustee"
+
+    @property
+    def binding(self) -> Binding:
+        assert self.verification_key
+        return bind(self.spec_json, key_hash(self.verification_key))
 
     @property
     def planned(self) -> dict[int, PlannedArm]:

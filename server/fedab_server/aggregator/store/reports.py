@@ -35,6 +35,8 @@ def put(
     connection: Connection, experiment: Experiment, sent: Mapping[Member, tuple[int, bytes]]
 ) -> None:
     """Keeps each version and body, unless a later one is held or a wave has taken one."""
+    if not sent:
+        return
     insert = (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(reports)
     new = insert.excluded
     replacing = insert.on_conflict_do_update(
@@ -48,8 +50,7 @@ def put(
         same | {"device": member.device, "arm": member.arm, "version": version, "body": body}
         for member, (version, body) in sorted(sent.items())
     ]
-    if rows:
-        connection.execute(replacing, rows)
+    connection.execute(replacing, rows)
 
 
 def waiting(connection: Connection, experiment: Experiment) -> list[int]:

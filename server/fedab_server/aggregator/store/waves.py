@@ -103,6 +103,12 @@ def update(connection: Connection, wave: Wave, **values: object) -> None:
     connection.execute(waves.update().where(waves.c.id == wave.id).values(values))
 
 
+def set_delay(connection: Connection, wave: int, reason: str) -> None:
+    """Until a wave has an outcome, its `reason` says what holds it up."""
+    undecided = (waves.c.id == wave) & waves.c.outcome.is_(None)
+    connection.execute(waves.update().where(undecided).values(reason=reason))
+
+
 def totals_by_arm(connection: Connection, wave: Wave) -> list[Row[Any]]:
     return list(connection.execute(_TOTALS, {"id": wave.id}))
 

@@ -15,7 +15,7 @@ from sqlalchemy import Connection, func, select
 from fedab_common.errors import Aborted, Cause
 from fedab_common.privacy import impossible
 from fedab_common.secagg.step import Step
-from fedab_server.aggregator.store import experiments, queue, receipts, schema, waves
+from fedab_server.aggregator.store import experiments, queue, receipts, reports, schema, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind
 from fedab_server.aggregator.store.waves import Outcome, State, Wave
@@ -98,6 +98,8 @@ def abort(connection: Connection, experiment: Experiment, wave: Wave, error: Abo
     queue.drop(connection, wave.id)
     totals = schema.totals
     connection.execute(totals.update().where(totals.c.wave == wave.id).values(sums=None))
+    for arm in range(len(experiment.spec.arms)):
+        reports.erase(connection, wave, arm, 0, experiment.ready)
     _conclude(connection, experiment, wave, Outcome.ABORTED, error.code, str(error))
 
 

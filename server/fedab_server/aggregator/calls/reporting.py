@@ -1,0 +1,50 @@
+"""Takes devices' reports, with masks = "trustee". It locks no experiment."""
+
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from fedab_common.errors import FedabError, InvalidInput
+from fedab_common.trustee.reports import check
+from fedab_common.wire.v1.device_pb2 import SendReportResponse
+from fedab_server.aggregator.store import experiments, members, reports
+from fedab_server.aggregator.store.members import Member
+from fedab_server.aggregator.store.reports import Held
+
+
+class Sent(NamedTuple):
+    credential_hash: bytes
+    version: int
+    report: bytes
+
+
+def accept(
+    connection: Connection, name: str, batch: list[Sent]
+) -> list[SendReportResponse | FedabError]:
+    experiment = experiments.get(connection, name)
+    if not experiment.takes_reports:
+        raise InvalidInput('Only masks = "trustee" takes reports. Ask for a task.')
+    known = members.find(connection, experiment.id, (sent.credential_hash for sent in batch))
+    refusals: dict[int, FedabError] = {}
+    newest: dict[Member, tuple[int, bytes]] = {}
+    for place, (hashed, version, report) in enumerate(batch):
+        try:
+            check(experiment.binding, report)
+            if not version:
+                raise InvalidInput("A report's version starts at 1.")
+        except InvalidInput as error:
+            refusals[place] = error
+        else:
+            if version > newest.get(known[hashed], (0,))[0]:
+                newest[known[hashed]] = version, report
+    wave = experiment.wave
+    too_late = experiment.cancelled or experiment.finished or bool(wave and wave.last)
+    if not too_late:
+        reports.put(connection, experiment, newest)
+    held = reports.find(connection, experiment, (member.device for member in known.values()))
+
+    def response(sent: Sent) -> SendReportResponse:
+        version, taken = held.get(known[sent.credential_hash].device, Held(0, taken=False))
+        return SendReportResponse(final=taken or too_late, version=version)
+
+    return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]
