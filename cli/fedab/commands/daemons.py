@@ -29,6 +29,19 @@ def server(
     analyst_token: options.AnalystToken = None,
     estimator_token: options.EstimatorToken = None,
     enrolment_key: options.EnrolmentKey = None,
+    trustee: Annotated[
+        str | None,
+        typer.Option(
+            envvar="FEDAB_TRUSTEE", metavar="HOST:PORT", help="Where the trustee is, if any."
+        ),
+    ] = None,
+    trustee_token: hosting.TrusteeToken = None,
+    trustee_ca: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="FEDAB_TRUSTEE_CA", metavar="FILE", help="The CA of the trustee's certificate."
+        ),
+    ] = None,
     insecure: hosting.Insecure = False,
     metrics: hosting.Metrics = None,
     http: Annotated[
@@ -80,6 +93,9 @@ def server(
         analyst_token=analyst_token,
         estimator_token=estimator_token,
         enrolment_key=enrolment_key,
+        trustee=trustee,
+        trustee_token=trustee_token,
+        trustee_ca=trustee_ca,
         workers=workers,
         lease_seconds=lease_seconds,
         max_devices=max_devices,

@@ -65,10 +65,6 @@ class Serving:
     address: Address
     metrics: Address | None
     http: str | None  # a URL
-    health: Health
-
-    async def set_healthy(self, healthy: bool) -> None:
-        await self.health.set(healthy)
 
 
 @asynccontextmanager
@@ -115,7 +111,7 @@ async def serve(
                 stack.callback(asyncio.create_task(chore).cancel)
         tls = bool(listener.certificate)
         log("listening", address=str(address), tls=tls, metrics=metrics and str(metrics), http=http)
-        yield Serving(address, metrics, http, health)
+        yield Serving(address, metrics, http)
         log("stopping")
 
 
