@@ -4,7 +4,9 @@ import ipaddress
 import os
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -14,32 +16,59 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from fedab_common import credentials
 from fedab_common.errors import InvalidInput
 
-_DAEMONS = ("aggregator", "estimator", "postgres")
-_TOKENS = ("analyst.token", "estimator.token", "enrolment.key")
 _CA = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "fedab development CA")])
-# What each role holds besides the CA's certificate and, for a daemon, its own with the key.
-_ROLES = {
-    "aggregator": (*_TOKENS, "pgpass"),
-    "estimator": ("estimator.token",),
-    "postgres": ("postgres.password",),
-    "analyst": ("analyst.token",),
-    "device": ("enrolment.key",),
-}
+
+
+class Operator(NamedTuple):
+    """What one operator runs, under one CA."""
+
+    daemons: tuple[str, ...]
+    tokens: tuple[str, ...]
+    # What each role holds besides the CA's certificate and, for a daemon, its own with the key.
+    roles: dict[str, tuple[str, ...]]
+
+
+AGGREGATOR = Operator(
+    ("aggregator", "estimator", "postgres"),
+    ("analyst.token", "estimator.token", "enrolment.key"),
+    {
+        "aggregator": ("analyst.token", "estimator.token", "enrolment.key", "pgpass"),
+        "estimator": ("estimator.token",),
+        "postgres": ("postgres.password",),
+        "analyst": ("analyst.token",),
+        "device": ("enrolment.key",),
+    },
+)
+TRUSTEE = Operator(
+    ("trustee", "postgres"),
+    ("trustee.token",),
+    {
+        "trustee": ("trustee.token", "pgpass"),
+        "postgres": ("postgres.password",),
+        "trustee-client": ("trustee.token",),  # handed to the aggregator's operator
+    },
+)
 
 Names = dict[str, list[x509.GeneralName]]  # by daemon
 
 
 def write_credentials(
-    folder: Path, hosts: Sequence[str], days: int, *, by_role: bool = False
+    folder: Path,
+    hosts: Sequence[str],
+    days: int,
+    *,
+    by_role: bool = False,
+    operator: Operator = AGGREGATOR,
 ) -> list[str]:
     """Returns the files' names; none if the folder already has them. It never overwrites.
 
     A host is NAME, for every daemon, or DAEMON=NAME. With `by_role`, each role gets a subfolder.
     """
-    names = _names(hosts)
+    names = _names(hosts, operator.daemons)
     files = _generate(names, days)
+    files |= {name: f"{credentials.new_token()}\n".encode() for name in operator.tokens}
     if by_role:
-        files = _by_role(files)
+        files = _by_role(files, operator)
     try:
         if existing := [name for name in files if (folder / name).exists()]:
             if len(existing) == len(files) and all(
@@ -49,14 +78,12 @@ def write_credentials(
                 return []
             raise InvalidInput(
                 f"{folder} already holds {existing[0]}, from a set that is incomplete, expired or "
-                "for other hosts. Name another folder, or remove that set."
+                "for other hosts or daemons. Name another folder, or remove that set."
             )
         for name, content in files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             mode = 0o644 if name.endswith(".pem") else 0o600
-            with os.fdopen(
-                os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb"
-            ) as file:
+            with open(folder / name, "xb", opener=partial(os.open, mode=mode)) as file:
                 file.write(content)
     except OSError as error:
         raise InvalidInput(f"Cannot write to {folder}: {error.strerror}.") from None
@@ -84,7 +111,7 @@ def _hosts(certificate: x509.Certificate) -> list[x509.GeneralName]:
     return [name for name in names if isinstance(name, x509.DNSName | x509.IPAddress)]
 
 
-def _by_role(files: dict[str, bytes]) -> dict[str, bytes]:
+def _by_role(files: dict[str, bytes], operator: Operator) -> dict[str, bytes]:
     password = credentials.new_token()
     files = files | {
         "postgres.password": password.encode(),  # no line end: it may become a variable
@@ -92,19 +119,19 @@ def _by_role(files: dict[str, bytes]) -> dict[str, bytes]:
     }
     return {
         f"{role}/{name}": files[name]
-        for role, held in _ROLES.items()
+        for role, held in operator.roles.items()
         for name in ("ca.pem", f"{role}.pem", f"{role}.key", *held)
         if name in files
     }
 
 
-def _names(hosts: Sequence[str]) -> Names:
-    names: Names = {daemon: [] for daemon in _DAEMONS}
+def _names(hosts: Sequence[str], daemons: Sequence[str]) -> Names:
+    names: Names = {daemon: [] for daemon in daemons}
     for host in ("localhost", "127.0.0.1", "::1", *hosts):
         daemon, equals, name = host.rpartition("=")
-        if equals and daemon not in _DAEMONS:
-            raise InvalidInput(f"{host!r} names no daemon. They are {', '.join(_DAEMONS)}.")
-        for each in [daemon] if equals else _DAEMONS:
+        if equals and daemon not in daemons:
+            raise InvalidInput(f"{host!r} names no daemon. They are {', '.join(daemons)}.")
+        for each in [daemon] if equals else daemons:
             if (general := _general_name(name)) not in names[each]:
                 names[each].append(general)
     return names
@@ -124,10 +151,9 @@ def _general_name(host: str) -> x509.GeneralName:
 def _certified(path: Path) -> set[x509.GeneralName]:
     try:
         certificate = x509.load_pem_x509_certificate(path.read_bytes())
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except (ValueError, x509.ExtensionNotFound):
+    except ValueError:
         return set()
-    return set(names) if certificate.not_valid_after_utc > datetime.now(UTC) else set()
+    return set(_hosts(certificate) if certificate.not_valid_after_utc > datetime.now(UTC) else ())
 
 
 def _generate(names: Names, days: int) -> dict[str, bytes]:
@@ -162,7 +188,7 @@ def _generate(names: Names, days: int) -> dict[str, bytes]:
         return builder.sign(authority, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
     files = {"ca.pem": issue(_CA, authority)}
-    for daemon in _DAEMONS:
+    for daemon in names:
         key = ec.generate_private_key(ec.SECP256R1())
         files[f"{daemon}.pem"] = issue(
             x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, daemon)]), key, names[daemon]
@@ -172,4 +198,4 @@ def _generate(names: Names, days: int) -> dict[str, bytes]:
             serialization.PrivateFormat.PKCS8,
             serialization.NoEncryption(),
         )
-    return files | {name: f"{credentials.new_token()}\n".encode() for name in _TOKENS}
+    return files

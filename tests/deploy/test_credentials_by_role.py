@@ -1,6 +1,6 @@
 import pytest
 
-from fedab.certificates import write_credentials
+from fedab.certificates import TRUSTEE, write_credentials
 from fedab_common.errors import InvalidInput
 
 
@@ -37,3 +37,21 @@ def test_a_second_run_changes_nothing_and_refuses_a_new_host(tmp_path):
 def test_a_host_for_an_unknown_daemon_is_refused(tmp_path):
     with pytest.raises(InvalidInput, match="names no daemon"):
         write_credentials(tmp_path, ["server=one"], 1)
+
+
+def test_a_trustees_set_shares_nothing_and_hands_over_only_its_token(tmp_path):
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    write_credentials(ours, [], 1, by_role=True)
+    write_credentials(theirs, ["trustee=one"], 1, by_role=True, operator=TRUSTEE)
+    assert not set(contents(ours).values()) & set(contents(theirs).values())
+    assert {p.name for p in (theirs / "trustee-client").iterdir()} == {"ca.pem", "trustee.token"}
+    with pytest.raises(InvalidInput, match="Name another folder"):
+        write_credentials(ours, [], 1, by_role=True, operator=TRUSTEE)
+
+
+def test_the_aggregators_set_keeps_its_files_so_that_an_older_folder_is_complete(tmp_path):
+    assert set(write_credentials(tmp_path, [], 1)) == {
+        *("ca.pem", "analyst.token", "estimator.token", "enrolment.key"),
+        *(f"{d}.{end}" for d in ("aggregator", "estimator", "postgres") for end in ("pem", "key")),
+    }
+    assert write_credentials(tmp_path, [], 1) == []

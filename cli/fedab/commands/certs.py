@@ -17,7 +17,7 @@ def certs(
         typer.Option(
             metavar="[DAEMON=]NAME",
             help="A name or address to certify besides loopback: for every daemon, or only for "
-            "aggregator, estimator or postgres. Repeatable.",
+            "aggregator, estimator, trustee or postgres. Repeatable.",
         ),
     ] = None,
     days: Annotated[int, typer.Option(min=1, max=3650, help="How long they are valid.")] = 365,
@@ -28,11 +28,16 @@ def certs(
             help="Give each role a subfolder with only what it needs, and PostgreSQL a password.",
         ),
     ] = False,
+    trustee: Annotated[
+        bool,
+        typer.Option("--trustee", help="Write a trustee's set instead, under a CA of its own."),
+    ] = False,
 ) -> None:
     """Make a development CA, the daemons' certificates, and each role's credential."""
-    from fedab.certificates import write_credentials
+    from fedab.certificates import AGGREGATOR, TRUSTEE, write_credentials
 
-    if names := write_credentials(folder, host or [], days, by_role=by_role):
+    operator = TRUSTEE if trustee else AGGREGATOR
+    if names := write_credentials(folder, host or [], days, by_role=by_role, operator=operator):
         print(f"Wrote {', '.join(names)} in {safe(folder)}.")
     else:
         print(f"{safe(folder)} already holds them for these hosts. Nothing was changed.")
