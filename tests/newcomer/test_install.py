@@ -1,18 +1,46 @@
-"""The demo runs from an installation that has no checkout beside it."""
+"""Installations that have no checkout beside them."""
 
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+from fedab import Analyst
+from fedab.cluster import local_cluster
+from tests.support.system import spec
+
 ROOT = Path(__file__).parents[2]
+VENVS_OWN = ("pip", "setuptools", "pkg_resources", "_distutils")
+APP = """
+import asyncio, sys
+from fedab_client import AsyncDevice, Policy
+
+async def main(server, key):
+    devices = [AsyncDevice(server, policy=Policy(min_honest=2, min_colluding=0)) for _ in range(10)]
+    for device, arm in zip(devices, "ab" * 5):
+        await device.enrol("test", token=key, arm=arm)
+        device.record("test", {"x": 1})
+    print("enrolled", flush=True)
+    await asyncio.gather(*(device.participate("test") for device in devices))
+
+asyncio.run(main(*sys.argv[1:]))
+"""
 
 
-def built_wheel(folder):
-    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
+def built_wheel(folder, project=ROOT):
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, project], check=True)
     return next(folder.glob("*.whl"))
+
+
+def install(source, folder):
+    programs = folder / "venv/bin"
+    subprocess.run([sys.executable, "-m", "venv", programs.parent], check=True)
+    pins = ("--constraint", ROOT / "constraints.txt")
+    subprocess.run([programs / "pip", "install", "--quiet", *pins, source], check=True)
+    return programs
 
 
 @pytest.mark.newcomer
@@ -21,12 +49,52 @@ def built_wheel(folder):
     "source", [built_wheel, lambda _: f"git+{ROOT.as_uri()}"], ids=["wheel", "git"]
 )
 def test_the_installed_demo_runs(source, tmp_path):
-    programs = tmp_path / "venv/bin"
-    subprocess.run([sys.executable, "-m", "venv", programs.parent], check=True)
-    pins = ("--constraint", ROOT / "constraints.txt")
-    subprocess.run([programs / "pip", "install", "--quiet", *pins, source(tmp_path)], check=True)
+    programs = install(source(tmp_path), tmp_path)
     demo = [programs / "fedab", "demo", "--devices", "400", "--json", "--report", "demo.html"]
     result = json.loads(subprocess.check_output(demo, cwd=tmp_path))
     assert result["effects"][0]["truth"] == pytest.approx(0.1)
     assert sum(arm["reported"] for arm in result["arms"]) == 370
     assert "<svg" in (tmp_path / "demo.html").read_text()
+
+
+@pytest.mark.newcomer
+@pytest.mark.timeout(900)
+def test_the_sdk_alone_is_small_and_takes_part(tmp_path):
+    programs = install(built_wheel(tmp_path, ROOT / "client"), tmp_path)
+    [packages] = programs.parent.glob("lib/*/site-packages")
+    assert not {"scipy", "sqlalchemy", "fedab", "fedab_server"} & {
+        p.name for p in packages.iterdir()
+    }
+    sizes = {
+        path: path.stat().st_size
+        for path in packages.rglob("*")
+        if path.is_file() and not path.relative_to(packages).parts[0].startswith(VENVS_OWN)
+    }
+    shipped = sum(size for path, size in sizes.items() if path.suffix != ".pyc")
+    print(f"{shipped / 1e6:.0f} MB, and {sum(sizes.values()) / 1e6:.0f} MB with pip's bytecode")
+    assert shipped < 130e6
+
+    with (
+        local_cluster() as cluster,
+        Analyst(cluster.server, token=cluster.analyst_token) as analyst,
+    ):
+        analyst.create(spec())
+        command = [programs / "python", "-c", APP, cluster.server, cluster.enrolment_key]
+        with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as app:
+            try:
+                assert app.stdout.readline() == b"enrolled\n"
+                analyst.collect("test")
+                assert app.wait(120) == 0
+            finally:
+                app.kill()
+        analyst.wait("test")
+        assert [arm.reported for arm in analyst.result("test").arms] == [5, 5]
+
+
+def test_the_sdk_alone_has_the_version_and_the_floors_of_the_whole():
+    whole, sdk = (
+        tomllib.loads((folder / "pyproject.toml").read_text())["project"]
+        for folder in (ROOT, ROOT / "client")
+    )
+    assert set(sdk["dependencies"]) < set(whole["dependencies"])
+    assert all(sdk[key] == whole[key] for key in ("version", "requires-python"))
