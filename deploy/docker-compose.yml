@@ -20,6 +20,30 @@ x-health: &health
   retries: 6
   start_period: 60s
 
+x-postgres: &postgres
+  <<: *locked-down
+  image: postgres:15-bookworm
+  command:
+    - postgres
+    - --ssl=on
+    - --ssl_cert_file=/etc/fedab/postgres/postgres.pem
+    - --ssl_key_file=/etc/fedab/postgres/postgres.key
+    - --hba_file=/etc/fedab/pg_hba.conf
+  environment:
+    POSTGRES_USER: fedab
+    POSTGRES_DB: fedab
+    POSTGRES_PASSWORD_FILE: /etc/fedab/postgres/postgres.password
+  tmpfs: [/tmp, "/var/run/postgresql:uid=999,gid=999"]
+  healthcheck:
+    <<: *health
+    # Over TCP, which stays closed until the image has finished setting itself up.
+    test: [CMD, pg_isready, --host=localhost, --username=fedab]
+  restart: unless-stopped
+
+x-custody: &custody
+  FEDAB_KEY: /var/lib/fedab-trustee/trustee.secret
+  FEDAB_DATABASE: postgresql://fedab@trustee-postgres:5432/fedab?sslmode=verify-full&sslrootcert=/etc/fedab/trustee/ca.pem&passfile=/etc/fedab/trustee/pgpass
+
 x-aggregator: &aggregator
   <<: *fedab
   command: [server]
@@ -33,15 +57,21 @@ x-aggregator: &aggregator
     FEDAB_ANALYST_TOKEN: "@/etc/fedab/aggregator/analyst.token"
     FEDAB_ESTIMATOR_TOKEN: "@/etc/fedab/aggregator/estimator.token"
     FEDAB_ENROLMENT_KEY: "@/etc/fedab/aggregator/enrolment.key"
+    FEDAB_TRUSTEE: trustee:7072
+    FEDAB_TRUSTEE_CA: /etc/fedab/trustee-client/ca.pem
+    FEDAB_TRUSTEE_TOKEN: "@/etc/fedab/trustee-client/trustee.token"
     FEDAB_WORKERS: "1"
-  volumes: ["aggregator-credentials:/etc/fedab/aggregator:ro"]
-  networks: [front, back]
+  volumes:
+    - aggregator-credentials:/etc/fedab/aggregator:ro
+    - trustee-client-credentials:/etc/fedab/trustee-client:ro
+  networks: [front, back, trustee-front]
   healthcheck:
     <<: *health
-    test: [CMD, fedab, health, --server, "localhost:7070"]
+    test: [CMD, fedab, health, --server, "localhost:7070", --expect-cert, /etc/fedab/aggregator/aggregator.pem]
   depends_on:
     postgres: {condition: service_healthy}
     estimator: {condition: service_healthy}
+    trustee-credentials: {condition: service_completed_successfully}
   restart: unless-stopped
   stop_grace_period: 30s
 
@@ -80,31 +110,14 @@ services:
     network_mode: none
 
   postgres:
-    <<: *locked-down
-    image: postgres:15-bookworm
-    command:
-      - postgres
-      - --ssl=on
-      - --ssl_cert_file=/etc/fedab/postgres/postgres.pem
-      - --ssl_key_file=/etc/fedab/postgres/postgres.key
-      - --hba_file=/etc/fedab/pg_hba.conf
-    environment:
-      POSTGRES_USER: fedab
-      POSTGRES_DB: fedab
-      POSTGRES_PASSWORD_FILE: /etc/fedab/postgres/postgres.password
+    <<: *postgres
     volumes:
       - postgres-credentials:/etc/fedab/postgres:ro
       - ./pg_hba.conf:/etc/fedab/pg_hba.conf:ro
       - database:/var/lib/postgresql/data
-    tmpfs: [/tmp, "/var/run/postgresql:uid=999,gid=999"]
     networks: [back]
-    healthcheck:
-      <<: *health
-      # Over TCP, which stays closed until the image has finished setting itself up.
-      test: [CMD, pg_isready, --host=localhost, --username=fedab]
     depends_on:
       credentials: {condition: service_completed_successfully}
-    restart: unless-stopped
 
   estimator:
     <<: *fedab
@@ -118,10 +131,75 @@ services:
     networks: [back]
     healthcheck:
       <<: *health
-      test: [CMD, fedab, health, --server, "localhost:7071", --ca, /etc/fedab/estimator/ca.pem]
+      test: [CMD, fedab, health, --server, "localhost:7071", --expect-cert, /etc/fedab/estimator/estimator.pem]
     depends_on:
       credentials: {condition: service_completed_successfully}
     restart: unless-stopped
+
+  # The next four belong with another operator. On one machine they protect against nobody.
+  trustee-credentials:
+    <<: *fedab
+    command:
+      - certs
+      - /etc/fedab
+      - --trustee
+      - --by-role
+      - --host=trustee=trustee
+      - --host=postgres=trustee-postgres
+    volumes:
+      - trustee-credentials:/etc/fedab/trustee
+      - trustee-postgres-credentials:/etc/fedab/postgres
+      - trustee-client-credentials:/etc/fedab/trustee-client
+    network_mode: none
+    depends_on:
+      credentials: {condition: service_completed_successfully}  # which builds the image
+
+  trustee-postgres:
+    <<: *postgres
+    volumes:
+      - trustee-postgres-credentials:/etc/fedab/postgres:ro
+      - ./pg_hba.conf:/etc/fedab/pg_hba.conf:ro
+      - trustee-database:/var/lib/postgresql/data
+    networks: [trustee-back]
+    depends_on:
+      trustee-credentials: {condition: service_completed_successfully}
+
+  # Makes the key on the first `up`, and after that checks that the database still knows it.
+  trustee-key:
+    <<: *fedab
+    entrypoint: [sh, -ec]
+    command:
+      - |
+        fedab trustee-key > /var/lib/fedab-public/trustee.hex
+    environment: *custody
+    volumes:
+      - trustee-credentials:/etc/fedab/trustee:ro
+      - trustee-key:/var/lib/fedab-trustee
+      - trustee-public:/var/lib/fedab-public
+    networks: [trustee-back]
+    depends_on:
+      trustee-postgres: {condition: service_healthy}
+
+  trustee:
+    <<: *fedab
+    command: [trustee]
+    environment:
+      <<: *custody
+      FEDAB_LISTEN: 0.0.0.0:7072
+      FEDAB_TLS_CERT: /etc/fedab/trustee/trustee.pem
+      FEDAB_TLS_KEY: /etc/fedab/trustee/trustee.key
+      FEDAB_TRUSTEE_TOKEN: "@/etc/fedab/trustee/trustee.token"
+    volumes:
+      - trustee-credentials:/etc/fedab/trustee:ro
+      - trustee-key:/var/lib/fedab-trustee  # and its mark, apart from the database
+    networks: [trustee-front, trustee-back]
+    healthcheck:
+      <<: *health
+      test: [CMD, fedab, health, --server, "localhost:7072", --expect-cert, /etc/fedab/trustee/trustee.pem]
+    depends_on:
+      trustee-key: {condition: service_completed_successfully}
+    restart: unless-stopped
+    stop_grace_period: 30s
 
   aggregator-1: *aggregator
   aggregator-2: *aggregator
@@ -132,14 +210,17 @@ services:
     command:
       - |
         name="checkout-$$(date -u +%Y%m%d-%H%M%S)"
-        sed "1s/.*/name = \"$$name\"/" /etc/fedab/experiment.toml > /var/lib/fedab/spec.toml
+        key="$$(cat /var/lib/fedab-public/trustee.hex)"
+        sed "s/@NAME@/$$name/; s/@TRUSTEE@/$$key/" /etc/fedab/experiment.toml > /var/lib/fedab/spec.toml
         echo "$$name" > /var/lib/fedab/name
         fedab experiment create /var/lib/fedab/spec.toml
     volumes:
       - analyst-credentials:/etc/fedab/analyst:ro
       - ./experiment.toml:/etc/fedab/experiment.toml:ro
       - experiment:/var/lib/fedab
+      - trustee-public:/var/lib/fedab-public:ro
     depends_on:
+      trustee: {condition: service_healthy}
       aggregator-1: {condition: service_healthy}
       aggregator-2: {condition: service_healthy}
 
@@ -179,6 +260,8 @@ services:
 networks:
   front: {}
   back: {internal: true}
+  trustee-front: {internal: true}
+  trustee-back: {internal: true}
 
 volumes:
   aggregator-credentials: {}
@@ -188,3 +271,9 @@ volumes:
   device-credentials: {}
   database: {}
   experiment: {}
+  trustee-credentials: {}
+  trustee-postgres-credentials: {}
+  trustee-client-credentials: {}
+  trustee-database: {}
+  trustee-key: {}
+  trustee-public: {}

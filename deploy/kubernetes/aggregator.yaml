@@ -55,7 +55,7 @@ spec:
           # which a restart would not cure, so it is not a liveness probe.
           readinessProbe:
             exec:
-              command: [fedab, health, --server, "localhost:7070"]
+              command: [fedab, health, --server, "localhost:7070", --expect-cert, /etc/fedab/aggregator/aggregator.pem]
             timeoutSeconds: 10
           resources:
             requests: {cpu: 500m, memory: 768Mi}
@@ -65,10 +65,13 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: credentials, mountPath: /etc/fedab/aggregator, readOnly: true}
+            - {name: trustee, mountPath: /etc/fedab/trustee-client, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: credentials
           secret: {secretName: fedab-aggregator, defaultMode: 288}  # 0440
+        - name: trustee
+          secret: {secretName: fedab-trustee-client, defaultMode: 288, optional: true}
         - {name: tmp, emptyDir: {}}
 ---
 apiVersion: policy/v1

@@ -43,7 +43,7 @@ spec:
             - {name: metrics, containerPort: 9090}
           readinessProbe:
             exec:
-              command: [fedab, health, --server, "localhost:7071", --ca, /etc/fedab/estimator/ca.pem]
+              command: [fedab, health, --server, "localhost:7071", --expect-cert, /etc/fedab/estimator/estimator.pem]
             timeoutSeconds: 10
           resources:
             requests: {cpu: 100m, memory: 256Mi}

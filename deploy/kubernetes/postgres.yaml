@@ -1,4 +1,5 @@
-# One instance with no standby and no backups. For real use, point the aggregator at your own.
+# One instance with no standby and no backups. For real use, use your own.
+# A trustee applies this file too, in its own namespace and with its own Secret.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -11,8 +11,16 @@ ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 COMPOSE = DEPLOY / "docker-compose.yml"
 MANIFESTS = sorted((DEPLOY / "kubernetes").rglob("*.yaml"))
+# Each operator's namespace, as the guide fills it.
+NAMESPACES = {
+    "fedab": [path for path in MANIFESTS if path.parent.name != "trustee"],
+    "fedab-trustee": [
+        DEPLOY / "kubernetes/postgres.yaml",
+        *(path for path in MANIFESTS if path.parent.name == "trustee"),
+    ],
+}
 GUIDE = ROOT / "docs/deployment.md"
-ADDRESS = re.compile(r"([\w.-]+):(5432|7070|7071|9090)\b")
+ADDRESS = re.compile(r"([\w.-]+):(5432|7070|7071|7072|9090)\b")
 
 
 @dataclass
@@ -69,30 +77,32 @@ def compose():
     return found
 
 
-def resources(*kinds):
-    documents = (d for path in MANIFESTS for d in yaml.safe_load_all(path.read_text()))
+def resources(*kinds, paths=MANIFESTS):
+    documents = (d for path in paths for d in yaml.safe_load_all(path.read_text()))
     return {d["metadata"]["name"]: d for d in documents if d["kind"] in kinds}
 
 
-def workloads():
-    return resources("Deployment", "StatefulSet", "Job")
+def workloads(paths=MANIFESTS):
+    return resources("Deployment", "StatefulSet", "Job", paths=paths)
 
 
-def kubernetes():
-    """One container for each workload, and one for each index of an indexed Job."""
+def kubernetes(namespace):
+    """One container for each workload, each init container, and each index of an indexed Job."""
     found = {}
-    for name, workload in workloads().items():
+    for name, workload in workloads(NAMESPACES[namespace]).items():
+        pod = workload["spec"]["template"]["spec"]
+        [main] = pod["containers"]
+        for first in pod.get("initContainers", ()):
+            found[f"{name}-{first['name']}"] = _container(f"{name}-{first['name']}", pod, first)
         if workload["spec"].get("completionMode") == "Indexed":
             for index in range(workload["spec"]["completions"]):
-                found[f"{name}-{index}"] = _pod(f"{name}-{index}", workload, index)
+                found[f"{name}-{index}"] = _container(f"{name}-{index}", pod, main, index)
         else:
-            found[name] = _pod(name, workload, None)
+            found[name] = _container(name, pod, main)
     return found
 
 
-def _pod(name, workload, index):
-    pod = workload["spec"]["template"]["spec"]
-    [container] = pod["containers"]
+def _container(name, pod, container, index=None):
     variables, secret_variables = {}, {}
     for variable in container["env"]:
         source = variable.get("valueFrom", {})
@@ -116,7 +126,9 @@ def _pod(name, workload, index):
         [re.sub(r"\$\((\w+)\)", lambda match: variables[match[1]], word) for word in command],
         variables,
         {
-            mount["mountPath"]: sources.get(mount["name"], f"{name}-{mount['name']}")
+            mount["mountPath"]: sources.get(
+                mount["name"], f"{name.partition('-')[0]}-{mount['name']}"
+            )
             for mount in container["volumeMounts"]
         },
         container.get("readinessProbe", {}).get("exec", {}).get("command"),
@@ -124,7 +136,17 @@ def _pod(name, workload, index):
     )
 
 
-def kubernetes_certs_call():
-    """The arguments with which the guide makes the cluster's credentials."""
+def _in_guide(pattern):
     text = GUIDE.read_text().replace("\\\n", "")
-    return shlex.split(re.search(r"^fedab (certs .*--by-role.*)", text, re.MULTILINE)[1])
+    return [shlex.split(line) for line in re.findall(pattern, text, re.MULTILINE)]
+
+
+def kubernetes_certs_call(namespace):
+    """The arguments with which the guide makes a namespace's credentials."""
+    return dict(zip(NAMESPACES, _in_guide(r"^fedab (certs .*--by-role.*)"), strict=True))[namespace]
+
+
+def trustee_variables():
+    """What the guide sets on the aggregators, for them to reach the trustee."""
+    [words] = _in_guide(r"set env deployment/aggregator (.*)")
+    return dict(word.split("=") for word in words)

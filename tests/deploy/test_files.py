@@ -14,11 +14,18 @@ from fedab.main import app
 from tests.deploy import containers
 from tests.deploy.containers import ADDRESS, COMPOSE, DEPLOY, MANIFESTS, ROOT
 
-DEPLOYMENTS = {"compose": containers.compose(), "kubernetes": containers.kubernetes()}
+DEPLOYMENTS = {name: containers.kubernetes(name) for name in containers.NAMESPACES}
+DEPLOYMENTS["fedab"]["aggregator"].variables |= containers.trustee_variables()
+DEPLOYMENTS["compose"] = containers.compose()
 EVERY = {f"{kind}-{name}": c for kind, found in DEPLOYMENTS.items() for name, c in found.items()}
 FEDAB = {name: container for name, container in EVERY.items() if container.is_fedab}
-# Whose credentials a container may see, by the first word of its name.
-ROLES = {"fleet": "device", "experiment": "analyst"}
+# Whose credentials a container may see, if they are not those of its own name.
+ROLES = {
+    "aggregator": ["aggregator", "trustee-client"],
+    "experiment": ["analyst"],
+    "fleet": ["device"],
+    "trustee-key": ["trustee"],
+}
 
 
 def validate(program, install, *arguments):
@@ -69,37 +76,68 @@ def test_every_command_flag_and_variable_exists(container):
 
 @pytest.mark.parametrize("container", EVERY.values(), ids=EVERY)
 def test_a_container_gets_only_its_own_roles_credentials(container):
-    kind = container.name.partition("-")[0]
+    kind = re.sub(r"-\d$", "", container.name)
     mounted = [s for s in container.mounts.values() if re.search("^secret/|-credentials$", s)]
-    role = ROLES.get(kind, kind)
-    if kind != "credentials":
-        assert mounted in ([f"{role}-credentials"], [f"secret/fedab-{role}"])
+    roles = ROLES.get(kind, [kind])
+    if not kind.endswith("credentials"):
+        assert [re.sub("^secret/fedab-|-credentials$", "", source) for source in mounted] == roles
+    if "trustee-key" in container.mounts.values():
+        assert roles == ["trustee"]
+    folders = tuple(f"{folder}/" for folder in container.mounts)
     for name, value in container.variables.items():
         if re.search("TOKEN|KEY|PASSWORD", name):
-            assert value.lstrip("@").startswith(f"/etc/fedab/{role}/"), "a secret in the file"
+            assert value.lstrip("@").startswith(folders), "a secret in the file"
         assert not re.search(r"://[^/@]*:[^/@]*@", value), "a password in an address"
 
 
-@pytest.mark.parametrize("kind", DEPLOYMENTS)
-def test_each_certificate_names_its_own_daemons_hosts_and_no_others(kind, tmp_path):
-    found = DEPLOYMENTS[kind]
+def certified(call, folder):
+    command, _, *options = call
+    assert CliRunner().invoke(app, [command, str(folder), *options]).exit_code == 0
+    found = {}
+    for role in folder.iterdir():
+        if (pem := role / f"{role.name}.pem").exists():
+            extensions = x509.load_pem_x509_certificate(pem.read_bytes()).extensions
+            names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+            found[role.name] = set(names.get_values_for_type(x509.DNSName))
+    return found
+
+
+@pytest.mark.parametrize("kind", ["compose", "kubernetes"])
+def test_the_certificates_name_exactly_the_hosts_that_are_dialled(kind, tmp_path):
     if kind == "compose":
-        [[command, _, *options]] = found["credentials"].fedab_calls
+        found = list(DEPLOYMENTS[kind].values())
+        calls = [c.fedab_calls[0] for c in found if c.name.endswith("credentials")]
+        hosts = set(DEPLOYMENTS[kind])
     else:
-        command, _, *options = containers.kubernetes_certs_call()
-    assert CliRunner().invoke(app, [command, str(tmp_path), *options]).exit_code == 0
-    dialled = {m[1] for c in found.values() for text in c.texts for m in ADDRESS.finditer(text)}
-    dialled -= {"0.0.0.0", "localhost"}
-    assert dialled <= set(found if kind == "compose" else containers.resources("Service"))
-    for daemon in ("aggregator", "estimator", "postgres"):
-        pem = (tmp_path / daemon / f"{daemon}.pem").read_bytes()
-        extensions = x509.load_pem_x509_certificate(pem).extensions
-        names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-        own = {host for host in dialled if host.startswith(daemon)}
-        assert own and set(names.get_values_for_type(x509.DNSName)) == {"localhost", *own}
-    for container in found.values():
+        found = [c for name in containers.NAMESPACES for c in DEPLOYMENTS[name].values()]
+        calls = list(map(containers.kubernetes_certs_call, containers.NAMESPACES))
+        hosts = {*containers.resources("Service"), "trustee.fedab-trustee"}
+    dialled = {m.groups() for c in found for text in c.texts for m in ADDRESS.finditer(text)}
+    dialled = {(host, port) for host, port in dialled if host not in ("0.0.0.0", "localhost")}
+    assert {host for host, _ in dialled} <= hosts
+    ports = {"aggregator": "7070", "estimator": "7071", "trustee": "7072", "postgres": "5432"}
+    assert dialled == {
+        (host, ports[daemon])
+        for number, call in enumerate(calls)
+        for daemon, names in certified(call, tmp_path / str(number)).items()
+        for host in names - {"localhost"}
+    }
+    for container in found:
         if database := container.variables.get("FEDAB_DATABASE"):
             assert "sslmode=verify-full" in database
+
+
+@pytest.mark.parametrize("container", FEDAB.values(), ids=FEDAB)
+def test_a_probe_expects_the_daemons_own_certificate_whatever_it_names(container):
+    own = container.variables.get("FEDAB_TLS_CERT")
+    assert (container.probe or [])[-2:] == (["--expect-cert", own] if own else [])
+
+
+def test_only_the_trustee_shares_a_network_with_its_database():
+    services = containers.compose_services()
+    [network] = services["trustee-postgres"]["networks"]
+    members = {name for name, service in services.items() if network in service.get("networks", ())}
+    assert members == {"trustee-postgres", "trustee-key", "trustee"}
 
 
 def test_nothing_runs_as_root_and_no_image_names_a_registry():
@@ -130,5 +168,5 @@ def test_services_find_their_pods_and_all_shards_run_at_once():
         ports = {port["containerPort"] for port in pod["spec"]["containers"][0]["ports"]}
         assert {port["port"] for port in service["spec"]["ports"]} <= ports
     count = workloads["fleet"]["spec"]["parallelism"]
-    shards = [w for c in DEPLOYMENTS["kubernetes"].values() for w in c.command if "--shard" in w]
+    shards = [w for c in DEPLOYMENTS["fedab"].values() for w in c.command if "--shard" in w]
     assert shards == [f"--shard={index}/{count}" for index in range(count)]

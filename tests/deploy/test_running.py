@@ -2,6 +2,7 @@
 
 import json
 import signal
+from contextlib import closing
 from graphlib import TopologicalSorter
 
 import psycopg
@@ -9,6 +10,8 @@ import pytest
 
 from fedab.analyst import Analyst
 from fedab_common.errors import Unavailable
+from fedab_common.wire import trustee_rpcs
+from fedab_common.wire.connection import Connection
 from tests.chaos.processes import PATIENCE, Process
 from tests.deploy import containers
 from tests.deploy.local import Host
@@ -88,18 +91,27 @@ def test_compose_prints_a_result_over_tls_and_a_second_up_adds_another(host):
     services, credentials = containers.compose(), host.volumes / "analyst-credentials"
     running = up(host, services)
     check_results(host, "aggregator-1", credentials, running, 1)
-    daemons = [("aggregator-1", 7070), ("aggregator-2", 7070), ("estimator", 7071)]
+    daemons = [
+        ("aggregator-1", 7070),
+        ("aggregator-2", 7070),
+        ("estimator", 7071),
+        ("trustee", 7072),
+    ]
     check_no_link_is_plain(host, daemons, running)
+    key = (host.volumes / "trustee-public/trustee.hex").read_text()
+    assert key.strip() in (host.volumes / "experiment/spec.toml").read_text()
     stop(services, running)
 
     running = up(host, services)
     assert "Nothing was changed" in running["credentials"].output
+    assert (host.volumes / "trustee-public/trustee.hex").read_text() == key
     check_results(host, "aggregator-2", credentials, running, 2)
     stop(services, running)
 
 
-def test_the_manifests_print_a_result_from_a_sharded_fleet(host, tmp_path):
-    command, _, *options = containers.kubernetes_certs_call()
+def fill_namespace(host, namespace, tmp_path):
+    """Makes its Secrets and ConfigMaps, and gives its containers."""
+    command, _, *options = containers.kubernetes_certs_call(namespace)
     assert Process.python("fedab", [command, tmp_path, *options], {}).wait() == 0
     for role in tmp_path.iterdir():
         secret = host.volumes / f"secret/fedab-{role.name}"
@@ -111,8 +123,28 @@ def test_the_manifests_print_a_result_from_a_sharded_fleet(host, tmp_path):
         (folder := host.volumes / f"configmap/{name}").mkdir(parents=True)
         for key, text in config["data"].items():
             (folder / key).write_text(text)
+    return containers.kubernetes(namespace)
 
-    pods, running = containers.kubernetes(), {}
+
+def test_the_trustees_manifests_make_a_key_and_serve_it(host, tmp_path):
+    pods = fill_namespace(host, "fedab-trustee", tmp_path)
+    running = {"postgres": host.start(pods["postgres"])}
+    host.await_healthy(pods["postgres"], running["postgres"])
+    assert (first := host.start(pods["trustee-key"])).wait() == 0, first.output
+    running["trustee"] = host.start(pods["trustee"])
+    host.await_healthy(pods["trustee"], running["trustee"])
+    handed = tmp_path / "trustee-client"
+    link = Connection(f"127.0.0.1:{host.ports['trustee', 7072]}", ca=handed / "ca.pem")
+    with closing(link):
+        token = (handed / "trustee.token").read_text().strip()
+        reply = link.call(trustee_rpcs.GET_KEY, trustee_rpcs.GET_KEY.request(), token)
+    assert reply.public_key.hex() == first.output.strip()
+    check_no_link_is_plain(host, [("trustee", 7072)], running)
+    stop(pods, running)
+
+
+def test_the_manifests_print_a_result_from_a_sharded_fleet(host, tmp_path):
+    pods, running = fill_namespace(host, "fedab", tmp_path), {}
     # A cluster has no order, and restarts an aggregator until the database is there.
     for name in ("postgres", "estimator", "aggregator"):
         running[name] = host.start(pods[name])
