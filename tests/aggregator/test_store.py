@@ -10,9 +10,9 @@ from sqlalchemy import text
 
 from fedab_common.errors import InvalidInput, Unavailable
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server.aggregator.store import experiments, schema
+from fedab_server.aggregator.store import experiments, schema, waves
 from fedab_server.aggregator.store.mail import FOR_DEVICES
-from fedab_server.aggregator.waves import life
+from fedab_server.aggregator.waves import deadlines
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
 from tests.support.system import running
@@ -74,7 +74,7 @@ def test_postgresqls_own_defaults_cannot_weaken_a_write(shared_postgres):
                 assert connection.scalar(text("SHOW synchronous_commit")) == "on"
 
 
-async def test_a_backup_that_holds_a_read_open_does_not_stop_a_collection(system):
+async def test_a_backup_that_holds_a_read_open_does_not_stop_a_wave(system):
     devices = await system.populate(4)
     with closing(Database(system.database)) as backup, backup.read() as connection:
         connection.scalar(text("SELECT count(*) FROM devices"))
@@ -103,20 +103,17 @@ async def test_only_witnessed_time_counts_against_a_deadline(any_database, datab
 
     def left_after(down, witnessed):
         with database.write() as connection:
-            collection = experiments.get(connection, "test").collection
-            life.update(
-                connection,
-                collection,
-                seconds_left=100,
-                counted_until=collection.counted_until - down,
+            wave = experiments.get(connection, "test").wave
+            waves.update(
+                connection, wave, seconds_left=100, counted_until=wave.counted_until - down
             )
-            life.count_time(connection, "test", witnessed)
-            return experiments.get(connection, "test").collection.seconds_left
+            deadlines.tick(connection, "test", witnessed)
+            return experiments.get(connection, "test").wave.seconds_left
 
     assert left_after(down=86_400, witnessed=0.5) == 99.5
 
 
-async def test_two_replicas_serve_one_collection(any_database, drawn):
+async def test_two_replicas_serve_one_wave(any_database, drawn):
     async with running(any_database) as one, running(any_database) as two:
         devices = await one.populate(10)
         two.tap.calls = one.tap.calls

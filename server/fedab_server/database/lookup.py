@@ -15,8 +15,8 @@ class Lookup:
         rows = select(key, *(table.c[name] for name in columns)).where(
             *(column == bindparam(column.name) for column in shared)
         )
-        # A collection's rows are newer than PostgreSQL's statistics. Given IN, it expects about
-        # one of them, and so reads them all to filter them: quadratic over a collection.
+        # A wave's rows are newer than PostgreSQL's statistics. Given IN, it expects about
+        # one of them, and so reads them all to filter them: quadratic over a wave.
         wanted = func.unnest(cast(bindparam("keys"), ARRAY(key.type))).table_valued("wanted")
         wanted = wanted.render_derived()
         probe = rows.where(key == wanted.c.wanted).limit(1).lateral()

@@ -8,7 +8,7 @@ from fedab_common import credentials
 from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
 
 WINDOW_SECONDS = 10
-DEVICE_CALLS = 500  # in one window; a whole collection takes eight
+DEVICE_CALLS = 500  # in one window; a whole wave takes fewer than ten
 
 
 class Secret:

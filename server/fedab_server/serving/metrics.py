@@ -46,7 +46,7 @@ class _Reading(Collector):
 
 
 STORE_UP = _Reading("fedab_store_up", "1 while the database takes writes.")
-COLLECTING = _Reading("fedab_collections_running", "Waves that have not ended.")
+_RUNNING = _Reading("fedab_collections_running", "Waves that have not ended.")
 _STEP = ("experiment", "step")
 _ANSWERED = _Reading("fedab_step_answered", "Devices that have answered the step.", *_STEP)
 _EXPECTED = _Reading("fedab_step_expected", "Devices that the step waits for.", *_STEP)
@@ -56,7 +56,7 @@ _SECONDS_LEFT = _Reading("fedab_step_seconds_left", "Until the step's deadline."
 def show_waves(running: Iterable[Progress]) -> None:
     """Takes all running waves, so that the series of any other disappear."""
     waves: dict[tuple[int, ...], Progress] = {(w.experiment, w.step): w for w in running}
-    COLLECTING.set(len(waves))
+    _RUNNING.set(len(waves))
     _ANSWERED.replace({key: wave.answered for key, wave in waves.items()})
     _EXPECTED.replace({key: wave.expected for key, wave in waves.items()})
     _SECONDS_LEFT.replace(
