@@ -119,3 +119,9 @@ def test_mark_of_several_arms_is_pointed_out_even_if_the_spec_lists_it(read):
     content = "arm,x\na,1\nb,1\nb,0\n$multiple,1\n"
     assert "'$multiple': that is no arm" in read(content).warnings[0]
     assert "not a randomized arm" in read(content, spec(("a", "b", "$multiple"))).caveats[0]
+
+
+def test_column_is_found_when_its_name_is_written_as_words(read):
+    experiment = spec(columns=("load_ms",))
+    assert read("arm,Load MS\na,1\n", experiment).values["load_ms"].tolist() == [1]
+    assert read("arm,load ms,LOAD_MS\na,1,2\n", experiment).values["load_ms"].tolist() == [2]

@@ -78,6 +78,8 @@ def test_name_that_depends_on_the_code_page_is_refused(load, name, codec):
         ("[[metrics]]", "[metrics]", "line 13: .*double brackets"),
         ("delta = 1e-6", "delta = 1e-6\ndelta = 1e-7", "line 8: .*only once"),
         ("delta = 1e-6", "delta = 1e-6\nacountant = 'tight'", "line 8: .*'accountant'"),
+        ("[-5, 5]", "[-5, 5]\n[[segments]]\nname = 's'\nvalues = []", r"line 18: .*values"),
+        (TEXT, f"```toml\n{TEXT}```", "line 1: .*backticks"),
         (TEXT, "", "is empty"),
     ],
 )

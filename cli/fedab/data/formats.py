@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 
 from fedab.data import delimited, frames, textfile
-from fedab.data.names import fold
+from fedab.data.names import heading
 from fedab.data.table import Blocks, ReadOptions, Table, Wanted
 from fedab_common.errors import InvalidInput
 
@@ -47,7 +47,7 @@ class Sources:
                 for table in blocks():
                     columns = {}
                     for column, cells in table.columns.items():
-                        first = spellings.setdefault(fold(column), column)
+                        first = spellings.setdefault(heading(column), column)
                         columns[column if first in table.columns else first] = cells
                     rows += len(table.positions)
                     yield replace(table, columns=columns)

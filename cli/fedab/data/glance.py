@@ -9,7 +9,7 @@ from fedab.data import labels, shapes
 from fedab.data.formats import Sources
 from fedab.data.ids import are_blank
 from fedab.data.labels import BLANK, OTHER
-from fedab.data.names import count, fold, listing
+from fedab.data.names import count, heading, listing
 from fedab.data.numbers import Numbers
 from fedab.data.table import Table
 from fedab.data.watch import Watch
@@ -105,7 +105,7 @@ class Glance:
             key, kind = labels.keys_of(label)[1], labels.kind_of(label)
             # "None" is a usual name for a control arm.
             is_arm = key == "none" or kind == OTHER
-            if is_arm and key not in _SUMMARY_ROWS and fold(label) != fold(self._arm_column):
+            if is_arm and key not in _SUMMARY_ROWS and heading(label) != heading(self._arm_column):
                 self._spellings.setdefault(key, Counter())[label] += size
                 kind = list(self._spellings).index(key)
                 if kind == limits.MAX_ARMS:

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Sequence
 
 from fedab.data import shapes
-from fedab.data.names import as_text, fold, listing, quote
+from fedab.data.names import as_text, fold, heading, listing, quote
 from fedab.data.table import Wanted
 from fedab_common.errors import InvalidInput
 
@@ -13,8 +13,8 @@ SEARCHED_ROWS = 200
 
 def likeness(row: Iterable[object], wanted: Wanted) -> tuple[int, int]:
     """Ranks candidates for the header: by wanted names held, then by cells filled."""
-    names = [fold(text) for cell in row if (text := as_text(cell))]
-    return sum(fold(column) in names for column in wanted.columns), len(names)
+    names = [heading(text) for cell in row if (text := as_text(cell))]
+    return sum(heading(column) in names for column in wanted.columns), len(names)
 
 
 def is_header(row: Iterable[object], wanted: Wanted) -> bool:
@@ -35,9 +35,9 @@ def locate(header: Iterable[object], wanted: Wanted, where: str) -> dict[str, in
 
 
 def _index(column: str, names: Sequence[str], where: str) -> int:
-    found = [index for index, name in enumerate(names) if name == column] or [
-        index for index, name in enumerate(names) if fold(name) == fold(column)
-    ]
+    for form in (str, fold, heading):
+        if found := [index for index, name in enumerate(names) if form(name) == form(column)]:
+            break
     if len(found) == 1:
         return found[0]
     if found:

@@ -1,7 +1,8 @@
 """Numbers the people of a log by their ids, in about twenty bytes a person."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +34,7 @@ class Ids:
     def number(self, column: Sequence[object]) -> Ints:
         """Each cell's person, or NOBODY for a blank."""
         # An export with blanks among its ids writes 1001 as 1001.0.
-        texts = [as_text(cell).removesuffix(".0") for cell in column]
+        texts = [text.removesuffix(".0") for text in _texts(column)]
         hashes = np.fromiter(map(hash, texts), np.int64, len(texts))
         named = ~are_blank(texts)
         distinct, first, inverse = np.unique(hashes[named], return_index=True, return_inverse=True)
@@ -74,6 +75,11 @@ class Ids:
             pending = pending[(held != NOBODY) & (self._hashes[held] != hashes[pending])]
             slots[pending] = (slots[pending] + 1) & last
         return slots
+
+
+def _texts(column: Sequence[Any]) -> Iterator[str]:
+    plain = set(map(type, column)) == {str} and "".join(column).isascii()
+    return map(str.strip if plain else as_text, column)
 
 
 def are_blank(texts: Sequence[str]) -> NDArray[np.bool_]:

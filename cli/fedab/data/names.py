@@ -1,5 +1,6 @@
 """Compares and quotes names that people typed."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -14,6 +15,11 @@ def trim(text: str) -> str:
 def fold(text: str) -> str:
     """The same for names that differ only in letter case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", trim(text)).casefold().split())
+
+
+def heading(text: str) -> str:
+    """As `fold`, and also the same for user_id and "User ID", as exports spell a column."""
+    return re.sub(r"(?<=[^\W_])_(?=[^\W_])", " ", fold(text))
 
 
 def as_text(cell: object) -> str:

@@ -9,7 +9,7 @@ from fedab.data import ids, labels
 from fedab.data.formats import Sources
 from fedab.data.ids import NOBODY, Ids, Ints
 from fedab.data.labels import BLANK, OTHER, Labels
-from fedab.data.names import as_text, fold, quote
+from fedab.data.names import as_text, heading, quote
 from fedab.data.numbers import Floats, Numbers
 from fedab.data.people import Combined, People
 from fedab.data.table import Table, Wanted
@@ -29,7 +29,7 @@ class Layout:
     segments: tuple[Segment, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.id_column and fold(self.id_column) == fold(self.arm_column or ""):
+        if self.id_column and heading(self.id_column) == heading(self.arm_column or ""):
             raise InvalidInput("--id-column names the arm's column. Name the one of people's ids.")
 
     @property
@@ -109,11 +109,11 @@ class Rollup:
         """Exports pasted one below the other must agree on the order of their columns."""
         column, rows = self.arms.column, np.flatnonzero(arms == OTHER).tolist()
         texts = labels.texts_of(table.cells(column, rows)) if rows else []
-        heads = {text for text in set(texts) if fold(text) == fold(column)}
+        heads = {text for text in set(texts) if heading(text) == heading(column)}
         found = [row for row, text in zip(rows, texts, strict=True) if text in heads]
         for row in found:
             for name in self.layout.wanted.columns:
-                if fold(text := as_text(table.columns[name][row])) != fold(name):
+                if heading(text := as_text(table.columns[name][row])) != heading(name):
                     raise InvalidInput(
                         f"{table.place(row, name)}: a second header has {quote(text)} here. "
                         "Give each table as a file of its own, with one --data for each."

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from os import PathLike
@@ -18,6 +19,7 @@ _ODD_SPACES = dict.fromkeys(map(ord, "\xa0\u2002\u2003\u2007\u2009\u200b\u202f\u
 
 # Slips on a line that TOML rejects, most specific first.
 _REMEDIES = (
+    (r"^```", "Remove the lines of backticks that came with the pasted text."),
     (r"[“”„‘’«»]", 'Replace the curly quotes with straight ones (").'),
     (r"[−–—]\s*\d", "Write the minus sign as a plain hyphen (-)."),
     (r"=\s*-?\d+,\d", "Write numbers with a decimal point and no thousands separator."),
@@ -27,6 +29,7 @@ _REMEDIES = (
     (r"^\s*(//|;)", "Start a comment with #."),
     (r"^\s*\w+\s*:", "Write key = value, with an equals sign."),
     (r"^\s*\[metrics\]", "Start each metric with [[metrics]], in double brackets."),
+    (r"^\s*\[segments\]", "Start each segment with [[segments]], in double brackets."),
     (r'"[^"]*\\', "Double the backslash, or put the text in single quotes."),
     (r"=\s*\[?\s*[^\W\d]", 'Put text in quotes, as in name = "checkout".'),
 )
@@ -109,7 +112,7 @@ def _parse_toml(text: str, name: str) -> dict[str, Any]:
     line = lines[number - 1].strip()
     code = _STRING_OR_COMMENT.sub(lambda t: "" if t[0].startswith("#") else t[0], line)
     remedy = next((remedy for slip, remedy in _REMEDIES if re.search(slip, code)), None)
-    if cause.startswith("Cannot") and not code.startswith("[metrics]"):
+    if cause.startswith("Cannot") and not code.startswith(("[metrics]", "[segments]")):
         remedy = "Set each key and table only once."
     elif cause.startswith(("Unclosed", "Unterminated", "Illegal character '\\n'")):
         remedy = remedy or "Close the quote or bracket that opens on or before this line."
@@ -132,13 +135,12 @@ def _line_of_first_problem(message: str, text: str) -> int | None:
 
 def _key_paths(text: str) -> Iterator[tuple[str, int]]:
     """Each table and key with its line, spelled as in errors: metrics[2].bounds."""
-    table, metrics = "", 0
+    table, seen = "", Counter[str]()
     for number, line in enumerate(text.split("\n"), 1):
-        if header := re.match(r"\s*(\[\[?)\s*([\w.-]+)\s*\]\]?\s*(#|$)", line):
-            metrics += header[1] == "[[" and header[2] == "metrics"
-            table = re.sub(
-                r"^metrics\b", f"metrics[{metrics}]" if metrics else "metrics", header[2]
-            )
+        if header := re.match(r"\s*(\[\[?)\s*([\w-]+)([\w.-]*)\s*\]\]?\s*(#|$)", line):
+            top, inner = header[2], header[3]
+            seen[top] += header[1] == "[[" and not inner
+            table = f"{top}[{seen[top]}]{inner}" if seen[top] else top + inner
             yield table, number
         elif key := re.match(r"\s*([\w.-]+)\s*=", line):
             yield f"{table}.{key[1]}".lstrip("."), number

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fedab_common.errors import InvalidInput
 
-BLOCK_ROWS = 50_000
+BLOCK_ROWS = 10_000
 
 
 @dataclass(frozen=True, slots=True)
