@@ -42,6 +42,7 @@ for command in (
     trustee.trustee,
     trustee.trustee_key,
     daemons.health,
+    dashboard.dashboard,
     fleet.fleet,
     certs.certs,
 ):
