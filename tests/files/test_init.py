@@ -177,3 +177,10 @@ def test_a_table_of_another_shape_gets_advice_that_fits(run, content, message):
     Path("data.csv").write_text(content)
     with pytest.raises(InvalidInput, match=message):
         run(*FROM_DATA)
+
+
+def test_one_value_column_for_several_kinds_of_event_is_pointed_out(run):
+    rows = "1,a,buy,20,2024\n1,a,load,350,2024\n2,b,buy,5,2024\n"
+    Path("data.csv").write_text("user_id,group,event,value,year\n" + rows)
+    assert "Give each metric a column of its own" in run(*FROM_DATA)
+    assert load_spec(SPEC).columns == ("value",)

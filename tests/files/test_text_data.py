@@ -55,6 +55,11 @@ def test_code_page_is_the_one_in_which_the_arms_appear(read, arms, codec):
     assert read(content, spec(arms)).arms.tolist() == [1, 0]
 
 
+@pytest.mark.parametrize("codec", ["utf-16-le", "utf-16-be", "utf-32-le"])
+def test_encoding_option_needs_no_byte_order(read, codec):
+    assert read(CLEAN.encode(codec), SPEC, encoding=codec[:6]).arms.tolist() == [0, 1, 0]
+
+
 def test_encoding_option_reads_a_code_page_that_is_not_tried(read):
     content, experiment = "arm,x\nда,1\nнет,2\n".encode("iso8859-5"), spec(("да", "нет"))
     with pytest.raises(InvalidInput, match="--encoding"):

@@ -60,7 +60,9 @@ def _why_no_metric(column: Column, taken: int) -> str | None:
     totals = column.total[~np.isnan(column.total)]
     if len(totals) > 10 and (np.diff(totals) == 1).all():
         return "an identifier"
-    if _has_one_value(column) and len(totals) == len(column.total) and not np.ptp(totals):
+    # A 1 in every row of a log counts each person's rows.
+    counts = np.ptp(totals) and np.nanmax(column.highest) == 1
+    if _has_one_value(column) and len(totals) == len(column.total) and not counts:
         return "constant"
     return "too many metrics" if taken == limits.MAX_METRICS else None
 
@@ -115,7 +117,7 @@ def segment(survey: Survey) -> tuple[str, list[str]] | None:
     usable = {
         name: [text for text in texts if labels.kind_of(text) != labels.BLANK and text != OTHER]
         for name, texts in survey.categories.items()
-        if survey.skipped[name] == "not numbers"
+        if survey.skipped[name] == "not numbers" and not shapes.is_event(name)
     }
     several = [(name, texts) for name, texts in usable.items() if len(texts) > 1]
     return min(several, key=lambda found: len(found[1]), default=None)

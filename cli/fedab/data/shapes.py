@@ -61,6 +61,10 @@ def is_measurement(name: str) -> bool:
     return bool(_MEASUREMENT.fullmatch(_words(name)))
 
 
+def is_event(name: str) -> bool:
+    return bool(_EVENT.fullmatch(_words(name)))
+
+
 def is_time(name: str) -> bool:
     return bool(_TIME.fullmatch(_words(name)))
 
@@ -75,7 +79,7 @@ def advice(names: Iterable[str]) -> str:
     ranks = {name: rank for name in names if (rank := id_rank(name)) is not None}
     if heads := None if ranks else next(filter(is_head_count, names), None):
         return f"With {quote(heads)}, this looks like a summary table. {SUMMARY_ADVICE}"
-    if event := next((name for name in names if _EVENT.fullmatch(_words(name))), None):
+    if event := next(filter(is_event, names), None):
         person = quote(min(ranks, key=ranks.__getitem__)) if ranks else "COL"
         return (
             f"With {quote(event)}, this looks like an event log. Give each metric a column of its "

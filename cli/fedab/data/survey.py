@@ -63,6 +63,11 @@ def survey(source: object, arm_column: str, columns: Sequence[str], options: Rea
             f"{shapes.SUMMARY_ADVICE}"
         )
     warnings += [*rollup.warnings, *(note.warning for note in account.of_rows(rollup, arms))]
+    advice = shapes.advice(glance.everywhere)
+    if any(
+        shapes.is_event(name) and len(glance.texts.get(name, ())) != 1 for name in glance.skipped
+    ):
+        warnings.append(f"A column that several kinds of event fill is combined as one. {advice}")
     combined, found, skipped = rollup.people.take(arms >= 0), {}, glance.skipped
     for name in names:
         lowest, highest, total = (combined[name, how] for how in ways)
@@ -83,5 +88,5 @@ def survey(source: object, arm_column: str, columns: Sequence[str], options: Rea
         {name: sorted(texts) for name, texts in glance.texts.items() if name in skipped},
         id_column,
         tuple(dict.fromkeys(warnings)),
-        shapes.advice(glance.everywhere),
+        advice,
     )

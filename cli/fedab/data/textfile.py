@@ -60,6 +60,8 @@ def find_encoding(opener: Opener, given: str | None) -> str | None:
     with opener() as stream:
         data = stream.read(4096)
         marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), given)
+        if wide := re.fullmatch(r"(?i)utf[-_ ]?(16|32)", marked or ""):  # with no byte order named
+            return f"utf-{wide[1]}-{'be' if data.startswith(bytes(1)) else 'le'}"
         if codec := marked or _unmarked_utf16(data):
             return codec
         decoder = codecs.getincrementaldecoder("utf-8")()
