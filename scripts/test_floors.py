@@ -11,10 +11,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = ROOT / ".venv-floors"
-TOOLS = ["httpx", "hypothesis", "mpmath", "psutil"]
+TOOLS = ["httpx", "hypothesis", "mpmath", "pandas", "polars", "psutil"]
 TOOLS += ["pytest", "pytest-asyncio", "pytest-timeout", "pytest-xdist"]
 # Between them they use every dependency, through the daemons, the SDK and the commands.
-FOLDERS = ["aggregator", "commands", "device", "prio", "secagg", "serving", "trustee"]
+FOLDERS = ["aggregator", "commands", "device", "files", "prio", "secagg", "serving", "trustee"]
 DEFAULT = ["--numprocesses=2", "-m", "not chaos", *(f"tests/{folder}" for folder in FOLDERS)]
 
 

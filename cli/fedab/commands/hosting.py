@@ -113,7 +113,7 @@ def until_stopped(
             when_parent_lets_go(request_stop)
         async with service as serving:
             gc.freeze()  # what is loaded by now stays, and need not be swept again
-            gc.set_threshold(50_000, 20, 20)  # nor need thousands of held calls, all the time
+            gc.set_threshold(20_000, 5, 5)  # nor need thousands of held calls, all the time
             print(f"fedab {name} is listening on {serving.address}", flush=True)
             if url := getattr(serving, "http", None):
                 print(f"fedab {name} answers browsers at {url}", flush=True)

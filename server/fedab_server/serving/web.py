@@ -135,7 +135,7 @@ async def serve_web(app: App, listener: "Listener", grace: float = 1.0) -> Async
 async def respond(
     send: Send, status: int, headers: list[tuple[bytes, bytes]], body: bytes = b""
 ) -> None:
-    if status != 204:
+    if status not in (204, 304):
         headers = [*headers, (b"content-length", b"%d" % len(body))]
     await send({"type": "http.response.start", "status": status, "headers": headers})
     await send({"type": "http.response.body", "body": body})
