@@ -10,6 +10,7 @@ import typer
 from fedab.commands import (
     certs,
     daemons,
+    dashboard,
     device,
     experiment,
     fleet,
