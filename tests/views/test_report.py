@@ -1,9 +1,13 @@
+import numpy as np
 import pytest
 from markupsafe import Markup
 
+from fedab.views.histogram import Histogram
 from fedab.views.report import render, write_report
 from fedab.views.result import result_html
+from fedab_common.encoding.histogram import edges
 from fedab_common.errors import InvalidInput
+from fedab_common.result import Distribution
 from tests.views import browser
 from tests.views.results import changed, decided, effect, hostile, in_waves, masked, result, varied
 
@@ -211,13 +215,22 @@ def test_segments_have_sizes_intervals_and_their_test(seen):
         assert words in page["text"]
 
 
-def test_quantile_is_marked_in_its_own_bucket_and_the_clipped_share_is_given(seen):
+def test_quantile_is_marked_where_its_share_ends_and_the_clipped_share_is_given(seen):
     page, load = seen["decided", 360], decided().effects[-1]
-    edges = load.distribution.edges
-    bucket = int(page["quantiles"][-1] * (len(edges) - 1))
-    assert edges[bucket] <= load.arm_mean <= edges[bucket + 1]
+    bars = Histogram(load.distribution).arm
+    marked = int(page["quantiles"][-1] * len(bars))
+    assert sum(bars[:marked]) <= 0.95 <= sum(bars[: marked + 1])
     assert "At or above 10,000: about 1.2% in current and 1.9% in wallet" in page["text"]
     assert "At or below 0: about 0.0% in current" in page["text"]
+
+
+@pytest.mark.parametrize("bounds", [(0, 10_000), (-500, 10_000), (-10_000, -3)])
+def test_jumps_in_the_buckets_widths_make_no_false_peaks(bounds):
+    cuts = edges(bounds)
+    even = np.diff(cuts) / (bounds[1] - bounds[0])
+    bars = Histogram(Distribution(edges=cuts, control=even, arm=even)).arm[1:-1]
+    assert sum(bars) == pytest.approx(1)
+    assert not any(a < b > c for a, b, c in zip(bars, bars[1:], bars[2:], strict=False))
 
 
 def test_notebook_fragment_has_the_figures_and_escapes_names():

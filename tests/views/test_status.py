@@ -46,8 +46,9 @@ def test_status_shows_declines_missing_shares_lost_waves_and_warnings():
 
 
 def test_reason_is_given_once():
-    shown = status(ended=("aborted",), state="aborted", reason="Too many dropped out.")
+    shown = status(ended=("aborted",), state="aborted", reason="Too many dropped out. Retry.")
     assert status_text(shown).count("Too many dropped out.") == 1
+    assert status_text(shown).endswith("Wave 1 was aborted. Too many dropped out. Retry.")
     assert "Too many dropped out." in status_text(changed(shown, waves=()))
 
 

@@ -33,8 +33,8 @@ MODES = {
         "Each device added noise to its outcome and masked it twice before sending: with its "
         "neighbours, and with the trustee, which added the full noise again. The aggregator could "
         "unmask only each arm’s noisy total.",
-        "The trustee follows the protocol and keeps its key and noise to itself, and devices have "
-        "its true key. Then the aggregator may cheat, and any number of devices collude.",
+        "The trustee follows the protocol and keeps its key and noise to itself, and devices pin "
+        "its key. Then the aggregator may cheat, and any number of devices collude.",
         ("An aggregator that cheats with the trustee’s help.", _LIARS),
     ),
     "trustee": Mode(
@@ -42,8 +42,8 @@ MODES = {
         "Each device split its outcome into two shares that mean nothing apart, one for the "
         "aggregator and one for the trustee. Each server added the full noise to its share of each "
         "arm’s total.",
-        "The aggregator and the trustee do not pool what they see, and devices have the trustee’s "
-        "true key. Either server may cheat, if the other follows the protocol.",
+        "The aggregator and the trustee do not pool what they see, and devices pin the trustee’s "
+        "key. Either server may cheat, if the other follows the protocol.",
         (
             "The two servers working together. They could then read every outcome.",
             "A server that falsifies the result, or one person posing as many devices.",

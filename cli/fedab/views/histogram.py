@@ -1,47 +1,63 @@
 """The picture of a quantile metric's two distributions.
 
-Buckets widen along a long tail, and are all drawn equally wide, so that a height is a share.
+Buckets widen in jumps, which would show as peaks that the data lack. So their shares are dealt
+into fewer bars that widen smoothly: linear near zero, and logarithmic along a tail.
 """
 
-from bisect import bisect_left
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+import numpy as np
 
 from fedab.views import axis
 from fedab.views.sentence import Sentence
 from fedab.views.terminal import number
 from fedab_common.result import Distribution
 
-_TICKS = 5
+_INNER = 32  # bars; each bound has one more
+_LINEAR = 10  # the scale is about linear over this many of the narrowest buckets
 
 
-@dataclass(frozen=True, slots=True)
 class Histogram:
-    shares: Distribution
+    def __init__(self, shares: Distribution) -> None:
+        self._edges = shares.edges[1:-1]
+        self._low, self._high = shares.edges[0], shares.edges[-1]
+        self._origin = min(max(0.0, self._low), self._high)
+        self._knee = _LINEAR * float(np.diff(self._edges).min())
+        self._start, self._end = self._squeezed(self._low), self._squeezed(self._high)
+        self.control, self.arm = self._bars(shares.control), self._bars(shares.arm)
 
-    def outline(self, shares: Sequence[float]) -> str:
-        """An SVG path in a box one unit a bucket wide and 100 high. Noise below 0 is not drawn."""
-        top = max(*self.shares.control, *self.shares.arm, 1e-9)
-        steps = (f"V{100 - 100 * max(share, 0) / top:.1f}h1" for share in shares)
-        return f"M0 100{''.join(steps)}V100"
+    def outline(self, bars: Sequence[float]) -> str:
+        """An SVG path in a box that is 100 high, and one unit wide for each bar."""
+        top = max(*self.control, *self.arm, 1e-9)
+        return f"M0 100{''.join(f'V{100 - 100 * bar / top:.1f}h1' for bar in bars)}V100"
 
     def at(self, x: float) -> str:
-        """In percent of the width. A value at a bound stands in the middle of that bucket."""
-        edges = self.shares.edges
-        buckets = len(edges) - 1
-        if x <= edges[0] or x >= edges[-1]:
-            return f"{(0.5 if x <= edges[0] else buckets - 0.5) / buckets:.2%}"
-        right = bisect_left(edges, x)
-        within = (x - edges[right - 1]) / (edges[right] - edges[right - 1])
-        return f"{(right - 1 + within) / buckets:.2%}"
+        """In percent of the width. A value at a bound stands in the middle of that bound's bar."""
+        if self._low < x < self._high:
+            place = 1 + _INNER * (self._squeezed(x) - self._start) / (self._end - self._start)
+        else:
+            place = 0.5 if x <= self._low else _INNER + 1.5
+        return f"{place / (_INNER + 2):.2%}"
 
     def ticks(self) -> list[tuple[str, str]]:
         """The bounds, and round values about evenly between them."""
-        edges = self.shares.edges
-        inner = (edges[round(k * (len(edges) - 1) / (_TICKS - 1))] for k in range(1, _TICKS - 1))
-        rounded = (x if abs(x) > 10 * (edges[-1] - edges[0]) else float(f"{x:.2g}") for x in inner)
-        values = {axis.label(x, ""): x for x in (*rounded, edges[0], edges[-1])}
-        return [(self.at(x), text) for text, x in values.items() if edges[0] <= x <= edges[-1]]
+        inner = (self._origin + float(f"{x - self._origin:.1g}") for x in self._cuts(4)[1:-1])
+        values = (*inner, self._low, self._high)
+        places = {axis.label(x, ""): self.at(x) for x in values}
+        return [(place, text) for text, place in places.items()]
+
+    def _squeezed(self, x: float) -> float:
+        return math.asinh((x - self._origin) / self._knee)
+
+    def _cuts(self, parts: int) -> list[float]:
+        evenly = np.linspace(self._start, self._end, parts + 1)
+        return [self._origin + self._knee * math.sinh(t) for t in evenly]
+
+    def _bars(self, shares: Sequence[float]) -> list[float]:
+        """Noise can make a share negative, which is drawn as none."""
+        below = np.interp(self._cuts(_INNER), self._edges, np.cumsum(shares[:-1]))
+        return [max(float(share), 0) for share in (shares[0], *np.diff(below), shares[-1])]
 
 
 def at_bounds(shares: Distribution, control: str, arm: str) -> Sentence:

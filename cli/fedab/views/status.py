@@ -77,8 +77,9 @@ def progress(status: Status) -> str:
 def setbacks(status: Status, after: int = 0) -> list[tuple[str, str]]:
     """What went wrong after that wave, or is holding things up, and why."""
     found = list(waves.lost([wave for wave in status.waves if wave.number > after]))
-    if status.reason and all(status.reason != wave.reason for wave in status.waves):
-        found.append(("", status.reason))
+    if status.reason:  # the latest wave's, with the remedy
+        told = found and status.reason.startswith(found[-1][1])
+        found.append((found.pop()[0] if told else "", status.reason))
     if status.missing_shares and running(status):
         found.append(
             (
