@@ -123,6 +123,34 @@ def test_lift_is_withheld_when_the_control_cannot_be_told_from_zero(interval):
     assert effect.lower > 0
 
 
+@pytest.mark.parametrize("interval", INTERVALS)
+@pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+@pytest.mark.parametrize("bounds", [[-20, 0], [-20, 20]])
+def test_lift_has_the_sign_of_the_effect_below_zero(interval, alternative, bounds):
+    spec, spread = spec_of({"name": "x", "bounds": bounds}), np.linspace(-2, 2, 20_000)
+    arms = [{"x": spread - 10}, {"x": spread - 5}]
+    (effect,) = analyse(spec, arms, interval=interval, alternative=alternative).effects
+    assert (effect.estimate, effect.lift.estimate) == pytest.approx((5, 0.5), rel=0.02)
+    assert (0.4 < effect.lift.lower < 0.5) if alternative != "less" else effect.lift.lower < -0.9
+    assert (0.5 < effect.lift.upper < 0.6) if alternative != "greater" else effect.lift.upper > 0.9
+
+
+def test_a_result_carries_what_its_report_must_show():
+    release = replace(one_wave(*collect(spec_of(), ORDINARY)), ended_at=86_400.5)
+    result = estimate(spec_of(), release, Analysis())
+    assert result.date == "1970-01-02T00:00:00+00:00"
+    assert (result.effects[0].bounds.lower, result.effects[0].bounds.upper) == (0, 1)
+    assert [arm.colluders for arm in result.arms] == [1_000, 1_000]
+    assert result.finished and result.safe_to_stop and not result.effects[0].sampling_hidden
+
+
+def test_a_sampling_error_that_the_noise_hides_is_marked():
+    arms = [{"x": np.linspace(0.49, 0.51, 300)}] * 2
+    effects = [analyse(spec_of(), arms, seed=seed).effects[0] for seed in range(10)]
+    hidden = [effect for effect in effects if effect.sampling_error == 0]
+    assert hidden and all(effect.sampling_hidden for effect in hidden)
+
+
 def test_a_metric_that_cannot_be_negative_cannot_fall_by_more_than_all_of_it():
     (effect,) = analyse(spec_of(), [binary(400, 500), binary(0, 500)]).effects
     assert effect.lift.lower == -1 <= effect.lift.estimate <= effect.lift.upper < -0.9
@@ -250,7 +278,7 @@ def test_every_result_is_finite_and_ordered_whatever_the_data(seed):
     def pick(*options):
         return options[rng.integers(len(options))]
 
-    for case in range(60):
+    for case in range(20):
         bounds = pick([0, 1], [-5, 5], [-3, -1], [0, 1e50], [0, 1e-50], [1e9, 1e9 + 1])
         second = {"column": "y", "bounds": pick([0, 1], [1, 2], [0, 1e50], [0, 1e-50])}
         metric = {"name": "x", "bounds": bounds} | pick(

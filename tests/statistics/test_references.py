@@ -76,3 +76,38 @@ def test_real_experiments_get_welchs_interval(file, column, arms, name, high):
     expected = (theirs.effect_size_ci_lower, theirs.effect_size_ci_upper)
     assert (ours.lower, ours.upper) == pytest.approx(expected, abs=0.03 * ours.sampling_error)
     assert result.warnings == ()
+
+
+def rows_by_arm(file, spec, column):
+    rows = read_rows(DATA / f"{file}.csv", spec, column)
+    return [{key: x[rows.arms == arm] for key, x in rows.values.items()} for arm in (0, 1)]
+
+
+@needs_data
+def test_each_channel_of_hillstrom_gets_welchs_interval():
+    spec = spec_of(
+        {"name": "visit", "bounds": [0, 1]},
+        epsilon=EPSILON,
+        arms=("No E-Mail", "Mens E-Mail"),
+        segments=[{"name": "channel", "values": ["Phone", "Web"]}],
+    )
+    data = rows_by_arm("hillstrom", spec, "segment")
+    segments = analyse(spec, data).segments
+    assert [ours.value for ours in segments] == ["Phone", "Web", "other"]
+    for index, ours in enumerate(segments):
+        own = [{"visit": arm["visit"][arm["channel"] == index]} for arm in data]
+        theirs = tea(tea_tasting.Mean, own, value="visit")
+        expected = (theirs.effect_size_ci_lower, theirs.effect_size_ci_upper)
+        assert (ours.lower, ours.upper) == pytest.approx(expected, abs=1e-4)
+        assert ours.control_size == pytest.approx(len(own[0]["visit"]), abs=1)
+
+
+@needs_data
+def test_the_ninetieth_percentile_of_cookie_cats_is_numpys_to_a_bucket():
+    metric = {"name": "sum_gamerounds", "bounds": [0, 3_000], "quantile": 0.9}
+    spec = spec_of(metric, arms=("gate_30", "gate_40"))
+    data = rows_by_arm("cookie_cats", spec, "version")
+    control, treated = (np.quantile(arm["sum_gamerounds"], 0.9) for arm in data)
+    (ours,) = analyse(spec, data).effects
+    assert (ours.control_mean, ours.arm_mean) == pytest.approx((control, treated), abs=4)
+    assert -25 < ours.lower < treated - control < ours.upper < 25

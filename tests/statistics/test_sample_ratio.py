@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedab_server.sample_ratio import LEVEL, mismatch, p_value
-from tests.statistics.support import spec_of
+from fedab_server.sample_ratio import LEVEL, mismatch, p_value, watched_p_value
+from tests.statistics.support import MEAN, spec_of
 
 
 @pytest.mark.parametrize("arms", [2, 3, 4, 7, 32])
@@ -31,3 +31,16 @@ def test_a_tiny_arm_raises_no_more_false_alarms_than_the_level(total):
     counts = np.arange(min(total, 60) + 1)
     alarms = [p_value((0.999, 0.001), (total - k, k)) < LEVEL for k in counts.tolist()]
     assert 0 < stats.binom.pmf(counts[alarms], total, 0.001).sum() <= LEVEL
+
+
+def test_watching_an_open_experiment_does_not_multiply_false_alarms():
+    counts = np.random.default_rng(0).binomial(100, 0.3, (300, 100)).cumsum(axis=1).tolist()
+
+    def alarms(test):
+        looks = ([(n, 100 * k - n) for k, n in enumerate(row, 1)] for row in counts)
+        return np.mean([any(test((0.3, 0.7), look) < 0.05 for look in row) for row in looks])
+
+    assert alarms(watched_p_value) <= 0.05 < 0.25 < alarms(p_value)
+    spec = spec_of(MEAN | {"missing": 0}, waves={"devices": 10_000})
+    assert mismatch(spec, [5_170, 4_830]) is None
+    assert "52.5%" in mismatch(spec, [5_250, 4_750])

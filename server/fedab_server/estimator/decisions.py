@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from fedab_common.result import Decision
-from fedab_common.spec import Metric, Spec
+from fedab_common.spec import Spec
 from fedab_server.estimator.caveats import listed
 from fedab_server.estimator.channels import Flags, Floats
 from fedab_server.estimator.comparison import Comparison
@@ -50,13 +52,18 @@ def _against_harm(comparison: Comparison) -> tuple[Floats, Floats]:
     metric = comparison.metric
     assert metric.guardrail
     if metric.goal == "higher":
-        return comparison.p_beyond(-metric.guardrail)
-    return comparison.p_beyond(metric.guardrail)[::-1]
+        (held, broken), worst = comparison.p_beyond(-metric.guardrail), metric.bounds[0]
+    else:
+        (broken, held), worst = comparison.p_beyond(metric.guardrail), metric.bounds[1]
+    if metric.quantile:  # one that lies at the bound may be clipped, and then hides any harm
+        held = np.where(comparison.treated.value == worst, 1.0, held)
+    return held, broken
 
 
 def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
     found = {arm: _Findings([], [], [], []) for arm in spec.arms[1:]}
     changes = holm([min(p[-1, 0] for p in c.p_values) for c in compared.values()])
+    aims = _goals(spec) or [metric.name for metric in spec.metrics if metric.goal]
     guardrails = sum(bool(c.metric.guardrail) for c in compared.values())
     for ((name, arm), comparison), change in zip(compared.items(), changes, strict=True):
         metric, risk = comparison.metric, comparison.setting.risk
@@ -67,18 +74,24 @@ def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
                 found[arm].held.append(name)
             elif broken * guardrails <= risk:
                 found[arm].broken.append(name)
-        elif metric.goal and change <= risk:
+        if metric.name in aims and change <= risk:
             gained = (comparison.difference[-1, 0] > 0) == (metric.goal == "higher")
-            (found[arm].better if gained else found[arm].worse).append(name)
+            if gained:
+                found[arm].better.append(name)
+            elif not metric.guardrail:
+                found[arm].worse.append(name)
     return found
 
 
 def _decision(spec: Spec, arm: str, found: _Findings, finished: bool) -> Decision:
-    if found.broken or found.worse:
-        harms = [f"it harms {listed(found.broken)} by more than is tolerated"] * bool(found.broken)
-        harms += [f"it makes {listed(found.worse)} worse"] * bool(found.worse)
+    harms = []
+    if found.broken:
+        harms.append(f"it harms {listed(found.broken)} by more than is tolerated")
+    if found.worse:
+        harms.append(f"it makes {listed(found.worse)} worse")
+    if harms:
         return Decision(arm=arm, verdict="do-not-ship", reason=_sentence(harms))
-    goals = [metric.name for metric in spec.metrics if _is_a_goal(metric)]
+    goals = _goals(spec)
     unsettled = [m.name for m in spec.metrics if m.guardrail and m.name not in found.held]
     parts = []
     if found.better:
@@ -98,8 +111,9 @@ def _decision(spec: Spec, arm: str, found: _Findings, finished: bool) -> Decisio
     return Decision(arm=arm, verdict="not-yet-known", reason=f"{_sentence(parts)} {remedy}")
 
 
-def _is_a_goal(metric: Metric) -> bool:
-    return bool(metric.goal) and not metric.guardrail
+def _goals(spec: Spec) -> list[str]:
+    """The metrics of which one must improve. With none, it is enough to do no harm."""
+    return [metric.name for metric in spec.metrics if metric.goal and not metric.guardrail]
 
 
 def _sentence(parts: list[str]) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedab_common import privacy
-from fedab_common.errors import Aborted, OutOfStep
+from fedab_common.errors import Aborted, Cause, OutOfStep
 from fedab_common.plan import Plan
 from fedab_common.release import Release, Wave
 from fedab_common.result import ArmCounts
@@ -77,7 +77,8 @@ class History:
             cause += " Mend that, and run the experiment again" + (
                 "." if self.spec.waves else "; with [waves], such a fault costs only its own wave."
             )
-        raise Aborted(f"The experiment has no result. {cause}")
+        code = Cause.IMPOSSIBLE_SUMS if self.set_aside else ""
+        raise Aborted(f"The experiment has no result. {cause}", code)
 
     @cached_property
     def _opened(self) -> list[Opened]:

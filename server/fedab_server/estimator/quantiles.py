@@ -41,7 +41,7 @@ class Buckets:
             lean = below_noise / (below_noise + above_noise + 1e-300)
         self._excess = (1 - lean) * below - lean * above + (lean - q) * n
         self._privacy = (1 - lean) ** 2 * below_noise + lean**2 * above_noise
-        self._sampling = q * (1 - q) * (n if finite else self.size[..., None])
+        self._sampling = q * (1 - q) * (np.maximum(n, 2) if finite else self.size[..., None])
         self._heavy = 1 / 3 + scales.max(axis=-1, keepdims=True) if finite else None
 
     @cached_property

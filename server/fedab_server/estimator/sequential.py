@@ -43,7 +43,7 @@ class Boundary:
         total = np.maximum(spent(np.ravel(shares)), 1e-100)
         fresh = np.maximum(np.diff(total, prepend=0), 1e-12 * total)
         nominal = ndtr(-_integrate(total, fresh, np.ravel(correlations)))
-        # Beyond the table, Bonferroni's bound serves.
+        # The table ends in Bonferroni's bound, which the boundary nears as the risk vanishes.
         self._risks = np.log([LEAST_RISK, *_RISKS, 1])
         self._nominal = np.column_stack(
             [self._risks[0] + np.log(fresh), np.log(nominal), np.zeros_like(total)]
