@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from fedab_common.result import Decision
 from fedab_common.spec import Spec
 from fedab_server.estimator.caveats import listed
-from fedab_server.estimator.channels import Flags, Floats
+from fedab_server.estimator.channels import Flags
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.multiplicity import holm
 
@@ -26,10 +24,12 @@ class _Findings(NamedTuple):
 
 def guardrail(comparison: Comparison) -> tuple[Flags, Flags]:
     """Where the harm is shown to be less than is tolerated, and where to be more."""
-    held, broken = (
-        comparison.known & (p <= comparison.setting.risk) for p in _against_harm(comparison)
-    )
-    return held, broken
+    tolerated, side = _tolerated(comparison.metric)
+    # The margins towards less harm, and towards more.
+    milder, harsher = comparison.margins(comparison.risk)[::side]
+    excess = side * (comparison.difference - tolerated)
+    held = (excess + harsher < 0) & ~_clipped(comparison)
+    return comparison.known & held, comparison.known & (excess - milder > 0)
 
 
 def decide(
@@ -47,17 +47,18 @@ def decide(
     )
 
 
-def _against_harm(comparison: Comparison) -> tuple[Floats, Floats]:
-    """The p-values for a harm below the guardrail, and for one above it."""
-    metric = comparison.metric
+def _tolerated(metric: Metric) -> tuple[float, int]:
+    """The worst effect that a guardrail tolerates, and the side on which harm lies."""
     assert metric.guardrail
-    if metric.goal == "higher":
-        (held, broken), worst = comparison.p_beyond(-metric.guardrail), metric.bounds[0]
-    else:
-        (broken, held), worst = comparison.p_beyond(metric.guardrail), metric.bounds[1]
-    if metric.quantile:  # one that lies at the bound may be clipped, and then hides any harm
-        held = np.where(comparison.treated.value == worst, 1.0, held)
-    return held, broken
+    side = 1 if metric.goal == "lower" else -1
+    return side * metric.guardrail, side
+
+
+def _clipped(comparison: Comparison) -> Flags:
+    """Where a quantile lies at its harmful bound, which can hide any harm."""
+    metric = comparison.metric
+    at_bound: Flags = comparison.treated.value == metric.bounds[metric.goal == "lower"]
+    return at_bound & bool(metric.quantile)
 
 
 def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
@@ -68,9 +69,10 @@ def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
     for ((name, arm), comparison), change in zip(compared.items(), changes, strict=True):
         metric, risk = comparison.metric, comparison.setting.risk
         if metric.guardrail:
-            held, broken = (p[-1, 0] for p in _against_harm(comparison))
+            tolerated, side = _tolerated(metric)
+            broken, held = (p[-1, 0] for p in comparison.p_beyond(tolerated)[::side])
             # An arm needs all its guardrails, so only the arms multiply the chance of a false pass.
-            if held * len(found) <= risk:
+            if held * len(found) <= risk and not _clipped(comparison)[-1, 0]:
                 found[arm].held.append(name)
             elif broken * guardrails <= risk:
                 found[arm].broken.append(name)
