@@ -1,14 +1,15 @@
-"""An estimator and an aggregator as child processes, on free loopback ports."""
+"""An estimator, an aggregator and perhaps a trustee as child processes, on free loopback ports."""
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from fedab_common import credentials
 from fedab_common.children import child
 from fedab_common.errors import FedabError
+from fedab_common.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,11 @@ class Cluster:
     server: str
     analyst_token: str = field(repr=False)
     enrolment_key: str = field(repr=False)
+    trustee: str | None = None  # its public key
+
+    def with_trustee(self, spec: Spec) -> Spec:
+        aggregation = spec.aggregation.model_copy(update={"trustee": self.trustee})
+        return spec.model_copy(update={"aggregation": aggregation})
 
 
 @contextmanager
@@ -35,18 +41,32 @@ def start_daemon(daemon: str, **settings: str) -> Iterator[str]:
 
 
 @contextmanager
-def local_cluster() -> Iterator[Cluster]:
-    analyst, token, key = (credentials.new_token() for _ in range(3))
-    with (
-        tempfile.TemporaryDirectory(prefix="fedab-") as folder,
-        start_daemon("estimator", estimator_token=token) as estimator,
-        start_daemon(
+def local_cluster(*, trustee: bool = False, **settings: str) -> Iterator[Cluster]:
+    """`settings` are further flags of `fedab server`, by their names in Python."""
+    analyst, token, key, trustee_token = (credentials.new_token() for _ in range(4))
+    public = None
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fedab-")))
+
+        def start(daemon: str, **given: str) -> str:
+            return stack.enter_context(start_daemon(daemon, **given))
+
+        if trustee:
+            from fedab_server.trustee.custody import make_key
+
+            secret, database = folder / "trustee.secret", str(folder / "trustee.db")
+            public = make_key(secret, database).hex()
+            settings["trustee_token"] = trustee_token
+            settings["trustee"] = start(
+                "trustee", key=str(secret), database=database, trustee_token=trustee_token
+            )
+        server = start(
             "server",
-            database=str(Path(folder, "fedab.db")),
-            estimator=estimator,
+            database=str(folder / "fedab.db"),
+            estimator=start("estimator", estimator_token=token),
             estimator_token=token,
             analyst_token=analyst,
             enrolment_key=key,
-        ) as server,
-    ):
-        yield Cluster(server, analyst, key)
+            **settings,
+        )
+        yield Cluster(server, analyst, key, public)

@@ -1,7 +1,8 @@
-"""A whole experiment on this machine: estimator, aggregator and fleet, as real processes."""
+"""A whole experiment on this machine: the servers and a fleet, as real processes."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -10,19 +11,39 @@ import numpy as np
 from fedab import sources
 from fedab.analyst import Analyst
 from fedab.cluster import local_cluster
+from fedab.conductor import conduct
 from fedab.data import ReadOptions
 from fedab.data.specfile import load_spec
 from fedab.printable import Result, Status
-from fedab_client.fleet import supervisor
-from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.crowd import Crowd
+from fedab_client.fleet.habits import STAYS_OUT, Habits
 from fedab_client.fleet.orders import Orders
 from fedab_common import limits
-from fedab_common.errors import NOTHING_RELEASED, Aborted, InvalidInput
+from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.plan import rules
-from fedab_common.spec import Spec
+from fedab_common.spec import Masks, Spec
 from fedab_server import sample_ratio
 
-_POLL_SECONDS = 0.2
+_FOR_EVER = float(limits.MAX_STEP_SECONDS)
+_LESS_DROPOUT = "Lower --dropout, or raise max_dropout in the spec."
+_REMEDIES: dict[str, str] = {
+    Cause.TOO_FEW_DEVICES: "Use more devices or fewer --waves, or lower min_devices in the spec.",
+    Cause.NO_PLAN: "Use more devices, or raise epsilon in the spec.",
+    Cause.TOO_MANY_DROPOUTS: _LESS_DROPOUT,
+    Cause.MISSING_SHARES: _LESS_DROPOUT,
+    Cause.IMPOSSIBLE_SUMS: "With --waves a faulty device spoils only its own, and with "
+    "--masks trustee none.",
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How a local run departs from its spec, and how its fleet calls."""
+
+    waves: int | None = None
+    masks: Masks | None = None
+    processes: int | None = None
+    batch: bool = True
 
 
 def run(
@@ -30,33 +51,40 @@ def run(
     data: object = None,
     *,
     arm_column: str | None = None,
+    id_column: str | None = None,
     devices: int | None = None,
     outcomes: Sequence[str] = (),
     dropout: float | Sequence[float] = 0.0,
+    waves: int | None = None,
+    returning: float = 1.0,
+    faulty: int = 0,
+    masks: Masks | None = None,
     seed: int | None = None,
     processes: int | None = None,
+    batch: bool = True,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     progress: Callable[[Status], object] | None = None,
 ) -> Result:
-    """Takes every row of `data`, as one device, through the real protocol.
+    """Takes every row of `data`, or every person in `id_column`, through the real protocol.
 
-    `data` is a file's path, or a pandas or Polars frame. Without it, `devices` synthetic devices
-    draw from `outcomes`. `dropout` is one fraction, or one for each of the four steps. `seed`
+    `data` is a file's path, a pandas or Polars frame, or a list of them. Without it, `devices`
+    synthetic devices draw from `outcomes`. They arrive in order, in `waves` equal parts.
+    `dropout` is one fraction, or one for each of the four steps; `returning` is the chance that
+    such a device is back for the next wave. `faulty` more devices send impossible counts. `seed`
     fixes who drops out and the synthetic outcomes; it never fixes keys or noise.
     """
     loaded = for_local_run(load_spec(spec), replay=data is not None)
-    options, habits = ReadOptions(encoding, decimal, sheet), Habits.parse(dropout)
+    options = ReadOptions(encoding, decimal, sheet, id_column)
+    habits = Habits.parse(dropout, returning=returning, faulty=faulty)
     source = sources.gather(loaded, data, arm_column, options, outcomes, devices, habits, seed)
-    return run_source(loaded, source, processes, progress)
+    return run_source(loaded, source, Setup(waves, masks, processes, batch), progress)
 
 
 def for_local_run(spec: Spec, *, replay: bool) -> Spec:
     """A file fixes the arms; and a step ends when the fleet is through it, not by the clock."""
-    aggregation = spec.aggregation.model_copy(
-        update={"step_seconds": (float(limits.MAX_STEP_SECONDS),) * 4}
-    )
+    aggregation = spec.aggregation.model_copy(update={"step_seconds": (_FOR_EVER,) * 4})
     assignment = "device" if replay else spec.assignment
     return spec.model_copy(update={"aggregation": aggregation, "assignment": assignment})
 
@@ -64,55 +92,70 @@ def for_local_run(spec: Spec, *, replay: bool) -> Spec:
 def run_source(
     spec: Spec,
     source: sources.Source,
-    processes: int | None,
-    progress: Callable[[Status], object] | None,
-) -> Result:
-    _check_sizes(spec, source)
-    with (
-        local_cluster() as cluster,
-        Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst,
-    ):
-        orders = Orders(spec, source.crowd, cluster.server, enrolment_key=cluster.enrolment_key)
-        try:
-            result = conduct(analyst, orders, processes, progress)
-        except Aborted as error:
-            cause = str(error).partition(NOTHING_RELEASED)[0]
-            remedy = "Lower --dropout, or raise max_dropout in the spec."
-            raise Aborted(
-                " ".join((f"{cause}{NOTHING_RELEASED}", remedy, *source.warnings))
-            ) from None
-    return result.model_copy(update={"warnings": source.warnings + result.warnings})
-
-
-def conduct(
-    analyst: Analyst,
-    orders: Orders,
-    processes: int | None = None,
+    setup: Setup,
     progress: Callable[[Status], object] | None = None,
 ) -> Result:
-    """Creates the experiment, and closes each step as soon as the fleet is through it."""
-    name = analyst.create(orders.spec).name
-    with supervisor.launch(orders, processes) as fleet:
-        while True:
-            finished, status = fleet.tally().finished, analyst.status(name)
-            if progress:
-                progress(status)
-            if status.state == "enrolling":
-                if finished >= 0:
-                    analyst.collect(name)
-            elif status.state != "collecting":
-                return analyst.result(name)
-            elif status.seconds_left is not None and finished >= status.step:
-                analyst.advance(name, step=status.step)
-            time.sleep(_POLL_SECONDS)
+    spec, crowd = _adapt(spec, source.crowd, setup)
+    _check_sizes(spec, crowd, source.warnings)
+    with (
+        local_cluster(trustee=spec.aggregation.masks != "peers") as cluster,
+        Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst,
+    ):
+        orders = Orders(
+            cluster.with_trustee(spec),
+            crowd,
+            cluster.server,
+            enrolment_key=cluster.enrolment_key,
+            batched=setup.batch,
+            parts=setup.waves or 1,
+        )
+        try:
+            result = conduct(analyst, orders, setup.processes, progress)
+        except Aborted as error:
+            notes = (
+                str(error),
+                "Nothing was released.",
+                _REMEDIES.get(error.code),
+                *source.warnings,
+            )
+            raise Aborted(" ".join(filter(None, notes)), error.code) from None
+    warnings = source.warnings + result.warnings
+    return result.model_copy(
+        update={"warnings": warnings, "caveats": source.caveats, "source": source.name}
+    )
 
 
-def _check_sizes(spec: Spec, source: sources.Source) -> None:
-    """What would stop the collection is said before any process starts."""
-    if source.crowd.arms is not None:
-        sizes = np.bincount(source.crowd.arms, minlength=len(spec.arms)).tolist()
+def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
+    """The spec with the setup's waves and masks, still without the trustee's key."""
+    table = spec.model_dump(exclude_unset=True, exclude_none=True)
+    masks = setup.masks or spec.aggregation.masks
+    table["aggregation"] = table.get("aggregation", {}) | {"masks": masks, "trustee": None}
+    if setup.waves is not None and not (
+        isinstance(setup.waves, Integral) and 1 <= setup.waves <= len(crowd)
+    ):
+        raise InvalidInput(
+            f"The number of waves must be an integer from 1 to that of the devices, {len(crowd):,}."
+        )
+    if setup.waves or spec.waves:
+        planned = spec.waves.devices if spec.waves else len(crowd)
+        table["waves"] = {"devices": planned, "every_seconds": _FOR_EVER}
+    elif masks != "trustee":
+        return Spec.parse(table), crowd
+    # These need a `missing` rule for every column. It is never applied: such a row stays out.
+    for metric in table["metrics"]:
+        for variable in filter(None, (metric, metric.get("denominator"), metric.get("covariate"))):
+            variable.setdefault("missing", variable["bounds"][0])
+    needed = (v for metric in spec.metrics if not metric.skips for v in metric.variables)
+    return Spec.parse(table), crowd.needing(v.key for v in needed if v.missing is None)
+
+
+def _check_sizes(spec: Spec, crowd: Crowd, warnings: Sequence[str]) -> None:
+    """What would stop even one wave of everybody is said before any process starts."""
+    if crowd.arms is not None:
+        arms = crowd.arms[crowd.first_missed != STAYS_OUT]
+        sizes = np.bincount(arms, minlength=len(spec.arms)).tolist()
         try:
             rules.make_plan(spec, sizes)
         except InvalidInput as error:
-            notes = (str(error), *source.warnings, sample_ratio.mismatch(spec, sizes))
+            notes = (str(error), *warnings, sample_ratio.mismatch(spec, sizes))
             raise InvalidInput(" ".join(filter(None, notes))) from None

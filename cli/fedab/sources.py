@@ -16,6 +16,8 @@ class Source:
     crowd: Crowd
     warnings: tuple[str, ...] = ()  # only a replay knows of rows left out and values clipped
     truth: dict[tuple[str, str], float] | None = None  # by metric and arm
+    caveats: tuple[str, ...] = ()
+    name: str = "a synthetic fleet"
 
 
 def gather(
@@ -36,10 +38,9 @@ def gather(
         if arm_column is None:
             raise InvalidInput("Say which column of the data holds the arm, with --arm-column.")
         rows = read_rows(data, spec, arm_column, options)
-        return Source(
-            Crowd.replayed(spec, rows.arms, dict(rows.values), habits, seed), rows.warnings
-        )
-    if devices is None or arm_column is not None:
+        crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), habits, seed)
+        return Source(crowd, rows.warnings, caveats=rows.caveats, name=rows.source)
+    if devices is None or arm_column is not None or options.id_column is not None:
         raise InvalidInput(
             "Give --data FILE with --arm-column COL, or --devices N for a synthetic fleet."
         )

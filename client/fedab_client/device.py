@@ -77,7 +77,8 @@ class _Local:
 
     def spec(self, experiment: str) -> dict[str, Any]:
         """What the experiment collects and at what (ε, δ), with the keys of its TOML file."""
-        return self._participant.spec(experiment).model_dump(mode="json", exclude_none=True)
+        spec = self._participant.spec(experiment)
+        return spec.model_dump(mode="json", exclude_none=True)
 
     def progress(self, experiment: str) -> Progress:
         """Where the device stood after its last step."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
-from fedab_client import steps, values, waves
+from fedab_client import reporting, steps, values, waves
 from fedab_client.policy import Policy
 from fedab_client.progress import SOON, Progress, Spent, standing
 from fedab_client.state import DeviceState, Ended, Enrolment, parse_spec
@@ -16,6 +16,8 @@ from fedab_common import combine, credentials
 from fedab_common.errors import Conflict, NotFound, Refused
 from fedab_common.spec import Spec
 from fedab_common.wire.v1 import device_pb2
+
+_REPORT_AGAIN_SECONDS = 60.0  # if the server has taken none, and may yet
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -28,6 +30,12 @@ class Ticket:
 class Answer:
     message: steps.Message
     ticket: Ticket  # for the task that the reply may carry
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Version:
+    request: device_pb2.SendReportRequest
+    credential: str
 
 
 def _wall_clock() -> float:
@@ -63,10 +71,11 @@ class Participant:
         if spec.name != name or response.arm not in spec.arms:
             raise Refused("The server answered with another experiment's spec or arm.")
         spec.check_deployable()
+        report = reporting.open_report(response) if spec.aggregation.trustee else None
         with self._storage.transaction() as state:
             enrolment = _known(state, name)
             if enrolment.arm is None:
-                enrolment.arm, enrolment.spec = response.arm, text
+                enrolment.arm, enrolment.spec, enrolment.report = response.arm, text, report
                 if spec.waves and spec.waves.window_seconds:
                     enrolment.frozen_from = self._now() + spec.waves.window_seconds
             return enrolment.arm
@@ -87,11 +96,34 @@ class Participant:
         if not (frozen or enrolment.final):
             enrolment.values = merged
 
-    def ticket(self, name: str) -> Ticket | Progress:
-        """What is needed to ask for a task; or the ending, if none can come."""
+    def begin_step(self, name: str) -> Ticket | Version | Progress:
+        """What is needed to ask for a task; or a report to send; or why there is neither.
+
+        The device's own copy of the spec decides which, and never what the server asks for.
+        """
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
-            return standing(enrolment) if enrolment.final else _ticket(enrolment)
+            if enrolment.final:
+                return standing(enrolment)
+            if enrolment.parsed.aggregation.masks != "trustee":
+                return _ticket(enrolment)
+            request = reporting.next_version(enrolment, state.ledger, self._policy)
+            return Version(request, enrolment.credential) if request else standing(enrolment)
+
+    def owes_first_report(self, name: str) -> bool:
+        with self._storage.transaction() as state:
+            enrolment = _enrolment(state, name)
+            unsent = enrolment.report is not None and not enrolment.report.version
+            return unsent and enrolment.parsed.aggregation.masks == "trustee"
+
+    def reported(
+        self, name: str, sent: Version, response: device_pb2.SendReportResponse
+    ) -> Progress:
+        with self._storage.transaction() as state:
+            enrolment = _enrolment(state, name)
+            if enrolment.credential == sent.credential:  # or it was forgotten meanwhile
+                reporting.answered(enrolment, state.ledger, response)
+            return standing(enrolment, _REPORT_AGAIN_SECONDS)
 
     def handle(
         self, name: str, ticket: Ticket, task: device_pb2.Task

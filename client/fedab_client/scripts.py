@@ -4,6 +4,7 @@ Whoever runs one sends back each call's reply, or throws in its error. So `Devic
 and the fleet share one logic, and no script holds a lock while it waits.
 """
 
+import math
 import random
 import time
 from collections.abc import Generator
@@ -13,12 +14,12 @@ from typing import Any, NamedTuple, TypeVar
 from google.protobuf.message import Message
 
 from fedab_client import steps
-from fedab_client.participant import Participant
+from fedab_client.participant import Participant, Ticket, Version
 from fedab_client.progress import SOON, Progress
 from fedab_client.waves import Declined
 from fedab_common import limits
 from fedab_common.credentials import check_token
-from fedab_common.errors import FedabError, InvalidInput, OutOfStep
+from fedab_common.errors import FedabError, InvalidInput, OutOfStep, Unavailable
 from fedab_common.secagg.step import Step
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import DeclineRequest, GetTaskRequest, RevealSharesRequest
@@ -37,6 +38,15 @@ _TOO_LATE = Progress("waiting", retry_after=SOON, reason="The step closed before
 
 
 def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Script[str]:
+    assigned = yield from register(device, name, token, arm)
+    if device.owes_first_report(name):
+        # The app needs its arm whatever becomes of this report, and the next step sends another.
+        with suppress(Unavailable):
+            yield from step(device, name)
+    return assigned
+
+
+def register(device: Participant, name: str, token: str | None, arm: str | None) -> Script[str]:
     request = device.enrol_request(name, arm)
     if isinstance(request, str):
         return request
@@ -47,14 +57,23 @@ def enrol(device: Participant, name: str, token: str | None, arm: str | None) ->
 def step(
     device: Participant, name: str, until: float = 0.0, last: int = Step.REVEAL
 ) -> Script[Progress]:
-    """Asks for a task, and answers it.
+    """Asks for a task, and answers it; or, with masks = "trustee", sends a report.
 
     The server may hold a call for the next task, up to `until` on the monotonic clock. The device
     then carries on for as long as replies bring tasks, or until it has answered step `last`.
     """
-    ticket = device.ticket(name)
-    if isinstance(ticket, Progress):
-        return ticket
+    begun = device.begin_step(name)
+    if isinstance(begun, Progress):
+        return begun
+    if isinstance(begun, Version):
+        response = yield Call(rpcs.SEND_REPORT, begun.request, begun.credential)
+        return device.reported(name, begun, response)
+    return (yield from _answer(device, name, begun, until, last))
+
+
+def _answer(
+    device: Participant, name: str, ticket: Ticket, until: float, last: int
+) -> Script[Progress]:
     asking = GetTaskRequest(experiment=name, wait_seconds=_hold(until))
     task = yield Call(rpcs.GET_TASK, asking, ticket.credential)
     answered = 0
@@ -84,9 +103,9 @@ def step(
 
 
 def participate(device: Participant, name: str, timeout: float | None) -> Script[Progress]:
-    if timeout != timeout:
+    if timeout is not None and math.isnan(timeout):
         raise InvalidInput("The timeout must be a number of seconds, or None.")
-    give_up = float("inf") if timeout is None else time.monotonic() + timeout
+    give_up = math.inf if timeout is None else time.monotonic() + timeout
     while True:
         progress = yield from step(device, name, give_up)
         left = give_up - time.monotonic()

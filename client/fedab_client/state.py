@@ -8,6 +8,7 @@ from typing import Literal
 from fedab_common import combine
 from fedab_common.secagg import device as protocol
 from fedab_common.spec import Spec
+from fedab_common.trustee.binding import Binding, bind
 
 Ending = Literal["reported", "left-out", "declined", "aborted"]
 
@@ -41,7 +42,7 @@ class Report:
     """What an experiment with a trustee knows this device by, in every wave."""
 
     id: bytes
-    binding: bytes
+    verification_key_hash: bytes
     version: int = 0  # the last that was made
     accepted: bool = False
 
@@ -72,6 +73,11 @@ class Enrolment:
     @property
     def parsed(self) -> Spec:
         return parse_spec(self.spec)
+
+    @property
+    def binding(self) -> Binding:
+        assert self.report
+        return bind(self.spec, self.report.verification_key_hash)
 
     @property
     def final(self) -> bool:

@@ -14,6 +14,7 @@ from fedab_common.secagg import device as protocol
 from fedab_common.secagg import keys
 from fedab_common.secagg.group import Group
 from fedab_common.secagg.step import Step
+from fedab_common.trustee import masks
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import device_pb2, plan_pb2
 
@@ -88,6 +89,9 @@ def _upload(
     sample = privacy.mechanism(enrolment.parsed).sample
     counts = list(map(sample, _arm_plan(wave.plan).noise.channels, wave.encoded))
     wave.encoded = []
+    if report := enrolment.report:
+        context = state.group.context
+        counts, wave.for_trustee = masks.add(enrolment.binding, context, report.id, counts)
     return protocol.upload(state, task.present, task.mail, counts)
 
 

@@ -2,8 +2,6 @@
 
 from enum import StrEnum
 
-NOTHING_RELEASED = "Nothing was released."  # stands between an abort's cause and its remedy
-
 
 class FedabError(Exception):
     """The base of every error that fedab raises on purpose."""

@@ -24,7 +24,7 @@ def enrolled(device, name="test", **changes):
 
 
 def tell(device, name="test", wave=b"one", **task):
-    return device.handle(name, device.ticket(name), Task(collection=wave, **task))
+    return device.handle(name, device.begin_step(name), Task(collection=wave, **task))
 
 
 def invite(device, name="test", wave=b"one"):

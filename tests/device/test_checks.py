@@ -144,13 +144,15 @@ async def test_device_never_draws_noise_twice_for_one_wave(system, drawn):
     (sent, _), device = system.tap.sent(rpcs.UPLOAD_COUNTS)[0], devices[0]._participant
     task = [task for rpc, _, _, task in system.tap.calls if rpc is rpcs.GET_TASK][-1]
     device.record("test", {"x": 0})
-    assert device.handle("test", device.ticket("test"), task).message[1] == sent
+    assert device.handle("test", device.begin_step("test"), task).message[1] == sent
 
     # A server that makes it forget the wave, and then starts the same one again.
     over = Task.Over(outcome=Task.Over.OUTCOME_ABORTED)
-    device.handle("test", device.ticket("test"), Task(collection=task.collection, over=over))
+    device.handle("test", device.begin_step("test"), Task(collection=task.collection, over=over))
     again = device.handle(
-        "test", device.ticket("test"), Task(collection=task.collection, advertise=Task.Advertise())
+        "test",
+        device.begin_step("test"),
+        Task(collection=task.collection, advertise=Task.Advertise()),
     )
     assert "already contributed" in again.progress.reason
     assert (len(drawn), device.spent().epsilon) == (1, 1)
@@ -159,7 +161,7 @@ async def test_device_never_draws_noise_twice_for_one_wave(system, drawn):
 def test_a_task_from_before_another_process_moved_on_is_ignored():
     device = participant()
     joined(device, "one", value=None)
-    stale = device.ticket("one")
+    stale = device.begin_step("one")
     device.record("one", {"x": 1})
     invite(device, "one")
     assert device.handle("one", stale, Task(wait=Task.Wait())).step == 1

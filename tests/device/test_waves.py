@@ -1,14 +1,16 @@
 """A device's way through waves, and what its ledger keeps of each."""
 
+import asyncio
 from fractions import Fraction
 
 import pytest
 
-from fedab_client import InvalidInput, Spent, scripts
+from fedab_client import AsyncDevice, InvalidInput, Policy, Spent, scripts
 from fedab_client.scripts import Call
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import Accepted, Task
 from tests.device.offline import WAVES, enrolled, invite, kept, participant, tell
+from tests.support.system import ANY_CROWD, KEY
 
 LEFT_OUT = Task.Over(outcome=Task.Over.OUTCOME_LEFT_OUT, reason="It missed a step.")
 ABORTED = Task.Over(outcome=Task.Over.OUTCOME_ABORTED, reason="Too few.")
@@ -63,7 +65,7 @@ async def test_a_device_that_has_revealed_joins_no_other_wave(system):
     device = devices[0]._participant
     task = await system.task(kept(device).credential)
     # The shares have left, and the server pretends that they never came.
-    assert device.handle("test", device.ticket("test"), task).message[0] is rpcs.REVEAL_SHARES
+    assert device.handle("test", device.begin_step("test"), task).message[0] is rpcs.REVEAL_SHARES
     assert invite(device, wave=b"another").done
     assert (kept(device).wave, kept(device).final, device.spent().epsilon) == (None, True, 1)
 
@@ -107,3 +109,44 @@ def test_a_server_that_repeats_a_task_cannot_keep_a_device_from_pausing():
     script.send(advertise)
     wanted = [script.send(Accepted(next=advertise)) for _ in range(2)]
     assert [isinstance(each, Call) for each in wanted] == [True, False]
+
+
+async def test_participate_carries_on_through_an_aborted_wave_until_it_is_counted(system):
+    others = await system.populate(5, aggregation={"min_devices": 5}, **WAVES)
+    device = others.pop()
+    await system.collect()
+    taking_part = asyncio.create_task(device.participate("test"))
+    await asyncio.gather(*(other.step("test") for other in others))
+    while (await system.settled()).arms[1].shared == 0:
+        await asyncio.sleep(0.01)
+    assert not (await system.step([])).HasField("seconds_left")
+    await system.collect()
+    await asyncio.gather(*(other.participate("test") for other in others))
+    assert (await taking_part).state == "reported"
+    assert device.spent() == Spent(1, Fraction(1, 10**6) + RING)
+
+
+async def test_a_step_does_not_wait_for_a_device_that_declined(system):
+    devices = await system.populate(4)
+    unwilling = await system.enrol("a", policy=Policy(max_epsilon=0.1))
+    await system.collect()
+    await asyncio.gather(*(device.step("test") for device in (*devices, unwilling)))
+    assert (await system.settled()).step == 2
+
+
+async def test_a_devices_traffic_does_not_depend_on_what_it_recorded(system):
+    await system.create(aggregation={"min_devices": 4}, **WAVES)
+    devices = [AsyncDevice(system.tap, state=None, policy=ANY_CROWD) for _ in range(8)]
+    for device, arm in zip(devices, "aaaabbbb", strict=True):
+        await device.enrol("test", token=KEY, arm=arm)
+    for device, values in zip(devices, [[], [0], [1, 10**309, 0.5], [1, None]] * 2, strict=True):
+        for value in values:
+            device.record("test", {"x": value})
+    assert len(system.tap.calls) == 8
+    await system.collect()
+    await system.finish(devices)
+    traffic = {kept(device).credential: [] for device in devices}
+    for rpc, request, token, _ in system.tap.calls[8:]:
+        traffic[token].append((rpc.method, request.ByteSize()))
+    first, *rest = traffic.values()
+    assert (len(first), rest) == (8, [first] * 7)

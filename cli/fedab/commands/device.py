@@ -1,5 +1,6 @@
 """`fedab device`: one real device, from the shell."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -46,6 +47,16 @@ def _connect(
         float | None, _limit("MIN_COLLUDING", "colluders to withstand")
     ] = None,
     min_honest: Annotated[int | None, _limit("MIN_HONEST", "the smallest crowd")] = None,
+    trustees: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--trustees",
+            "--trustee",
+            envvar="FEDAB_TRUSTEES",
+            metavar="KEY",
+            help="Policy: the public key of a trustee to insist on. Repeat it to allow several.",
+        ),
+    ] = None,
 ) -> "Device":
     from fedab_client import Device, Policy
 
@@ -57,6 +68,7 @@ def _connect(
         budget_delta=budget_delta,
         min_colluding=default.min_colluding if min_colluding is None else min_colluding,
         min_honest=default.min_honest if min_honest is None else min_honest,
+        trustees=[key for keys in trustees or () for key in keys.split(",")],
     )
     return Device(server, state=state, policy=policy, ca=ca, insecure=insecure, patience=patience)
 
@@ -101,26 +113,38 @@ def record(
     name: options.Experiment,
     values: Annotated[
         list[str],
-        typer.Argument(metavar="COLUMN=NUMBER...", help="An empty number takes one back."),
+        typer.Argument(
+            metavar="COLUMN=VALUE...", help="A number, or a segment's text. Empty takes it back."
+        ),
     ],
 ) -> None:
     """Keep outcomes on this device."""
-    numbers: dict[str, float | None] = {}
-    for value in values:
-        column, equals, number = value.rpartition("=")
-        try:
-            numbers[column] = float(number) if number else None
-        except ValueError:
-            equals = ""
-        if not equals:
-            raise InvalidInput(f"Write COLUMN=NUMBER, such as clicked=1: not {value!r}.")
-    device.record(name, numbers)
+    from fedab_common.spec import Spec
+
+    spec = Spec.parse(device.spec(name))
+    segments = [segment.name for segment in spec.segments]
+    records = [_parse(value, segments) for value in values]
+    if unknown := [column for column, _ in records if column not in (*spec.columns, *segments)]:
+        device.record(name, {unknown[0]: None})  # refused by name, before any other is kept
+    for column, value in records:  # one at a time, as a column may be given twice
+        device.record(name, {column: value})
+
+
+def _parse(text: str, segments: list[str]) -> tuple[str, float | str | None]:
+    for segment in sorted(segments, key=len, reverse=True):
+        if text.startswith(f"{segment}="):
+            return segment, text.removeprefix(f"{segment}=") or None
+    column, equals, number = text.rpartition("=")
+    with suppress(ValueError):
+        if equals:
+            return column, float(number) if number else None
+    raise InvalidInput(f"Write COLUMN=NUMBER, such as clicked=1: not {text!r}.")
 
 
 @app.command()
 @connected(_connect)
 def step(device: "Device", name: options.Experiment, json: options.Json = False) -> None:
-    """Do at most one step of the collection."""
+    """Do at most one step of a wave, or send one report."""
     _finish(device.step(name), json)
 
 
@@ -132,7 +156,7 @@ def participate(
     timeout: Annotated[float | None, options.seconds("Stop waiting after this long.")] = None,
     json: options.Json = False,
 ) -> None:
-    """Wait for the collection, and take part to its end."""
+    """Wait for a wave, and take part until this device is counted or none can come."""
     _finish(device.participate(name, timeout=timeout), json)
 
 

@@ -3,7 +3,7 @@
 import shlex
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,13 +11,20 @@ from fedab.commands import options
 from fedab.views.terminal import print_json, safe
 from fedab_common.errors import Aborted, InvalidInput
 
-_WAITING = ("waiting for `experiment collect`", "waiting for the deadline")
+if TYPE_CHECKING:
+    from fedab_client.fleet.orders import Orders, Tally
+    from fedab_client.fleet.supervisor import Fleet
+
+Batch = Annotated[
+    bool, typer.Option(help="Send several devices' calls in one RPC, as a gateway would.")
+]
 
 
 def fleet(
     spec_file: options.SpecFile,
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
+    id_column: options.IdColumn = None,
     devices: options.Devices = None,
     outcomes: options.Outcomes = None,
     dropout: options.Dropout = "0",
@@ -28,6 +35,20 @@ def fleet(
             help="A device waits up to this long before each step; or S1,S2,S3,S4.",
         ),
     ] = "0",
+    arrivals: Annotated[float, options.seconds("Devices enrol evenly over this long.")] = 0,
+    session: Annotated[
+        float | None, options.seconds("A visit's mean length. Without it, devices stay.")
+    ] = None,
+    returning: Annotated[
+        float,
+        typer.Option(
+            "--return", metavar="P", help="The chance of another visit after each, or a dropout."
+        ),
+    ] = 0,
+    away: Annotated[
+        float | None, options.seconds("The mean time between visits; by default, between waves.")
+    ] = None,
+    faulty: options.Faulty = 0,
     shard: Annotated[
         str, typer.Option(metavar="I/N", help="Be only part I of N of the fleet, counting from 0.")
     ] = "0/1",
@@ -36,9 +57,7 @@ def fleet(
     wait: Annotated[
         bool, typer.Option("--wait", help="Wait for the experiment to be created.")
     ] = False,
-    batch: Annotated[
-        bool, typer.Option(help="Send several devices' calls in one RPC, as a gateway would.")
-    ] = True,
+    batch: Batch = True,
     tokens: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Single-use enrolment tokens, one a line.")
     ] = None,
@@ -52,53 +71,74 @@ def fleet(
     sheet: options.Sheet = None,
     json: options.Json = False,
 ) -> None:
-    """Enrol simulated devices with a running server, and take part in its collection."""
+    """Enrol simulated devices with a running server, and take part in its waves."""
     from fedab import sources
     from fedab.data import ReadOptions
     from fedab.data.specfile import load_spec
-    from fedab.views.status import COUNTS, step_bars
     from fedab_client.fleet import supervisor
     from fedab_client.fleet.crowd import parse_shard
     from fedab_client.fleet.habits import Habits
     from fedab_client.fleet.orders import Orders
 
-    spec, habits = load_spec(spec_file), Habits.parse(dropout, delay)
-    reading = ReadOptions(encoding, decimal, sheet)
+    spec, reading = load_spec(spec_file), ReadOptions(encoding, decimal, sheet, id_column)
+    habits = Habits.parse(
+        dropout,
+        delay,
+        arrivals=arrivals,
+        session=session,
+        returning=returning,
+        away=away,
+        faulty=faulty,
+    )
     source = sources.gather(spec, data, arm_column, reading, outcomes or (), devices, habits, seed)
     crowd = source.crowd.with_tokens(_read_tokens(tokens)) if tokens else source.crowd
     crowd = crowd.shard(*parse_shard(shard))
-    orders = Orders(
-        spec, crowd, server, habits.delay, enrolment_key, ca, insecure, patience, wait, batch
-    )
-    with (
-        supervisor.launch(orders, processes) as running,
-        step_bars(len(crowd)) as show,
-    ):
+    orders = Orders(spec, crowd, server, enrolment_key, ca, insecure, patience, wait, batch)
+    with supervisor.launch(orders, processes) as running:
+        tally = _watch(running, orders)
+    _sum_up(tally, orders, list(source.warnings), json)
+
+
+def _watch(running: "Fleet", orders: "Orders") -> "Tally":
+    from fedab.views.status import STEPS, step_bars
+
+    steps = ("enrol", "report") if orders.spec.aggregation.masks == "trustee" else STEPS
+    cut = "the next wave" if orders.spec.waves else "`experiment collect`"
+    with step_bars(len(orders.crowd), steps=steps) as show:
         while True:
             tally = running.tally()
+            answered = tally.answered[: len(steps)]
             # Only a step that some device has answered is known to have opened.
-            opened = max(step for step, count in enumerate(tally.answered) if count or not step)
-            if tally.finished == 4:
-                show(tally.answered, opened + 1, "")
-                break
-            waiting = _WAITING[opened > 0] if opened == tally.finished else ""
-            show(tally.answered, tally.finished + 1, waiting)
+            opened = max(step for step, count in enumerate(answered) if count or not step)
+            if tally.done:
+                show(answered, opened + 1, "")
+                return tally
+            if answered[0] < len(orders.crowd):
+                show(answered, 0, "")
+            elif steps is STEPS and answered[opened] >= tally.due(opened):
+                waits = f"waiting for {'the deadline' if opened else cut}"
+                show(answered, min(opened + 1, len(steps) - 1), waits)
+            else:
+                show(answered, opened, "")
             time.sleep(0.2)
 
-    warnings = list(source.warnings)
+
+def _sum_up(tally: "Tally", orders: "Orders", warnings: list[str], json: bool) -> None:
+    from fedab.views.status import COUNTS
+
+    counts = dict(zip(COUNTS, tally.answered, strict=True))
     for (state, reason), count in tally.endings.items():
-        if state == "aborted" or not tally.answered[3]:
+        if not counts["reported"] or (state == "aborted" and not orders.spec.waves):
             raise Aborted(reason)
         if state != "reported":
             warnings.append(f"{count:,} devices ended as {state}. {reason}")
-    counts = dict(zip(COUNTS, tally.answered, strict=True))
     if json:
         print_json(counts | {"warnings": warnings})
-    else:
-        print(f"{counts['reported']:,} of {counts['enrolled']:,} devices uploaded their counts.")
-        print(f"See `fedab experiment result {safe(shlex.quote(spec.name))}`.")
-        for warning in warnings:
-            print(f"Warning: {safe(warning)}")
+        return
+    print(f"{counts['reported']:,} of {counts['enrolled']:,} devices uploaded their counts.")
+    print(f"See `fedab experiment result {safe(shlex.quote(orders.spec.name))}`.")
+    for warning in warnings:
+        print(f"Warning: {safe(warning)}")
 
 
 def _read_tokens(path: Path) -> list[str]:

@@ -1,15 +1,17 @@
 """`fedab run` and `fedab demo`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from fedab.commands import options
+from fedab.commands.fleet import Batch
 from fedab.commands.output import check_report_path, deliver
 
 if TYPE_CHECKING:
     from pathlib import Path
 
+    from fedab.local import Setup
     from fedab.sources import Source
     from fedab_common.spec import Spec
 
@@ -21,18 +23,34 @@ _DEMO_SPEC = {
 }
 _DEMO_OUTCOME = "converted=bernoulli(0.30);bernoulli(0.40)"
 
+Masks = Annotated[
+    Literal["peers", "both", "trustee"] | None,
+    typer.Option(help="Whom devices mask with, in place of the spec's. A trustee is started."),
+]
+
 
 def run(
     spec_file: options.SpecFile,
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
+    id_column: options.IdColumn = None,
     dropout: options.Dropout = "0",
+    waves: options.Waves = None,
+    returning: Annotated[
+        float,
+        typer.Option(
+            "--return", metavar="P", help="The chance that a dropout joins the next wave."
+        ),
+    ] = 1.0,
+    faulty: options.Faulty = 0,
+    masks: Masks = None,
     json: options.Json = False,
     report: options.Report = None,
     devices: options.Devices = None,
     outcomes: options.Outcomes = None,
     seed: options.Seed = None,
     processes: options.Processes = None,
+    batch: Batch = True,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
@@ -44,14 +62,17 @@ def run(
     from fedab_client.fleet.habits import Habits
 
     spec = local.for_local_run(load_spec(spec_file), replay=data is not None)
-    reading, habits = ReadOptions(encoding, decimal, sheet), Habits.parse(dropout)
+    reading = ReadOptions(encoding, decimal, sheet, id_column)
+    habits = Habits.parse(dropout, returning=returning, faulty=faulty)
     source = sources.gather(spec, data, arm_column, reading, outcomes or (), devices, habits, seed)
-    _run(spec, source, processes, json, report)
+    _run(spec, source, local.Setup(waves, masks, processes, batch), json, report)
 
 
 def demo(
     devices: Annotated[int, typer.Option(metavar="N", help="The size of the fleet.")] = 2000,
     dropout: options.Dropout = "0.1",
+    waves: options.Waves = None,
+    masks: Masks = None,
     json: options.Json = False,
     report: options.Report = None,
     seed: options.Seed = None,
@@ -63,17 +84,16 @@ def demo(
     from fedab_common.spec import Spec
 
     spec = local.for_local_run(Spec.parse(_DEMO_SPEC), replay=False)
-    source = sources.synthetic(spec, [_DEMO_OUTCOME], devices, Habits.parse(dropout), seed)
-    _run(spec, source, processes, json, report)
+    habits = Habits.parse(dropout, returning=1)
+    source = sources.synthetic(spec, [_DEMO_OUTCOME], devices, habits, seed)
+    _run(spec, source, local.Setup(waves, masks, processes), json, report)
 
 
-def _run(
-    spec: "Spec", source: "Source", processes: int | None, json: bool, report: "Path | None"
-) -> None:
+def _run(spec: "Spec", source: "Source", setup: "Setup", json: bool, report: "Path | None") -> None:
     from fedab import local
     from fedab.views.status import live_status
 
     check_report_path(report)
     with live_status(len(source.crowd)) as progress:
-        result = local.run_source(spec, source, processes, progress)
+        result = local.run_source(spec, source, setup, progress)
     deliver(result, json, report, source.truth)

@@ -1,29 +1,40 @@
 """The people behind a fleet: their outcomes, their tokens, and when each vanishes."""
 
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from numbers import Integral
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.distributions import Floats
+from fedab_client.fleet.habits import NEVER, STAYS_OUT, Habits
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 
-Values = dict[str, NDArray[np.float64]]
+Values = dict[str, Floats]
 
 
 @dataclass(frozen=True)
 class Crowd:
-    """One entry for each device. The seed behind it never reaches a device's keys or noise."""
+    """One entry for each device, in order of arrival.
+
+    The seed behind it never reaches a device's keys or noise.
+    """
 
     arms: NDArray[np.int64] | None  # None where the server assigns them
-    outcomes: tuple[Values, ...]  # what each device would record in each arm
+    outcomes: tuple[Values, ...]  # each device's combined values, were it in each arm
     first_missed: NDArray[np.int64]
+    faulty: NDArray[np.bool_]
+    places: NDArray[np.int64]  # in the whole crowd, of which this may be a shard
+    whole: int
+    habits: Habits
+    seed: int  # for the visits
     tokens: list[str] | None = None
 
     @classmethod
@@ -35,7 +46,7 @@ class Crowd:
                 "A file says which arm each row was in, so replaying one needs "
                 'assignment = "device" in the spec.'
             )
-        return cls(arms, (values,) * len(spec.arms), habits.first_missed(len(arms), _rng(seed)))
+        return cls._of(spec, arms, (values,) * len(spec.arms), len(arms), habits, _rng(seed))
 
     @classmethod
     def drawn(
@@ -48,10 +59,38 @@ class Crowd:
         rng, count = _rng(seed), len(spec.arms)
         arms = rng.choice(count, devices, p=spec.split) if spec.assignment == "device" else None
         outcomes = tuple(source.draw(arm, devices, rng) for arm in range(count))
-        return cls(arms, outcomes, habits.first_missed(devices, rng))
+        return cls._of(spec, arms, outcomes, devices, habits, rng)
+
+    @classmethod
+    def _of(
+        cls,
+        spec: Spec,
+        arms: NDArray[np.int64] | None,
+        outcomes: tuple[Values, ...],
+        honest: int,
+        habits: Habits,
+        rng: np.random.Generator,
+    ) -> Self:
+        """Spreads the faulty devices evenly among the honest. Each is in the arm of the next."""
+        before = (2 * np.arange(habits.faulty) + 1) * honest // max(2 * habits.faulty, 1)
+        if habits.faulty:
+            # They need some value in every column, or they would decline.
+            any_value = {v.key: v.bounds[0] for metric in spec.metrics for v in metric.variables}
+            outcomes = _each(outcomes, lambda key, x: np.insert(x, before, any_value.get(key, 0)))
+        whole = honest + habits.faulty
+        return cls(
+            None if arms is None else np.insert(arms, before, arms[before]),
+            outcomes,
+            np.insert(habits.first_missed(honest, rng), before, NEVER),
+            np.insert(np.zeros(honest, dtype=bool), before, True),
+            np.arange(whole),
+            whole,
+            habits,
+            int(rng.integers(2**62)),
+        )
 
     def __len__(self) -> int:
-        return len(self.first_missed)
+        return len(self.places)
 
     def with_tokens(self, tokens: list[str]) -> Self:
         if len(tokens) < len(self):
@@ -60,14 +99,40 @@ class Crowd:
             )
         return replace(self, tokens=tokens[: len(self)])
 
-    def shard(self, index: int, count: int) -> "Crowd":
+    def needing(self, keys: Iterable[str]) -> Self:
+        """Those who lack one of these values enrol, and stay out of every wave."""
+        first_missed = self.first_missed.copy()
+        for key in keys:
+            for values in self.outcomes:
+                first_missed[np.isnan(values[key])] = STAYS_OUT
+        return replace(self, first_missed=first_missed)
+
+    def parts(self, count: int) -> list[range]:
+        """Which devices fall in each of `count` equal parts of the whole crowd."""
+        size, larger = divmod(self.whole, count)
+        edges = [part * size + min(part, larger) for part in range(count + 1)]
+        return [range(*ends) for ends in pairwise(np.searchsorted(self.places, edges).tolist())]
+
+    def shard(self, index: int, count: int) -> Self:
         part = slice(index, None, count)
-        return Crowd(
-            None if self.arms is None else self.arms[part],
-            tuple({c: column[part] for c, column in values.items()} for values in self.outcomes),
-            self.first_missed[part],
-            self.tokens and self.tokens[part],
+        return replace(
+            self,
+            arms=None if self.arms is None else self.arms[part],
+            outcomes=_each(self.outcomes, lambda _, column: column[part]),
+            first_missed=self.first_missed[part],
+            faulty=self.faulty[part],
+            places=self.places[part],
+            tokens=self.tokens and self.tokens[part],
         )
+
+
+def _each(
+    outcomes: tuple[Values, ...], change: Callable[[str, Floats], Floats]
+) -> tuple[Values, ...]:
+    """Arms that share their values, as in a replay, still share them afterwards."""
+    distinct = {id(values): values for values in outcomes}
+    changed = {n: {key: change(key, x) for key, x in v.items()} for n, v in distinct.items()}
+    return tuple(changed[id(values)] for values in outcomes)
 
 
 def parse_shard(text: str) -> tuple[int, int]:

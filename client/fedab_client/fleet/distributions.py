@@ -1,9 +1,11 @@
-"""The distributions that `--outcome` can name. Each knows its mean after clipping."""
+"""The distributions that `--outcome` can name. Each knows its mean and quantiles."""
 
 import math
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +22,10 @@ class Distribution(ABC):
 
     @abstractmethod
     def clipped_mean(self, low: float, high: float) -> float: ...
+
+    @abstractmethod
+    def quantile(self, q: float) -> float:
+        """The least value with at least the share q at or below it."""
 
 
 def _require(holds: bool, rule: str) -> None:
@@ -45,6 +51,9 @@ class Constant(Distribution):
     def clipped_mean(self, low: float, high: float) -> float:
         return _clip(self.value, low, high)
 
+    def quantile(self, q: float) -> float:
+        return self.value
+
 
 @dataclass(frozen=True)
 class Bernoulli(Distribution):
@@ -58,6 +67,9 @@ class Bernoulli(Distribution):
 
     def clipped_mean(self, low: float, high: float) -> float:
         return self.p * _clip(1, low, high) + (1 - self.p) * _clip(0, low, high)
+
+    def quantile(self, q: float) -> float:
+        return float(q + self.p > 1)
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,9 @@ class Uniform(Distribution):
             self.high - self.low
         )
 
+    def quantile(self, q: float) -> float:
+        return self.low + q * (self.high - self.low)
+
 
 @dataclass(frozen=True)
 class Normal(Distribution):
@@ -95,6 +110,9 @@ class Normal(Distribution):
         density = (math.exp(-a * a / 2) - math.exp(-b * b / 2)) / math.sqrt(2 * math.pi)
         inside = self.mean * (_phi(b) - _phi(a)) + self.sd * density
         return low * _phi(a) + inside + high * _phi(-b)
+
+    def quantile(self, q: float) -> float:
+        return NormalDist(self.mean, self.sd).inv_cdf(q)
 
 
 @dataclass(frozen=True)
@@ -117,6 +135,9 @@ class Lognormal(Distribution):
         inside = whole * (_phi(b - self.sigma) - _phi(a - self.sigma))
         return low * _phi(a) + inside + high * _phi(-b)
 
+    def quantile(self, q: float) -> float:
+        return math.exp(NormalDist(self.mu, self.sigma).inv_cdf(q))
+
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
@@ -135,6 +156,9 @@ class Exponential(Distribution):
         beyond = self.mean * math.exp(-start / self.mean)
         return start - beyond * math.expm1((start - high) / self.mean)
 
+    def quantile(self, q: float) -> float:
+        return -self.mean * math.log1p(-q)
+
 
 @dataclass(frozen=True)
 class Poisson(Distribution):
@@ -147,11 +171,18 @@ class Poisson(Distribution):
         return rng.poisson(self.mean, size).astype(np.float64)
 
     def clipped_mean(self, low: float, high: float) -> float:
+        return math.fsum(_clip(k, low, high) * mass for k, mass in self._masses())
+
+    def quantile(self, q: float) -> float:
+        for k, mass in self._masses():  # noqa: B007 (the last stands for all beyond)
+            if (q := q - mass) <= 0:
+                break
+        return float(k)
+
+    def _masses(self) -> Iterator[tuple[int, float]]:
         reach = 12 * math.sqrt(self.mean) + 40  # the mass beyond is below 1e-30
-        return math.fsum(
-            _clip(k, low, high) * math.exp(k * math.log(self.mean) - self.mean - math.lgamma(k + 1))
-            for k in range(max(0, int(self.mean - reach)), int(self.mean + reach))
-        )
+        for k in range(max(0, int(self.mean - reach)), int(self.mean + reach)):
+            yield k, math.exp(k * math.log(self.mean) - self.mean - math.lgamma(k + 1))
 
 
 _KINDS = (Bernoulli, Constant, Exponential, Lognormal, Normal, Poisson, Uniform)

@@ -3,7 +3,6 @@
 import os
 import pickle
 import threading
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -17,28 +16,40 @@ from fedab_common.errors import FedabError, InvalidInput
 class Fleet:
     def __init__(self, workers: int) -> None:
         self._tallies = [Tally() for _ in range(workers)]
+        self._pipes: dict[int, IO[bytes]] = {}
+        self._calls = 0
+        self._lock = threading.Lock()
 
     def tally(self) -> Tally:
         """Raises what any worker has raised."""
-        parts = list(self._tallies)
-        endings: Counter[tuple[str, str]] = Counter()
-        for part in parts:
-            if part.error:
-                raise part.error
-            endings.update(part.endings)
-        answered = [sum(counts) for counts in zip(*(part.answered for part in parts), strict=True)]
-        return Tally(
-            answered or [0] * 5, min((p.finished for p in parts), default=4), dict(endings)
-        )
+        total = Tally.total(list(self._tallies))
+        if total.error:
+            raise total.error
+        return total
+
+    def call_next_part(self) -> None:
+        with self._lock:
+            self._calls += 1
+            for pipe in self._pipes.values():
+                _call(pipe, 1)
 
     def attend(self, index: int, orders: Orders, send: IO[bytes], receive: IO[bytes]) -> None:
         with suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
             pickle.dump(orders, send)
-            send.flush()
-            while self._tallies[index].finished < 4 and not self._tallies[index].error:
+            with self._lock:
+                self._pipes[index] = send
+                _call(send, self._calls)
+            while not (self._tallies[index].done or self._tallies[index].error):
                 self._tallies[index] = pickle.load(receive)
             return
         self._tallies[index] = Tally(error=FedabError("A process of the fleet ended unexpectedly."))
+
+
+def _call(pipe: IO[bytes], parts: int) -> None:
+    """One byte calls for one part. A worker that has gone is noticed where it is read."""
+    with suppress(OSError):
+        pipe.write(bytes(parts))
+        pipe.flush()
 
 
 @contextmanager
@@ -54,7 +65,8 @@ def launch(orders: Orders, processes: int | None) -> Iterator[Fleet]:
     with ExitStack() as stack:
         for index in range(processes):
             worker = stack.enter_context(child("fedab_client.fleet.worker"))
-            part = replace(orders, crowd=orders.crowd.shard(index, processes))
+            held = -(-orders.most_held // processes)
+            part = replace(orders, crowd=orders.crowd.shard(index, processes), most_held=held)
             arguments = (index, part, worker.stdin, worker.stdout)
             threading.Thread(target=fleet.attend, args=arguments, daemon=True).start()
         yield fleet

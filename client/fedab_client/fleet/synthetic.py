@@ -9,36 +9,60 @@ import numpy as np
 from fedab_client.fleet import distributions
 from fedab_client.fleet.distributions import Distribution, Floats, Size
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Metric, Spec
+from fedab_common.spec import Metric, Segment, Spec
 
 
 @dataclass(frozen=True)
 class Synthetic:
-    """For each column, one distribution for each arm. Columns are independent."""
+    """For each column, one distribution for each arm. Columns are independent.
+
+    A draw is a person's combined value, whatever a metric's `combine` is.
+    """
 
     columns: Mapping[str, tuple[Distribution, ...]]
+    keys: Mapping[str, str]  # the column of each variable
+    segments: Mapping[str, tuple[float, ...]]  # the share of each label, alike in all arms
 
     @classmethod
     def parse(cls, spec: Spec, outcomes: Sequence[str]) -> Self:
-        """Reads `COLUMN=DIST;DIST` texts. A column not named is uniform over its bounds."""
+        """Reads `COLUMN=DIST;DIST` and `SEGMENT=VALUE:WEIGHT,…` texts.
+
+        A column not named is uniform over its bounds, and a segment over its listed values.
+        """
         named: dict[str, tuple[Distribution, ...]] = {}
+        shares: dict[str, tuple[float, ...]] = {}
         for outcome in [outcomes] if isinstance(outcomes, str) else outcomes:
-            column, by_arm = _parse_outcome(spec, outcome)
-            if column in named:
+            given = len(named) + len(shares)
+            column, _, weights = (part.strip() for part in outcome.partition("="))
+            if segment := next((each for each in spec.segments if each.name == column), None):
+                shares[column] = _parse_shares(segment, weights)
+            else:
+                column, named[column] = _parse_outcome(spec, outcome)
+            if len(named) + len(shares) == given:
                 raise InvalidInput(f"Column {column!r} has two outcomes. Give it once.")
-            named[column] = by_arm
-        for metric in spec.metrics:
-            for variable in metric.variables:
-                default = distributions.Uniform(*variable.bounds)
-                named.setdefault(variable.column, (default,) * len(spec.arms))
-        return cls({column: named[column] for column in spec.columns})
+        variables = [variable for metric in spec.metrics for variable in metric.variables]
+        for variable in variables:
+            default = distributions.Uniform(*variable.bounds)
+            named.setdefault(variable.column, (default,) * len(spec.arms))
+        for segment in spec.segments:
+            listed = len(segment.values)
+            shares.setdefault(segment.name, (*[1 / listed] * listed, 0.0))
+        keys = {variable.key: variable.column for variable in variables}
+        return cls({column: named[column] for column in spec.columns}, keys, shares)
 
     def draw(self, arm: int, size: Size, rng: np.random.Generator) -> dict[str, Floats]:
-        """Every column's values for devices of one arm, not clipped."""
-        return {column: by_arm[arm].draw(size, rng) for column, by_arm in self.columns.items()}
+        """The combined values of devices of one arm, not clipped."""
+        drawn = {column: by_arm[arm].draw(size, rng) for column, by_arm in self.columns.items()}
+        return {key: drawn[column] for key, column in self.keys.items()} | {
+            name: rng.choice(len(shares), size, p=shares).astype(np.float64)
+            for name, shares in self.segments.items()
+        }
 
     def mean(self, metric: Metric, arm: int) -> float:
         """The metric's true value in an arm, after clipping."""
+        if metric.quantile:
+            (outcome,), (low, high) = metric.variables, metric.bounds
+            return min(max(self.columns[outcome.column][arm].quantile(metric.quantile), low), high)
         means = [self.columns[v.column][arm].clipped_mean(*v.bounds) for v in metric.variables]
         if not metric.denominator:
             return means[0]
@@ -74,3 +98,21 @@ def _parse_outcome(spec: Spec, outcome: str) -> tuple[str, tuple[Distribution, .
             "Give one for each arm, or one for all."
         )
     return column, by_arm * (len(spec.arms) // len(by_arm))
+
+
+def _parse_shares(segment: Segment, text: str) -> tuple[float, ...]:
+    weights = dict.fromkeys(segment.labels, 0.0)
+    for part in text.split(","):
+        label, _, weight = (word.strip() for word in part.rpartition(":"))
+        try:
+            weights[label] += float(weight)
+        except (KeyError, ValueError):
+            weights[label] = -1.0
+            break
+    total = sum(weights.values())
+    if min(weights.values()) < 0 or not 0 < total < np.inf:
+        raise InvalidInput(
+            f"{segment.name!r} is a segment. Give its values' weights, such as "
+            f"'{segment.name}={segment.labels[0]}:3,{segment.labels[1]}:1': not {text!r}."
+        )
+    return tuple(weight / total for weight in weights.values())

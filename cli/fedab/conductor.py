@@ -1,0 +1,66 @@
+"""Takes a fleet through an experiment as fast as it can go, with no regard for any clock."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from fedab.analyst import Analyst
+from fedab.printable import Result, Status
+from fedab.views.status import COUNTS
+from fedab_client.fleet import supervisor
+from fedab_client.fleet.orders import Orders
+from fedab_common.errors import Aborted, InvalidInput
+
+_POLL_SECONDS = 0.1
+
+
+def conduct(
+    analyst: Analyst,
+    orders: Orders,
+    processes: int | None = None,
+    progress: Callable[[Status], object] | None = None,
+) -> Result:
+    """Creates the experiment, and cuts a wave after each part of the fleet has arrived."""
+    name, parts = analyst.create(orders.spec).name, orders.parts or 1
+
+    def look() -> Status:
+        time.sleep(_POLL_SECONDS)
+        status = analyst.status(name)
+        if progress:
+            progress(status)
+        return status
+
+    with supervisor.launch(replace(orders, parts=parts), processes) as fleet:
+        for part in range(1, parts + 1):
+            fleet.call_next_part()
+            while fleet.tally().parts < part:
+                look()
+            _cut(analyst, orders, last=part == parts)
+            while (status := look()).state == "collecting":
+                if status.seconds_left is not None:
+                    answered = sum(getattr(arm, COUNTS[status.step]) for arm in status.arms)
+                    if answered >= fleet.tally().due(status.step):
+                        analyst.advance(name, step=status.step, force=True)
+    try:
+        result = analyst.result(name)
+    except Aborted as error:
+        # The server's remedy is for an analyst who can wait, and collect again.
+        raise Aborted(status.waves[-1].reason if status.waves else str(error), error.code) from None
+    if status.attempt < parts:
+        fewer = (
+            f"The {parts:,} parts made only {status.attempt:,} waves: those with too few devices "
+            "in an arm waited for the next part. Ask for fewer waves, or shuffle a sorted file."
+        )
+        return result.model_copy(update={"warnings": (*result.warnings, fewer)})
+    return result
+
+
+def _cut(analyst: Analyst, orders: Orders, *, last: bool) -> None:
+    if last and orders.spec.waves:
+        analyst.close_enrolment(orders.spec.name)
+        return
+    try:
+        analyst.collect(orders.spec.name)
+    except InvalidInput:  # an arm is short, and the next part may fill it
+        if last:
+            raise

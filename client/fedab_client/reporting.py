@@ -1,0 +1,60 @@
+"""With masks = "trustee": a device's one report, in as many versions as its app asks for."""
+
+import secrets
+
+from fedab_client import waves
+from fedab_client.policy import Policy, charge, check_spec
+from fedab_client.state import Charge, Ended, Enrolment, Report
+from fedab_common import encoding, privacy
+from fedab_common.errors import InvalidInput, Refused
+from fedab_common.trustee import binding, keys, reports
+from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportRequest, SendReportResponse
+
+_LAST_VERSION = 2**32 - 1
+
+
+def open_report(response: EnrolResponse) -> Report:
+    """The id is drawn here alone: under a second one, the trustee would help with it again."""
+    try:
+        binding.bind(response.spec, response.verification_key_hash)
+    except InvalidInput as error:
+        raise Refused(f"The server's answer does not fit a trustee. {error}") from None
+    return Report(secrets.token_bytes(keys.ID_BYTES), response.verification_key_hash)
+
+
+def next_version(
+    enrolment: Enrolment, ledger: list[Charge], policy: Policy
+) -> SendReportRequest | None:
+    """None if the device declines. Nothing here but the sealed counts depends on the values.
+
+    Only one version can ever count, so the first is charged for all, and is never refunded.
+    """
+    spec, report = enrolment.parsed, enrolment.report
+    assert report and enrolment.arm
+    try:
+        check_spec(policy, spec)
+        if not report.version:
+            charge(policy, spec, ledger, report.id)
+    except Refused as refusal:
+        enrolment.ended = Ended(b"", "declined", str(refusal), final=False, unwilling=True)
+        return None
+    encoded = encoding.encode(spec, enrolment.combined())
+    assert encoded is not None  # enrolment checked that every column has a `missing` rule
+    sample = privacy.mechanism(spec).sample
+    counts = list(map(sample, privacy.report_noise(spec).channels, encoded))
+    report.version, enrolment.ended = min(report.version + 1, _LAST_VERSION), None
+    sealed = reports.make(enrolment.binding, enrolment.arm, report.id, counts)
+    return SendReportRequest(experiment=spec.name, version=report.version, report=sealed)
+
+
+def answered(enrolment: Enrolment, ledger: list[Charge], response: SendReportResponse) -> None:
+    report = enrolment.report
+    assert report
+    # A state file that was set back catches up, so that its next version is taken.
+    report.version = max(report.version, response.version)
+    report.accepted |= response.version > 0
+    if response.final and report.accepted:
+        waves.end(enrolment, ledger, Ended(b"", "reported", "", final=True))
+    elif response.final:
+        reason = "No wave can take this device's report any more."
+        waves.end(enrolment, ledger, Ended(b"", "left-out", reason, final=True))

@@ -1,0 +1,40 @@
+"""A fleet in the test's own event loop, on the aggregator's calendar."""
+
+import math
+
+from fedab import sources
+from fedab_client.fleet.agenda import Clock
+from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.orders import Orders
+from fedab_client.fleet.people import People
+from fedab_common.spec import Spec
+from tests.support.system import KEY, spec
+
+SHARP = {
+    "privacy": {"epsilon": 5000, "delta": 1e-6},
+    "metrics": [{"name": "x", "bounds": [0, 1], "missing": 0}],
+}
+OUTCOME = "x=constant(0.25);constant(0.75)"
+
+
+class OnCalendar(Clock):
+    """Time jumps by at least `grain` seconds, and by at most `leap`."""
+
+    holds, poll_seconds = False, math.inf
+
+    def __init__(self, calendar, grain, leap):
+        self._calendar, self._grain, self._leap = calendar, grain, leap
+
+    def now(self):
+        return self._calendar.time()
+
+    async def sleep(self, seconds):
+        await self._calendar.advance(min(max(seconds, self._grain), self._leap))
+
+
+async def fleet(system, clock, devices, habits=None, batched=True, **changes):
+    """Creates the experiment, and returns its people, who have yet to arrive."""
+    await system.create(**SHARP | changes)
+    parsed = Spec.parse(spec(**SHARP | changes))
+    crowd = sources.synthetic(parsed, [OUTCOME], devices, habits or Habits.parse(), seed=1).crowd
+    return People(Orders(parsed, crowd, system.address, KEY, batched=batched), clock)

@@ -1,0 +1,152 @@
+"""Weeks of a fleet's comings and goings, against a real aggregator."""
+
+import asyncio
+import math
+
+import numpy as np
+import pytest
+
+from fedab import sources
+from fedab_client import InvalidInput
+from fedab_client.fleet.agenda import Agenda, Clock
+from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.synthetic import Synthetic
+from fedab_common.spec import Spec
+from fedab_common.wire import rpcs
+from fedab_common.wire.connection import AsyncConnection
+from tests.fleet.simulated import OnCalendar, fleet
+from tests.support.calendar import DAY, HOUR
+from tests.support.system import spec
+
+
+async def until_closed(system, calendar, people, days):
+    """Lets the people live until their part is over. Enrolment closes after so many days."""
+    closes, living = calendar.time() + days * DAY, asyncio.create_task(people.run())
+    while calendar.time() < closes and not living.done():
+        await asyncio.sleep(0.01)
+    await system.analyst(rpcs.CLOSE_ENROLMENT, experiment="test")
+    await living
+    while (status := await system.status()).state == "collecting":
+        await calendar.advance(6 * HOUR)
+    return status
+
+
+@pytest.mark.parametrize(("returning", "batched"), [(1, True), (1, False), (0, True)])
+async def test_those_who_drop_out_are_counted_later_if_they_return(
+    system, calendar, returning, batched
+):
+    habits = Habits.parse((0, 0.1, 0.1, 0), arrivals=12 * DAY, returning=returning, away=HOUR)
+    changes = {
+        "waves": {"devices": 60, "window_seconds": DAY, "every_seconds": 4 * DAY},
+        "aggregation": {"step_seconds": 12 * HOUR, "min_devices": 5, "max_dropout": 0.5},
+    }
+    clock = OnCalendar(calendar, 6 * HOUR, 6 * HOUR)
+    people = await fleet(system, clock, 60, habits, batched, **changes)
+    status = await until_closed(system, calendar, people, days=13)
+    released = [wave.reported for wave in status.waves if wave.state == "released"]
+    assert len(released) >= 2
+    assert sum(released) == people.tally.endings["reported", ""]
+    assert sum(released) > 48 if returning else sum(released) <= 48
+    effect = (await system.release()).result.effects[0]
+    assert effect.estimate == pytest.approx(0.5, abs=0.05)
+
+
+async def test_short_visits_lose_the_devices_that_never_return(system, calendar):
+    habits = Habits.parse(session=60, returning=0.3)
+    clock = OnCalendar(calendar, 6 * HOUR, 6 * HOUR)
+    people = await fleet(system, clock, 50, habits, waves={"devices": 50})
+    await people.run()
+    assert people.tally.answered[0] == 50
+    assert (people.tally.answered[3], people.tally.present, people.tally.done) == (0, 0, True)
+
+
+async def test_a_lone_device_makes_six_calls(system, monkeypatch):
+    calls, call = [], AsyncConnection.call
+
+    async def counted(connection, rpc, request, token):
+        if rpc.service.endswith("DeviceService"):
+            calls.append(rpc.method)
+        return await call(connection, rpc, request, token)
+
+    monkeypatch.setattr(AsyncConnection, "call", counted)
+    people = await fleet(system, Clock(), 20, batched=False)
+    living = asyncio.create_task(people.run())
+    while calls.count("GetTask") < 20:
+        await asyncio.sleep(0.01)
+    await system.collect()
+    await living
+    assert people.tally.endings == {("reported", ""): 20}
+    assert (len(calls), len(set(calls))) == (6 * 20, 6)
+
+
+async def test_a_turn_that_fails_stops_the_others_and_is_raised():
+    agenda, started = Agenda(Clock()), []
+
+    async def turn():
+        started.append(None)
+        raise InvalidInput("The first.")
+
+    agenda.aside(asyncio.Event().wait())
+    agenda.each((0, turn) for _ in range(10**9))
+    with pytest.raises(InvalidInput, match="The first"):
+        await agenda.run()
+    assert len(started) < 1000
+
+
+def test_parts_are_equal_and_in_order_whatever_the_shards():
+    parsed = Spec.parse(spec())
+    crowd = sources.synthetic(parsed, (), 20, Habits.parse(faulty=3), seed=1).crowd
+    assert np.flatnonzero(crowd.faulty).tolist() == [3, 11, 18]
+    shards = [crowd.shard(index, 3) for index in range(3)]
+    for part, rows in enumerate(np.array_split(range(23), 4)):
+        places = [shard.places[n] for shard in shards for n in shard.parts(4)[part]]
+        assert sorted(places) == rows.tolist()
+
+
+@pytest.mark.parametrize(
+    ("habit", "cause"),
+    [
+        ({"returning": 1.5}, "chance of returning"),
+        ({"returning": math.nan}, "chance of returning"),
+        ({"session": 0}, "session"),
+        ({"away": math.inf}, "time away"),
+        ({"arrivals": "soon"}, "arrivals"),
+        ({"faulty": 0.5}, "faulty devices"),
+    ],
+)
+def test_a_senseless_habit_is_refused_by_name(habit, cause):
+    with pytest.raises(InvalidInput, match=cause):
+        Habits.parse(**habit)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        "constant(3)",
+        "bernoulli(0.3)",
+        "uniform(1, 5)",
+        "normal(4, 2)",
+        "lognormal(1, 0.5)",
+        "exponential(2)",
+        "exponential(50)",
+        "poisson(3)",
+    ],
+)
+def test_the_true_quantile_is_that_of_the_clipped_draws(law):
+    metric = {"name": "x", "bounds": [0, 10], "quantile": 0.8, "combine": "max"}
+    parsed = Spec.parse(spec(metrics=[metric]))
+    source = Synthetic.parse(parsed, [f"x={law}"])
+    drawn = source.draw(0, 100_000, np.random.default_rng(0))[parsed.metrics[0].variables[0].key]
+    expected = np.quantile(drawn.clip(0, 10), 0.8)
+    assert source.mean(parsed.metrics[0], 0) == pytest.approx(expected, abs=0.05)
+
+
+def test_a_synthetic_segment_follows_its_weights():
+    parsed = Spec.parse(spec(segments=[{"name": "plan", "values": ["free", "paid"]}]))
+    for outcomes, shares in (((), [0.5, 0.5, 0]), (["plan=free:3, other:1"], [0.75, 0, 0.25])):
+        drawn = Synthetic.parse(parsed, outcomes).draw(0, 50_000, np.random.default_rng(0))["plan"]
+        found = np.bincount(drawn.astype(int), minlength=3) / 50_000
+        assert found == pytest.approx(shares, abs=0.01)
+    for wrong in ("gold:1", "free", "free:-1,paid:2", "free:0", "free:nan"):
+        with pytest.raises(InvalidInput, match="'plan' is a segment"):
+            Synthetic.parse(parsed, [f"plan={wrong}"])
