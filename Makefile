@@ -1,9 +1,10 @@
 PYTHON ?= python3
+RELEASED := eb13e69
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test chaos newcomer lint proto paper bench
+.PHONY: install demo test chaos newcomer compat lint proto paper bench
 
 install: .venv/installed
 
@@ -11,7 +12,7 @@ demo: .venv/installed
 	$(BIN)/fedab demo
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not chaos and not newcomer"
+	$(PYTEST) -m "not (chaos or newcomer or compat or web)"
 
 # With CI set, a missing PostgreSQL is a failure rather than a reason to skip.
 chaos: .venv/installed-dev
@@ -19,6 +20,9 @@ chaos: .venv/installed-dev
 
 newcomer: .venv/installed-dev
 	$(PYTEST) -m newcomer
+
+compat: .venv/installed-dev .venv-released/installed
+	CI=true $(PYTEST) -m compat
 
 lint: .venv/installed-dev .venv-proto/installed
 	$(BIN)/ruff check .
@@ -55,4 +59,10 @@ bench: .venv/installed-dev .venv-flower/installed
 .venv-proto/installed:
 	$(PYTHON) -m venv .venv-proto
 	.venv-proto/bin/python -m pip install --quiet grpcio-tools==1.71.0
+	@touch $@
+
+.venv-released/installed:
+	$(PYTHON) -m venv .venv-released
+	git archive --prefix=source/ $(RELEASED) | tar -x -C .venv-released
+	cd .venv-released/source && ../bin/python -m pip install --quiet --constraint constraints.txt '.[postgres]'
 	@touch $@

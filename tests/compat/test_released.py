@@ -1,0 +1,199 @@
+"""The released commit, really installed, against today's code. `make compat` installs it."""
+
+import json
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pytest
+
+from fedab import Analyst
+from fedab_client import Device
+from tests.support.system import spec
+
+pytestmark = pytest.mark.compat
+
+HERE = Path(__file__).parent
+OLD, NEW = HERE.parents[1] / ".venv-released/bin/python", Path(sys.executable)
+EXACT = {"epsilon": 10_000, "delta": 1e-6}
+EVERYONE = range(10)  # arm a holds 0, 0.2, … and arm b 0.1, 0.3, …
+
+
+def run(python, *arguments, cwd=None):
+    done = subprocess.run(
+        [python, "-I", *map(str, arguments)], capture_output=True, text=True, cwd=cwd
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@contextmanager
+def daemon(python, *arguments):
+    command = [python, "-I", "-m", "fedab", *arguments, "--listen", "127.0.0.1:0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def server(python, database, estimator):
+    with daemon(
+        python, "server", "--database", database, "--estimator", estimator, "--workers", "0"
+    ) as at:
+        yield at
+
+
+@pytest.fixture(scope="module")
+def estimator():
+    with daemon(NEW, "estimator") as address:
+        yield address
+
+
+def devices(python, address, folder, name, action, numbers=EVERYONE):
+    return run(python, HERE / "program.py", address, folder, name, action, *numbers).split()
+
+
+def assert_exact(result):
+    effect = result["effects"][0]
+    assert [effect["control_mean"], effect["arm_mean"]] == pytest.approx([0.4, 0.5], abs=0.02)
+    assert [arm["reported"] for arm in result["arms"]] == [5, 5]
+
+
+def keys(record):
+    """Every path through a JSON value."""
+    if isinstance(record, list):
+        return {path for item in record for path in keys(item)}
+    items = record.items() if isinstance(record, dict) else ()
+    return {(key, *path) for key, value in items for path in keys(value) | {()}}
+
+
+def test_the_released_code_is_the_one_installed():
+    where = run(OLD, "-c", "import fedab_client.fleet.datafile as m; print(m.__file__)")
+    assert ".venv-released" in where
+
+
+@pytest.mark.parametrize("creator", [OLD, NEW], ids=["created-by-released", "created-today"])
+def test_released_commands_run_an_experiment_on_todays_server(creator, estimator, tmp_path):
+    run(creator, "-m", "fedab", "init", "shop.toml", cwd=tmp_path)
+    with server(NEW, str(tmp_path / "fedab.db"), estimator) as address:
+
+        def fedab(*arguments, python=OLD):
+            return run(python, "-m", "fedab", *arguments, "--server", address, cwd=tmp_path)
+
+        fedab("experiment", "create", "shop.toml", python=creator)
+        state = ("--state", "phone.json")
+        fedab("device", "enrol", "shop", *state)
+        with Device(address, state=tmp_path / "copy.json") as device:
+            device.enrol("shop")
+            columns = [metric["name"] for metric in device.spec("shop")["metrics"]]
+            run(
+                OLD,
+                "-m",
+                "fedab",
+                "device",
+                "record",
+                "shop",
+                *(f"{c}=1" for c in columns),
+                *state,
+                cwd=tmp_path,
+            )
+            device.record("shop", dict.fromkeys(columns, 1))
+            with ExitStack() as stack:
+                old = [OLD, "-I", "-m", "fedab"]
+                background = [
+                    stack.enter_context(
+                        subprocess.Popen([*old, *words, "--server", address], cwd=tmp_path)
+                    )
+                    for words in (
+                        ["fleet", "shop.toml", "--devices", "100", "--processes", "1"],
+                        ["device", "participate", "shop", *state],
+                        ["experiment", "collect", "shop", "--min-devices", "102", "--wait"],
+                    )
+                ]
+                for process in background:
+                    stack.callback(process.kill)
+                assert device.participate("shop", timeout=120).state == "reported"
+                assert [process.wait(60) for process in background] == [0, 0, 0]
+        for command in (["status", "shop"], ["list"], ["result", "shop"]):
+            then, now = (
+                json.loads(fedab("experiment", *command, "--json", python=p)) for p in (OLD, NEW)
+            )
+            assert keys(then) <= keys(now)
+        assert sum(arm["reported"] for arm in then["arms"]) == 102
+        assert then["effects"][0]["estimate"] == now["effects"][0]["estimate"]
+
+
+def test_what_the_release_stored_opens_and_finishes(any_database, estimator, tmp_path):
+    """Each experiment is stopped after so many steps. Half of the devices are then upgraded."""
+    stops = {"enrolling": None, "aborted": None, "midway": 2, "revealing": 3, "released": 4}
+    with server(OLD, any_database, estimator) as address, Analyst(address) as analyst:
+        for name, steps in stops.items():
+            analyst.create(spec(name, privacy=EXACT))
+            devices(OLD, address, tmp_path, name, "enrol")
+            if name != "enrolling":
+                analyst.collect(name)
+            for _ in range(steps or 0):
+                devices(OLD, address, tmp_path, name, "step")
+        analyst.advance("aborted")
+        analyst.wait("aborted")
+        analyst.wait("released")
+        before = analyst.result("released").effects
+
+    with server(NEW, any_database, estimator) as address, Analyst(address) as analyst:
+        assert analyst.result("released").effects == before
+        assert "too small to protect" in analyst.status("aborted").reason
+        assert not analyst.status("released").can_collect
+        for name, steps in stops.items():
+            if steps is None:
+                analyst.collect(name)
+            for _ in range(4 - (steps or 0)):
+                devices(OLD, address, tmp_path, name, "step", EVERYONE[:5])
+                devices(NEW, address, tmp_path, name, "step", EVERYONE[5:])
+            assert analyst.wait(name).state == "released"
+            assert_exact(analyst.result(name).to_dict())
+    for number in EVERYONE:
+        with Device(address, state=tmp_path / f"{number}.json") as device:
+            assert device.spent().epsilon == 10_000 * len(stops)
+
+
+@pytest.mark.parametrize(
+    "command", [["plan", "--devices", "500,500"], ["simulate", "--repeats", "50"]]
+)
+def test_json_keeps_its_fields(command):
+    words = [command[0], HERE.parents[1] / "examples/checkout.toml", *command[1:], "--json"]
+    then, now = (json.loads(run(python, "-m", "fedab", *words)) for python in (OLD, NEW))
+    assert keys(then) <= keys(now)
+
+
+_SURFACE = """
+import inspect, json, typer, fedab, fedab_client
+from fedab.main import app
+
+def flags(command, path):
+    yield from (f"{path} {flag}" for p in command.params for flag in p.opts if flag[0] == "-")
+    yield from (f"{path} ${p.envvar}" for p in command.params if p.envvar)
+    for name, sub in getattr(command, "commands", {}).items():
+        yield from flags(sub, f"{path} {name}")
+
+def parameters(name, thing):
+    if inspect.isfunction(thing):
+        for place, p in enumerate(inspect.signature(thing).parameters.values()):
+            yield f"{name}({p.name}{'' if p.kind is p.KEYWORD_ONLY else f' at {place}'})"
+    elif inspect.isclass(thing):
+        yield name
+        for member, value in inspect.getmembers(thing, inspect.isfunction):
+            if value.__module__.startswith("fedab") and (member == "__init__" or member[0] != "_"):
+                yield from parameters(f"{name}.{member}", value)
+
+public = [p for m in (fedab, fedab_client) for n in m.__all__ for p in parameters(n, getattr(m, n))]
+print(json.dumps([*public, *flags(typer.main.get_command(app), "fedab")]))
+"""
+
+
+def test_every_released_name_argument_and_flag_remains():
+    then, now = (set(json.loads(run(python, "-c", _SURFACE))) for python in (OLD, NEW))
+    assert len(then) > 200
+    assert then - now == set()
