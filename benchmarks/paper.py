@@ -10,19 +10,23 @@ import re
 import sys
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fedab.simulation import methods
-from fedab.simulation.methods import ByMetric
-from fedab.simulation.population import Drawn
+from fedab.simulation import baselines, noise
+from fedab.simulation.drawn import Drawn
 from fedab.simulation.records import Performance
-from fedab.simulation.scoring import sample_levels, score
+from fedab.simulation.sate import Counterfactuals
+from fedab.simulation.scoring import score
 from fedab_client.fleet.synthetic import Synthetic
+from fedab_common.encoding import blocks
 from fedab_common.privacy import calibrate, gaussian
 from fedab_common.spec import Analysis, Spec
+from fedab_server.estimator.channels import Channels, decode
 from fedab_server.estimator.estimate import compare
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -51,18 +55,19 @@ def _spec(epsilon: float, **privacy: object) -> Spec:
 
 
 class Setting:
-    """One setting's samples, drawn once and shared by all its tables and methods."""
+    """One setting's samples, drawn once and shared by all its tables and baselines."""
 
     def __init__(self, name: str, repeats: int, rng: np.random.Generator) -> None:
         (self._n, laws), spec, self._rng = SETTINGS[name], _spec(1.0), rng
         population = Drawn(spec, Synthetic.parse(spec, [f"y={laws}"]))
-        self._metric = spec.metrics[0]
+        (self._block,) = blocks(spec)
         self._samples = [population.sample(arm, self._n, repeats, rng) for arm in (0, 1)]
-        self._clear = [methods.non_private(spec, sample) for sample in self._samples]
+        self._clear = [baselines.non_private(sample) for sample in self._samples]
         self._truth: dict[str, Any] = {"pate": EFFECT, "sate": EFFECT}
         if name == "gaussian":
-            control, treated = sample_levels(spec, population, self._samples, rng)
-            self._truth["sate"] = treated["y"] - control["y"]
+            samplers = [[partial(population.sample, arm)] for arm in (0, 1)]
+            own = Counterfactuals(samplers, [[sample] for sample in self._samples], rng)
+            self._truth["sate"] = own.level(self._block, 1) - own.level(self._block, 0)
 
     def measure(self, table: Table) -> Measured:
         estimand, measured = table["estimand"], Measured()
@@ -70,27 +75,29 @@ class Setting:
         trials = [int(row) for row in table["widths"] if row.isdigit()]
         rows = [row for epsilon in EPSILONS for row in self._rows(epsilon, trials)]
         for row, (control, treated) in [("non-private", self._clear), *rows]:
-            compared = compare(self._metric, control["y"], treated["y"], analysis, 2 * self._n)
-            measured.setdefault(row, []).append(score(compared.effect(), self._truth[estimand]))
+            compared = compare(self._block, control, treated, analysis, 2 * self._n)
+            tally = score(compared.effect(), self._truth[estimand])
+            measured.setdefault(row, []).append(tally.performance)
         return measured
 
-    def _rows(self, epsilon: float, trials: Sequence[int]) -> Iterator[tuple[str, list[ByMetric]]]:
+    def _rows(self, epsilon: float, trials: Sequence[int]) -> Iterator[tuple[str, list[Channels]]]:
         spec, rng = _spec(epsilon), self._rng
         order = gaussian.best_order(epsilon, DELTA)
         budget = MEAN_SHARE * (epsilon - gaussian.conversion_cost(order, DELTA))
         shift = math.sqrt(2 * budget / order)
-        yield "central", [methods.gaussian(spec, sample, rng, shift) for sample in self._samples]
+        yield "central", [baselines.gaussian(spec, sample, rng, shift) for sample in self._samples]
         for m in trials:
             arms = self._distributed(_spec(epsilon, accountant="renyi", m=m, mean_share=MEAN_SHARE))
-            yield str(m), list(map(methods.with_known_spread, arms, self._clear))
+            yield str(m), [replace(a, clear=c) for a, c in zip(arms, self._clear, strict=True)]
             if m == trials[0]:
                 yield "estimated", arms
         yield "tight", self._distributed(spec)
-        yield "trusted", [methods.central(spec, sample, rng) for sample in self._samples]
+        yield "trusted", [baselines.central(spec, sample, rng) for sample in self._samples]
 
-    def _distributed(self, spec: Spec) -> list[ByMetric]:
-        noise = calibrate(spec, devices=self._n, min_honest=self._n)
-        return [methods.distributed(spec, noise, sample, self._rng) for sample in self._samples]
+    def _distributed(self, spec: Spec) -> list[Channels]:
+        planned = calibrate(spec, devices=self._n, min_honest=self._n)
+        released = (noise.sums(spec, planned, sample, self._rng) for sample in self._samples)
+        return [decode(spec, planned, self._n, sums) for sums in released]
 
 
 def widths(row: Sequence[Performance]) -> list[float]:

@@ -4,44 +4,48 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import coverage, paper
+from benchmarks import paper
+from benchmarks.coverage import cases, schedules
+from benchmarks.coverage.measuring import Setting, coverage, failures, measure
 from fedab import simulate
-from fedab.simulation import methods
 from fedab_common.privacy import mechanism
 from fedab_server.estimator import asymptotic, finite
 from fedab_server.estimator.estimate import estimate
-from tests.statistics.support import DATA, collect, needs_data, spec_of
+from fedab_server.estimator.moments import Moments
+from tests.statistics.support import DATA, collect, needs_data, one_wave, spec_of
 
-CASES = {case.name: case for case in coverage.synthetic_cases()}
+CASES = {case.name: case for case in cases.ONE_LOOK}
+ANALYSES = [(i, e) for i in ("asymptotic", "finite-sample") for e in ("pate", "sate")]
 
 
-def grid(name, sizes=(200, 600), epsilons=(0.1, 1.0, 4.0), repeats=3_000):
-    return list(coverage.measure(CASES[name], sizes, epsilons, repeats, np.random.default_rng(0)))
+def grid(case, sizes=(200, 600), epsilons=(0.1, 1.0, 4.0), repeats=3_000):
+    timing, settings = schedules.equal(sizes, 1), list(map(Setting, epsilons))
+    return measure(case, timing, settings, ANALYSES, repeats, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_intervals_cover(name):
-    assert coverage.failures(grid(name)) == []
+    assert failures(grid(CASES[name])) == []
 
 
 @pytest.mark.parametrize("name", ["binary", "ratio", "CUPED"])
 def test_intervals_and_lifts_are_no_wider_than_their_level_asks(name):
-    cell = grid(name, sizes=(1_000, 1_000), epsilons=[2.0], repeats=6_000)[0]
-    assert (cell.coverage, cell.lift) == pytest.approx((0.95, 0.95), abs=0.01)
+    found = grid(CASES[name], sizes=(1_000, 1_000), epsilons=[2.0], repeats=6_000)
+    plain = [key for key in found if (key.interval, key.estimand) == ANALYSES[0]]
+    assert [coverage(key, found[key]) for key in plain] == pytest.approx([0.95, 0.95], abs=0.01)
 
 
 @needs_data
 def test_intervals_cover_on_real_experiments():
-    for case in coverage.file_cases(DATA):
-        cells = coverage.measure(case, case.sizes, [1.0], 1_000, np.random.default_rng(0))
-        assert coverage.failures(list(cells)) == []
+    for case, sizes in cases.files(DATA):
+        assert failures(grid(case, sizes, [1.0], 1_000)) == []
 
 
 def test_the_grid_catches_noise_that_is_30_percent_above_the_estimators_figure(monkeypatch):
     pbm = type(mechanism(spec_of()))
     variance = pbm.variance
     monkeypatch.setattr(pbm, "variance", lambda *arguments: variance(*arguments) / 1.3**2)
-    assert coverage.failures(grid("binary", epsilons=[0.1]))
+    assert failures(grid(CASES["binary"], epsilons=[0.1]))
 
 
 def test_binary_outcomes_cover_with_the_renyi_accountants_noisy_variance():
@@ -54,9 +58,9 @@ def test_binary_outcomes_cover_with_the_renyi_accountants_noisy_variance():
 
 def test_rare_outcomes_need_the_widening_for_skew(monkeypatch):
     settings = {"sizes": (2_000, 200), "epsilons": [10.0]}
-    assert not coverage.failures(grid("rare, 1% and 2%", **settings))
+    assert not failures(grid(CASES["rare, 1% and 2%"], **settings))
     monkeypatch.setattr(asymptotic, "_NEGLIGIBLE_SKEW", 1e9)
-    assert coverage.failures(grid("rare, 1% and 2%", **settings))
+    assert failures(grid(CASES["rare, 1% and 2%"], **settings))
 
 
 @pytest.mark.parametrize("replace", [True, False])
@@ -67,8 +71,8 @@ def test_bound_on_the_spread_holds_with_and_without_replacement(replace, ones):
     hits = (
         rng.binomial(n, p, 20_000) if replace else rng.hypergeometric(ones, 2_000 - ones, n, 20_000)
     )
-    mean = np.column_stack([2 * hits / n - 1, np.ones(len(hits))])
-    arm = methods.non_private(spec_of(), methods.Sample(n, mean, np.ones_like(mean)))["x"]
+    mean, none = {"x": 2 * hits / n - 1, "xx": np.ones(len(hits))}, {"x": 0.0, "xx": 0.0}
+    arm = Moments(n, mean, noise=none, scale=none, enough=np.True_)
     bound = finite._spread_bound(arm, "x", risk)
     assert (bound < 2 * np.sqrt(p * (1 - p))).mean() <= risk
     assert bound.max() < 1
@@ -102,7 +106,7 @@ def test_finite_sample_margin_is_the_one_that_the_manual_derives(estimand):
         "sate": bernstein(np.array(variances), np.array([3_000, 1_000]), 0.3 * alpha).sum(),
     }[estimand]
     analysis = spec.analysis.changed(interval="finite-sample", estimand=estimand)
-    (effect,) = estimate(spec, plan, totals, analysis).effects
+    (effect,) = estimate(spec, one_wave(plan, totals), analysis).effects
     margins = (effect.estimate - effect.lower, effect.upper - effect.estimate)
     assert margins == pytest.approx((sampling + sum(noises),) * 2, rel=1e-9)
 

@@ -9,11 +9,15 @@ from typer.testing import CliRunner
 
 from fedab import simulate
 from fedab.commands.simulate import simulate as command
+from fedab.data import Rows
+from fedab.planning.schedule import Wave
 from fedab.simulation import noise
-from fedab.simulation.population import channel_values
+from fedab.simulation.drawn import Drawn
+from fedab.simulation.resampled import Resampled
+from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import encode
 from fedab_common.errors import InvalidInput
-from fedab_common.privacy import calibrate, mechanism
+from fedab_common.privacy import calibrate, mechanism, server_noise
 from tests.statistics.support import CUPED, MEAN, paired, sample_of, spec_of, warns
 
 MECHANISMS = ("pbm", "discrete-gaussian", "skellam", "binomial")
@@ -35,23 +39,42 @@ def test_truth_is_that_of_the_clipped_rows_that_report(tmp_path):
     assert [arm.devices for arm in results[0].arms] == [300, 198]
 
 
-def test_simulation_encodes_as_a_device_does():
-    spec = spec_of(CUPED | {"missing": 3})
-    rows = {"x": np.array([np.nan, -4, 5, 99]), "y": np.array([1.0, 2, 30, 4])}
-    expected = [encode(spec, {"x": x, "y": y}) for x, y in zip(*rows.values(), strict=True)]
-    assert np.column_stack(channel_values(spec, rows)).tolist() == expected
+@pytest.mark.parametrize("source", ["rows", "distributions"])
+def test_simulation_encodes_as_a_device_does(source):
+    metrics = CUPED, MEAN | {"name": "s", "missing": "skip"}, MEAN | {"name": "q", "quantile": 0.5}
+    spec = spec_of(*metrics, segments=[{"name": "land", "values": ["de"]}])
+    person = {"x": 5, "y": 30, "s": 0.25, "q": 0.42}
+    if source == "rows":
+        values = {key: np.full(2, float(x)) for key, x in (person | {"land": 0}).items()}
+        population = Resampled(spec, Rows(np.arange(2), values, ()))
+    else:
+        population = Drawn(
+            spec, Synthetic.parse(spec, [f"{k}=constant({x})" for k, x in person.items()])
+        )
+    (draw,) = population.samplers(1, [Wave(range(1), (9, 9), (9, 9))])
+    sample, expected = draw(9, 1, np.random.default_rng(0)), encode(spec, person | {"land": 0})
+    assert sample.mean[0] == pytest.approx(expected)
+    assert sample.square[0] == pytest.approx(np.square(expected))
 
 
-@pytest.mark.parametrize("name", MECHANISMS)
-def test_seeded_sums_have_the_mean_and_variance_of_real_devices(name):
+@pytest.mark.parametrize(
+    "tables",
+    [{"privacy": {"mechanism": name}} for name in MECHANISMS]
+    + [{"aggregation": {"masks": masks}} for masks in ("both", "trustee")],
+    ids=[*MECHANISMS, "both", "trustee"],
+)
+def test_seeded_sums_have_the_mean_and_variance_of_real_devices_and_servers(tables):
     """Five standard errors each: a false alarm once in a million; 30% more noise is 19 of them."""
-    spec, rows = spec_of(epsilon=4, privacy={"mechanism": name}), {"x": np.array([0.1, 0.7, 1.0])}
+    spec, rows = spec_of(epsilon=4, **tables), {"x": np.array([0.1, 0.7, 1.0])}
     planned, coder = calibrate(spec, devices=3, min_honest=3), mechanism(spec)
     channel, repeats = planned.channels[0], 1_500
+    servers = ("peers", "both", "trustee").index(spec.aggregation.masks)
     real = [
-        sum(coder.sample(channel, 2 * x - 1) for x in rows["x"]) % planned.modulus
+        sum(coder.sample(channel, 2 * x - 1) for x in rows["x"])
+        + sum(server_noise(spec, planned)[0] for _ in range(servers))
         for _ in range(repeats)
     ]
+    real = np.array(real) % planned.modulus
     seeded = noise.sums(spec, planned, sample_of(spec, rows, 100_000), np.random.default_rng(0))
     real, seeded = (
         coder.decode(channel, np.array(x), 3, planned.modulus) for x in (real, seeded[:, 0])

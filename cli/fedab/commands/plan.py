@@ -4,11 +4,12 @@ from typing import Annotated
 
 import typer
 
-from fedab.commands.options import Json, SpecFile
+from fedab.commands import options
+from fedab.commands.simulate import Skipped
 
 
 def plan(
-    spec: SpecFile,
+    spec: options.SpecFile,
     devices: Annotated[
         str | None, typer.Option(metavar="N,N", help="The size of each arm, the control first.")
     ] = None,
@@ -23,11 +24,17 @@ def plan(
     power: Annotated[float, typer.Option(help="The wanted chance of detecting an effect.")] = 0.8,
     mean: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN=X", help="The control's mean; by default mid-bounds."),
+        typer.Option(
+            metavar="COLUMN=X",
+            help="The control's mean, such as 6.5%; by default the data's, or mid-bounds.",
+        ),
     ] = None,
     sd: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN=X", help="The standard deviation; by default the largest."),
+        typer.Option(
+            metavar="COLUMN=X",
+            help="The standard deviation; by default the data's, or the largest.",
+        ),
     ] = None,
     correlation: Annotated[
         list[str] | None,
@@ -36,47 +43,62 @@ def plan(
             help="The outcome's with its covariate (by default 0.5) or denominator (0).",
         ),
     ] = None,
-    dropout: Annotated[float, typer.Option(help="The fraction expected not to report.")] = 0.0,
-    as_json: Json = False,
+    skipped: Skipped = None,
+    data: options.Data = None,
+    arm_column: options.ArmColumn = None,
+    id_column: options.IdColumn = None,
+    dropout: Annotated[float, typer.Option(help="The fraction that is never counted.")] = 0.0,
+    waves: options.Waves = None,
+    session: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            help="The mean length of a visit. With --away, shows the share that each mode counts.",
+        ),
+    ] = None,
+    away: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="The mean time between two visits.")
+    ] = None,
+    returning: Annotated[
+        float | None,
+        typer.Option("--return", metavar="P", help="The chance of another visit; by default 1."),
+    ] = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    parameters: Annotated[
+        bool, typer.Option("--parameters", help="Also show the graph, the moduli, m and θ.")
+    ] = False,
+    as_json: options.Json = False,
 ) -> None:
     """Show what given arm sizes can detect, or how many devices an effect needs."""
-    from fedab.planning import sheet, sizes
+    from fedab.planning import sizes
+    from fedab.planning.given import from_flags
+    from fedab.planning.sheet import plan
     from fedab.views import planning, terminal
 
-    sizing = sheet.plan(
+    sizing = plan(
         spec,
         None if devices is None else sizes.parse(devices),
-        effect=_texts("effect", effect),
+        effect=from_flags("effect", effect),
         power=power,
-        mean=_numbers("mean", mean),
-        sd=_numbers("sd", sd),
-        correlation=_numbers("correlation", correlation),
+        mean=from_flags("mean", mean),
+        sd=from_flags("sd", sd),
+        correlation=from_flags("correlation", correlation),
+        skipped=from_flags("skipped", skipped),
         dropout=dropout,
+        waves=waves,
+        session=session,
+        away=away,
+        returning=returning,
+        data=data or None,
+        arm_column=arm_column,
+        id_column=id_column,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
     )
     if as_json:
         terminal.print_json(sizing.to_dict())
     else:
-        planning.show(planning.of_sizing(sizing))
-
-
-def _texts(option: str, given: list[str] | None) -> str | dict[str, str] | None:
-    """One bare value, or NAME=VALUE pairs."""
-    from fedab_common.errors import InvalidInput
-
-    if not given:
-        return None
-    if len(given) == 1 and "=" not in given[0]:
-        return given[0]
-    pairs = {name.strip(): value for name, _, value in (text.rpartition("=") for text in given)}
-    if "" in pairs or len(pairs) < len(given):
-        raise InvalidInput(f"Write each --{option} as NAME=VALUE, and give each name once.")
-    return pairs
-
-
-def _numbers(option: str, given: list[str] | None) -> float | dict[str, float] | None:
-    from fedab.planning.assumptions import number
-
-    texts = _texts(option, given)
-    if isinstance(texts, dict):
-        return {name: number(option, text) for name, text in texts.items()}
-    return None if texts is None else number(option, texts)
+        planning.show(planning.of_sizing(sizing, parameters))

@@ -4,46 +4,52 @@ from typing import Annotated
 
 import typer
 
-from fedab.commands.options import (
-    ArmColumn,
-    Data,
-    Decimal,
-    Encoding,
-    Json,
-    Outcomes,
-    Sheet,
-    SpecFile,
-)
+from fedab.commands import options
+
+Skipped = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--skipped",
+        metavar="METRIC=X",
+        help='The share of devices without a value, for a metric with missing = "skip".',
+    ),
+]
 
 
 def simulate(
-    spec: SpecFile,
-    data: Data = None,
-    arm_column: ArmColumn = None,
-    outcomes: Outcomes = None,
+    spec: options.SpecFile,
+    data: options.Data = None,
+    arm_column: options.ArmColumn = None,
+    id_column: options.IdColumn = None,
+    outcomes: options.Outcomes = None,
+    skipped: Skipped = None,
     devices: Annotated[
         str | None,
         typer.Option(metavar="N,N", help="Each arm's size; by default the file's, or about 1,000."),
     ] = None,
+    waves: options.Waves = None,
     repeats: Annotated[int, typer.Option(help="How many experiments to simulate.")] = 2_000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same output.")] = 0,
-    dropout: Annotated[float, typer.Option(help="The fraction that does not report.")] = 0.0,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
-    as_json: Json = False,
+    dropout: Annotated[float, typer.Option(help="The fraction that is never counted.")] = 0.0,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    as_json: options.Json = False,
 ) -> None:
     """Measure the intervals' coverage, width and power by Monte Carlo. Needs no server."""
-    from fedab.planning import sizes
+    from fedab.planning import given, sizes
     from fedab.simulation import run
     from fedab.views import planning, terminal
 
     with terminal.console(stderr=True).status("Simulating"):
         result = run.simulate(
             spec,
-            data,
+            data or None,
             arm_column=arm_column,
+            id_column=id_column,
             outcomes=outcomes or (),
+            skipped=given.from_flags("skipped", skipped),
+            waves=waves,
             devices=None if devices is None else sizes.parse(devices),
             repeats=repeats,
             seed=seed,

@@ -1,101 +1,71 @@
-"""What the analyst expects of the outcomes, checked and completed with cautious defaults."""
+"""What the analyst expects of the control: as given, else as in the data, else cautious."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Self
 
+import numpy as np
+
+from fedab.data import Rows
+from fedab.planning import given, people
+from fedab.planning.given import Named
+from fedab.planning.outcome import POINTS, Column, Outcome
+from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Metric, Spec, Variable
-
-Named = float | Mapping[str, float] | None
-Effects = float | str | Mapping[str, float | str] | None
+from fedab_common.spec import Metric, Segment, Spec, Variable
 
 _COVARIATE_CORRELATION = 0.5
 
 
 @dataclass(frozen=True)
-class Column:
-    bounds: tuple[float, float]
-    given_mean: float | None
-    given_sd: float | None
-
-    @property
-    def mean(self) -> float:
-        return sum(self.bounds) / 2 if self.given_mean is None else self.given_mean
-
-    @property
-    def sd(self) -> float:
-        """By default the largest that the bounds allow, which is a binary outcome's."""
-        most = math.sqrt(max((self.mean - self.bounds[0]) * (self.bounds[1] - self.mean), 0))
-        return most if self.given_sd is None else min(self.given_sd, most)
+class Assumptions:
+    outcomes: Mapping[str, Outcome]  # by metric
+    shares: Mapping[tuple[str, str], Floats]  # by segmentation and metric: each label's devices
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A metric's outcome in one arm, and its denominator or covariate."""
-
-    metric: Metric
-    columns: tuple[Column, ...]
-    correlation: float
-
-    @property
-    def per(self) -> float:
-        return self.columns[1].mean if self.metric.denominator else 1.0
-
-    @property
-    def level(self) -> float:
-        return self.columns[0].mean / self.per
-
-    def allows(self, effect: float) -> bool:
-        first, (low, high) = self.columns[0], self.metric.bounds
-        if first.given_mean is None:
-            return abs(effect * self.per) <= high - low
-        return low <= first.mean + effect * self.per <= high
-
-    def moved(self, effect: float) -> Self:
-        """The treated arm. With no mean given it stays in the middle, where spread is largest."""
-        first = self.columns[0]
-        if first.given_mean is None:
-            return self
-        moved = replace(first, given_mean=first.mean + effect * self.per)
-        return replace(self, columns=(moved, *self.columns[1:]))
-
-
-def outcomes(spec: Spec, mean: Named, sd: Named, correlation: Named) -> dict[str, Outcome]:
-    """Each metric's outcome in the control. `mean` and `sd` go by column, the other by metric."""
-    means = _numbers("mean", mean, spec.columns)
-    sds = _numbers("sd", sd, spec.columns)
-    paired = [metric.name for metric in spec.metrics if metric.kind != "mean"]
-    correlations = _numbers("correlation", correlation, paired)
-    found = {}
+def assume(
+    spec: Spec, rows: Rows | None, mean: Named, sd: Named, correlation: Named, skipped: Named
+) -> Assumptions:
+    """`mean` and `sd` go by column, the others by metric."""
+    means, sds = _in_units(spec, "mean", mean), _in_units(spec, "sd", sd)
+    paired = [metric.name for metric in spec.metrics if len(metric.variables) > 1]
+    if correlation is not None and not paired:
+        raise InvalidInput("A correlation needs a metric with a denominator or a covariate.")
+    correlations = given.numbers("correlation", correlation, paired)
+    absences, control = given.skipped(spec, skipped), None
+    if rows is not None:
+        members = people.members(spec, rows, 0)
+        control = {key: values[members] for key, values in rows.values.items()}
+    outcomes = {}
     for metric in spec.metrics:
-        rho = correlations.get(metric.name, _COVARIATE_CORRELATION if metric.covariate else 0.0)
+        usual = _cautious(metric) if control is None else _observed(metric, control)
+        pairs = zip(metric.variables, usual.columns, strict=True)
+        columns = tuple(_column(v, c, means.get(v.column), sds.get(v.column)) for v, c in pairs)
+        points, column = usual.points, metric.variables[0].column
+        if metric.quantile and (points is None or column in means or column in sds):
+            points = columns[0].beta()
+        rho = correlations.get(metric.name, usual.correlation)
         if abs(rho) > 1:
             raise InvalidInput(f"The correlation of {metric.name!r} must be from -1 to 1.")
-        columns = tuple(
-            _column(v, means.get(v.column), sds.get(v.column)) for v in metric.variables
-        )
-        found[metric.name] = outcome = Outcome(metric, columns, rho)
+        outcome = Outcome(metric, columns, rho, absences.get(metric.name, usual.skipped), points)
         if outcome.per == 0:
             raise InvalidInput(f"The mean of the denominator of {metric.name!r} must be above 0.")
-    return found
+        outcomes[metric.name] = outcome
+    shares = {(s.name, m.name): _shares(s, m, control) for s in spec.segments for m in spec.metrics}
+    return Assumptions(outcomes, shares)
 
 
-def effects(given: Effects, control: Mapping[str, Outcome]) -> dict[str, float]:
-    """Effects by metric, in its own unit. Text such as "5%" is relative to the control's mean."""
-    found = {}
-    for name, value in _by_name("effect", given, list(control)).items():
-        outcome = control[name]
-        if isinstance(value, str) and value.strip().endswith("%"):
-            if outcome.columns[0].given_mean is None:
+def effects(spec: Spec, asked: Named, control: Mapping[str, Outcome]) -> dict[str, float]:
+    """Effects by metric, in its own unit. Text such as "5%" is relative to the control's level."""
+    found, alternative = {}, spec.analysis.alternative
+    for name, value in given.by_name("effect", asked, list(control)).items():
+        outcome, effect = control[name], given.number("effect", value)
+        if given.is_percentage(value):
+            if not outcome.is_located:
                 raise InvalidInput(
-                    f"An effect of {value} on {name!r} needs the control's mean. Give --mean too."
+                    f"An effect of {value} on {name!r} needs the control's mean. "
+                    "Give --mean or --data too."
                 )
-            effect = number("effect", value.strip()[:-1]) / 100 * outcome.level
-        else:
-            effect = number("effect", value)
+            effect *= abs(outcome.level)
         if effect == 0:
             raise InvalidInput(f"The effect on {name!r} is 0, which no experiment can detect.")
         if not outcome.allows(effect):
@@ -103,50 +73,74 @@ def effects(given: Effects, control: Mapping[str, Outcome]) -> dict[str, float]:
                 f"An effect of {effect:g} takes {name!r} outside its bounds. "
                 "Give it in the metric's own unit, or as a percentage such as 5%."
             )
+        if alternative == ("less" if effect > 0 else "greater"):
+            raise InvalidInput(
+                f"A test with alternative = {alternative!r} cannot detect an effect of "
+                f"{effect:+g} on {name!r}. Change the effect's sign, or the alternative."
+            )
         found[name] = effect
     return found
 
 
-def number(what: str, value: object) -> float:
-    try:
-        if isinstance(value, Real | str) and math.isfinite(parsed := float(value)):
-            return parsed
-    except (ValueError, OverflowError):
-        pass
-    raise InvalidInput(f"The {what} must be a finite number, not {value!r}.")
+def _in_units(spec: Spec, what: str, asked: Named) -> dict[str, float]:
+    values = given.by_name(what, asked, spec.columns)
+    for variable in (v for metric in spec.metrics for v in metric.variables):
+        value = values.get(variable.column)
+        if given.is_percentage(value) and variable.bounds == (0, 100):
+            raise InvalidInput(
+                f"A {what} of {value} is {given.number(what, value):g}, but {variable.column!r} "
+                "runs from 0 to 100. Give the number in that unit, without %."
+            )
+    return {name: given.number(what, value) for name, value in values.items()}
 
 
-def _column(variable: Variable, mean: float | None, sd: float | None) -> Column:
+def _cautious(metric: Metric) -> Outcome:
+    columns = tuple(Column(variable.bounds, None, None) for variable in metric.variables)
+    return Outcome(metric, columns, _COVARIATE_CORRELATION if metric.covariate else 0.0)
+
+
+def _observed(metric: Metric, control: Mapping[str, Floats]) -> Outcome:
+    values = np.array([people.reported(variable, control) for variable in metric.variables])
+    present = ~np.isnan(values[0])
+    if not present.any():
+        raise InvalidInput(f"No row of the control has a value for {metric.name!r}.")
+    values = values[:, present]
+    columns = tuple(
+        Column(variable.bounds, float(np.clip(x.mean(), *variable.bounds)), float(x.std()))
+        for variable, x in zip(metric.variables, values, strict=True)
+    )
+    varied = len(columns) > 1 and np.ptp(values, axis=1).all()
+    rho = float(np.corrcoef(values)[0, 1]) if varied else 0.0
+    points = np.quantile(values[0], POINTS, method="inverted_cdf") if metric.quantile else None
+    return Outcome(metric, columns, rho, float((~present).mean()), points)
+
+
+def _column(variable: Variable, usual: Column, mean: float | None, sd: float | None) -> Column:
     low, high = variable.bounds
     if mean is not None and not low <= mean <= high:
         raise InvalidInput(
             f"The mean of {variable.column!r} must lie within its bounds, {low:g} to {high:g}."
         )
-    most = Column(variable.bounds, mean, None).sd
-    if sd is not None and not 0 <= sd <= most * 1.05:  # leaves room for a rounded figure
+    column = usual if mean is None else replace(_loosened(usual), given_mean=mean)
+    if sd is not None and not 0 <= sd <= column.largest_sd * 1.05:  # room for a rounded figure
         raise InvalidInput(
-            f"The sd of {variable.column!r} must be from 0 to {most:.4g}, the most that its "
-            "bounds and mean allow. Give the sd of the clipped values."
+            f"The sd of {variable.column!r} must be from 0 to {column.largest_sd:.4g}, the most "
+            "that its bounds and mean allow. Give the sd of the clipped values."
         )
-    # With the largest spread the outcome is binary, so its spread must follow its mean.
-    return Column(variable.bounds, mean, None if sd is None or sd >= most * 0.99 else sd)
+    return _loosened(column if sd is None else replace(column, given_sd=sd))
 
 
-def _numbers(what: str, given: Named, names: Sequence[str]) -> dict[str, float]:
-    return {name: number(what, value) for name, value in _by_name(what, given, names).items()}
+def _loosened(column: Column) -> Column:
+    """With the largest spread the outcome is binary, so its spread must follow its mean."""
+    binary = column.given_sd is not None and column.given_sd >= column.largest_sd * 0.99
+    return replace(column, given_sd=None) if binary else column
 
 
-def _by_name(what: str, given: Effects, names: Sequence[str]) -> Mapping[str, object]:
-    if given is None:
-        return {}
-    if not names:
-        raise InvalidInput(f"A {what} needs a metric with a denominator or a covariate.")
-    choices = ", ".join(map(repr, names))
-    if not isinstance(given, Mapping):
-        if len(names) > 1:
-            raise InvalidInput(f"Say what the {what} belongs to, as NAME={given}: {choices}.")
-        return {names[0]: given}
-    for name in given:
-        if name not in names:
-            raise InvalidInput(f"A {what} is given for {name!r}, which is not among {choices}.")
-    return given
+def _shares(segment: Segment, metric: Metric, control: Mapping[str, Floats] | None) -> Floats:
+    """Among those with a value. Without data, the listed values are equally common."""
+    listed = len(segment.values)
+    if control is None:
+        return np.append(np.full(listed, 1 / listed), 0.0)
+    labels = control[segment.name][~np.isnan(people.reported(metric.variables[0], control))]
+    counts = np.bincount(np.nan_to_num(labels, nan=listed).astype(int), minlength=listed + 1)
+    return counts / len(labels)

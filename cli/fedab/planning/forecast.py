@@ -1,68 +1,60 @@
 """Precision and power, from running the estimator on the sums that one expects."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
 
-from fedab.planning.assumptions import Column, Outcome
-from fedab_common.encoding import terms, to_unit
-from fedab_common.plan import Noise, Term
-from fedab_common.privacy import mechanism
-from fedab_common.spec import Spec
+from fedab.planning.design import Totals
+from fedab.planning.outcome import Outcome
+from fedab_common.encoding import Block, Histogram, blocks
+from fedab_common.encoding.block import Floats
+from fedab_common.spec import Segment, Spec
+from fedab_server.estimator.channels import Channels
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.estimate import compare
-from fedab_server.estimator.levels import half_range
-from fedab_server.estimator.moments import Moments
 
 _NORMAL = NormalDist()
-
-
-@dataclass(frozen=True)
-class Arm:
-    """An arm of `reporters`, whose sums carry the noise that `noisy` reporters would add.
-
-    The noise in a sum hardly depends on the arm's size, so a search over sizes can move
-    `reporters` without calibrating at every step.
-    """
-
-    reporters: int
-    noise: Noise | None = None
-    noisy: int = 0
+_DRAWS = 1_000
 
 
 @dataclass(frozen=True)
 class Forecast:
     """One comparison, before any data."""
 
-    spec: Spec
+    block: Block
     outcome: Outcome
-    control: Arm
-    treated: Arm
-    everyone: int  # the reporters of all arms
+    totals: Totals
+    arm: int
+    share: float = 1.0  # of the devices, if the block is a segmentation's
 
     def comparison(self, effect: float = 0.0) -> Comparison:
-        control = self._moments(self.outcome, self.control)
-        treated = self._moments(self.outcome.moved(effect), self.treated)
-        return compare(self.outcome.metric, control, treated, self.spec.analysis, self.everyone)
+        pair = self._channels(self.outcome, 0), self._channels(self.outcome.moved(effect), self.arm)
+        alone = replace(self.block, start=0)
+        return compare(alone, *pair, self.totals.analysis, sum(self.totals.counted))
 
     def margin(self) -> float | None:
-        below, above, _ = self._at(0.0)
-        closed = [margin for margin in (below, above) if math.isfinite(margin)]
+        closed = [margin for margin in self._at(0.0)[:2] if math.isfinite(margin)]
         return sum(closed) / len(closed) if closed else None
 
     def power(self, effect: float) -> float:
         """The chance that the interval leaves out zero."""
         below, above, error = self._at(effect)
-        error = max(error, 1e-300)
         return _NORMAL.cdf((effect - below) / error) + _NORMAL.cdf((-effect - above) / error)
+
+    def holding(self) -> float:
+        """The chance that the guardrail is shown to hold, if the true effect is 0."""
+        comparison = self.comparison()
+        if not comparison.known[0]:
+            return 0.0
+        return _NORMAL.cdf(self._clearance(comparison)[0] / _error(comparison))
 
     def detectable(self, power: float) -> float | None:
         """The least gain found with this power; the least loss if the test looks for a loss."""
-        sign = -1 if self.spec.analysis.alternative == "less" else 1
         # Not from 0, which is a false solution for a binary outcome that starts at a bound.
-        effect = sign * 1e-9 * half_range(self.outcome.metric.bounds) / self.outcome.per
+        sign, effect = self._sign, self._sign * 1e-9 * self._range
         for _ in range(50):
             below, above, error = self._at(effect)
             previous = effect
@@ -73,40 +65,95 @@ class Forecast:
                 break
         return effect
 
+    @property
+    def _sign(self) -> int:
+        return -1 if self.totals.analysis.alternative == "less" else 1
+
+    @property
+    def _range(self) -> float:
+        low, high = self.outcome.metric.bounds
+        return (high - low) / self.outcome.per
+
     def _at(self, effect: float) -> tuple[float, float, float]:
         """Both margins, infinite at an open end, and the standard error."""
         comparison = self.comparison(effect)
-        if not comparison.effect().known[0]:
+        if comparison.known.mean() < 0.5:
             return math.inf, math.inf, 1.0
-        below, above = (float(margin[0]) for margin in comparison.margins(comparison.risk))
-        variance = comparison.sampling_variance[0] + comparison.privacy_variance[0]
-        alternative = self.spec.analysis.alternative
+        below, above = (float(margin.mean()) for margin in comparison.margins(comparison.risk))
+        alternative = self.totals.analysis.alternative
         return (
             math.inf if alternative == "less" else below,
             math.inf if alternative == "greater" else above,
-            math.sqrt(variance),
+            _error(comparison),
         )
 
-    def _moments(self, outcome: Outcome, arm: Arm) -> Moments:
-        coder, n, shrink = mechanism(self.spec), arm.reporters, arm.noisy / arm.reporters
-        planned = arm.noise.channels if arm.noise else ()
-        channels = {c.term: c for c in planned if c.metric == outcome.metric.name}
-        noise = dict.fromkeys(terms(outcome.metric), 0.0)
-        noise |= {t: coder.variance(c, arm.noisy) * shrink**2 for t, c in channels.items()}
+    def _clearance(self, comparison: Comparison) -> Floats:
+        """From the interval's worse end to the harm that is tolerated."""
+        metric, (below, above) = self.outcome.metric, comparison.margins(comparison.risk)
+        difference = comparison.difference
+        worst = below - difference if metric.goal == "higher" else difference + above
+        return (metric.guardrail or 0.0) - worst
 
-        def tail(term: Term, probability: float) -> float:
-            return coder.tail(channels[term], arm.noisy, probability) * shrink if channels else 0.0
-
-        # The channel means from which the estimator recovers exactly the assumed moments.
-        bessel = (n - 1) / n
-        u, su = _unit(outcome.columns[0])
-        mean: dict[Term, float] = {"x": u, "xx": 2 * (bessel * su**2 + u**2 - noise["x"]) - 1}
-        if len(outcome.columns) > 1:
-            v, sv = _unit(outcome.columns[1])
-            mean["y"], mean["yy"] = v, 2 * (bessel * sv**2 + v**2 - noise["y"]) - 1
-            mean["xy"] = bessel * outcome.correlation * su * sv + u * v
-        return Moments(n, {term: np.array([x]) for term, x in mean.items()}, noise, tail)
+    def _channels(self, outcome: Outcome, arm: int) -> Channels:
+        means = outcome.channel_means(self.block, self.share)
+        return self.totals.channels(self.block, arm, means[None])
 
 
-def _unit(column: Column) -> tuple[float, float]:
-    return to_unit(column.mean, column.bounds), column.sd / half_range(column.bounds)
+class QuantileForecast(Forecast):
+    """A quantile's interval moves by whole buckets, so it is averaged over seeded histograms."""
+
+    def power(self, effect: float) -> float:
+        _, lower, upper, known = self.comparison(effect).effect()
+        return float((known & ((lower > 0) | (upper < 0))).mean())
+
+    def holding(self) -> float:
+        comparison = self.comparison()
+        return float((comparison.known & (self._clearance(comparison) > 0)).mean())
+
+    def detectable(self, power: float) -> float | None:
+        found = self.outcome.metric.bounds[self._sign > 0] - self.outcome.level
+        if self.power(found) < power:
+            return None
+        missed = found * 1e-6
+        for _ in range(11):
+            middle = self._sign * math.sqrt(found * missed)
+            missed, found = (missed, middle) if self.power(middle) >= power else (middle, found)
+        return found
+
+    def _channels(self, outcome: Outcome, arm: int) -> Channels:
+        expected = super()._channels(outcome, arm)
+        shares = np.maximum(expected.mean + 1, 0) / 2
+        sampling, noise = _normals(len(self.block.terms))[min(arm, 1)]
+        # A multinomial in the normal limit. With skipped values, their own bucket is left out.
+        errors = sampling * np.sqrt(shares / expected.n)
+        errors -= shares * errors.sum(axis=1, keepdims=True)
+        return replace(expected, mean=expected.mean + 2 * errors + noise * np.sqrt(expected.noise))
+
+
+def forecast(
+    spec: Spec,
+    outcome: Outcome,
+    totals: Totals,
+    arm: int,
+    segment: Segment | None = None,
+    share: float = 1.0,
+) -> Forecast:
+    block = next(b for b in blocks(spec) if (b.metric, b.segment) == (outcome.metric, segment))
+    kind = QuantileForecast if isinstance(block, Histogram) else Forecast
+    return kind(block, outcome, totals, arm, share)
+
+
+def errors(comparison: Comparison) -> tuple[float, float]:
+    """The standard errors from sampling and from privacy noise."""
+    sampling, privacy = comparison.sampling_variance, comparison.privacy_variance
+    return math.sqrt(sampling.mean()), math.sqrt(privacy.mean())
+
+
+def _error(comparison: Comparison) -> float:
+    return max(math.hypot(*errors(comparison)), 1e-300)
+
+
+@lru_cache(maxsize=4)
+def _normals(buckets: int) -> Floats:
+    """By arm, then sampling and noise. Every size gets the same, so that a search is smooth."""
+    return np.random.default_rng(0).standard_normal((2, 2, _DRAWS, buckets))

@@ -4,7 +4,7 @@ from pydantic import BaseModel, ConfigDict
 
 from fedab_common.plan import Term
 from fedab_common.result import Guarantee
-from fedab_common.spec import Analysis, MetricKind
+from fedab_common.spec import Analysis, Masks, MetricKind
 
 
 class _Record(BaseModel):
@@ -17,12 +17,16 @@ class PlannedChannel(_Record):
     term: Term
     m: int
     theta: float
-    noise: float  # an additive mechanism's parameter for one device; 0 for PBM
+    noise: float  # as `Channel.noise`
 
 
 class PlannedArm(_Record):
+    """`devices` is the whole arm. All after it is of one wave: the smallest."""
+
     name: str
     devices: int
+    roster: int
+    colluders: int  # how many of the roster may collude; 0 where no device's noise is counted
     min_survivors: int
     min_honest: int
     neighbours: int
@@ -41,17 +45,59 @@ class Precision(_Record):
     devices_needed: tuple[int, ...] | None  # in each arm, for the given effect and wanted power
 
 
+class WaveCost(_Record):
+    """The private precision with less of what waves bring."""
+
+    one_wave: Precision  # the noise of one wave, and one look
+    one_look: Precision  # the noise of every wave, and one look at the end
+
+
+class PlannedGuardrail(_Record):
+    """Showing that the harm is less than is tolerated, where the true effect is 0."""
+
+    tolerated: float
+    power: float
+    devices_needed: tuple[int, ...] | None
+
+
 class Outlook(_Record):
     """One arm against the control, on one metric, in the metric's own unit."""
 
     metric: str
     arm: str
     kind: MetricKind
+    bounds: tuple[float, float]
     effect: float | None
     sampling_error: float
     privacy_error: float
     private: Precision
     non_private: Precision
+    waves: WaveCost | None
+    guardrail: PlannedGuardrail | None
+    margin_without: dict[str, float | None]  # by segmentation: were it not in the spec
+
+
+class SegmentOutlook(_Record):
+    """One arm against the control, on one metric, among the devices of one segment."""
+
+    segment: str
+    value: str
+    metric: str
+    arm: str
+    share: float  # of the devices
+    margin: float | None  # None if the segment is too small to tell from noise
+    detectable: float | None
+
+
+class Turnout(_Record):
+    """What one mode and step length would count, of devices that are not always online."""
+
+    masks: tuple[Masks, ...]
+    step_seconds: tuple[float, ...] | None  # None where there are no steps
+    counted: float  # the share of the enrolled, with the spec's max_dropout
+    dropout: float  # the largest share of a wave's roster that misses a later step
+    counted_at_best: float  # the share if no wave aborts
+    seconds: float  # from the first enrolment to the last wave's end
 
 
 class Assumed(_Record):
@@ -60,6 +106,8 @@ class Assumed(_Record):
     metric: str
     mean: float
     sd: float
+    quantile: float | None  # its value, for a quantile metric
+    skipped: float  # the share of devices without a value
     correlation: float | None  # with the denominator or covariate
     cuped_pays_from: tuple[int, ...] | None  # arm sizes; None without a covariate, or if never
 
@@ -73,6 +121,10 @@ class Sizing(_Record):
     arms: tuple[PlannedArm, ...]
     power: float
     dropout: float
+    waves: int
+    planned: int  # the value for `[waves] devices`; 0 without waves
     assumptions: tuple[Assumed, ...]
     effects: tuple[Outlook, ...]
+    segments: tuple[SegmentOutlook, ...]
+    turnout: tuple[Turnout, ...]  # none unless visits are described
     warnings: tuple[str, ...]

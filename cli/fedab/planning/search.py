@@ -4,94 +4,88 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 
-from fedab.planning.assumptions import Outcome
-from fedab.planning.forecast import Arm, Forecast
-from fedab.planning.sizes import reporters
+from fedab.planning import schedule
+from fedab.planning.design import Design, Totals
+from fedab.planning.forecast import Forecast, forecast
+from fedab.planning.outcome import Outcome
+from fedab.planning.schedule import Sizes
+from fedab.planning.sizes import split
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
-from fedab_common.plan import Noise
-from fedab_common.plan.rules import allowance
-from fedab_common.privacy import calibrate
-from fedab_common.spec import Spec
 
-# Judges the arms that each candidate spec would have, in the order of the candidates.
-Goal = Callable[[Sequence[Sequence[Arm]]], bool]
+# Judges the totals that each design would have, in the order of the designs.
+Goal = Callable[[Sequence[Totals]], bool]
 
 _FEWEST_HONEST = 10  # no size is recommended below this: its intervals would mean little
 _TOLERANCE = 0.001
 
 
-def for_power(
-    spec: Spec, outcome: Outcome, arm: int, effect: float, power: float, dropout: float, noisy: bool
-) -> tuple[int, ...] | None:
-    def goal(arms: Sequence[Sequence[Arm]]) -> bool:
-        return _forecast(spec, outcome, arms[0], arm).power(effect) >= power
+def for_chance(
+    design: Design, outcome: Outcome, arm: int, chance: Callable[[Forecast], float], wanted: float
+) -> Sizes | None:
+    """From where a comparison has the wanted chance, such as its power."""
 
-    return _smallest([spec], goal, dropout, noisy)
+    def goal(totals: Sequence[Totals]) -> bool:
+        return chance(forecast(design.spec, outcome, totals[0], arm)) >= wanted
+
+    return _smallest([design], goal)
 
 
-def for_cuped(spec: Spec, outcome: Outcome, dropout: float) -> tuple[int, ...] | None:
+def for_cuped(design: Design, outcome: Outcome) -> Sizes | None:
     """From where the covariate narrows the first treatment's interval, its channels paid for."""
     bare = outcome.metric.model_copy(update={"covariate": None})
-    metrics = tuple(bare if metric.name == bare.name else metric for metric in spec.metrics)
-    plain = spec.model_copy(update={"metrics": metrics})
+    plain = design.with_metric(bare)
     unadjusted = replace(outcome, metric=bare, columns=outcome.columns[:1])
 
-    def goal(arms: Sequence[Sequence[Arm]]) -> bool:
-        cuped = _forecast(spec, outcome, arms[0], 1).margin() or math.inf
-        return cuped < (_forecast(plain, unadjusted, arms[1], 1).margin() or math.inf)
+    def goal(totals: Sequence[Totals]) -> bool:
+        cuped = forecast(design.spec, outcome, totals[0], 1).margin() or math.inf
+        return cuped < (forecast(plain.spec, unadjusted, totals[1], 1).margin() or math.inf)
 
-    return _smallest([spec, plain], goal, dropout, noisy=True)
-
-
-def _forecast(spec: Spec, outcome: Outcome, arms: Sequence[Arm], treated: int) -> Forecast:
-    return Forecast(spec, outcome, arms[0], arms[treated], sum(arm.reporters for arm in arms))
+    return _smallest([design, plain], goal)
 
 
-def _smallest(
-    specs: Sequence[Spec], goal: Goal, dropout: float, noisy: bool
-) -> tuple[int, ...] | None:
+def _smallest(designs: Sequence[Design], goal: Goal) -> Sizes | None:
     """None if no experiment within the device limit meets the goal."""
-    spec = specs[0]
+    sizes = partial(split, designs[0].spec)
 
-    def sizes(total: int) -> tuple[int, ...]:
-        return tuple(math.ceil(total * share) for share in spec.split)
+    def calibrated(total: int) -> list[Totals]:
+        return [design.totals(sizes(total)) for design in designs]
 
-    def arms(candidate: Spec, total: int, calibrated: int) -> list[Arm]:
-        if not noisy:
-            return [Arm(reporters(size, dropout)) for size in sizes(total)]
-        return [
-            Arm(reporters(size, dropout), _noise(candidate, near), reporters(near, dropout))
-            for size, near in zip(sizes(total), sizes(calibrated), strict=True)
-        ]
+    def meets(near: Sequence[Totals], total: int) -> bool:
+        return goal([d.resized(t, sizes(total)) for d, t in zip(designs, near, strict=True)])
 
-    def meets(total: int, calibrated: int) -> bool:
-        return goal([arms(candidate, total, calibrated) for candidate in specs])
-
-    kept = 1 - spec.aggregation.max_dropout - spec.aggregation.max_colluding
-    least = math.ceil((_FEWEST_HONEST + 1) / kept / min(spec.split))
-    most = limits.MAX_DEVICES - len(spec.arms)
+    least, most = _least(designs[0]), limits.MAX_DEVICES - len(designs[0].spec.arms)
     if least > most:
         return None
     total = max(least, 20_000)
     for _ in range(20):
-        calibrated = total
+        near = total
         try:
-            total = _first(partial(meets, calibrated=calibrated), least, most)
+            total = _first(partial(meets, calibrated(near)), least, most)
         except InvalidInput:
             break
-        if abs(total - calibrated) <= _TOLERANCE * total:
+        if abs(total - near) <= _TOLERANCE * total or not designs[0].noisy:
             break
     step = _TOLERANCE
     while total <= most:
         # The accountant may refuse a tiny arm and accept a larger one.
         with suppress(InvalidInput):
-            if meets(total, total):
+            if goal(calibrated(total)):
                 return sizes(total)
         total, step = math.ceil(total * (1 + step)), step * 2
     return None
+
+
+def _least(design: Design) -> int:
+    """Enough for every wave to be cut on time."""
+    spec, aggregation = design.spec, design.spec.aggregation
+    kept = 1 - aggregation.max_dropout - aggregation.max_colluding
+    if aggregation.masks == "trustee":
+        kept = 1 - design.dropout
+    arm = max((_FEWEST_HONEST + 1) / kept, design.parts * schedule.floor(spec))
+    return math.ceil(arm / min(spec.split))
 
 
 def _first(meets: Callable[[int], bool], low: int, high: int) -> int:
@@ -102,8 +96,3 @@ def _first(meets: Callable[[int], bool], low: int, high: int) -> int:
         middle = max(low + 1, math.isqrt(low * high))
         low, high = (low, middle) if meets(middle) else (middle, high)
     return high
-
-
-@lru_cache(maxsize=256)
-def _noise(spec: Spec, devices: int) -> Noise:
-    return calibrate(spec, devices=devices, min_honest=allowance(spec, devices)[1])

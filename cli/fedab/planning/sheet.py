@@ -1,151 +1,123 @@
 """`plan`: from a spec, and arm sizes or an effect, to the whole sheet."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
+from fedab.data import ReadOptions, Rows, read_rows
 from fedab.data.specfile import load_spec
-from fedab.planning import assumptions, search, sizes
-from fedab.planning.assumptions import Effects, Named, Outcome
-from fedab.planning.forecast import Arm, Forecast
-from fedab.planning.records import Assumed, Outlook, PlannedArm, PlannedChannel, Precision
+from fedab.planning import assumptions, given, people, schedule, sizes
+from fedab.planning.assumptions import Assumptions
+from fedab.planning.design import Design
+from fedab.planning.given import Named
+from fedab.planning.outlooks import Outlooks
+from fedab.planning.records import Outlook, PlannedArm, PlannedChannel
+from fedab.planning.schedule import Sizes
+from fedab.planning.turnout import Visits, turnouts
 from fedab.printable import Sizing
-from fedab_common import limits
 from fedab_common.errors import InvalidInput
-from fedab_common.plan import ArmPlan, Plan
-from fedab_common.plan.rules import make_plan
+from fedab_common.plan import ArmPlan
 from fedab_common.spec import Spec
-from fedab_server.estimator import caveats
+from fedab_server.estimator import caveats, concerns
 from fedab_server.estimator.estimate import guarantee
-
-Needs = Mapping[tuple[str, int, bool], tuple[int, ...] | None]  # by metric, arm and privacy
 
 
 def plan(
     spec: str | PathLike[str] | Mapping[str, Any] | Spec,
     devices: Sequence[int] | None = None,
     *,
-    effect: Effects = None,
+    effect: Named = None,
     power: float = 0.8,
     mean: Named = None,
     sd: Named = None,
     correlation: Named = None,
+    skipped: Named = None,
     dropout: float = 0.0,
+    waves: int | None = None,
+    session: float | None = None,
+    away: float | None = None,
+    returning: float | None = None,
+    data: object = None,
+    arm_column: str | None = None,
+    id_column: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Sizing:
     """What these arm sizes can detect, or how many devices an effect needs, or both.
 
-    `effect` (in the metric's unit, or text such as "5%") and `correlation` map metrics to
-    values; the control's `mean` and `sd` map columns to values. A bare value serves where there
-    is one name to choose from. `dropout` is the fraction of devices expected not to report.
+    `effect` (in the metric's unit, or text such as "5%"), `correlation` and `skipped` map metrics
+    to values; the control's `mean` and `sd` map columns to values. A bare value serves where there
+    is one name to choose from. What is not given is taken from the control's rows of `data`, or
+    from all its rows without `arm_column`. `dropout` is the fraction of devices that is never
+    counted, and `waves` the number of equal waves. `session`, `away` and `returning` describe the
+    devices' visits, from which follows the share that each mode would count.
     """
-    spec = load_spec(spec)
-    power, dropout = assumptions.number("power", power), sizes.checked_dropout(spec, dropout)
+    loaded, parts = load_spec(spec), schedule.checked(waves)
+    spec = schedule.with_waves(loaded, 1) if waves and not loaded.waves else loaded
+    power, dropout = given.number("power", power), sizes.checked_dropout(spec, dropout)
     if not 0.5 <= power < 1:
         raise InvalidInput(
             f"The power must be at least 0.5 and below 1, such as 0.8, not {power:g}."
         )
-    outcomes = assumptions.outcomes(spec, mean, sd, correlation)
-    effects = assumptions.effects(effect, outcomes)
-    _check_directions(spec, effects)
-    needs = {
-        (name, arm, noisy): search.for_power(spec, outcomes[name], arm, size, power, dropout, noisy)
-        for name, size in effects.items()
-        for arm in range(1, len(spec.arms))
-        for noisy in (True, False)
-    }
-    planned = make_plan(
-        spec, _enough(spec, needs) if devices is None else sizes.checked(spec, devices)
-    )
-    outlooks = tuple(
-        _outlook(spec, planned, outcome, arm, effects.get(name), power, dropout, needs)
-        for name, outcome in outcomes.items()
-        for arm in range(1, len(spec.arms))
-    )
+    chosen = None if devices is None else sizes.checked(spec, devices)
+    visits = Visits.checked(session, away, returning)
+    given.check_data(data, arm_column, id_column)
+    options = ReadOptions(encoding, decimal, sheet, id_column)
+    rows = None if data is None else read_rows(data, spec, arm_column, options)
+    with people.explained(rows.warnings if rows else ()):
+        assumed = assumptions.assume(spec, rows, mean, sd, correlation, skipped)
+        effects = assumptions.effects(spec, effect, assumed.outcomes)
+        outlooks = Outlooks(Design(spec, parts, dropout), assumed, effects, power)
+        usual = None if chosen or effects else _usual(loaded, rows if arm_column else None)
+        arms = chosen or usual or outlooks.enough() or _ask(spec)
+        cut = schedule.cut(spec, schedule.in_parts(arms, parts), dropout)
+        planned = schedule.smallest_plan(spec, cut)
+    expected, counted = tuple(outlooks.of_metrics(arms)), sum(schedule.total(cut))
     return Sizing(
         experiment=spec.name,
         privacy=guarantee(spec, planned),
         analysis=spec.analysis,
-        arms=tuple(_describe(arm) for arm in planned.arms),
+        arms=tuple(map(_describe, planned.arms, arms)),
         power=power,
         dropout=dropout,
-        assumptions=tuple(_assumed(spec, outcome, dropout) for outcome in outcomes.values()),
-        effects=outlooks,
-        warnings=tuple(_warnings(spec, planned, outcomes, outlooks)),
+        waves=len(cut),
+        planned=counted if spec.waves else 0,
+        assumptions=tuple(outlooks.assumptions()),
+        effects=expected,
+        segments=tuple(outlooks.of_segments(arms)),
+        turnout=tuple(turnouts(spec, visits, parts)) if visits else (),
+        warnings=(
+            *(rows.warnings if rows else _guesses(spec, assumed, skipped)),
+            *schedule.warnings(spec, waves, cut, sum(arms)),
+            *_to_change(loaded, waves, counted),
+            *caveats.about_method(spec, planned, spec.analysis),
+            *_noisy(spec, expected),
+        ),
     )
 
 
-def _check_directions(spec: Spec, effects: Mapping[str, float]) -> None:
-    alternative = spec.analysis.alternative
-    for name, effect in effects.items():
-        if alternative == ("less" if effect > 0 else "greater"):
-            raise InvalidInput(
-                f"A test with alternative = {alternative!r} cannot detect an effect of "
-                f"{effect:+g} on {name!r}. Change the effect's sign, or the alternative."
-            )
+def _usual(spec: Spec, rows: Rows | None) -> Sizes | None:
+    """Where neither sizes nor an effect are given: the file's arms, or the spec's planned total."""
+    if rows:
+        return tuple(int(people.members(spec, rows, arm).sum()) for arm in range(len(spec.arms)))
+    return sizes.split(spec, spec.waves.devices) if spec.waves else None
 
 
-def _enough(spec: Spec, needs: Needs) -> tuple[int, ...]:
-    if not needs:
-        raise InvalidInput(
-            f"Give the arms' sizes (--devices {','.join(['5000'] * len(spec.arms))}), "
-            "or the effect to detect (--effect), or both."
-        )
-    largest: tuple[int, ...] = ()
-    for (name, _, _), need in needs.items():
-        if need is None:
-            raise InvalidInput(
-                f"No experiment of up to {limits.MAX_DEVICES:,} devices detects that effect on "
-                f"{name!r}. Ask for a larger effect or less power, or narrow the bounds."
-            )
-        largest = max(largest, need)
-    return largest
-
-
-def _outlook(
-    spec: Spec,
-    planned: Plan,
-    outcome: Outcome,
-    arm: int,
-    effect: float | None,
-    power: float,
-    dropout: float,
-    needs: Needs,
-) -> Outlook:
-    pair = [
-        (p.noise, sizes.reporters(p.devices, dropout)) for p in (planned.arms[0], planned.arms[arm])
-    ]
-    control, treated = (Arm(n, noise, n) for noise, n in pair)
-    everyone = sum(sizes.reporters(p.devices, dropout) for p in planned.arms)
-    private = Forecast(spec, outcome, control, treated, everyone)
-    clear = Forecast(spec, outcome, Arm(control.reporters), Arm(treated.reporters), everyone)
-
-    def precision(forecast: Forecast, noisy: bool) -> Precision:
-        return Precision(
-            margin=forecast.margin(),
-            detectable=forecast.detectable(power),
-            power=None if effect is None else forecast.power(effect),
-            devices_needed=needs.get((outcome.metric.name, arm, noisy)),
-        )
-
-    comparison = private.comparison()
-    return Outlook(
-        metric=outcome.metric.name,
-        arm=spec.arms[arm],
-        kind=outcome.metric.kind,
-        effect=effect,
-        sampling_error=math.sqrt(comparison.sampling_variance[0]),
-        privacy_error=math.sqrt(comparison.privacy_variance[0]),
-        private=precision(private, noisy=True),
-        non_private=precision(clear, noisy=False),
+def _ask(spec: Spec) -> Sizes:
+    raise InvalidInput(
+        f"Give the arms' sizes (--devices {','.join(['5000'] * len(spec.arms))}), "
+        "or the effect to detect (--effect), or both."
     )
 
 
-def _describe(arm: ArmPlan) -> PlannedArm:
+def _describe(arm: ArmPlan, devices: int) -> PlannedArm:
     return PlannedArm(
         name=arm.name,
-        devices=arm.devices,
+        devices=devices,
+        roster=arm.devices,
+        colluders=arm.min_survivors - arm.min_honest if arm.min_honest else 0,
         min_survivors=arm.min_survivors,
         min_honest=arm.min_honest,
         neighbours=arm.neighbours,
@@ -156,35 +128,48 @@ def _describe(arm: ArmPlan) -> PlannedArm:
     )
 
 
-def _assumed(spec: Spec, outcome: Outcome, dropout: float) -> Assumed:
-    metric = outcome.metric
-    adjusts = metric.covariate and spec.analysis.interval == "asymptotic"
-    return Assumed(
-        metric=metric.name,
-        mean=outcome.columns[0].mean,
-        sd=outcome.columns[0].sd,
-        correlation=None if metric.kind == "mean" else outcome.correlation,
-        cuped_pays_from=search.for_cuped(spec, outcome, dropout) if adjusts else None,
-    )
-
-
-def _warnings(
-    spec: Spec, planned: Plan, outcomes: Mapping[str, Outcome], outlooks: Sequence[Outlook]
-) -> Iterator[str]:
-    yield from caveats.about_method(spec, planned, spec.analysis)
+def _guesses(spec: Spec, assumed: Assumptions, skipped: Named) -> Iterator[str]:
     unknown = {
-        variable.column: None
-        for outcome in outcomes.values()
+        variable.column: outcome.points is None
+        for outcome in assumed.outcomes.values()
         for variable, column in zip(outcome.metric.variables, outcome.columns, strict=True)
         if column.given_mean is None and column.given_sd is None
     }
-    if unknown:
+    if means := [column for column, is_mean in unknown.items() if is_mean]:
         yield (
             f"The figures assume a mean in the middle of the bounds, and the largest spread, for "
-            f"{caveats.listed(list(unknown))}. Give --mean and --sd for closer ones."
+            f"{caveats.listed(means)}. Give --mean and --sd, or --data, for closer ones."
         )
-    for name in outcomes:
-        if noisy := [
+    if quantiles := [metric.name for metric in spec.metrics if metric.quantile]:
+        yield (
+            f"The figures assume a smooth distribution for {caveats.listed(quantiles)}. A "
+            "quantile's precision depends on the shape around it, so give --data for closer ones."
+        )
+    stated = given.skipped(spec, skipped)
+    if full := [m.name for m in spec.metrics if m.skips and m.name not in stated]:
+        yield (
+            f"The figures assume that every device has a value for {caveats.listed(full)}. "
+            "Give the share that has none, with --skipped."
+        )
+
+
+def _to_change(spec: Spec, waves: int | None, counted: int) -> Iterator[str]:
+    """What the spec lacks before it can run as it was planned."""
+    if spec.waves and abs(spec.waves.devices - counted) > 0.01 * counted + len(spec.arms):
+        yield (
+            f"The figures hold with [waves] devices = {counted}, and the spec has "
+            f"{spec.waves.devices}. Change it before the experiment starts."
+        )
+    if spec.without_missing and (waves or spec.aggregation.masks == "trustee"):
+        yield (
+            f"To run this way, the spec needs a `missing` rule for "
+            f"{caveats.listed(spec.without_missing)}, such as missing = 0."
+        )
+
+
+def _noisy(spec: Spec, outlooks: Sequence[Outlook]) -> Iterator[str]:
+    for name in (metric.name for metric in spec.metrics):
+        if arms := [
             o.arm for o in outlooks if o.metric == name and o.privacy_error > o.sampling_error
         ]:
-            yield caveats.noisy(name, noisy)
+            yield concerns.noisy(name, arms)

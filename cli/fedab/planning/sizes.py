@@ -39,15 +39,22 @@ def checked(spec: Spec, devices: Iterable[int] | str) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
+def split(spec: Spec, total: int) -> tuple[int, ...]:
+    """Each arm's part of a total, by the spec's weights, rounded up."""
+    return tuple(math.ceil(round(total * share, 6)) for share in spec.split)
+
+
 def checked_dropout(spec: Spec, dropout: float) -> float:
+    if not isinstance(dropout, Real) or not 0 <= dropout < 1:
+        raise InvalidInput(f"The dropout must be at least 0 and below 1, not {dropout!r}.")
     most = spec.aggregation.max_dropout
-    if not isinstance(dropout, Real) or not 0 <= dropout <= most:
+    if dropout > most and spec.aggregation.masks != "trustee":
         raise InvalidInput(
             f"The dropout must be from 0 to the spec's max_dropout of {most:g}, not {dropout!r}: "
-            "with more, the collection aborts."
+            "with more, a wave aborts."
         )
     return float(dropout)
 
 
-def reporters(devices: int, dropout: float) -> int:
-    return devices - math.floor(exact(dropout) * devices)
+def counted(devices: int, dropout: float) -> int:
+    return devices - math.floor(exact(dropout) * devices) if dropout else devices

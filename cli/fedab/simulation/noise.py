@@ -1,4 +1,4 @@
-"""The sums that secure aggregation would release, drawn whole, with seeded noise.
+"""The sums that a wave would release, drawn whole, with seeded noise.
 
 A device cannot be given a seed: its samplers are in `fedab_common.privacy` and share no code
 with these.
@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedab.simulation.population import Sample
+from fedab_common.encoding.block import Floats
 from fedab_common.plan import Channel, Noise
-from fedab_common.spec import MechanismName, Spec
-from fedab_server.estimator.moments import Floats
+from fedab_common.privacy import Mechanism, mechanism
+from fedab_common.spec import Spec
 
 Counts = NDArray[np.int64]
 
@@ -20,15 +21,15 @@ _HUGE = 1e11
 
 def sums(spec: Spec, noise: Noise, sample: Sample, rng: np.random.Generator) -> Counts:
     """Each channel's sum in Z_M: one row a repeat, one column a channel."""
-    name = spec.privacy.mechanism
-    columns = [
-        _pbm(channel, sample.n, mean, square, rng)
-        if name == "pbm"
-        else _additive(name, channel, sample.n, mean, square, rng)
-        for channel, mean, square in zip(
-            noise.channels, sample.mean.T, sample.square.T, strict=True
-        )
-    ]
+    coder, columns = mechanism(spec), []
+    for channel, mean, square in zip(noise.channels, sample.mean.T, sample.square.T, strict=True):
+        if coder.name == "pbm":
+            total = _pbm(channel, sample.n, mean, square, rng)
+        else:
+            total = _additive(coder, channel, sample.n, mean, square, rng)
+        if servers := coder.server_variance(channel):
+            total += _normal(np.zeros_like(mean), servers, rng)
+        columns.append(total)
     return np.column_stack(columns) & np.int64(noise.modulus - 1)
 
 
@@ -47,7 +48,7 @@ def _pbm(
 
 
 def _additive(
-    name: MechanismName,
+    coder: Mechanism,
     channel: Channel,
     n: int,
     mean: Floats,
@@ -57,7 +58,9 @@ def _additive(
     # The devices' random rounding, taken as normal with the most variance it can have.
     rounding = n * np.clip(channel.m**2 * (1 - square), 0, 1) / 4
     signal = _normal(n * channel.m * (1 + mean) / 2, rounding, rng)
-    parameter, zero = n * channel.noise, np.zeros_like(mean)
+    name, parameter, zero = coder.name, n * coder.device_noise(channel), np.zeros_like(mean)
+    if not parameter:
+        return signal
     if name == "binomial" and parameter < _HUGE:
         return signal + _binomial(int(parameter), zero + 0.5, rng) - int(parameter) // 2
     if name == "skellam" and parameter < _HUGE:
@@ -72,5 +75,5 @@ def _binomial(trials: int, p: Floats, rng: np.random.Generator) -> Counts:
     return _normal(trials * p, trials * p * (1 - p), rng)
 
 
-def _normal(mean: Floats, variance: Floats, rng: np.random.Generator) -> Counts:
+def _normal(mean: Floats, variance: Floats | float, rng: np.random.Generator) -> Counts:
     return np.rint(rng.normal(mean, np.sqrt(variance))).astype(np.int64)

@@ -13,10 +13,11 @@ class _Record(BaseModel):
 class Performance(_Record):
     """How one method's intervals did. A figure is None if every interval was withheld."""
 
-    coverage: float | None  # of the intervals given, the fraction that held the truth
-    mean_width: float | None
+    coverage: float | None  # of the repeats with an interval, those in which every look covered
+    mean_width: float | None  # at the last look, as are the estimate, `power` and `withheld`
     mean_estimate: float | None
     power: float  # the fraction of repeats whose interval left out 0
+    power_any_look: float
     withheld: float  # the fraction of repeats with no interval
 
 
@@ -30,22 +31,49 @@ class SimulatedLift(Performance):
     truth: float
 
 
+class SimulatedGuardrail(_Record):
+    """The fractions of repeats in which some look called it held, and broken."""
+
+    tolerated: float
+    held: float
+    broken: float
+
+
 class SimulatedEffect(Performance):
     """One arm against the control, on one metric, as fedab would estimate it."""
 
     metric: str
     arm: str
     kind: MetricKind
+    bounds: tuple[float, float]
     truth: float
     warned: float  # the fraction of repeats that warn of the normal approximation
     lift: SimulatedLift | None  # None if the control's true mean is 0
     baselines: Baselines
+    guardrail: SimulatedGuardrail | None
+
+
+class SimulatedSegment(Performance):
+    """The same, among the devices of one segment."""
+
+    segment: str
+    value: str
+    metric: str
+    arm: str
+    truth: float | None  # None if an arm has nobody in it
+
+
+class SimulatedSegmentTest(_Record):
+    segment: str
+    metric: str
+    arm: str
+    power: float  # the fraction of repeats in which some look found that the effects differ
 
 
 class SimulatedArm(_Record):
     name: str
     devices: int
-    reported: int
+    reported: int  # those counted
 
 
 class Simulation(_Record):
@@ -56,6 +84,10 @@ class Simulation(_Record):
     analysis: Analysis
     repeats: int
     seed: int
+    waves: int
+    planned: int  # the devices over which the looks spend their risk; 0 without waves
     arms: tuple[SimulatedArm, ...]
     effects: tuple[SimulatedEffect, ...]
+    segments: tuple[SimulatedSegment, ...]
+    segment_tests: tuple[SimulatedSegmentTest, ...]
     warnings: tuple[str, ...]

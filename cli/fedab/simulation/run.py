@@ -1,6 +1,7 @@
 """`simulate`: repeats an experiment many times, with the product's plan and estimator."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -9,29 +10,28 @@ import numpy as np
 
 from fedab.data import ReadOptions, read_rows
 from fedab.data.specfile import load_spec
-from fedab.planning import sizes
+from fedab.planning import given, schedule, sizes
+from fedab.planning.people import explained
+from fedab.planning.schedule import Sizes
 from fedab.printable import Simulation
-from fedab.simulation import methods
-from fedab.simulation.methods import ByMetric
-from fedab.simulation.population import Drawn, Population, Resampled
-from fedab.simulation.records import (
-    Baselines,
-    SimulatedArm,
-    SimulatedEffect,
-    SimulatedLift,
-)
-from fedab.simulation.scoring import sample_levels, score
+from fedab.simulation import baselines
+from fedab.simulation.drawn import Drawn
+from fedab.simulation.findings import OfMetric, OfSegments
+from fedab.simulation.population import Population
+from fedab.simulation.records import SimulatedArm
+from fedab.simulation.resampled import Resampled
+from fedab.simulation.sate import Counterfactuals
+from fedab.simulation.trial import Trial, baseline, questions
 from fedab_client.fleet.synthetic import Synthetic
-from fedab_common.encoding import layout
 from fedab_common.errors import InvalidInput
-from fedab_common.plan.rules import make_plan
-from fedab_common.spec import Metric, Spec
+from fedab_common.spec import Spec
 from fedab_server.estimator import caveats
-from fedab_server.estimator.estimate import compare, guarantee
-from fedab_server.estimator.moments import Floats
+from fedab_server.estimator.estimate import guarantee
 
-MAX_SUMS = 20_000_000  # repeats × arms × channels: about 1 GB of working memory
+MAX_REPEATS = 1_000_000
 _DEFAULT_DEVICES = 1_000  # in the average arm
+
+Source = tuple[Population, Sizes, Sequence[str]]  # with the arms' usual sizes, and warnings
 
 
 def simulate(
@@ -39,8 +39,11 @@ def simulate(
     data: object = None,
     *,
     arm_column: str | None = None,
+    id_column: str | None = None,
     outcomes: Sequence[str] = (),
+    skipped: given.Named = None,
     devices: Sequence[int] | None = None,
+    waves: int | None = None,
     repeats: int = 2_000,
     seed: int = 0,
     dropout: float = 0.0,
@@ -50,122 +53,107 @@ def simulate(
 ) -> Simulation:
     """Coverage, width and power of the spec's intervals, beside three baselines.
 
-    Devices are resampled from each arm's rows of `data` (a path, or a pandas or Polars frame),
+    Devices are resampled from each arm's rows of `data` (paths, or pandas or Polars frames),
     or drawn from `outcomes` such as "clicked=bernoulli(0.3);bernoulli(0.35)". `devices` is each
-    arm's size, by default the data's. The same seed gives the same result. The result reveals
-    the data's true means: it is not private.
+    arm's size, by default the data's. With `waves`, they arrive in so many equal parts, and an
+    interval covers only if it does at every look. The same seed gives the same result. The result
+    reveals the data's true means: it is not private.
     """
-    spec = load_spec(spec)
-    _check(spec, repeats, seed)
+    spec, parts = load_spec(spec), schedule.checked(waves)
+    _check(repeats, seed)
     dropout = sizes.checked_dropout(spec, dropout)
-    options = ReadOptions(encoding, decimal, sheet)
-    population, usual, warnings = _source(spec, data, arm_column, outcomes, options)
-    planned = make_plan(spec, usual if devices is None else sizes.checked(spec, devices))
-    reported = [sizes.reporters(arm.devices, dropout) for arm in planned.arms]
-
-    rng = np.random.default_rng(seed)
-    samples = [population.sample(arm, n, repeats, rng) for arm, n in enumerate(reported)]
-    seen = {
-        "fedab": [
-            methods.distributed(spec, arm.noise, sample, rng)
-            for arm, sample in zip(planned.arms, samples, strict=True)
-        ],
-        "non_private": [methods.non_private(spec, sample) for sample in samples],
-        "central": [methods.central(spec, sample, rng) for sample in samples],
-        "local": [methods.local(spec, sample, rng) for sample in samples],
-    }
-    own = (
-        sample_levels(spec, population, samples, rng) if spec.analysis.estimand == "sate" else None
-    )
+    chosen = None if devices is None else sizes.checked(spec, devices)
+    options = ReadOptions(encoding, decimal, sheet, id_column)
+    given.check_data(data, arm_column, id_column)
+    if data is None:
+        population, usual, warnings = _drawn(spec, outcomes, skipped)
+    elif outcomes or skipped is not None:
+        raise InvalidInput(f"Give --data or --{'outcome' if outcomes else 'skipped'}, not both.")
+    else:
+        population, usual, warnings = _resampled(spec, data, arm_column, options, parts)
+    arms = chosen or usual
+    if waves and not spec.waves:
+        spec = schedule.with_waves(spec, sum(sizes.counted(size, dropout) for size in arms))
+    with explained(() if data is None else warnings):
+        cut = schedule.cut(spec, population.arrivals(arms, parts), dropout)
+        planned = schedule.smallest_plan(spec, cut)
+        metrics, splits = _repeat(Trial(spec, population, cut), repeats, seed)
     return Simulation(
         experiment=spec.name,
         privacy=guarantee(spec, planned),
         analysis=spec.analysis,
         repeats=repeats,
         seed=seed,
+        waves=len(cut),
+        planned=spec.waves.devices if spec.waves else 0,
         arms=tuple(
-            SimulatedArm(name=arm.name, devices=arm.devices, reported=n)
-            for arm, n in zip(planned.arms, reported, strict=True)
+            SimulatedArm(name=name, devices=size, reported=counted)
+            for name, size, counted in zip(spec.arms, arms, schedule.total(cut), strict=True)
         ),
-        effects=tuple(
-            _effect(spec, metric, arm, population, own, seen)
-            for metric in spec.metrics
-            for arm in range(1, len(spec.arms))
+        effects=tuple(metric.record() for metric in metrics),
+        segments=tuple(record for split in splits for record in split.records()),
+        segment_tests=tuple(split.test() for split in splits),
+        warnings=(
+            *warnings,
+            *schedule.warnings(spec, waves, cut, sum(arms)),
+            *caveats.about_method(spec, planned, spec.analysis),
         ),
-        warnings=(*warnings, *caveats.about_method(spec, planned, spec.analysis)),
     )
 
 
-def _check(spec: Spec, repeats: int, seed: int) -> None:
-    most = min(1_000_000, MAX_SUMS // (len(spec.arms) * len(layout(spec))))
-    if not isinstance(repeats, Integral) or not 1 <= repeats <= most:
-        raise InvalidInput(f"repeats must be a whole number from 1 to {most:,}, not {repeats!r}.")
+def _repeat(trial: Trial, repeats: int, seed: int) -> tuple[list[OfMetric], list[OfSegments]]:
+    spec, rng = trial.spec, np.random.default_rng(seed)
+    metrics = [OfMetric(trial, block, arm) for block, arm in questions(spec) if not block.segment]
+    splits = [OfSegments(trial, b, b.segment, arm) for b, arm in questions(spec) if b.segment]
+    for samples in trial.batches(repeats, rng):
+        seen = {
+            "fedab": trial.decoded(spec, trial.release(spec, samples, rng)),
+            "non_private": baseline(baselines.non_private, samples),
+            "central": baseline(partial(baselines.central, spec, rng=rng), samples),
+            "local": baseline(partial(baselines.local, spec, rng=rng), samples),
+        }
+        sate = spec.analysis.estimand == "sate"
+        own = Counterfactuals(trial.samplers, samples, rng) if sate else None
+        for metric in metrics:
+            metric.add(seen, own)
+        for split in splits:
+            split.add(seen["fedab"])
+    return metrics, splits
+
+
+def _check(repeats: int, seed: int) -> None:
+    if not isinstance(repeats, Integral) or not 1 <= repeats <= MAX_REPEATS:
+        raise InvalidInput(
+            f"repeats must be a whole number from 1 to {MAX_REPEATS:,}, not {repeats!r}."
+        )
     if not isinstance(seed, Integral) or seed < 0:
         raise InvalidInput(f"The seed must be a whole number from 0 up, not {seed!r}.")
 
 
-def _source(
-    spec: Spec, data: object, arm_column: str | None, outcomes: Sequence[str], options: ReadOptions
-) -> tuple[Population, Sequence[int], Sequence[str]]:
-    """The population, the arms' sizes if none are given, and what to say about it."""
-    if data is None:
-        if arm_column is not None:
-            raise InvalidInput("--arm-column names a column of --data. Give the file too.")
-        texts = [outcomes] if isinstance(outcomes, str) else outcomes
-        named = {text.rpartition("=")[0].strip() for text in texts}
-        others = [column for column in spec.columns if column not in named]
-        note = "No --outcome names {}, so values are drawn uniformly over the bounds in every arm."
-        total = _DEFAULT_DEVICES * len(spec.arms)
-        return (
-            Drawn(spec, Synthetic.parse(spec, texts)),
-            [max(1, round(total * share)) for share in spec.split],
-            [note.format(caveats.listed(others))] if others else [],
-        )
-    if outcomes:
-        raise InvalidInput("Give --data or --outcome, not both.")
+def _drawn(spec: Spec, outcomes: Sequence[str], skipped: given.Named) -> Source:
+    texts = [outcomes] if isinstance(outcomes, str) else outcomes
+    named = {text.rpartition("=")[0].strip() for text in texts}
+    others = [column for column in spec.columns if column not in named]
+    note = "No --outcome names {}, so values are drawn uniformly over the bounds in every arm."
+    total = spec.waves.devices if spec.waves else _DEFAULT_DEVICES * len(spec.arms)
+    return (
+        Drawn(spec, Synthetic.parse(spec, texts), given.skipped(spec, skipped)),
+        sizes.split(spec, total),
+        [note.format(caveats.listed(others))] if others else [],
+    )
+
+
+def _resampled(
+    spec: Spec, data: object, arm_column: str | None, options: ReadOptions, parts: int
+) -> Source:
     if arm_column is None:
         raise InvalidInput("--data needs --arm-column: the column that holds each row's arm.")
     rows = read_rows(data, spec, arm_column, options)
-    population = Resampled(spec, rows)
+    with explained(rows.warnings):
+        population = Resampled(spec, rows, parts)
     imbalances = [
         f"The covariate of {name} differs between the arms by more than chance explains. The "
         "simulation evens it out, but a real run is biased unless it predates the experiment."
-        for name in population.imbalanced
+        for name in population.imbalanced()
     ]
     return population, population.sizes, [*rows.warnings, *imbalances]
-
-
-def _effect(
-    spec: Spec,
-    metric: Metric,
-    arm: int,
-    population: Population,
-    own: Sequence[Mapping[str, Floats]] | None,
-    seen: Mapping[str, Sequence[ByMetric]],
-) -> SimulatedEffect:
-    """`own` holds each repeat's own true levels, where the estimand is SATE."""
-    base, level = population.level(metric, 0), population.level(metric, arm)
-    control, treated = (
-        (own[0][metric.name], own[arm][metric.name]) if own else np.array([[base], [level]])
-    )
-    everyone = sum(moments[metric.name].n for moments in seen["fedab"])
-    pairs = {name: (arms[0][metric.name], arms[arm][metric.name]) for name, arms in seen.items()}
-    compared = {
-        name: compare(metric, *pair, spec.analysis, everyone) for name, pair in pairs.items()
-    }
-    slack = 1e-13 * (abs(base) + abs(level))
-    scores = {name: score(c.effect(), treated - control, slack) for name, c in compared.items()}
-    lift = None
-    if base:
-        truth = treated / np.where(control == 0, np.nan, control) - 1
-        lift = SimulatedLift(truth=level / base - 1, **dict(score(compared["fedab"].lift(), truth)))
-    return SimulatedEffect(
-        **dict(scores.pop("fedab")),
-        metric=metric.name,
-        arm=spec.arms[arm],
-        kind=metric.kind,
-        truth=level - base,
-        warned=float(caveats.doubtful(compared["fedab"], *pairs["fedab"]).mean()),
-        lift=lift,
-        baselines=Baselines(**scores),
-    )

@@ -1,0 +1,201 @@
+"""Prints the tables of docs/coverage.md.
+
+Exits with status 1 if a cell is below its target by more than Monte Carlo error explains, or if an
+honest wave is set aside.
+"""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.coverage import cases, schedules
+from benchmarks.coverage.cases import Case
+from benchmarks.coverage.measuring import (
+    Cells,
+    Schedule,
+    Setting,
+    coverage,
+    failures,
+    measure,
+    target,
+)
+
+Column = Callable[[Cells], str]
+
+SEQUENTIAL, FIXED = ("sequential", "pate"), ("asymptotic", "pate")
+MODES = ("both", "trustee")
+
+
+class Grid:
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options, self.judged = options, Cells()
+
+    def one_look(self) -> Iterator[str]:
+        settings = [Setting(e, accountant=self._options.accountant) for e in (0.1, 0.5, 1, 2, 4)]
+        runs = list(product(cases.ONE_LOOK, schedules.ONE_WAVE))
+        for case, sizes in cases.files(self._options.data) if self._options.data else ():
+            runs.append((case, schedules.equal(sizes, 1)))
+        analyses = list(product(("asymptotic", "finite-sample"), ("pate", "sate")))
+        columns = {
+            "PATE": span("effect", interval="asymptotic", estimand="pate"),
+            "SATE": span("effect", interval="asymptotic", estimand="sate"),
+            "lift": span("lift", interval="asymptotic", estimand="pate"),
+            "finite-sample": span("effect", "lift", interval="finite-sample"),
+        }
+        yield from table("case", self._run(runs, settings, analyses), columns)
+
+    def waves(self) -> Iterator[str]:
+        runs = [*product(cases.MEANS, schedules.WAVES), (cases.DRIFTING, schedules.BY_CHANCE)]
+        found = self._run(runs, [Setting(0.1), Setting(2)], [SEQUENTIAL, FIXED])
+        columns = {
+            "effect": span("effect", interval="sequential"),
+            "lift": span("lift", interval="sequential"),
+            "fixed intervals": span("effect", interval="asymptotic"),
+        }
+        yield from table("case", found, columns)
+        yield from table("schedule", found, columns | {"width ÷ fixed": widths})
+
+    def modes(self) -> Iterator[str]:
+        settings = [Setting(epsilon, masks) for masks in MODES for epsilon in (0.1, 2)]
+        once = self._run(product(cases.MEANS, schedules.ONE_WAVE[1::2]), settings, [FIXED])
+        watched = self._run(product(cases.MEANS, schedules.HARDEST), settings, [SEQUENTIAL])
+        columns = {
+            f"{masks}, {label}": span("effect", "lift", masks=masks, interval=interval)
+            for masks in MODES
+            for label, interval in (("one look", "asymptotic"), ("all looks", "sequential"))
+        }
+        yield from table("case", once | watched, columns)
+
+    def segments(self) -> Iterator[str]:
+        found = self._private(cases.SEGMENTS)
+        yield from table("case", found, _by_looks("segment", "empty segment", "differs"))
+
+    def skipped(self) -> Iterator[str]:
+        yield from table("case", self._private(cases.SKIPPED), _by_looks("effect", "lift"))
+
+    def quantiles(self) -> Iterator[str]:
+        found = self._private(cases.QUANTILES, schedules.LARGE[:1])
+        yield from table("case", found, _by_looks("effect", "lift"))
+
+    def guardrails(self) -> Iterator[str]:
+        steady = [cases.MEANS[0], *cases.MEANS[3:8], *cases.SKIPPED[:2], cases.QUANTILES[0]]
+        found = self._private(map(cases.guarded, [cases.DRIFTING, *steady]), schedules.LARGE[:1])
+        yield from table("case", found, _by_looks("guardrail"))
+
+    def _private(
+        self, outcomes: Iterable[Case], timings: Sequence[Schedule] = schedules.LARGE
+    ) -> Cells:
+        settings, outcomes = (
+            [Setting(0.5), Setting(4), Setting(1, "both"), Setting(1, "trustee")],
+            list(outcomes),
+        )
+        once = self._run(product(outcomes, schedules.LARGE_ONCE), settings, [FIXED])
+        return once | self._run(product(outcomes, timings), settings[1::2], [SEQUENTIAL])
+
+    def _run(
+        self,
+        runs: Iterable[tuple[Case, Schedule]],
+        settings: Sequence[Setting],
+        analyses: Sequence[tuple[str, str]],
+    ) -> Cells:
+        found = Cells()
+        for case, timing in runs:
+            rng = np.random.default_rng(
+                [self._options.seed, *f"{case.name} {timing.name}".encode()]
+            )
+            found |= measure(case, timing, settings, analyses, self._options.repeats, rng)
+        # Beside sequential intervals, fixed ones are there to be seen failing.
+        contrast = "asymptotic" if SEQUENTIAL in analyses else None
+        self.judged |= {key: tally for key, tally in found.items() if key.interval != contrast}
+        return found
+
+
+def span(*kinds: str, masks: str | None = None, **wanted: str) -> Column:
+    """The lowest and highest cell, in percent, among those that give an interval at all."""
+
+    def column(found: Cells) -> str:
+        values = [
+            100 * coverage(key, tally)
+            for key, tally in found.items()
+            if key.what in kinds
+            and (tally.given or key.what == "empty segment")
+            and masks in (None, key.setting.masks)
+            and all(getattr(key, field) == value for field, value in wanted.items())
+        ]
+        return _range(values, 1)
+
+    return column
+
+
+def widths(found: Cells) -> str:
+    """The last look's sequential interval over the fixed one, on the same sums."""
+    ratios = [
+        tally.width / found[key._replace(interval="asymptotic")].width
+        for key, tally in found.items()
+        if (key.what, key.interval) == ("effect", "sequential") and tally.known
+    ]
+    return _range(ratios, 2)
+
+
+def table(by: str, found: Cells, columns: Mapping[str, Column]) -> Iterator[str]:
+    yield f"\n| {'outcome' if by == 'case' else 'waves'} | {' | '.join(columns)} |"
+    yield "|---" * (len(columns) + 1) + "|"
+    for name in dict.fromkeys(getattr(key, by) for key in found):
+        own = {key: tally for key, tally in found.items() if getattr(key, by) == name}
+        yield f"| {name} | {' | '.join(column(own) for column in columns.values())} |"
+
+
+def _by_looks(*kinds: str) -> dict[str, Column]:
+    return {
+        f"{kind}, {label}": span(kind, interval=interval)
+        for kind in kinds
+        for label, interval in (("one look", "asymptotic"), ("all looks", "sequential"))
+    }
+
+
+def _range(values: Sequence[float], decimals: int) -> str:
+    ends = dict.fromkeys(f"{end(values):.{decimals}f}" for end in (min, max)) if values else "–"
+    return "–".join(ends)
+
+
+def _verdict(found: Cells) -> Iterator[str]:
+    checks = [tally for key, tally in found.items() if key.what == "set aside"]
+    low = [key for key, tally in found.items() if coverage(key, tally) < target(key)]
+    failed = failures(found)
+    yield (
+        f"\n{len(found) - len(checks):,} cells; {len(low)} below target, {len(failed)} by more "
+        f"than chance explains. Of the {sum(tally.repeats for tally in checks):,} noisiest sums, "
+        f"{sum(tally.missed for tally in checks)} were set aside."
+    )
+    lifts = [t for key, t in found.items() if key.what == "lift" and t.given >= 0.1 * t.repeats]
+    if lifts:
+        worst = min(1 - tally.missed / tally.given for tally in lifts)
+        yield f"Where a tenth or more of the lifts are shown, at least {worst:.1%} of those cover."
+    for key in low:
+        figure = f"{coverage(key, found[key]):.2%} of {found[key].given:,}"
+        yield f"{'FAILS' if key in failed else 'low'} {figure}: {', '.join(map(str, key))}"
+
+
+def main() -> int:
+    names = ("one-look", "waves", "modes", "segments", "skipped", "quantiles", "guardrails")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--grid", choices=names, action="append", help="by default, all")
+    parser.add_argument("--repeats", type=int, default=10_000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--accountant", choices=("tight", "renyi"), default="tight")
+    parser.add_argument("--data", type=Path, help="a folder with the four real experiments")
+    options, failed = parser.parse_args(), False
+    for name in options.grid or names:
+        grid = Grid(options)
+        print(f"\n## {name}", *getattr(grid, name.replace("-", "_"))(), sep="\n")
+        print(*_verdict(grid.judged), sep="\n", flush=True)
+        failed |= bool(failures(grid.judged))
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,142 @@
+"""What to expect of each comparison: beside no privacy, fewer waves or fewer segments."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+
+from fedab.planning import search
+from fedab.planning.assumptions import Assumptions
+from fedab.planning.design import Design
+from fedab.planning.forecast import Forecast, errors, forecast
+from fedab.planning.records import (
+    Assumed,
+    Outlook,
+    PlannedGuardrail,
+    Precision,
+    SegmentOutlook,
+    WaveCost,
+)
+from fedab.planning.schedule import Sizes
+from fedab_common import limits
+from fedab_common.encoding import blocks
+from fedab_common.errors import InvalidInput
+
+
+class Outlooks:
+    def __init__(
+        self, design: Design, assumed: Assumptions, effects: Mapping[str, float], power: float
+    ) -> None:
+        self._design, self._assumed, self._effects, self._power = design, assumed, effects, power
+        self._spec, self._treated = design.spec, range(1, len(design.spec.arms))
+        self._totals = cache(Design.totals)
+        self._for_effect, self._for_guardrail = cache(self._detecting), cache(self._holding)
+
+    def enough(self) -> Sizes | None:
+        """For every effect and guardrail; None if there is neither."""
+        needs = [
+            (f"detects that effect on {name!r}", self._for_effect(self._design, name, arm))
+            for name in self._effects
+            for arm in self._treated
+        ] + [
+            (f"shows that the guardrail of {m.name!r} holds", self._for_guardrail(m.name, arm))
+            for m in self._spec.metrics
+            for arm in self._treated
+            if m.guardrail
+        ]
+        for aim, need in needs:
+            if need is None:
+                raise InvalidInput(
+                    f"No experiment of up to {limits.MAX_DEVICES:,} devices {aim}. "
+                    "Ask for a larger effect or less power, or narrow the bounds."
+                )
+        return max((need for _, need in needs if need), default=None)
+
+    def of_metrics(self, sizes: Sizes) -> Iterator[Outlook]:
+        for name in self._assumed.outcomes:
+            yield from (self._outlook(sizes, name, arm) for arm in self._treated)
+
+    def of_segments(self, sizes: Sizes) -> Iterator[SegmentOutlook]:
+        spec, totals = self._spec, self._totals(self._design, sizes)
+        for block, arm in ((block, arm) for block in blocks(spec) for arm in self._treated):
+            if not (segment := block.segment):
+                continue
+            outcome = self._assumed.outcomes[block.metric.name]
+            shares = self._assumed.shares[segment.name, block.metric.name]
+            for value, share in zip(segment.labels, shares, strict=True):
+                expected = forecast(spec, outcome, totals, arm, segment, share)
+                yield SegmentOutlook(
+                    segment=segment.name,
+                    value=value,
+                    metric=block.metric.name,
+                    arm=spec.arms[arm],
+                    share=share,
+                    margin=expected.margin(),
+                    detectable=expected.detectable(self._power),
+                )
+
+    def assumptions(self) -> Iterator[Assumed]:
+        for name, outcome in self._assumed.outcomes.items():
+            column, points = outcome.columns[0], outcome.points
+            adjusts = outcome.metric.covariate and self._spec.analysis.interval != "finite-sample"
+            yield Assumed(
+                metric=name,
+                mean=column.mean,
+                sd=column.sd if points is None else points.std(),
+                quantile=None if points is None else outcome.level,
+                skipped=outcome.skipped,
+                correlation=outcome.correlation if len(outcome.columns) > 1 else None,
+                cuped_pays_from=search.for_cuped(self._design, outcome) if adjusts else None,
+            )
+
+    def _outlook(self, sizes: Sizes, name: str, arm: int) -> Outlook:
+        design, metric = self._design, self._assumed.outcomes[name].metric
+        effect = self._effects.get(name)
+
+        def under(design: Design) -> Forecast:
+            totals = self._totals(design, sizes)
+            return forecast(design.spec, self._assumed.outcomes[name], totals, arm)
+
+        def precision(design: Design) -> Precision:
+            expected = under(design)
+            return Precision(
+                margin=expected.margin(),
+                detectable=expected.detectable(self._power),
+                power=None if effect is None else expected.power(effect),
+                devices_needed=None if effect is None else self._for_effect(design, name, arm),
+            )
+
+        waves = guardrail = None
+        if design.spec.waves:
+            one_wave, one_look = map(precision, (design.with_one_wave(), design.with_one_look()))
+            waves = WaveCost(one_wave=one_wave, one_look=one_look)
+        if metric.guardrail:
+            guardrail = PlannedGuardrail(
+                tolerated=metric.guardrail,
+                power=under(design).holding(),
+                devices_needed=self._for_guardrail(name, arm),
+            )
+        sampling, privacy = errors(under(design).comparison())
+        return Outlook(
+            metric=name,
+            arm=self._spec.arms[arm],
+            kind=metric.kind,
+            bounds=metric.bounds,
+            effect=effect,
+            sampling_error=sampling,
+            privacy_error=privacy,
+            private=precision(design),
+            non_private=precision(design.without_privacy()),
+            waves=waves,
+            guardrail=guardrail,
+            margin_without={
+                segment.name: under(design.without_segment(segment)).margin()
+                for segment in self._spec.segments
+            },
+        )
+
+    def _detecting(self, design: Design, name: str, arm: int) -> Sizes | None:
+        outcome, effect = self._assumed.outcomes[name], self._effects[name]
+        return search.for_chance(design, outcome, arm, lambda f: f.power(effect), self._power)
+
+    def _holding(self, name: str, arm: int) -> Sizes | None:
+        outcome = self._assumed.outcomes[name]
+        return search.for_chance(self._design, outcome, arm, lambda f: f.holding(), self._power)

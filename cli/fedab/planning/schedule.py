@@ -1,0 +1,112 @@
+"""How devices that arrive in equal parts become waves, for `plan` and `simulate` alike."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Integral
+from operator import add
+
+from fedab.planning.sizes import counted
+from fedab_common.errors import InvalidInput
+from fedab_common.plan import Noise, Plan
+from fedab_common.plan.rules import allowance, make_plan
+from fedab_common.privacy import calibrate
+from fedab_common.spec import Spec, Waves
+
+MAX_WAVES = 1_000
+
+Sizes = tuple[int, ...]  # one for each arm
+
+
+@dataclass(frozen=True)
+class Wave:
+    parts: range  # of the arrivals; several if it had to wait for devices
+    roster: Sizes
+    counted: Sizes
+
+
+def checked(waves: int | None) -> int:
+    if waves is not None and not (isinstance(waves, Integral) and 1 <= waves <= MAX_WAVES):
+        raise InvalidInput(f"waves must be a whole number from 1 to {MAX_WAVES:,}, not {waves!r}.")
+    return int(waves or 1)
+
+
+def with_waves(spec: Spec, planned: int) -> Spec:
+    """The spec as it would be with `[waves] devices = planned`. It needs no `missing` rules."""
+    analysis, waves = spec.analysis, spec.waves or Waves(devices=1)
+    if "interval" not in analysis.model_fields_set:
+        analysis = analysis.changed(interval="sequential")
+    waves = waves.model_copy(update={"devices": planned})
+    return spec.model_copy(update={"waves": waves, "analysis": analysis})
+
+
+def in_parts(sizes: Sizes, parts: int) -> list[Sizes]:
+    """Each arm's devices, spread evenly."""
+    return [
+        tuple(size * (part + 1) // parts - size * part // parts for size in sizes)
+        for part in range(parts)
+    ]
+
+
+def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[Wave]:
+    """A wave waits until every arm has its floor, so the last few devices may not be counted."""
+    waves, first, taken = [], 0, (0,) * len(spec.arms)
+    ready = taken
+    for part, arrived in enumerate(arrivals):
+        ready = tuple(map(add, ready, arrived))
+        if min(ready) >= floor(spec):
+            before, taken = taken, tuple(map(add, taken, ready))
+            kept = (
+                counted(b, dropout) - counted(a, dropout)
+                for a, b in zip(before, taken, strict=True)
+            )
+            waves.append(Wave(range(first, part + 1), ready, tuple(kept)))
+            first, ready = part + 1, (0,) * len(spec.arms)
+    if not waves:
+        size, name = min(zip(ready, spec.arms, strict=True))
+        remedy = ", or lower min_devices" if spec.min_devices else ""
+        raise InvalidInput(
+            f"Arm {name!r} is too small: its size is {size:,}, and a wave needs {floor(spec):,} "
+            f"in every arm. Give more devices{remedy}."
+        )
+    return waves
+
+
+def floor(spec: Spec) -> int:
+    return max(spec.min_devices, 2)
+
+
+def total(waves: Sequence[Wave]) -> Sizes:
+    """Each arm's counted devices."""
+    return tuple(map(sum, zip(*(wave.counted for wave in waves), strict=True)))
+
+
+def smallest_plan(spec: Spec, waves: Sequence[Wave]) -> Plan:
+    """The plan for each arm's smallest roster, which allows the fewest dropouts and colluders."""
+    return make_plan(spec, list(map(min, zip(*(wave.roster for wave in waves), strict=True))))
+
+
+@lru_cache(maxsize=1024)
+def noise_for(spec: Spec, roster: int) -> Noise:
+    """One arm's noise in one wave: that part of its plan, without the search for a graph."""
+    return calibrate(spec, devices=roster, min_honest=allowance(spec, roster)[1])
+
+
+def warnings(spec: Spec, asked: int | None, waves: Sequence[Wave], devices: int) -> Iterator[str]:
+    if spec.waves and asked is None:
+        yield (
+            "The figures are for one wave and one look. Each further wave adds noise, so give "
+            "--waves with the number that you expect."
+        )
+    if len(waves) < (asked or 1):
+        left = devices - sum(sum(wave.roster) for wave in waves)
+        yield (
+            f"A wave waits until every arm has {floor(spec):,} devices, so "
+            f"{len(waves):,} of the {asked:,} waves are cut"
+            + (f", and the last {left:,} devices are not counted." if left else ".")
+        )
+    if len(waves) > 1 and spec.analysis.interval != "sequential":
+        yield (
+            f'With interval = "{spec.analysis.interval}", the stated error rate holds for one '
+            'look only. Use "sequential" to watch the result wave by wave.'
+        )
