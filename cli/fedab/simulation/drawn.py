@@ -24,7 +24,8 @@ class Drawn(Population):
     skipped: Mapping[str, float] = field(default_factory=dict)  # each metric's share with no value
 
     def levels(self, block: Block, cell: int, arm: int, waves: Sequence[Wave]) -> Floats:
-        return np.full(len(waves), self.source.mean(block.metric, arm))
+        empty = block.segment and not self.source.segments[block.segment.name][cell]
+        return np.full(len(waves), np.nan if empty else self.source.mean(block.metric, arm))
 
     def samplers(self, arm: int, waves: Sequence[Wave]) -> list[Sampler]:
         return [partial(self.sample, arm)] * len(waves)
