@@ -4,6 +4,8 @@ import secrets
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
 from fedab_common import encoding, privacy
 from fedab_common.spec import Spec
 from fedab_common.trustee import keys, reports
@@ -14,7 +16,7 @@ from fedab_common.wire.connection import AsyncConnection
 from fedab_common.wire.trustee_rpcs import ADD_CHUNK, OPEN_SUM
 from fedab_common.wire.v1 import trustee_pb2 as wire
 from fedab_server.serving.listener import Listener
-from fedab_server.trustee.custody import make_key
+from fedab_server.trustee.custody import make_key, read_key
 from fedab_server.trustee.daemon import serve_trustee
 
 TOKEN = "the-aggregators-token-at-the-trustee"
@@ -25,6 +27,7 @@ class Remote:
     address: str
     key: str  # public, in hexadecimal
     connection: AsyncConnection
+    private: X25519PrivateKey  # for a test that plays the trustee's operator
 
     async def add(self, request):
         return await self.connection.call(ADD_CHUNK, request, TOKEN)
@@ -42,7 +45,7 @@ async def running_trustee(folder, database=None, *, key="trustee.secret", mark=N
     async with serve_trustee(listener, database, folder / key, TOKEN, mark) as serving:
         connection = AsyncConnection(str(serving.address), patience=0)
         try:
-            yield Remote(str(serving.address), public.hex(), connection)
+            yield Remote(str(serving.address), public.hex(), connection, read_key(folder / key))
         finally:
             await connection.close()
 
