@@ -100,6 +100,7 @@ def test_rate_reads_as_a_percentage_and_its_change_as_points():
     words = words_of(result(effect(bounds=RATE)))
     assert "rate, 20.0% in a; bounds 0 to 1" in words
     assert "b 22.0% +2.0 points [+1.0, +3.0]" in words
+    assert "-0.4 points" in words_of(result(effect(estimate=-0.004, error=0.1, bounds=RATE)))
     assert "points" not in words_of(result(effect(bounds=RATE, kind="ratio")))
 
 

@@ -32,9 +32,8 @@ class Unit:
         """With the decimals that a standard error deserves, unless they would run too long."""
         if error < 1e-8 or largest >= 1e13:
             return Unit(self.rate, digits=6)
-        digits = 2 if self.rate else 3  # of the interval's margin
-        margin = 2 * error * self.scale
-        return Unit(self.rate, max(0, digits - 1 - math.floor(math.log10(margin))))
+        place = math.floor(math.log10(2 * error * self.scale))  # of the margin's first digit
+        return Unit(self.rate, max(1, 1 - place) if self.rate else max(0, 2 - place))
 
     def level(self, x: float) -> str:
         """A mean or a quantile: 6.5%, or 1,140."""
