@@ -1,7 +1,7 @@
 """An estimator, an aggregator and perhaps a trustee as child processes, on free loopback ports."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +18,7 @@ class Cluster:
     analyst_token: str = field(repr=False)
     enrolment_key: str = field(repr=False)
     trustee: str | None = None  # its public key
+    http: str | None = None  # the URL for browsers, if `http` was among the settings
 
     def with_trustee(self, spec: Spec) -> Spec:
         aggregation = spec.aggregation.model_copy(update={"trustee": self.trustee})
@@ -26,18 +27,30 @@ class Cluster:
 
 @contextmanager
 def start_daemon(daemon: str, **settings: str) -> Iterator[str]:
-    """Gives its address. Settings travel in the environment, out of other users' sight."""
-    settings |= {"listen": "127.0.0.1:0", "log_level": "warning"}
+    """Gives its address."""
+    with _started(daemon, settings) as next_address:
+        yield next_address()
+
+
+@contextmanager
+def _started(daemon: str, settings: dict[str, str]) -> Iterator[Callable[[], str]]:
+    """A daemon prints a line for each address. Settings go in the environment, out of sight."""
+    settings = settings | {"listen": "127.0.0.1:0", "log_level": "warning"}
     variables = {f"FEDAB_{name.upper()}": value for name, value in settings.items()}
     with (
         tempfile.TemporaryFile() as log,
         child("fedab", [daemon, "--exit-with-parent"], variables=variables, stderr=log) as process,
     ):
-        assert process.stdout
-        if not (words := process.stdout.readline().decode().split()):
-            log.seek(0)
-            raise FedabError(f"The {daemon} did not start. {log.read().decode(errors='replace')}")
-        yield words[-1]
+
+        def next_address() -> str:
+            assert process.stdout
+            if not (words := process.stdout.readline().decode().split()):
+                log.seek(0)
+                cause = log.read().decode(errors="replace")
+                raise FedabError(f"The {daemon} did not start. {cause}")
+            return words[-1]
+
+        yield next_address
 
 
 @contextmanager
@@ -48,25 +61,26 @@ def local_cluster(*, trustee: bool = False, **settings: str) -> Iterator[Cluster
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fedab-")))
 
-        def start(daemon: str, **given: str) -> str:
-            return stack.enter_context(start_daemon(daemon, **given))
+        def start(daemon: str, **given: str) -> Callable[[], str]:
+            return stack.enter_context(_started(daemon, given))
 
+        estimator = start("estimator", estimator_token=token)
         if trustee:
             from fedab_server.trustee.custody import make_key
 
             secret, database = folder / "trustee.secret", str(folder / "trustee.db")
             public = make_key(secret, database).hex()
-            settings["trustee_token"] = trustee_token
-            settings["trustee"] = start(
+            address = start(
                 "trustee", key=str(secret), database=database, trustee_token=trustee_token
             )
+            settings |= {"trustee": address(), "trustee_token": trustee_token}
         server = start(
             "server",
             database=str(folder / "fedab.db"),
-            estimator=start("estimator", estimator_token=token),
+            estimator=estimator(),
             estimator_token=token,
             analyst_token=analyst,
             enrolment_key=key,
             **settings,
         )
-        yield Cluster(server, analyst, key, public)
+        yield Cluster(server(), analyst, key, public, server() if "http" in settings else None)

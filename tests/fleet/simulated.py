@@ -1,6 +1,8 @@
 """A fleet in the test's own event loop, on the aggregator's calendar."""
 
+import asyncio
 import math
+from contextlib import asynccontextmanager
 
 from fedab import sources
 from fedab_client.fleet.agenda import Clock
@@ -8,7 +10,10 @@ from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.orders import Orders
 from fedab_client.fleet.people import People
 from fedab_common.spec import Spec
-from tests.support.system import KEY, spec
+from fedab_common.wire import rpcs
+from tests.support.calendar import DAY, HOUR
+from tests.support.system import KEY, running, spec
+from tests.trustee.rig import TOKEN, running_trustee
 
 SHARP = {
     "privacy": {"epsilon": 5000, "delta": 1e-6},
@@ -38,3 +43,27 @@ async def fleet(system, clock, devices, habits=None, batched=True, **changes):
     parsed = Spec.parse(spec(**SHARP | changes))
     crowd = sources.synthetic(parsed, [OUTCOME], devices, habits or Habits.parse(), seed=1).crowd
     return People(Orders(parsed, crowd, system.address, KEY, batched=batched), clock)
+
+
+async def until_closed(system, calendar, people, days):
+    """Lets the people live until their part is over. Enrolment closes after so many days."""
+    closes, living = calendar.time() + days * DAY, asyncio.create_task(people.run())
+    while calendar.time() < closes and not living.done():
+        await asyncio.sleep(0.01)
+    await system.analyst(rpcs.CLOSE_ENROLMENT, experiment="test")
+    await living
+    while (status := await system.status()).state == "collecting":
+        await calendar.advance(6 * HOUR)
+    return status
+
+
+@asynccontextmanager
+async def with_trustee(folder):
+    """A system that also knows its trustee's key, and the [aggregation] table for each mode."""
+    async with (
+        running_trustee(folder) as trustee,
+        running(str(folder / "fedab.db"), trustee=trustee.address, trustee_token=TOKEN) as system,
+    ):
+        system.trustee = trustee.key
+        system.masks = lambda masks: {"masks": masks, "trustee": trustee.key}
+        yield system

@@ -12,23 +12,10 @@ from fedab_client.fleet.agenda import Agenda, Clock
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.spec import Spec
-from fedab_common.wire import rpcs
 from fedab_common.wire.connection import AsyncConnection
-from tests.fleet.simulated import OnCalendar, fleet
+from tests.fleet.simulated import OnCalendar, fleet, until_closed
 from tests.support.calendar import DAY, HOUR
 from tests.support.system import spec
-
-
-async def until_closed(system, calendar, people, days):
-    """Lets the people live until their part is over. Enrolment closes after so many days."""
-    closes, living = calendar.time() + days * DAY, asyncio.create_task(people.run())
-    while calendar.time() < closes and not living.done():
-        await asyncio.sleep(0.01)
-    await system.analyst(rpcs.CLOSE_ENROLMENT, experiment="test")
-    await living
-    while (status := await system.status()).state == "collecting":
-        await calendar.advance(6 * HOUR)
-    return status
 
 
 @pytest.mark.parametrize(("returning", "batched"), [(1, True), (1, False), (0, True)])
