@@ -63,7 +63,7 @@ def make_ready(connection: Connection, experiment: Experiment, enrolled_by: floa
         .group_by(devices.c.arm)
     )
     experiments.count(
-        connection, experiment, dict(connection.execute(by_arm).tuples().all()), "ready"
+        connection, experiment, {row[0]: row[1] for row in connection.execute(by_arm)}, "ready"
     )
     experiments.update(connection, experiment, ready=ready)
     return int(ready)
