@@ -47,7 +47,7 @@ MODES = {
         (
             "The two servers working together. They could then read every outcome.",
             "A server that falsifies the result, or one person posing as many devices.",
-            "Devices that lie within the bounds. Each counts as one device, and no more.",
+            "Devices that lie about their outcome. Each can claim any value within the bounds.",
         ),
     ),
 }
