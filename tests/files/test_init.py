@@ -36,10 +36,13 @@ def test_example_is_valid_and_its_comments_show_the_true_defaults(run):
     for left_out in ("covariate", "denominator"):
         text = path.read_text("utf-8")
         text = re.sub(rf"^# (?!{left_out})(\w+ = |\[+\w+\]+$)", r"\1", text, flags=re.M)
+        if left_out == "covariate":  # segments do not split a ratio
+            text = text.partition("[[segments]]")[0]
         Path("all.toml").write_text(text, "utf-8")
         full = load_spec("all.toml")
         assert full.metrics[0].kind != "mean"
-        assert full.waves and full.segments and full.metrics[0].goal and full.min_devices
+        assert bool(full.segments) == (left_out == "denominator")
+        assert full.waves and full.metrics[0].goal and full.min_devices
         assert full.aggregation.model_copy(update={"min_devices": None}) == spec.aggregation
         assert full.analysis == spec.analysis
 
