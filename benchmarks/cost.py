@@ -1,7 +1,7 @@
-"""What a device costs in a whole `fedab run`, beside the floor and beside Flower.
+"""What a device costs in a whole `fedab run`: beside the floor, Flower, and one with a trustee.
 
-The floor is the 2k X25519 agreements that the protocol needs. Run it on an idle machine: bytes
-are all the loopback interface's traffic, and the cores are meant to be busy with nothing else.
+The floor is the 2k X25519 agreements that masking among peers needs. Run it on an idle machine:
+bytes are all the loopback interface's traffic, and the cores should be busy with nothing else.
 """
 
 import argparse
@@ -43,7 +43,7 @@ class Run:
 
 def run(spec_file: Path, arguments: Sequence[str]) -> Run:
     spec = load_spec(spec_file)
-    usage = measure_run(spec.name, [str(spec_file), *arguments, "--dropout", DROPOUT])
+    usage = measure_run([str(spec_file), *arguments, "--dropout", DROPOUT], spec.name)
     arms = make_plan(spec, [arm["advertised"] for arm in usage.output["arms"]]).arms
     devices = sum(arm.devices for arm in arms)
     neighbours = sum(arm.devices * arm.neighbours for arm in arms) / devices
@@ -54,9 +54,11 @@ def show(figure: str, value: str) -> None:
     print(f"  {figure:<38}{value}", flush=True)
 
 
-def describe(measured: Run) -> None:
+def describe(title: str, measured: Run) -> None:
     usage, floor = measured.usage, measured.floor
-    print(f"{measured.devices:,} devices, k = {measured.neighbours:.1f}, {usage.seconds:.0f} s")
+    print(
+        f"{title}: {measured.devices:,} devices, k = {measured.neighbours:.1f}, {usage.seconds:.0f} s"
+    )
     show("floor", f"{floor * 1e3:.2f} ms")
     for role in ("all", "aggregator", "fleet"):
         cpu = measured.cpu(role)
@@ -70,6 +72,23 @@ def describe(measured: Run) -> None:
             "status while unmasking, p99",
             f"{np.percentile(calls, 99) * 1e3:.0f} ms of {len(calls)} calls",
         )
+
+
+def compare_with_trustee(arguments: Sequence[str], peers: Run) -> None:
+    usage = measure_run([str(SPEC), *arguments, "--masks", "trustee"])
+    devices = sum(arm["reported"] for arm in usage.output["arms"])
+    print(f"The same with a trustee: {devices:,} devices, {usage.seconds:.0f} s")
+    # Each run is taken in units of its own agreements, as the clock speed drifts between runs.
+    drift = statistics.median(peers.usage.agreement_seconds) / statistics.median(
+        usage.agreement_seconds
+    )
+    for role in ("all", "aggregator", "trustee", "fleet"):
+        cpu = usage.cpu[role] / devices
+        show(
+            f"CPU a device, {role}",
+            f"{cpu * 1e3:.2f} ms = {cpu * drift / peers.cpu():.2f} × peers' in all",
+        )
+    show("bytes a device, with TCP and HTTP/2", f"{usage.loopback_bytes / devices:,.0f}")
 
 
 def compare_with_flower(python: str, measured: Run) -> None:
@@ -109,28 +128,23 @@ def main() -> None:
     parser.add_argument("--flower", metavar="PYTHON", help="the Python of Flower's environment")
     parser.add_argument("--devices", type=int, default=20_000)
     parser.add_argument("--growth", action="store_true", help="also 10,000 and 100,000 devices")
-    parser.add_argument("--replay", nargs=3, metavar=("SPEC", "FILE", "COLUMN"), help="only this")
     arguments = parser.parse_args()
-
-    if arguments.replay:
-        spec, data, column = arguments.replay
-        replayed = run(Path(spec), ["--data", data, "--arm-column", column])
-        describe(replayed)
-        print(json.dumps(replayed.usage.output))
-        return
 
     print("Idle")
     show("one X25519 agreement", f"{agreement_seconds(20_000) * 1e6:.1f} µs")
     show("fedab --help", start_up(*FEDAB, "--help"))
     show("import fedab_client", start_up(sys.executable, "-c", "import fedab_client"))
-    describe(main_run := run(SPEC, ["--devices", str(arguments.devices)]))
-    if arguments.flower:
-        compare_with_flower(arguments.flower, main_run)
+    for title, flag in (("Single calls", "--no-batch"), ("Batched calls", "--batch")):
+        given = ["--devices", str(arguments.devices), flag]
+        describe(title, peers := run(SPEC, given))
+        if arguments.flower and flag == "--no-batch":
+            compare_with_flower(arguments.flower, peers)
+        compare_with_trustee(given, peers)
     if arguments.growth:
-        describe(small := run(SPEC, ["--devices", "10000"]))
-        describe(large := run(SPEC, ["--devices", "100000"]))
-        growth = large.cpu() / small.cpu() / (large.neighbours / small.neighbours)
-        show("CPU growth ÷ growth of k", f"{growth:.2f}")
+        describe("Batched calls", small := run(SPEC, ["--devices", "10000"]))
+        describe("Batched calls", large := run(SPEC, ["--devices", "100000"]))
+        growth = large.cpu() / large.floor / (small.cpu() / small.floor)
+        show("CPU growth ÷ growth of the floor", f"{growth:.2f}")
 
 
 if __name__ == "__main__":

@@ -47,6 +47,8 @@ def _role(process: psutil.Process) -> str:
         return "fleet"
     if "server" in words or any("multiprocessing" in word for word in words):
         return "aggregator"
+    if "trustee" in words and "run" not in words:
+        return "trustee"
     return "database" if process.name() == "postgres" else "other"
 
 
@@ -75,6 +77,14 @@ class Meter:
             self.usage.memory |= memory
             self.usage.agreement_seconds.append(agreement_seconds(20))
 
+    def cpu_now(self) -> Counter[str]:
+        """Each role's CPU so far, read at this moment."""
+        used: Counter[str] = Counter()
+        for process in self._roots():
+            with suppress(psutil.Error):
+                used[_role(process)] += sum(process.cpu_times()[:2])
+        return used
+
     def __enter__(self) -> "Meter":
         self._started, self._bytes = time.monotonic(), _loopback_bytes()
         self._thread.start()
@@ -94,15 +104,16 @@ def descendants() -> list[psutil.Process]:
     return psutil.Process().children(recursive=True)
 
 
-def measure_run(name: str, arguments: Sequence[str]) -> Usage:
-    """Measures a whole `fedab run`, start-up included."""
+def measure_run(arguments: Sequence[str], probe: str | None = None) -> Usage:
+    """Measures a whole `fedab run`, start-up included; and the status of experiment `probe`."""
     before = _children_cpu()
     with tempfile.TemporaryFile() as output:
         with Meter(descendants) as meter:
             run = subprocess.Popen([*FEDAB, "run", *arguments, "--json"], stdout=output)
             try:
                 with suppress(FedabError, psutil.Error):  # the run has ended
-                    _probe_status(name, run, meter)
+                    if probe:
+                        _probe_status(probe, run, meter)
                 if run.wait():
                     sys.exit("fedab run failed.")
             finally:

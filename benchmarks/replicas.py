@@ -1,4 +1,4 @@
-"""One aggregator on SQLite beside two on PostgreSQL, and batched calls beside single ones."""
+"""One aggregator on SQLite beside two on PostgreSQL."""
 
 import argparse
 import os
@@ -13,6 +13,7 @@ from benchmarks.cost import DROPOUT, SPEC
 from benchmarks.meter import Meter, Usage, descendants
 from fedab import Analyst, local, sources
 from fedab.cluster import start_daemon
+from fedab.conductor import conduct
 from fedab.data.specfile import load_spec
 from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.orders import Orders
@@ -21,7 +22,7 @@ from fedab_common.plan.rules import make_plan
 from tests.support.postgres import Postgres
 
 
-def measure(devices: int, replicas: int, batched: bool) -> Usage:
+def measure(devices: int, replicas: int) -> Usage:
     spec = local.for_local_run(load_spec(SPEC), replay=False)
     crowd = sources.synthetic(spec, (), devices, Habits.parse(DROPOUT), None).crowd
     with ExitStack() as stack:
@@ -41,7 +42,7 @@ def measure(devices: int, replicas: int, batched: bool) -> Usage:
             for _ in range(replicas)
         )
         with Analyst(server, patience=30) as analyst:
-            local.conduct(analyst, Orders(spec, crowd, server, batched=batched))
+            conduct(analyst, Orders(spec, crowd, server))
     return meter.usage
 
 
@@ -52,18 +53,17 @@ def main() -> None:
     os.environ.update(QUIET_LIBRARIES)
     k = make_plan(load_spec(SPEC), [devices // 2] * 2).arms[0].neighbours
     print(f"{devices:,} devices, k = {k}. CPU a device, as a multiple of the floor:")
-    print("| aggregators | calls | all | aggregators | PostgreSQL | fleet | floor | seconds |")
-    for name, replicas, batched in (
-        ("one, SQLite", 1, True),
-        ("two, PostgreSQL", 2, True),
-        ("one, SQLite", 1, False),
+    print("| aggregators | all | aggregators | PostgreSQL | fleet | floor | seconds |")
+    for name, replicas in (
+        ("one, SQLite", 1),
+        ("two, PostgreSQL", 2),
     ):
-        usage = measure(devices, replicas, batched)
+        usage = measure(devices, replicas)
         floor = 2 * k * statistics.median(usage.agreement_seconds)
         shares = (
             usage.cpu[role] / devices / floor for role in ("all", "aggregator", "database", "fleet")
         )
-        cells = [name, "batched" if batched else "single", *(f"{share:.2f}" for share in shares)]
+        cells = [name, *(f"{share:.2f}" for share in shares)]
         print(
             "|",
             " | ".join([*cells, f"{floor * 1e3:.1f} ms", f"{usage.seconds:.0f}"]),
