@@ -6,7 +6,16 @@ import pytest
 import tea_tasting
 
 from fedab.data import read_rows
-from tests.statistics.support import CUPED, DATA, RATIO, analyse, needs_data, paired, spec_of
+from tests.statistics.support import (
+    CUPED,
+    DATA,
+    RATIO,
+    analyse,
+    binary,
+    needs_data,
+    paired,
+    spec_of,
+)
 
 EPSILON = 10_000
 
@@ -46,6 +55,14 @@ def test_results_match_tea_tasting(metric, rows, reference, settings, sizes):
     arms = [paired(rows, size, rate, rng) for size, rate in zip(sizes, (0.3, 0.32), strict=True)]
     (ours,) = analyse(spec_of(metric, epsilon=EPSILON), arms).effects
     assert_agree(ours, tea(reference, arms, **settings))
+
+
+def test_a_small_experiment_with_common_outcomes_gets_welchs_interval():
+    arms = [binary(8, 20), binary(12, 20)]
+    (ours,) = analyse(spec_of(epsilon=EPSILON), arms).effects
+    theirs = tea(tea_tasting.Mean, arms, value="x")
+    expected = (theirs.effect_size_ci_lower, theirs.effect_size_ci_upper)
+    assert (ours.lower, ours.upper) == pytest.approx(expected, abs=0.003)
 
 
 def test_one_sided_results_match_tea_tasting():

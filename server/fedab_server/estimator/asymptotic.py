@@ -60,7 +60,7 @@ class Asymptotic(Comparison):
     @cached_property
     def skewed(self) -> Floats:
         """From 0 to 1: how much of the widening for skew is applied."""
-        stretch = np.maximum(self._stretch(1.96, -1), self._stretch(1.96, 1))
+        stretch = np.maximum(*(self._stretch(1.96, side, bent=True) for side in (-1, 1)))
         weight: Floats = np.clip((stretch - 1) / _NEGLIGIBLE_SKEW - 1, 0, 1)
         return weight
 
@@ -76,9 +76,9 @@ class Asymptotic(Comparison):
         least: Floats = np.minimum(*clear)
         return least
 
-    def _stretch(self, t: Weight, side: int) -> Floats:
+    def _stretch(self, t: Weight, side: int, bent: bool = False) -> Floats:
         """Newcombe's margin over Wald's, towards lower (−1) or higher (1) effects."""
-        score = np.hypot(_score(self.treated, t, side), _score(self.control, t, -side))
+        score = np.hypot(_score(self.treated, t, side, bent), _score(self.control, t, -side, bent))
         stretch: Floats = score / np.sqrt(self.control.variance + self.treated.variance + 1e-300)
         return stretch
 
@@ -141,10 +141,13 @@ def student(freedom: Floats, risk: Weight) -> Floats:
     return t
 
 
-def _score(level: Level, t: Weight, side: int) -> Floats:
-    """Wilson's margin over t: the e that solves e² = t²(variance + side·slope·e)."""
-    lean = side * t * level.slope / 2
-    return lean + np.sqrt(level.variance + lean**2)
+def _score(level: Level, t: Weight, side: int, bent: bool = False) -> Floats:
+    """Wilson's margin over t: the e that solves e² = t²(variance + side·slope·e − bend·e²).
+
+    The last term only shortens it, so it helps to judge whether skew matters, and no further.
+    """
+    lean, shrink = side * t * level.slope / 2, 1 + bent * t**2 * level.bend
+    return (lean + np.sqrt(shrink * level.variance + lean**2)) / shrink
 
 
 def _spread(level: Level) -> tuple[Floats, Floats]:

@@ -21,6 +21,7 @@ class Level:
     privacy: Floats  # the variance from privacy noise
     wobble: Floats  # the standard deviation that privacy noise gives `sampling`
     slope: Floats  # how fast `sampling` grows with the true value
+    bend: Weight = 0.0  # half the rate at which `slope` falls as the true value grows
 
     @property
     def variance(self) -> Floats:
@@ -111,11 +112,13 @@ def _linear(arm: Moments, value: Floats, a: Weight, b: Weight | None = None) -> 
         size = a**2 + b**2
         wobble = size * np.sqrt(arm.covariance_noise(a**2 / size, 2 * a * b / size, b**2 / size))
     n = arm.n + np.zeros_like(value)
-    return Level(arm.n, n, value, spread / n, privacy, wobble / n, a * _skew(arm) / n)
+    bend = _bend(arm) / n
+    slope = -2 * a * np.clip(arm.mean["x"], -1, 1) * bend
+    return Level(arm.n, n, value, spread / n, privacy, wobble / n, slope, bend)
 
 
-def _skew(arm: Moments) -> Floats:
-    """u's third central moment over its variance, were u a beta variable with its two moments.
+def _bend(arm: Moments) -> Floats:
+    """u's third central moment over its variance and −2·mean, were u a beta variable.
 
     No third moment is collected. This stand-in is exact for a binary outcome, a gamma's for one
     that hugs a bound, and 0 at the centre. An outcome at a bound is taken to be a rare binary one.
@@ -123,5 +126,5 @@ def _skew(arm: Moments) -> Floats:
     u = np.clip(arm.mean["x"], -1, 1)
     variance = np.maximum(arm.covariance("xx"), 0) + np.sqrt(arm.covariance_noise(xx=1.0))
     fullness = np.minimum((variance + 1e-30) / (1 - u**2 + 1e-30), 1)
-    skew: Floats = -4 * u * fullness / (1 + fullness)
-    return skew
+    bend: Floats = 2 * fullness / (1 + fullness)
+    return bend
