@@ -125,6 +125,7 @@ def cancel(connection: Connection, request: pb.CancelRequest) -> pb.Status:
     wave = experiment.wave
     if wave and wave.outcome == Outcome.RELEASED and (wave.last or experiment.finished):
         raise OutOfStep(f"Experiment {experiment.name!r} is released, which cannot be undone.")
+    reports.await_uploads(connection, experiment)
     if wave and not wave.outcome and (request.for_good or request.attempt == wave.number):
         cancelled = Aborted("The analyst cancelled the wave.", Cause.CANCELLED)
         life.abort(connection, experiment, wave, cancelled)

@@ -21,6 +21,7 @@ class Sent(NamedTuple):
 def accept(
     connection: Connection, name: str, batch: list[Sent]
 ) -> list[SendReportResponse | FedabError]:
+    reports.begin_upload(connection, name)
     experiment = experiments.get(connection, name)
     if not experiment.takes_reports:
         raise InvalidInput('Only masks = "trustee" takes reports. Ask for a task.')

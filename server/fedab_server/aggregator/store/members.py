@@ -85,9 +85,10 @@ def retire_survivors(connection: Connection, wave: Wave, start: int, stop: int) 
     connection.execute(devices.update().where(theirs).values(retired_by=wave.id))
 
 
-def bar(connection: Connection, wave: Wave, device: int) -> None:
-    one = _numbered(wave.experiment, device, device + 1)
-    connection.execute(devices.update().where(one).values(retired_by=wave.id, barred=True))
+def bar(connection: Connection, wave: Wave, device: int) -> bool:
+    """False if it is barred already."""
+    one = devices.update().where(_numbered(wave.experiment, device, device + 1), ~devices.c.barred)
+    return connection.execute(one.values(retired_by=wave.id, barred=True)).rowcount == 1
 
 
 def _numbered(experiment: int, start: int, stop: int) -> ColumnElement[bool]:

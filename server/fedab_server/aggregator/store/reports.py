@@ -1,7 +1,8 @@
 """What devices send for the trustee: a report, or with masks = "both" a sealed seed.
 
-A report is replaced without any lock on its experiment. Only its own row decides: once a wave has
-taken it, it never changes, so a job that runs twice sends the trustee the same bytes.
+A report is replaced without locking its experiment. Only its own row decides: once a wave has
+taken it, it never changes, so a job that runs twice sends the trustee the same bytes. Rows are
+locked in order of device, so that no writer deadlocks another.
 """
 
 from collections.abc import Iterable, Mapping
@@ -45,7 +46,6 @@ def put(
         where=(_c.wave == _WAITING) & (_c.version < new.version),
     )
     same = {"experiment": experiment.id, "wave": _WAITING}
-    # In order of device, as every writer of several rows goes, so that none deadlocks another.
     rows = [
         same | {"device": member.device, "arm": member.arm, "version": version, "body": body}
         for member, (version, body) in sorted(sent.items())
@@ -71,8 +71,10 @@ def take(
     waiting = select(_c.device).where(_in(experiment.id, _WAITING, arm, start, experiment.ready))
     locked = connection.scalars(waiting.order_by(_c.device).limit(most).with_for_update()).all()
     stop = locked[-1] + 1 if locked else start
-    theirs = reports.update().where(_in(experiment.id, _WAITING, arm, start, stop))
-    return connection.execute(theirs.values(wave=wave.id)).rowcount, stop
+    # Not the whole range: a first report may have arrived within it meanwhile.
+    theirs = _in(experiment.id, _WAITING, arm, start, stop) & _c.device.in_(locked)
+    connection.execute(reports.update().where(theirs).values(wave=wave.id))
+    return len(locked), stop
 
 
 def bodies(connection: Connection, wave: Wave, arm: int, start: int, stop: int) -> list[bytes]:
@@ -81,7 +83,12 @@ def bodies(connection: Connection, wave: Wave, arm: int, start: int, stop: int) 
 
 
 def erase(connection: Connection, wave: Wave, arm: int, start: int, stop: int) -> None:
-    taken = _in(wave.experiment, wave.id, arm, start, stop)
+    taken = _locked(connection, _in(wave.experiment, wave.id, arm, start, stop))
+    connection.execute(reports.update().where(taken).values(body=b""))
+
+
+def erase_all(connection: Connection, wave: Wave) -> None:
+    taken = _locked(connection, (_c.experiment == wave.experiment) & (_c.wave == wave.id))
     connection.execute(reports.update().where(taken).values(body=b""))
 
 
@@ -89,6 +96,25 @@ def drop(connection: Connection, experiment: int, start: int, stop: int) -> None
     """Removes the rows too, so that those devices may send again, if anyone may."""
     theirs = (_c.experiment == experiment) & _c.device.between(start, stop - 1)
     connection.execute(reports.delete().where(theirs))
+
+
+def begin_upload(connection: Connection, name: str) -> None:
+    """Marks an upload as under way. Uploads never wait for each other, or for a wave's jobs."""
+    if connection.dialect.name == "postgresql":  # SQLite has one writer
+        connection.execute(select(func.pg_advisory_xact_lock_shared(func.hashtext(name))))
+
+
+def await_uploads(connection: Connection, experiment: Experiment) -> None:
+    """Before the door shuts: each upload is then either stored already, or sees it shut."""
+    if connection.dialect.name == "postgresql":
+        connection.execute(select(func.pg_advisory_xact_lock(func.hashtext(experiment.name))))
+
+
+def _locked(connection: Connection, rows: ColumnElement[bool]) -> ColumnElement[bool]:
+    if connection.dialect.name == "postgresql":
+        in_order = select(_c.device).where(rows).order_by(_c.device).with_for_update()
+        connection.execute(select(func.count()).select_from(in_order.subquery()))
+    return rows
 
 
 def _in(experiment: int, wave: int, arm: int, start: int, stop: int) -> ColumnElement[bool]:

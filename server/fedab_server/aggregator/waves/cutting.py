@@ -26,6 +26,8 @@ def cut(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
     ready = members.make_ready(connection, experiment, time - window if window else float("inf"))
     experiment = replace(experiment, ready=ready, closed=experiment.closed or not schedule)
     last = experiment.closed and ready == experiment.enrolled
+    if last:
+        reports.await_uploads(connection, experiment)
     invited = [arm.ready - arm.retired for arm in experiments.by_arm(connection, experiment)]
     _check(connection, experiment, invited, last)
     life.start(connection, experiment, nonce, invited, last)

@@ -146,9 +146,9 @@ def _survival(connection: Connection, experiment: Experiment, wave: Wave, arm: i
 
 def bar(connection: Connection, experiment: Experiment, wave: Wave, arm: int, device: int) -> None:
     """Keeps a device that is not a survivor out of all later waves."""
-    members.bar(connection, wave, device)
-    waves.count(connection, wave, {arm: 1}, "barred")
-    experiments.count(connection, experiment, {arm: 1}, "retired")
+    if members.bar(connection, wave, device):
+        waves.count(connection, wave, {arm: 1}, "barred")
+        experiments.count(connection, experiment, {arm: 1}, "retired")
 
 
 def _seat(connection: Connection, wave: Wave, arm: int, ring: seating.Seats, degree: int) -> None:

@@ -98,8 +98,7 @@ def abort(connection: Connection, experiment: Experiment, wave: Wave, error: Abo
     queue.drop(connection, wave.id)
     totals = schema.totals
     connection.execute(totals.update().where(totals.c.wave == wave.id).values(sums=None))
-    for arm in range(len(experiment.spec.arms)):
-        reports.erase(connection, wave, arm, 0, experiment.ready)
+    reports.erase_all(connection, wave)
     _conclude(connection, experiment, wave, Outcome.ABORTED, error.code, str(error))
 
 
