@@ -6,6 +6,7 @@ import pytest
 
 from fedab_common.errors import InvalidInput, OutOfStep
 from fedab_common.wire import rpcs
+from fedab_server.aggregator.waves import cutting
 from tests.support.calendar import DAY, HOUR
 
 METRICS = [{"name": "x", "bounds": [0, 1], "missing": 0}]
@@ -162,4 +163,18 @@ async def test_cancelling_keeps_what_was_released(system):
 async def test_without_waves_closing_is_collecting(system):
     devices = await system.populate(4)
     await close(system)
+    assert (await system.finish(devices)).state == "released"
+
+
+async def test_a_fault_in_one_experiments_cut_stops_no_other(system, monkeypatch):
+    cut = cutting.cut
+
+    def failing(connection, experiment, nonce):
+        assert experiment.name != "broken"
+        cut(connection, experiment, nonce)
+
+    monkeypatch.setattr(cutting, "cut", failing)
+    await system.create("broken", waves={"devices": 9, "every_seconds": 0.01}, metrics=METRICS)
+    devices = await system.populate(4)
+    await system.collect()
     assert (await system.finish(devices)).state == "released"

@@ -74,8 +74,14 @@ class Coordinator:
                 with self._database.write() as connection:
                     queue.renew(connection, self._name, self._lease_seconds, lease.job)
         for name in found.due + (found.open if witnessed else []):
-            with self._database.write() as connection:
-                deadlines.tick(connection, name, witnessed)
+            # One experiment's trouble must not stop the others' clocks, or any job.
+            try:
+                with self._database.write() as connection:
+                    deadlines.tick(connection, name, witnessed)
+            except FedabError as error:
+                log("tick failed", logging.WARNING, experiment=name, cause=str(error))
+            except Exception as error:
+                log_bug("tick failed", error, experiment=name)
         # One job more than there are workers, so that none of them waits for a claim.
         free = self._pool.slots + 1 - len(running)
         if not (found.working or found.due) or free <= 0:

@@ -88,8 +88,10 @@ def erase(connection: Connection, wave: Wave, arm: int, start: int, stop: int) -
 
 
 def erase_all(connection: Connection, wave: Wave) -> None:
-    taken = _locked(connection, (_c.experiment == wave.experiment) & (_c.wave == wave.id))
-    connection.execute(reports.update().where(taken).values(body=b""))
+    """Those that an aborted wave had taken; after the last, also those that it had not."""
+    never_used = _c.wave.in_([wave.id, _WAITING] if wave.last else [wave.id])
+    rows = _locked(connection, (_c.experiment == wave.experiment) & never_used)
+    connection.execute(reports.update().where(rows).values(body=b""))
 
 
 def drop(connection: Connection, experiment: int, start: int, stop: int) -> None:
