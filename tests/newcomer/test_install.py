@@ -19,7 +19,8 @@ import asyncio, sys
 from fedab_client import AsyncDevice, Policy
 
 async def main(server, key):
-    devices = [AsyncDevice(server, policy=Policy(min_honest=2, min_colluding=0)) for _ in range(10)]
+    policy = Policy(min_honest=2, min_colluding=0)
+    devices = [AsyncDevice(server, state=f"{n}.json", policy=policy) for n in range(10)]
     for device, arm in zip(devices, "ab" * 5):
         await device.enrol("test", token=key, arm=arm)
         device.record("test", {"x": 1})

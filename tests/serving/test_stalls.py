@@ -156,6 +156,7 @@ async def test_a_silent_connection_is_replaced(monkeypatch, silence, during_a_he
             await asyncio.sleep(3.2 * connection.SILENCE_SECONDS)
             assert len(daemon.tokens) == 2 or silence  # a busy machine may miss so short a ping
         else:
+            await asyncio.sleep(2.1 * connection.SILENCE_SECONDS)  # gRPC's own pings are over
             call = link.call(rpcs.GET_TASK, NOW, None)
         go_silent()
         daemon.release.set()
