@@ -28,7 +28,7 @@ def name(value):
 @pytest.mark.parametrize("case", cases.MEANS, ids=name)
 def test_all_looks_cover_at_95_to_5_in_every_mode(case):
     settings = [(0.1, "peers"), (2, "both"), (2, "trustee")]
-    assert failures(grid(case, schedules.HARDEST[0], settings)) == []
+    assert failures(grid(case, schedules.HARDEST[0], settings, repeats=1_000)) == []
 
 
 @pytest.mark.parametrize("timing", [schedules.WAVES[i] for i in (0, 4, 6, 7, 9)], ids=name)

@@ -29,7 +29,7 @@ def simulated(spec, parts, **settings):
 def test_the_planned_devices_give_the_planned_power_and_width_in_every_mode(masks):
     """The spec has no [waves], no `missing` rule and no trustee's key."""
     spec = spec_of(epsilon=0.5, aggregation={"masks": masks})
-    sheet = plan(spec, effect=0.04, mean=0.3, waves=8, dropout=0.1)
+    sheet = plan(spec_of(epsilon=0.5), effect=0.04, mean=0.3, waves=8, dropout=0.1, masks=masks)
     sizes = [arm.devices for arm in sheet.arms]
     found = simulated(spec, [(0.3, 0.34)] * 8, devices=sizes, dropout=0.1, repeats=5_000)
     assert found.planned == sheet.planned == sum(arm.reported for arm in found.arms)
@@ -118,6 +118,7 @@ def test_sate_covers_at_all_looks():
         ({"waves": 2.5}, "waves must"),
         ({"waves": 10**6}, "waves must"),
         ({"waves": 2, "devices": [500, 19]}, "'b' is too small.*min_devices"),
+        ({"masks": "nobody"}, "masks"),
         ({"id_column": "id"}, "--data"),
         ({"skipped": 0.5}, "skip"),
     ],

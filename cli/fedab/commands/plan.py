@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from fedab.commands import options
-from fedab.commands.simulate import Skipped
+from fedab.commands.simulate import Masks, Skipped
 
 
 def plan(
@@ -49,6 +49,7 @@ def plan(
     id_column: options.IdColumn = None,
     dropout: Annotated[float, typer.Option(help="The fraction that is never counted.")] = 0.0,
     waves: options.Waves = None,
+    masks: Masks = None,
     session: Annotated[
         float | None,
         typer.Option(
@@ -88,6 +89,7 @@ def plan(
         skipped=from_flags("skipped", skipped),
         dropout=dropout,
         waves=waves,
+        masks=masks,
         session=session,
         away=away,
         returning=returning,

@@ -1,11 +1,15 @@
 """`fedab simulate`."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from fedab.commands import options
 
+Masks = Annotated[
+    Literal["peers", "both", "trustee"] | None,
+    typer.Option(help="Whom devices mask with, in place of the spec's."),
+]
 Skipped = Annotated[
     list[str] | None,
     typer.Option(
@@ -28,6 +32,7 @@ def simulate(
         typer.Option(metavar="N,N", help="Each arm's size; by default the file's, or about 1,000."),
     ] = None,
     waves: options.Waves = None,
+    masks: Masks = None,
     repeats: Annotated[int, typer.Option(help="How many experiments to simulate.")] = 2_000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same output.")] = 0,
     dropout: Annotated[float, typer.Option(help="The fraction that is never counted.")] = 0.0,
@@ -50,6 +55,7 @@ def simulate(
             outcomes=outcomes or (),
             skipped=given.from_flags("skipped", skipped),
             waves=waves,
+            masks=masks,
             devices=None if devices is None else sizes.parse(devices),
             repeats=repeats,
             seed=seed,

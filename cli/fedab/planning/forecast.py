@@ -115,7 +115,7 @@ class QuantileForecast(Forecast):
         if self.power(found) < power:
             return None
         missed = found * 1e-6
-        for _ in range(11):
+        for _ in range(10):
             middle = self._sign * math.sqrt(found * missed)
             missed, found = (missed, middle) if self.power(middle) >= power else (middle, found)
         return found

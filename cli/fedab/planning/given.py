@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Spec
+from fedab_common.spec import Masks, Spec
 
 Named = float | str | Mapping[str, float | str] | None  # a bare value serves for a single name
 
@@ -70,6 +70,15 @@ def skipped(spec: Spec, given: Named) -> dict[str, float]:
                 f"The skipped share of {name!r} must be at least 0 and below 1, such as 0.7 or 70%."
             )
     return shares
+
+
+def with_masks(spec: Spec, masks: Masks | None) -> Spec:
+    """The spec in another mode. Planning needs no trustee's key."""
+    if masks is None:
+        return spec
+    table = spec.model_dump(exclude_unset=True, exclude_none=True)
+    aggregation = table.get("aggregation", {}) | {"masks": masks, "trustee": None}
+    return Spec.parse(table | {"aggregation": aggregation})
 
 
 def check_data(data: object, arm_column: str | None, id_column: str | None) -> None:

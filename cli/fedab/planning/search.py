@@ -20,6 +20,7 @@ Goal = Callable[[Sequence[Totals]], bool]
 
 _FEWEST_HONEST = 10  # no size is recommended below this: its intervals would mean little
 _TOLERANCE = 0.001
+_QUANTILE_TOLERANCE = 0.02  # its power is itself only estimated
 
 
 def for_chance(
@@ -30,7 +31,7 @@ def for_chance(
     def goal(totals: Sequence[Totals]) -> bool:
         return chance(forecast(design.spec, outcome, totals[0], arm)) >= wanted
 
-    return _smallest([design], goal)
+    return _smallest([design], goal, _QUANTILE_TOLERANCE if outcome.metric.quantile else _TOLERANCE)
 
 
 def for_cuped(design: Design, outcome: Outcome) -> Sizes | None:
@@ -43,10 +44,10 @@ def for_cuped(design: Design, outcome: Outcome) -> Sizes | None:
         cuped = forecast(design.spec, outcome, totals[0], 1).margin() or math.inf
         return cuped < (forecast(plain.spec, unadjusted, totals[1], 1).margin() or math.inf)
 
-    return _smallest([design, plain], goal)
+    return _smallest([design, plain], goal, _TOLERANCE)
 
 
-def _smallest(designs: Sequence[Design], goal: Goal) -> Sizes | None:
+def _smallest(designs: Sequence[Design], goal: Goal, tolerance: float) -> Sizes | None:
     """None if no experiment within the device limit meets the goal."""
     sizes = partial(split, designs[0].spec)
 
@@ -63,12 +64,12 @@ def _smallest(designs: Sequence[Design], goal: Goal) -> Sizes | None:
     for _ in range(20):
         near = total
         try:
-            total = _first(partial(meets, calibrated(near)), least, most)
+            total = _first(partial(meets, calibrated(near)), least, most, tolerance)
         except InvalidInput:
             break
-        if abs(total - near) <= _TOLERANCE * total or not designs[0].noisy:
+        if abs(total - near) <= tolerance * total or not designs[0].noisy:
             break
-    step = _TOLERANCE
+    step = tolerance
     while total <= most:
         # The accountant may refuse a tiny arm and accept a larger one.
         with suppress(InvalidInput):
@@ -88,11 +89,11 @@ def _least(design: Design) -> int:
     return math.ceil(arm / min(spec.split))
 
 
-def _first(meets: Callable[[int], bool], low: int, high: int) -> int:
+def _first(meets: Callable[[int], bool], low: int, high: int, tolerance: float) -> int:
     """Bisects on a logarithmic scale. Gives `high` if nothing less meets the goal."""
     if meets(low):
         return low
-    while high - low > max(1, _TOLERANCE * low / 4):
+    while high - low > max(1, tolerance * low / 4):
         middle = max(low + 1, math.isqrt(low * high))
         low, high = (low, middle) if meets(middle) else (middle, high)
     return high

@@ -18,7 +18,7 @@ from fedab.planning.turnout import Visits, turnouts
 from fedab.printable import Sizing
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan
-from fedab_common.spec import Spec
+from fedab_common.spec import Masks, Spec
 from fedab_server.estimator import caveats, concerns
 from fedab_server.estimator.estimate import guarantee
 
@@ -35,6 +35,7 @@ def plan(
     skipped: Named = None,
     dropout: float = 0.0,
     waves: int | None = None,
+    masks: Masks | None = None,
     session: float | None = None,
     away: float | None = None,
     returning: float | None = None,
@@ -54,7 +55,7 @@ def plan(
     counted, and `waves` the number of equal waves. `session`, `away` and `returning` describe the
     devices' visits, from which follows the share that each mode would count.
     """
-    loaded, parts = load_spec(spec), schedule.checked(waves)
+    loaded, parts = given.with_masks(load_spec(spec), masks), schedule.checked(waves)
     spec = schedule.with_waves(loaded, 1) if waves and not loaded.waves else loaded
     power, dropout = given.number("power", power), sizes.checked_dropout(spec, dropout)
     if not 0.5 <= power < 1:

@@ -24,7 +24,7 @@ from fedab.simulation.sate import Counterfactuals
 from fedab.simulation.trial import Trial, baseline, questions
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Spec
+from fedab_common.spec import Masks, Spec
 from fedab_server.estimator import caveats
 from fedab_server.estimator.estimate import guarantee
 
@@ -44,6 +44,7 @@ def simulate(
     skipped: given.Named = None,
     devices: Sequence[int] | None = None,
     waves: int | None = None,
+    masks: Masks | None = None,
     repeats: int = 2_000,
     seed: int = 0,
     dropout: float = 0.0,
@@ -59,7 +60,7 @@ def simulate(
     interval covers only if it does at every look. The same seed gives the same result. The result
     reveals the data's true means: it is not private.
     """
-    spec, parts = load_spec(spec), schedule.checked(waves)
+    spec, parts = given.with_masks(load_spec(spec), masks), schedule.checked(waves)
     _check(repeats, seed)
     dropout = sizes.checked_dropout(spec, dropout)
     chosen = None if devices is None else sizes.checked(spec, devices)
