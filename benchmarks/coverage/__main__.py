@@ -6,7 +6,7 @@ honest wave is set aside.
 
 import argparse
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
@@ -23,16 +23,16 @@ from benchmarks.coverage.measuring import (
     measure,
     target,
 )
-
-Column = Callable[[Cells], str]
+from benchmarks.coverage.tables import by_looks, span, table, verdict, widths
 
 SEQUENTIAL, FIXED = ("sequential", "pate"), ("asymptotic", "pate")
+AFRESH = 4  # times the repeats, to measure a low cell again
 MODES = ("both", "trustee")
 
 
 class Grid:
     def __init__(self, options: argparse.Namespace) -> None:
-        self._options, self.judged = options, Cells()
+        self._options, self.judged, self.again = options, Cells(), Cells()
 
     def one_look(self) -> Iterator[str]:
         settings = [Setting(e, accountant=self._options.accountant) for e in (0.1, 0.5, 1, 2, 4)]
@@ -72,19 +72,19 @@ class Grid:
 
     def segments(self) -> Iterator[str]:
         found = self._private(cases.SEGMENTS)
-        yield from table("case", found, _by_looks("segment", "empty segment", "differs"))
+        yield from table("case", found, by_looks("segment", "empty segment", "differs"))
 
     def skipped(self) -> Iterator[str]:
-        yield from table("case", self._private(cases.SKIPPED), _by_looks("effect", "lift"))
+        yield from table("case", self._private(cases.SKIPPED), by_looks("effect", "lift"))
 
     def quantiles(self) -> Iterator[str]:
         found = self._private(cases.QUANTILES, schedules.LARGE[:1])
-        yield from table("case", found, _by_looks("effect", "lift"))
+        yield from table("case", found, by_looks("effect", "lift"))
 
     def guardrails(self) -> Iterator[str]:
         steady = [cases.MEANS[0], *cases.MEANS[3:8], *cases.SKIPPED[:2], cases.QUANTILES[0]]
         found = self._private(map(cases.guarded, [cases.DRIFTING, *steady]), schedules.LARGE[:1])
-        yield from table("case", found, _by_looks("guardrail"))
+        yield from table("case", found, by_looks("guardrail"))
 
     def _private(
         self, outcomes: Iterable[Case], timings: Sequence[Schedule] = schedules.LARGE
@@ -102,82 +102,21 @@ class Grid:
         settings: Sequence[Setting],
         analyses: Sequence[tuple[str, str]],
     ) -> Cells:
-        found = Cells()
-        for case, timing in runs:
-            rng = np.random.default_rng(
-                [self._options.seed, *f"{case.name} {timing.name}".encode()]
-            )
-            found |= measure(case, timing, settings, analyses, self._options.repeats, rng)
+        found, repeats = Cells(), self._options.repeats
         # Beside sequential intervals, fixed ones are there to be seen failing.
         contrast = "asymptotic" if SEQUENTIAL in analyses else None
-        self.judged |= {key: tally for key, tally in found.items() if key.interval != contrast}
+        for case, timing in runs:
+            names = f"{case.name} {timing.name}".encode()
+            rng = np.random.default_rng([self._options.seed, *names])
+            own = measure(case, timing, settings, analyses, repeats, rng)
+            found |= own
+            judged = {key: tally for key, tally in own.items() if key.interval != contrast}
+            self.judged |= judged
+            if low := [key for key, tally in judged.items() if coverage(key, tally) < target(key)]:
+                suspects = list(dict.fromkeys(key.setting for key in low))
+                again = measure(case, timing, suspects, analyses, AFRESH * repeats, rng)
+                self.again |= {key: again[key] for key in low}
         return found
-
-
-def span(*kinds: str, masks: str | None = None, **wanted: str) -> Column:
-    """The lowest and highest cell, in percent, among those that give an interval at all."""
-
-    def column(found: Cells) -> str:
-        values = [
-            100 * coverage(key, tally)
-            for key, tally in found.items()
-            if key.what in kinds
-            and (tally.given or key.what == "empty segment")
-            and masks in (None, key.setting.masks)
-            and all(getattr(key, field) == value for field, value in wanted.items())
-        ]
-        return _range(values, 1)
-
-    return column
-
-
-def widths(found: Cells) -> str:
-    """The last look's sequential interval over the fixed one, on the same sums."""
-    ratios = [
-        tally.width / found[key._replace(interval="asymptotic")].width
-        for key, tally in found.items()
-        if (key.what, key.interval) == ("effect", "sequential") and tally.known
-    ]
-    return _range(ratios, 2)
-
-
-def table(by: str, found: Cells, columns: Mapping[str, Column]) -> Iterator[str]:
-    yield f"\n| {'outcome' if by == 'case' else 'waves'} | {' | '.join(columns)} |"
-    yield "|---" * (len(columns) + 1) + "|"
-    for name in dict.fromkeys(getattr(key, by) for key in found):
-        own = {key: tally for key, tally in found.items() if getattr(key, by) == name}
-        yield f"| {name} | {' | '.join(column(own) for column in columns.values())} |"
-
-
-def _by_looks(*kinds: str) -> dict[str, Column]:
-    return {
-        f"{kind}, {label}": span(kind, interval=interval)
-        for kind in kinds
-        for label, interval in (("one look", "asymptotic"), ("all looks", "sequential"))
-    }
-
-
-def _range(values: Sequence[float], decimals: int) -> str:
-    ends = dict.fromkeys(f"{end(values):.{decimals}f}" for end in (min, max)) if values else "–"
-    return "–".join(ends)
-
-
-def _verdict(found: Cells) -> Iterator[str]:
-    checks = [tally for key, tally in found.items() if key.what == "set aside"]
-    low = [key for key, tally in found.items() if coverage(key, tally) < target(key)]
-    failed = failures(found)
-    yield (
-        f"\n{len(found) - len(checks):,} cells; {len(low)} below target, {len(failed)} by more "
-        f"than chance explains. Of the {sum(tally.repeats for tally in checks):,} noisiest sums, "
-        f"{sum(tally.missed for tally in checks)} were set aside."
-    )
-    lifts = [t for key, t in found.items() if key.what == "lift" and t.given >= 0.1 * t.repeats]
-    if lifts:
-        worst = min(1 - tally.missed / tally.given for tally in lifts)
-        yield f"Where a tenth or more of the lifts are shown, at least {worst:.1%} of those cover."
-    for key in low:
-        figure = f"{coverage(key, found[key]):.2%} of {found[key].given:,}"
-        yield f"{'FAILS' if key in failed else 'low'} {figure}: {', '.join(map(str, key))}"
 
 
 def main() -> int:
@@ -192,8 +131,8 @@ def main() -> int:
     for name in options.grid or names:
         grid = Grid(options)
         print(f"\n## {name}", *getattr(grid, name.replace("-", "_"))(), sep="\n")
-        print(*_verdict(grid.judged), sep="\n", flush=True)
-        failed |= bool(failures(grid.judged))
+        print(*verdict(grid.judged, grid.again), sep="\n", flush=True)
+        failed |= bool(failures(grid.judged) or failures(grid.again))
     return int(failed)
 
 

@@ -97,7 +97,7 @@ def target(key: Key) -> float:
 
 def failures(found: Cells, false_alarm: float = 0.01) -> list[Key]:
     """The cells that miss their target. Were all on target, any would show with `false_alarm`."""
-    z = -NormalDist().inv_cdf(false_alarm / len(found))
+    z = -NormalDist().inv_cdf(false_alarm / max(len(found), 1))
 
     def misses(key: Key) -> bool:
         error = math.sqrt(target(key) * (1 - target(key)) / _trials(key, found[key]))
