@@ -62,7 +62,7 @@ class Setting:
         population = Drawn(spec, Synthetic.parse(spec, [f"y={laws}"]))
         (self._block,) = blocks(spec)
         self._samples = [population.sample(arm, self._n, repeats, rng) for arm in (0, 1)]
-        self._clear = [baselines.non_private(sample) for sample in self._samples]
+        self._clear = [baselines.non_private(spec, sample) for sample in self._samples]
         self._truth: dict[str, Any] = {"pate": EFFECT, "sate": EFFECT}
         if name == "gaussian":
             samplers = [[partial(population.sample, arm)] for arm in (0, 1)]

@@ -111,3 +111,18 @@ def test_plan_reads_in_percentages_and_keeps_the_parameters_for_those_who_ask():
 def test_simulate_reads_in_points():
     outcome = "bought=bernoulli(0.3);bernoulli(0.35)"
     assert "effect is +5 points" in printed(simulate_command, "--outcome", outcome, "--repeats", 9)
+
+
+def test_a_constant_covariate_leaves_the_figures_without_privacy_as_they_are():
+    rows, plain = ROWS.assign(y=3.3), spec_of({"name": "x", "bounds": CUPED["bounds"]})
+    with_it, without = (planned(s, rows, arm_column="arm") for s in (spec_of(CUPED), plain))
+    margin = without.effects[0].non_private.margin
+    assert with_it.effects[0].non_private.margin == pytest.approx(margin, rel=1e-3)
+    (effect,) = simulate(spec_of(CUPED), rows, arm_column="arm").effects
+    assert effect.baselines.non_private.coverage > 0.93
+
+
+def test_rows_that_cannot_arrive_in_waves_are_named():
+    assert warns(simulate(spec_of(), ROWS, arm_column="arm", waves=4, repeats=5), "sorted by arm")
+    with pytest.raises(InvalidInput, match="300 devices cannot make 301 waves"):
+        simulate(spec_of(), ROWS, arm_column="arm", waves=301)

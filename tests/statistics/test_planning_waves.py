@@ -73,6 +73,11 @@ def test_a_wave_waits_for_the_smallest_arm_unless_a_trustee_adds_the_noise():
     assert plan(spec_of(aggregation={"masks": "trustee"}), **settings).waves == 10
 
 
+def test_with_a_trustee_any_share_may_be_lost_even_in_the_smallest_waves():
+    found = simulate(spec_of(), devices=[40, 40], masks="trustee", dropout=0.9, waves=20, repeats=5)
+    assert [arm.reported for arm in found.arms] == [4, 4]
+
+
 def test_each_look_is_scored_against_the_effect_among_those_counted_so_far():
     (effect,) = simulated(spec_of(), [(0.1, 0.5), (0.3, 0.3), (0.5, 0.1)]).effects
     assert effect.truth == pytest.approx(0, abs=1e-12)

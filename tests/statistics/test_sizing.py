@@ -84,9 +84,8 @@ def test_sate_is_planned_over_the_reporters_of_all_arms():
     spec = spec_of(epsilon=10, arms="abc", weights=[1, 1, 20], analysis={"estimand": "sate"})
     (outlook, _) = plan(spec, [300, 300, 6_000], effect=0.06, mean=0.05).effects
     arms = [sample_of(spec, binary(ones, 300)) for ones in (15, 33)]
-    real = compare(
-        blocks(spec)[0], *map(baselines.non_private, arms), spec.analysis, everyone=6_600
-    )
+    clear = [baselines.non_private(spec, arm) for arm in arms]
+    real = compare(blocks(spec)[0], *clear, spec.analysis, everyone=6_600)
     margin, error = real.margins(0.025)[0][0], real.error[0]
     power = stats.norm.cdf((0.06 - margin) / error)
     assert outlook.non_private.power == pytest.approx(power, abs=0.003)

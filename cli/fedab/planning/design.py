@@ -33,7 +33,8 @@ class Totals:
     def channels(self, block: Block, arm: int, means: Floats) -> Channels:
         """Of this block alone."""
         n, place = self.counted[arm], block.place
-        return Channels(n, means, self.variance[arm, place] / n**2, self.scale[arm, place] / n)
+        noise = self.variance[arm, place] / n**2 + rounding(block) / n
+        return Channels(n, means, noise, self.scale[arm, place] / n)
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,9 @@ class Design:
         for arm in range(len(sizes)) if self.noisy else ():
             kinds = Counter((wave.roster[arm], wave.counted[arm]) for wave in waves)
             for (roster, n), times in kinds.items():
-                own = noise_of(spec, schedule.noise_for(spec, roster), max(n, 1))
-                variance[arm] += times * max(n, 1) ** 2 * own[0]
-                scale[arm] = np.maximum(scale[arm], max(n, 1) * own[1])
+                own = noise_of(spec, schedule.noise_for(spec, roster), n)
+                variance[arm] += times * n**2 * own[0]
+                scale[arm] = np.maximum(scale[arm], n * own[1])
         analysis = _last_look(spec.analysis, len(waves)) if self.is_watched else spec.analysis
         return Totals(schedule.total(waves), variance, scale, analysis)
 
@@ -84,6 +85,14 @@ class Design:
 
     def _with(self, **changes: object) -> Self:
         return replace(self, spec=self.spec.model_copy(update=changes))
+
+
+def rounding(block: Block) -> Floats:
+    """The variance of each channel without privacy: 0, but for a trace on a covariate.
+
+    CUPED would otherwise fit a constant covariate's rounding errors.
+    """
+    return np.array([1e-11 * bool(block.metric.covariate and term == "y") for term in block.terms])
 
 
 @lru_cache(maxsize=16)

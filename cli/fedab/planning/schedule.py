@@ -54,13 +54,14 @@ def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[Wav
     ready = taken
     for part, arrived in enumerate(arrivals):
         ready = tuple(map(add, ready, arrived))
-        if min(ready) >= floor(spec):
-            before, taken = taken, tuple(map(add, taken, ready))
-            kept = (
-                counted(b, dropout) - counted(a, dropout)
-                for a, b in zip(before, taken, strict=True)
-            )
-            waves.append(Wave(range(first, part + 1), ready, tuple(kept)))
+        # Dropouts are rounded over all waves together, so that small waves have their share.
+        kept = tuple(
+            counted(before + size, dropout) - counted(before, dropout)
+            for before, size in zip(taken, ready, strict=True)
+        )
+        if min(ready) >= floor(spec) and all(kept):
+            waves.append(Wave(range(first, part + 1), ready, kept))
+            taken = tuple(map(add, taken, ready))
             first, ready = part + 1, (0,) * len(spec.arms)
     if not waves:
         size, name = min(zip(ready, spec.arms, strict=True))

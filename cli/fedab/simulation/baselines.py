@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fedab.planning.design import rounding
 from fedab.simulation.population import Sample
 from fedab_common.encoding import blocks
 from fedab_common.encoding.block import Floats
@@ -10,8 +11,9 @@ from fedab_common.spec import Spec
 from fedab_server.estimator.channels import Channels
 
 
-def non_private(sample: Sample) -> Channels:
-    return Channels(sample.n, sample.mean, np.zeros(sample.mean.shape[-1]))
+def non_private(spec: Spec, sample: Sample) -> Channels:
+    trace = np.concatenate([rounding(block) for block in blocks(spec)])
+    return Channels(sample.n, sample.mean, trace / sample.n)
 
 
 def central(spec: Spec, sample: Sample, rng: np.random.Generator) -> Channels:
@@ -37,4 +39,4 @@ def _shares(spec: Spec) -> Floats:
 def _with_noise(sample: Sample, variance: Floats, rng: np.random.Generator) -> Channels:
     """Beside the sample's exact variances, which no private method really has."""
     mean = rng.normal(sample.mean, np.sqrt(variance))
-    return Channels(sample.n, mean, variance, clear=non_private(sample))
+    return Channels(sample.n, mean, variance, clear=Channels(sample.n, sample.mean, 0 * variance))

@@ -109,7 +109,7 @@ def _repeat(trial: Trial, repeats: int, seed: int) -> tuple[list[OfMetric], list
     for samples in trial.batches(repeats, rng):
         seen = {
             "fedab": trial.decoded(spec, trial.release(spec, samples, rng)),
-            "non_private": baseline(baselines.non_private, samples),
+            "non_private": baseline(partial(baselines.non_private, spec), samples),
             "central": baseline(partial(baselines.central, spec, rng=rng), samples),
             "local": baseline(partial(baselines.local, spec, rng=rng), samples),
         }
@@ -150,6 +150,8 @@ def _resampled(
     if arm_column is None:
         raise InvalidInput("--data needs --arm-column: the column that holds each row's arm.")
     rows = read_rows(data, spec, arm_column, options)
+    if parts > len(rows.arms):
+        raise InvalidInput(f"The data's {len(rows.arms):,} devices cannot make {parts:,} waves.")
     with explained(rows.warnings):
         population = Resampled(spec, rows, parts)
     imbalances = [
@@ -157,4 +159,7 @@ def _resampled(
         "simulation evens it out, but a real run is biased unless it predates the experiment."
         for name in population.imbalanced()
     ]
-    return population, population.sizes, [*rows.warnings, *imbalances]
+    warnings = [*rows.warnings, *imbalances]
+    if parts > 1 and np.count_nonzero(np.diff(rows.arms)) < len(spec.arms):
+        warnings.append("The rows are sorted by arm, so the arms arrive in turn. Shuffle them.")
+    return population, population.sizes, warnings
