@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from fedab import plan
+from fedab_client.fleet.habits import Habits
 from fedab_common.errors import InvalidInput
+from tests.fleet.simulated import OnCalendar, fleet, until_closed
 from tests.statistics.support import MEAN, spec_of
 
 HOUR, DAY = 3_600, 86_400
@@ -71,3 +73,19 @@ def test_a_sites_visitors_are_counted_only_with_a_trustee(visits):
 def test_senseless_visits_are_refused_by_name(visits, cause):
     with pytest.raises(InvalidInput, match=cause):
         plan(spec_of(), [500, 500], **visits)
+
+
+@pytest.mark.chaos
+async def test_the_share_is_that_which_a_real_fleet_and_aggregator_count(system, calendar):
+    """The tolerance is four standard errors."""
+    visits = {"session": 6 * HOUR, "away": 6 * HOUR, "returning": 0.9}
+    tables = {
+        "waves": {"devices": 600},
+        "aggregation": {"step_seconds": 2 * HOUR, "max_dropout": 0.6},
+    }
+    habits, clock = Habits.parse(arrivals=3 * DAY, **visits), OnCalendar(calendar, 900, 900)
+    people = await fleet(system, clock, 600, habits, **tables)
+    status = await until_closed(system, calendar, people, days=3)
+    peers, _ = turnout(2 * HOUR, 3, max_dropout=0.6, **visits)
+    counted = sum(wave.reported for wave in status.waves[:3])  # closing may cut a fourth
+    assert counted / 600 == pytest.approx(peers.counted, abs=0.08)
