@@ -1,11 +1,11 @@
 import pytest
 
 from fedab_common.credentials import new_token
-from fedab_common.privacy.mechanisms import PoissonBinomial
+from fedab_common.privacy.mechanisms import PoissonBinomial, Reported
 from tests.chaos.daemons import Estimator
 from tests.support.postgres import Postgres
 
-pytest.register_assert_rewrite("tests.chaos.rig", "tests.chaos.people", "tests.chaos.proxy")
+pytest.register_assert_rewrite(*(f"tests.chaos.{m}" for m in ("audit", "people", "proxy", "rig")))
 
 
 @pytest.fixture(scope="session")
@@ -41,12 +41,13 @@ def either_database(request):
 
 @pytest.fixture
 def rig(tmp_path, estimator, monkeypatch):
-    from tests.chaos.people import spying_sample
+    from tests.chaos.people import spying
     from tests.chaos.rig import Rig
 
-    monkeypatch.setattr(PoissonBinomial, "sample", spying_sample)
+    for mechanism in (PoissonBinomial, Reported):
+        monkeypatch.setattr(mechanism, "sample", spying(mechanism.sample))
     rig = Rig(tmp_path, estimator)
     with rig.stack:
         yield rig
-        for replica in rig.replicas:
-            print(*(life.output for life in replica.lives), sep="\n")  # shown on failure
+        for daemon in rig.daemons:
+            print(*(life.output for life in daemon.lives), sep="\n")  # shown on failure

@@ -1,5 +1,6 @@
 """A daemon that comes back at the same address, and the gates that hold its work."""
 
+import json
 import signal
 
 from tests.chaos.processes import Process, spare_port, until
@@ -44,11 +45,12 @@ class Estimator(Daemon):
         self.token = token
 
 
-class Aggregator(Daemon):
-    """See `gated` for the gates' names."""
+class Gated(Daemon):
+    """An aggregator or a trustee. See `gated` for the gates' names."""
 
-    def __init__(self, gates, settings):
-        super().__init__("tests.chaos.gated", "server", settings, {"CHAOS_GATES": gates})
+    def __init__(self, command, gates, settings, piece):
+        variables = {"CHAOS_GATES": gates, "CHAOS_PIECE": piece or ""}
+        super().__init__("tests.chaos.gated", command, settings, variables)
         self._gates = gates
         gates.mkdir()
 
@@ -59,6 +61,15 @@ class Aggregator(Daemon):
 
     def open_gate(self, name):
         (self._gates / name).unlink()
+        self._release(name)
+
+    def kill(self):
+        super().kill()
+        self._release("*")
+
+    def _release(self, name):
+        for mark in self._gates.glob(f"{name}.held.*"):
+            mark.unlink(missing_ok=True)
 
     def held(self, name):
         """The id of the process that waits at the gate, if one does."""
@@ -71,3 +82,9 @@ class Aggregator(Daemon):
         self.await_held(name)
         self.kill()
         self.open_gate(name)
+
+    def noise(self, nonce, arm):
+        """Every noise that it has drawn for an arm of a wave, over all its lives."""
+        path = self._gates / "noise"
+        notes = map(json.loads, path.read_text().splitlines() if path.exists() else ())
+        return [drawn for *total, drawn in notes if total == [nonce.hex(), arm]]

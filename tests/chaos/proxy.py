@@ -1,4 +1,4 @@
-"""Loopback proxies between the test's clients and its aggregators, which lose or repeat calls."""
+"""Loopback proxies in front of the test's daemons, which lose or repeat calls."""
 
 import threading
 import time
@@ -13,10 +13,8 @@ from tests.chaos.processes import PATIENCE
 class Proxy(grpc.GenericRpcHandler):
     def __init__(self, replicas):
         self.meddled = Counter()  # by method
-        self._channels = [
-            grpc.insecure_channel(replica.address, [("grpc.enable_http_proxy", 0)])
-            for replica in replicas
-        ]
+        options = [("grpc.enable_http_proxy", 0), ("grpc.max_reconnect_backoff_ms", 200)]
+        self._channels = [grpc.insecure_channel(replica.address, options) for replica in replicas]
         self._seen, self._lock = Counter(), threading.Lock()
         self._server = grpc.server(ThreadPoolExecutor(32), handlers=[self])
         self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
@@ -42,7 +40,7 @@ class Proxy(grpc.GenericRpcHandler):
                 self._seen[details.method, request, metadata] += 1
                 times = self._seen[details.method, request, metadata]
             try:
-                return self.relay(details.method.rpartition("/")[2], send, times, context)
+                return self.relay(details.method.rpartition("/")[2], request, send, times, context)
             except grpc.RpcError as error:
                 context.set_trailing_metadata(error.trailing_metadata())
                 context.abort(error.code(), error.details())
@@ -57,11 +55,30 @@ class Proxy(grpc.GenericRpcHandler):
 class Dropping(Proxy):
     """Every call succeeds at the aggregator, but only its repetition gets the reply."""
 
-    def relay(self, method, send, times, context):
+    def relay(self, method, request, send, times, context):
         reply = send(times).result()
         if times % 2:
             self.note(method)
             context.abort(grpc.StatusCode.UNAVAILABLE, "the reply was lost")
+        return reply
+
+
+class Tapping(Proxy):
+    """Keeps every reply that the trustee gives. If `lossy`, each is lost the first time."""
+
+    def __init__(self, trustee, lossy):
+        super().__init__([trustee])
+        self.replies, self._lossy = {"AddChunk": [], "OpenSum": []}, lossy
+
+    def relay(self, method, request, send, times, context):
+        reply = send(times).result()
+        if method in self.replies:
+            with self._lock:
+                first = (request, reply) not in self.replies[method]
+                self.replies[method].append((request, reply))
+            if first and self._lossy:
+                self.note(method)
+                context.abort(grpc.StatusCode.UNAVAILABLE, "the reply was lost")
         return reply
 
 
@@ -74,7 +91,7 @@ class Copying(Proxy):
         super().__init__(replicas)
         self.replies = []  # for each request: the method, and the distinct replies to its copies
 
-    def relay(self, method, send, times, context):
+    def relay(self, method, request, send, times, context):
         if times > 1:
             return send(times).result()
         calls = [send(number) for number in range(self.COPIES)]

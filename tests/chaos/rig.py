@@ -1,6 +1,5 @@
-"""One experiment on real daemons, moved on step by step, and the checks that end every test."""
+"""One experiment on real daemons, moved on step by step."""
 
-import json
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -14,16 +13,18 @@ from fedab_common.errors import OutOfStep
 from fedab_common.wire import rpcs
 from fedab_common.wire.connection import Connection
 from fedab_common.wire.v1.analyst_pb2 import GetResultRequest
-from tests.chaos.daemons import Aggregator
-from tests.chaos.people import EXPERIMENT, METRIC, NEVER, Person, ShellPerson
+from fedab_server.trustee.custody import make_key
+from tests.chaos import audit
+from tests.chaos.daemons import Gated
+from tests.chaos.people import CHANNELS, EXPERIMENT, METRIC, NEVER, Person, ShellPerson
 from tests.chaos.processes import PATIENCE, until
+from tests.chaos.proxy import Tapping
 
 ARMS = ("a", "b")
 # In each arm one device leaves at each step, so every sum needs both kinds of recovery.
 LEAVES = (1, 2, 3, 4, *[NEVER] * 10)
 STEPS = (1, 2, 3, 4)
-CHANNELS = 2
-COUNTS = ("enrolled", "advertised", "shared", "reported", "revealed")
+_COLUMNS = ("enrolled", "advertised", "shared", "uploaded", "revealed")
 
 
 class Rig:
@@ -31,9 +32,26 @@ class Rig:
         self.folder, self.estimator = folder, estimator
         self.replicas, self.people, self.shell_people = [], [], []
         self.analyst_token, self.key, self.password = new_token(), new_token(), new_token()
+        self.masks, self.trustee, self.trustee_token = "peers", None, new_token()
+        self.piece = None  # how many devices a chunk or a job of erasure holds, if not the usual
         self.stack = ExitStack()
-        self._threads = ThreadPoolExecutor(2 * len(LEAVES))
+        self._threads = ThreadPoolExecutor(100)
         self.stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
+
+    @property
+    def daemons(self):
+        return [*self.replicas, self.trustee] if self.trustee else self.replicas
+
+    def add_trustee(self, masks, lossy=False):
+        """Before `serve`. The aggregators reach it through `tap`."""
+        key, database = self.folder / "trustee.secret", self.folder / "trustee.db"
+        self.masks, self._trustee_key = masks, make_key(key, str(database)).hex()
+        settings = {"key": key, "database": database, "trustee_token": self.trustee_token}
+        self.trustee = Gated("trustee", self.folder / "gates", settings, self.piece)
+        self.stack.callback(self.trustee.clean_up)
+        self.tap = self.stack.enter_context(Tapping(self.trustee, lossy))
+        self.trustee.launch()
+        return self.trustee
 
     def serve(self, postgres=None, replicas=1, workers=0):
         """Starts the aggregators together, on SQLite unless given a PostgreSQL."""
@@ -50,19 +68,29 @@ class Rig:
                 "analyst_token": self.analyst_token,
                 "enrolment_key": self.key,
                 "workers": workers,
-                "lease_seconds": 2,
+                "lease_seconds": 1,
             }
-            replica = Aggregator(self.folder / f"gates{number}", settings)
+            if self.trustee:
+                settings |= {"trustee": self.tap.address, "trustee_token": self.trustee_token}
+            replica = Gated("server", self.folder / f"gates{number}", settings, self.piece)
             self.stack.callback(replica.clean_up)
             self.replicas.append(replica)
             replica.launch()
-        for replica in self.replicas:
-            replica.await_ready()
+        for daemon in self.daemons:
+            daemon.await_ready()
         self.server = ",".join(replica.address for replica in self.replicas)
         return self.replicas[0]
 
-    def create(self, via=None, step_seconds=3600, tokens=False):
-        via = via or self.server
+    def create(self, via=None, step_seconds=3600, tokens=False, waves=False, leaves=LEAVES):
+        """With `waves`, one is always due, and is cut as soon as there are devices enough."""
+        self._via = via = via or self.server
+        aggregation = {"max_dropout": 0.25, "step_seconds": step_seconds}
+        if self.masks == "trustee":
+            aggregation = {}
+        elif waves:
+            aggregation["min_devices"] = 8
+        if self.trustee:
+            aggregation |= {"masks": self.masks, "trustee": self._trustee_key}
         self.analyst = self.stack.enter_context(
             Analyst(via, token=self.analyst_token, patience=PATIENCE)
         )
@@ -72,21 +100,28 @@ class Rig:
                 "arms": ARMS,
                 "assignment": "device",
                 "privacy": {"epsilon": 1.0, "delta": 1e-6},
-                "aggregation": {"max_dropout": 0.25, "step_seconds": step_seconds},
-                "metrics": [{"name": METRIC, "bounds": [0, 100]}],
+                "aggregation": aggregation,
+                "metrics": [{"name": METRIC, "bounds": [0, 100], "missing": 0}],
+                "waves": {"devices": 100, "every_seconds": 1} if waves else None,
             }
         )
-        seats = [(arm, leaves) for leaves in LEAVES for arm in ARMS]
+        return self.add_people(leaves, tokens)
+
+    def add_people(self, leaves, tokens=False):
+        """One in each arm for each of `leaves`. They have not enrolled yet."""
+        seats = [(arm, step) for step in leaves for arm in ARMS]
         keys = [self.key] * len(seats)
         if tokens:
             keys = self.analyst.issue_tokens(EXPERIMENT, len(seats))
-        for number, ((arm, leaves), key) in enumerate(zip(seats, keys, strict=True)):
-            person = Person(via, arm, 3 * number + 0.6180339, leaves, key)
+        for (arm, step), key in zip(seats, keys, strict=True):
+            person = Person(self._via, arm, 3 * len(self.people) % 100 + 0.6180339, step, key)
             self.stack.callback(person.device.close)
             self.people.append(person)
+        return self.people[len(self.people) - len(seats) :]
 
     def add_shell_person(self):
-        person = ShellPerson(self.server, ARMS[0], 27.1828182, self.key, self.folder)
+        folder = self.folder / f"device{len(self.shell_people)}"
+        person = ShellPerson(self.server, ARMS[0], 27.1828182, self.key, folder)
         self.shell_people.append(person)
         self.stack.callback(lambda: [life.clean_up() for life in person.lives])
         return person
@@ -96,7 +131,9 @@ class Rig:
 
     def begin(self, step, people):
         """Sets devices going on a step, where 0 is enrolment. Returns what waits for them."""
-        act = (lambda person: person.answer(step)) if step else Person.enrol
+        return self.each((lambda person: person.answer(step)) if step else Person.enrol, people)
+
+    def each(self, act, people):
         futures = [self._threads.submit(act, person) for person in people]
         return lambda: [future.result(2 * PATIENCE) for future in futures]
 
@@ -116,8 +153,24 @@ class Rig:
             self.answer(step)
             self.close(step)
 
+    def await_wave(self, number, step=1):
+        reached = f"SELECT 1 FROM waves WHERE number = {number} AND step >= {step}"
+        until(lambda: self.sql(reached), f"wave {number} to reach step {step}")
+
     def await_open(self, step):
         until(lambda: self.position() == (step, "open"), f"step {step} to open")
+
+    def close_gate(self, name, let_through=0):
+        for replica in self.replicas:
+            replica.close_gate(name, let_through)
+
+    def open_gate(self, name):
+        for replica in self.replicas:
+            replica.open_gate(name)
+
+    def await_held(self, name):
+        """The replica that reaches the gate first."""
+        return until(lambda: next((r for r in self.replicas if r.held(name)), None), name)
 
     def sql(self, query):
         """Reads the database directly, whether or not any aggregator is up."""
@@ -131,18 +184,19 @@ class Rig:
             return connection.execute(query).fetchall()
 
     def position(self):
-        [(step, stage, outcome, reason)] = self.sql(
-            "SELECT step, stage, outcome, reason FROM collections"
+        """Of the latest wave."""
+        [(step, state, outcome, reason)] = self.sql(
+            "SELECT step, state, outcome, reason FROM waves ORDER BY number DESC LIMIT 1"
         )
-        assert outcome != "aborted", reason
-        return step, stage
+        assert outcome in (None, "released"), reason
+        return step, state
 
     def pending(self):
         return [kind for (kind,) in self.sql("SELECT kind FROM jobs")]
 
     def stored(self, step):
         """How many devices' answers to a step are stored; every table must agree."""
-        counted = f"SELECT sum({COUNTS[step]}) FROM {'totals' if step else 'arms'}"
+        counted = f"SELECT sum({_COLUMNS[step]}) FROM {'totals' if step else 'arms'}"
         tables = [f"{t} WHERE step = {step}" for t in ("receipts", "messages")]
         parts = [f"SELECT count(*) FROM {table}" for table in (tables if step else ["devices"])]
         [row] = self.sql("SELECT " + ", ".join(f"({part})" for part in (counted, *parts)))
@@ -155,44 +209,24 @@ class Rig:
             return connection.call(rpcs.GET_RESULT, request, self.analyst_token)
 
     def await_end(self):
-        until(lambda: self.position()[1] == "ended", "the collection to end")
+        until(lambda: self.position()[1] == "ended", "the wave to end")
+
+    def await_finished(self):
+        until(lambda: self.sql("SELECT 1 FROM experiments WHERE finished"), "the last wave to end")
 
     def verify(self):
         """One release, of exactly the survivors' counts; and nothing else is left anywhere."""
         self.await_end()
-        release = self.result()
-        self._verify_sums(release)
+        result = self.result()
+        [wave] = result.release.waves
+        assert list(result.totals) == list(wave.totals)
+        everyone = {person: person.leaves for person in (*self.people, *self.shell_people)}
+        audit.attendance(wave, everyone)
+        counted = {person: person.counts for person, leaves in everyone.items() if leaves > 3}
+        assert {len(counts) for counts in counted.values()} == {CHANNELS}, "noise was drawn again"
+        audit.sums(self, wave, counted)
         with pytest.raises(OutOfStep, match="only once"):
             self.analyst.collect(EXPERIMENT)
-        assert self.result() == release
-        assert self.sql("SELECT attempt, outcome FROM collections") == [(1, "released")]
-        for table in ("messages", "inboxes", "public_keys", "seats", "jobs"):
-            assert self.sql(f"SELECT count(*) FROM {table}") == [(0,)], table
-        for replica in self.replicas:
-            if replica.process.running:
-                replica.terminate()
-        self._verify_logs()
-
-    def _verify_sums(self, release):
-        assert [arm.name for arm in release.totals] == list(ARMS)
-        for totals in release.totals:
-            arm = [p for p in (*self.people, *self.shell_people) if p.arm == totals.name]
-            for step, name in enumerate(COUNTS):
-                assert getattr(totals, name) == sum(p.leaves > step for p in arm), name
-            drawn = [person.counts for person in arm if person.leaves > 3]
-            assert {len(counts) for counts in drawn} == {CHANNELS}, "noise was drawn again"
-            assert list(totals.sums) == [sum(channel) for channel in zip(*drawn, strict=True)]
-
-    def _verify_logs(self):
-        secrets = [self.analyst_token, self.key, self.password, self.estimator.token]
-        secrets += [person.credential for person in self.people]
-        for person in self.shell_people:
-            state = json.loads(person.state.read_text())
-            secrets.append(state["experiments"][EXPERIMENT]["credential"])
-        for person in (*self.people, *self.shell_people):
-            secrets += [person.token, str(person.outcome)]
-        owners = (*self.replicas, self.estimator, *self.shell_people)
-        logs = "".join(life.output for owner in owners for life in owner.lives)
-        assert '"event": "collection"' in logs
-        assert not [secret for secret in secrets if secret in logs]
-        assert "Traceback" not in logs and '"stack"' not in logs, logs
+        assert self.result() == result
+        assert self.sql("SELECT number, outcome FROM waves") == [(1, "released")]
+        audit.leavings(self)

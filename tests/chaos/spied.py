@@ -16,6 +16,7 @@ from types import SimpleNamespace
 
 from fedab.main import main
 from fedab_client import device
+from fedab_common import limits
 from fedab_common.privacy.mechanisms import PoissonBinomial
 from fedab_common.wire import rpcs
 from fedab_common.wire.connection import Connection
@@ -57,4 +58,5 @@ def sleep(seconds):
 if __name__ == "__main__":
     PoissonBinomial.sample, Connection.call, Path.replace = sample, call, replace
     device.time = SimpleNamespace(sleep=sleep, monotonic=time.monotonic)
+    limits.MAX_HOLD_SECONDS = 0  # or it would wait at the server, inside a call
     main()

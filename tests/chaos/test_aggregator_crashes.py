@@ -69,7 +69,7 @@ def test_time_spent_down_does_not_count_against_a_deadline(rig, postgres, down):
     start()
 
     def seconds_left():
-        return rig.sql("SELECT seconds_left FROM collections")[0][0]
+        return rig.sql("SELECT seconds_left FROM waves")[0][0]
 
     rig.answer(1)
     resumed = seconds_left()

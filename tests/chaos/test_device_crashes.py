@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from tests.chaos.people import EXPERIMENT, METRIC
-from tests.chaos.rig import CHANNELS, STEPS
+from tests.chaos.people import CHANNELS, EXPERIMENT, METRIC
+from tests.chaos.rig import STEPS
 
 pytestmark = pytest.mark.chaos
 

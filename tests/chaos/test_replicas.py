@@ -11,10 +11,9 @@ def hold_unmasking(rig, postgres, gate):
     """Returns a replica that is held inside a leased unmasking job, and the other."""
     rig.serve(postgres, replicas=2)
     rig.create()
-    for replica in rig.replicas:
-        replica.close_gate(gate)
+    rig.close_gate(gate)
     rig.play(0, 1, 2, 3, 4)
-    holder = until(lambda: next((r for r in rig.replicas if r.held(gate)), None), "unmasking")
+    holder = rig.await_held(gate)
     assert rig.pending() == ["unmask", "unmask"]
     assert rig.sql("SELECT 1 FROM jobs WHERE owner IS NOT NULL")
     return holder, next(replica for replica in rig.replicas if replica is not holder)
