@@ -153,10 +153,9 @@ def test_kills_and_dropouts_who_return_count_nobody_twice_and_leave_exact_ledger
 
     # Wave 4, the last, follows `close`. Those who were counted ask too, and are not taken.
     people = welcome(rig, books, [NEVER] * 5)
-    rig.open_gate("cut.due")
     rig.analyst.close_enrolment(EXPERIMENT)
-    await_wave(rig, 4)
     rig.open_gate("cut.due")
+    rig.await_wave(4)
     assert "reported" in shell.run("step", EXPERIMENT)
     assert {person.step().state for person in rig.people if person not in people} == {"reported"}
     play(rig, people, *STEPS)
