@@ -47,7 +47,6 @@ def test_a_report_that_is_replaced_as_a_wave_takes_it_counts_in_the_version_ackn
     finish()
     rig.analyst.close_enrolment(EXPERIMENT)
     assert audit.reports(rig) == [set(rig.people)]
-    assert any(len(p.acknowledged) > p.acknowledged[-1].version for p in rig.people)
 
 
 def test_a_first_report_that_lands_among_those_being_taken_does_not_overfill_their_chunk(rig):

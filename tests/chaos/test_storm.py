@@ -20,21 +20,21 @@ def test_waves_count_everyone_once_while_servers_are_killed_at_random(rig, postg
     rig.close_gate("cut.due")
     rig.create(waves=True, leaves=())
     groups = []
-    for number in (1, 2):
+    for number, step in ((1, 1), (2, 4)):  # the kills begin at that step
         groups.append(group := rig.add_people([NEVER] * 8))
         rig.answer(0, group)
         finish = rig.each(Person.participate, group)
         rig.open_gate("cut.due")
-        rig.await_wave(number, step=4)
+        rig.await_wave(number, step)
         for victim in chance.sample(rig.daemons, 3):
             time.sleep(chance.uniform(0, 0.3))
             victim.kill()
             victim.launch()
         finish()
         rig.await_end()
-        for daemon in rig.daemons:
-            daemon.await_ready()
         rig.close_gate("cut.due")
+        for replica in rig.replicas:
+            replica.await_held("cut.due")  # so that none cuts while the next group enrols
     rig.analyst.close_enrolment(EXPERIMENT)
     rig.open_gate("cut.due")
 
