@@ -139,7 +139,7 @@ def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
     if setup.waves or spec.waves:
         planned = spec.waves.devices if spec.waves else len(crowd)
         table["waves"] = {"devices": planned, "every_seconds": _FOR_EVER}
-    elif masks != "trustee":
+    elif masks == "peers":
         return Spec.parse(table), crowd
     # These need a `missing` rule for every column. It is never applied: such a row stays out.
     for metric in table["metrics"]:

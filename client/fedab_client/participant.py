@@ -76,6 +76,7 @@ class Participant:
             enrolment = _known(state, name)
             if enrolment.arm is None:
                 enrolment.arm, enrolment.spec, enrolment.report = response.arm, text, report
+                enrolment.pinned = bool(self._policy.trustees)
                 if spec.waves and spec.waves.window_seconds:
                     enrolment.frozen_from = self._now() + spec.waves.window_seconds
             return enrolment.arm
@@ -83,7 +84,9 @@ class Participant:
     def record(self, name: str, recorded: values.Recorded) -> None:
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
-            self._keep(enrolment, values.merge(enrolment.parsed, enrolment.values, recorded))
+            pinned = enrolment.pinned or bool(self._policy.trustees)
+            merged = values.merge(enrolment.parsed, enrolment.values, recorded, distrusted=pinned)
+            self._keep(enrolment, merged)
 
     def replay(self, name: str, combined: Mapping[str, float]) -> None:
         """Takes a person's combined values, as if all their records had been made here."""

@@ -63,6 +63,7 @@ class Enrolment:
     credential: str = field(repr=False)
     arm: str | None = None  # None until the server has answered
     spec: str = ""  # the exact text that was served
+    pinned: bool = False  # it enrolled under a policy that pins a trustee
     frozen_from: float | None = None  # the end of the window, by this device's clock
     values: dict[str, combine.Running] = field(default_factory=dict, repr=False)
     wave: Wave | None = None

@@ -1,5 +1,6 @@
 """From what an app records to a person's combined values."""
 
+import logging
 import math
 from collections.abc import Mapping
 from typing import SupportsFloat
@@ -12,28 +13,42 @@ from fedab_common.spec import Spec
 Recorded = Mapping[str, SupportsFloat | str | None]
 
 
-def merge(spec: Spec, kept: Mapping[str, Running], recorded: Recorded) -> dict[str, Running]:
-    """The values after one more record. If any part of it is wrong, no part is taken."""
+def merge(
+    spec: Spec, kept: Mapping[str, Running], recorded: Recorded, *, distrusted: bool
+) -> dict[str, Running]:
+    """The values after one more record. If any part of it is wrong, no part is taken.
+
+    With a `distrusted` spec, the wrong parts alone are passed over. Otherwise its author could
+    make recording fail for buyers only, and see who then misses the call that follows.
+    """
     if not hasattr(recorded, "items"):
         raise InvalidInput(f"Give the values by column, such as {{{spec.columns[0]!r}: 1}}.")
-    variables = {v.key: v for metric in spec.metrics for v in metric.variables}.values()
-    segments = {segment.name: segment for segment in spec.segments}
     merged = dict(kept)
     for column, value in recorded.items():
-        if column in segments:
-            merged[column] = Running(segments[column].index(_text(column, value)))
-            continue
-        if not (fed := [variable for variable in variables if variable.column == column]):
-            known = ", ".join(map(repr, (*spec.columns, *segments)))
-            raise InvalidInput(f"The experiment has no value called {column!r}. It has {known}.")
-        number = _number(column, value)
-        for variable in fed:
-            if not math.isnan(number):
-                so_far = merged.get(variable.key)
-                merged[variable.key] = combine.add(variable.combine, so_far, number)
-            elif value is None or variable.combine == "last":
-                merged.pop(variable.key, None)
+        try:
+            _take(spec, merged, column, value)
+        except InvalidInput as error:
+            if not distrusted:
+                raise
+            logging.getLogger("fedab_client").warning("A value was not recorded. %s", error)
     return merged
+
+
+def _take(spec: Spec, merged: dict[str, Running], column: str, value: object) -> None:
+    segments = {segment.name: segment for segment in spec.segments}
+    if column in segments:
+        merged[column] = Running(segments[column].index(_text(column, value)))
+        return
+    fed = {v.key: v.combine for m in spec.metrics for v in m.variables if v.column == column}
+    if not fed:
+        known = ", ".join(map(repr, (*spec.columns, *segments)))
+        raise InvalidInput(f"The experiment has no value called {column!r}. It has {known}.")
+    number = _number(column, value)
+    for key, how in fed.items():
+        if not math.isnan(number):
+            merged[key] = combine.add(how, merged.get(key), number)
+        elif value is None or how == "last":
+            merged.pop(key, None)
 
 
 def _text(column: str, value: object) -> str | None:

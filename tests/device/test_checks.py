@@ -65,7 +65,7 @@ def test_device_declines_what_its_policy_forbids_and_spends_nothing(policy):
 
 @pytest.mark.parametrize(
     ("aggregation", "cause"),
-    [({}, "has no trustee"), ({"masks": "both", "trustee": "cd" * 32}, "has the trustee cdcd")],
+    [({}, "has no trustee"), ({"masks": "both", "trustee": "1d" * 32}, "has the trustee 1d1d")],
 )
 def test_a_device_that_pins_a_trustee_declines_an_experiment_without_it(aggregation, cause):
     device = enrolled(participant(trustees=["AB" * 32]), aggregation=aggregation)

@@ -1,6 +1,7 @@
 """A device's side of the two modes with a trustee."""
 
 import json
+import math
 from fractions import Fraction
 
 import pytest
@@ -10,8 +11,9 @@ from fedab_common.errors import Refused
 from fedab_common.trustee.reports import Report
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportResponse
-from tests.device.offline import WAVES, enrolled, kept, participant
+from tests.device.offline import WAVES, enrolled, invite, kept, participant
 from tests.fleet.simulated import SHARP, with_trustee
+from tests.support.commands import fedab_command
 from tests.support.system import KEY
 
 A_KEY = "09" + "00" * 31
@@ -143,3 +145,50 @@ def test_a_second_answer_to_enrol_changes_neither_the_id_nor_the_binding():
     again.verification_key_hash = b""
     with pytest.raises(Refused, match="does not fit a trustee"):
         device.enrolled("test", again)
+
+
+Y = {"name": "y", "bounds": [0, 1], "missing": 0}
+HUGE = {"name": "x", "bounds": [-1e50, 1e50], "missing": "skip", "combine": "sum"}
+
+
+@pytest.mark.parametrize(
+    ("served", "ignored"),
+    [
+        ({"metrics": [Y]}, True),
+        ({"metrics": [Y], "segments": [{"name": "x", "values": ["de"]}]}, True),
+        ({"metrics": [Y, HUGE]}, False),
+        ({"metrics": [Y, HUGE | {"bounds": [0, 1e-49], "quantile": 0.5}]}, False),
+    ],
+)
+def test_no_served_spec_lets_a_value_stop_a_device_that_pins_a_trustee(served, ignored, caplog):
+    sizes = set()
+    for values in ([], [1], [math.inf, math.inf], [-(10**400)], [5e-324], ["de"]):
+        device = enrolled(participant(trustees=[A_KEY]), **REPORTS | served)
+        for value in values:
+            device.record("test", {"x": value, "y": 1})
+            assert kept(device).combined()["y"] == 1
+        if values == [1]:
+            assert ("was not recorded" in caplog.text) == ignored
+        sizes.add(next(scripts.step(device, "test")).request.ByteSize())
+    assert len(sizes) == 1
+
+
+@pytest.mark.parametrize("value", [None, 1])
+def test_stripping_a_missing_rule_does_not_show_which_pinning_devices_have_a_value(value):
+    both = {"masks": "both", "trustee": A_KEY}
+    device = enrolled(participant(trustees=[A_KEY]), aggregation=both)
+    device.record("test", {"x": value})
+    assert "would tell who has a value" in invite(device).progress.reason
+
+
+@pytest.mark.parametrize(("pins", "status", "total"), [((), 2, None), ([A_KEY], 0, 5)])
+def test_the_command_records_text_and_repeats_and_remembers_a_pin(tmp_path, pins, status, total):
+    path, metric = tmp_path / "device.json", Y | {"combine": "sum"}
+    with Device("127.0.0.1:1", state=path, policy=Policy(trustees=pins)) as device:
+        served = {"metrics": [metric], "segments": [{"name": "plan", "values": ["a=b"]}]}
+        enrolled(device._participant, **REPORTS | served)
+    values = ("y=2", "plan=a=b", "y=3", "country=de")
+    done = fedab_command("device", "record", "test", *values, "--state", path, status=status)
+    assert "no value called 'country'" in done.stderr
+    stored = json.loads(path.read_text())["experiments"]["test"]["values"]
+    assert [running["value"] for running in stored.values()] == ([total, 0] if total else [])

@@ -18,7 +18,13 @@ from tests.support.calendar import DAY, HOUR
 from tests.support.system import spec
 
 
-@pytest.mark.parametrize(("returning", "batched"), [(1, True), (1, False), (0, True)])
+@pytest.mark.parametrize(
+    ("returning", "batched"),
+    [
+        (1, True),
+        *(pytest.param(*slow, marks=pytest.mark.chaos) for slow in ((1, False), (0, True))),
+    ],
+)
 async def test_those_who_drop_out_are_counted_later_if_they_return(
     system, calendar, returning, batched
 ):

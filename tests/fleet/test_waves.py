@@ -29,6 +29,7 @@ def test_one_faulty_device_among_ten_waves_costs_its_own_alone():
     assert (result.analysis.interval, result.source) == ("sequential", "a data frame")
 
 
+@pytest.mark.chaos
 def test_over_97_percent_are_counted_when_those_who_drop_out_come_back():
     outcomes = ["x=constant(0.25);constant(0.75)"]
     result = fedab.run(

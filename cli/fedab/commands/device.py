@@ -1,6 +1,5 @@
 """`fedab device`: one real device, from the shell."""
 
-from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -124,9 +123,13 @@ def record(
     spec = Spec.parse(device.spec(name))
     segments = [segment.name for segment in spec.segments]
     records = [_parse(value, segments) for value in values]
-    if unknown := [column for column, _ in records if column not in (*spec.columns, *segments)]:
-        device.record(name, {unknown[0]: None})  # refused by name, before any other is kept
-    for column, value in records:  # one at a time, as a column may be given twice
+
+    def fits(record: tuple[str, object]) -> bool:
+        column, value = record
+        return column in segments or (column in spec.columns and not isinstance(value, str))
+
+    # One at a time, as a column may be given twice; and what is refused comes before all else.
+    for column, value in sorted(records, key=fits):
         device.record(name, {column: value})
 
 
@@ -135,10 +138,12 @@ def _parse(text: str, segments: list[str]) -> tuple[str, float | str | None]:
         if text.startswith(f"{segment}="):
             return segment, text.removeprefix(f"{segment}=") or None
     column, equals, number = text.rpartition("=")
-    with suppress(ValueError):
-        if equals:
-            return column, float(number) if number else None
-    raise InvalidInput(f"Write COLUMN=NUMBER, such as clicked=1: not {text!r}.")
+    if not equals:
+        raise InvalidInput(f"Write COLUMN=NUMBER, such as clicked=1: not {text!r}.")
+    try:
+        return column, float(number) if number else None
+    except ValueError:
+        return column, number  # whether that is an error is for the device to say
 
 
 @app.command()

@@ -198,7 +198,7 @@ def _agreeing_to(spec: Spec) -> Policy:
         max_delta=spec.privacy.delta,
         min_colluding=spec.aggregation.max_colluding,
         min_honest=0,
-        trustees=spec.aggregation.trustee or (),
+        trustees=() if spec.without_missing else spec.aggregation.trustee or (),
     )
 
 
