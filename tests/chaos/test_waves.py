@@ -9,7 +9,7 @@ from tests.chaos.audit import FULL, RING
 from tests.chaos.people import CHANNELS, EXPERIMENT, METRIC, NEVER, Person
 from tests.chaos.rig import STEPS
 
-pytestmark = pytest.mark.chaos
+pytestmark = [pytest.mark.chaos, pytest.mark.timeout(900)]  # it starts some twenty processes
 
 
 class Books:
