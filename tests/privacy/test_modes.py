@@ -11,7 +11,7 @@ from scipy import stats
 from fedab_common import privacy
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.plan import rules
-from fedab_common.privacy import gaussian, servers
+from fedab_common.privacy import gaussian
 from fedab_common.release import ArmTotals, Release, Wave
 from fedab_common.spec import Spec
 from fedab_common.wire import convert
@@ -84,11 +84,6 @@ def test_a_plan_with_a_larger_theta_gets_more_coins():
 def test_a_trustee_refuses_a_plan_that_it_cannot_cover(changes):
     with pytest.raises(InvalidInput, match="The plan"):
         privacy.server_noise(BOTH, changed(noise_of(BOTH), **changes))
-
-
-def test_coins_drawn_in_pieces_are_all_there(monkeypatch):
-    monkeypatch.setattr(servers, "MAX_NOISE", 1000.0)
-    assert has_variance([servers._fair_coins(1900) for _ in range(2000)], 1900 / 4)
 
 
 def test_the_largest_arm_has_room_for_its_coins():

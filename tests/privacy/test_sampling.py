@@ -1,16 +1,17 @@
 """The samplers cannot be seeded, so each statistical test has a false-alarm rate of 10⁻⁹."""
 
+import functools
 import itertools
 import math
 import random
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+import sys
 
 import mpmath
 import numpy as np
 import pytest
 from scipy import stats
 
-from fedab_common.privacy import sampling
+from fedab_common.privacy import intervals, sampling
 from fedab_common.privacy.sampling import Binomial, DiscreteGaussian, Poisson
 from tests.privacy import oracle
 
@@ -41,8 +42,10 @@ SMALL = [
 HUGE = [
     binomial(2**30, 2**110 + 12345, 2**110 - 2**103),
     binomial(2**46, 1, 1),
+    binomial(2**58, 1, 1),
     poisson(2.0**45),
     gaussian(2.0**46),
+    gaussian(2.0**72),
 ]
 
 
@@ -59,20 +62,57 @@ def test_floating_point_stays_far_inside_its_guard_band():
             for offset in offsets(law):
                 estimate = law.log_ratio(offset)
                 error = abs(estimate - (log_mass(law.mode + offset) - log_mass(law.mode)))
-                assert error < sampling.tolerance(offset, estimate) / 200
+                width = sampling.halving_width(law)
+                assert error < sampling.tolerance(width, offset, estimate) / 200
+
+
+def encloses(interval, truth):
+    centre, radius = (
+        mpmath.mpf(part.numerator) / part.denominator for part in (interval.centre, interval.radius)
+    )
+    return abs(centre - truth) <= radius + (1 + abs(truth)) * mpmath.mpf(10) ** -250
+
+
+@pytest.mark.parametrize("digits", [4, 52, 104, 208])
+def test_stirlings_series_encloses_the_factorial_and_narrows_with_the_digits(digits):
+    with mpmath.workdps(300):
+        for n in (0, 1, 2, 51, 1000, 2**30, 2**58):
+            found = intervals.log_factorial(n, digits)
+            assert encloses(found, mpmath.loggamma(n + 1) - mpmath.log(2 * mpmath.pi) / 2)
+            assert found.radius < (n + 1) * 2.0**-digits
 
 
 def test_the_slow_path_encloses_the_true_ratio():
-    with mpmath.workdps(90):
-        for law, log_mass in SMALL:
+    with mpmath.workdps(300):
+        for law, log_mass in SMALL + HUGE:
+            at_mode = law.log_mass(law.mode, 52)
             for offset in offsets(law):
-                truth = mpmath.exp(log_mass(law.mode + offset) - log_mass(law.mode))
-                low, high = (
-                    mpmath.mpf(str(law.ratio(offset, Context(30, rounding)))) / truth
-                    for rounding in (ROUND_FLOOR, ROUND_CEILING)
-                )
-                assert -1e-22 < low - 1 < 1e-70
-                assert -1e-70 < high - 1 < 1e-22
+                found = law.log_mass(law.mode + offset, 52) - at_mode
+                assert encloses(found, log_mass(law.mode + offset) - log_mass(law.mode))
+                assert found.radius < 1e-28
+
+
+def calls_made(work):
+    events = []
+    sys.setprofile(lambda frame, event, _: events.append(event))
+    try:
+        work()
+    finally:
+        sys.setprofile(None)
+    return events.count("call")
+
+
+@pytest.mark.parametrize("law", [law for law, _ in HUGE])
+def test_the_slow_path_is_as_likely_and_as_long_for_large_noise_as_for_small(monkeypatch, law):
+    width = sampling.halving_width(law)
+    noises = (1, -1000, width, -3 * width, 6 * width)
+    assert len({sampling.tolerance(width, j, law.log_ratio(j)) for j in noises}) == 1
+
+    monkeypatch.setattr(sampling, "tolerance", lambda *_: math.inf)
+    monkeypatch.setattr(sampling, "randbits", lambda count: 1)  # so that each is accepted
+    sampling._accepts(law, width, width, 0)  # fills the cache of Bernoulli numbers
+    calls = [calls_made(functools.partial(sampling._accepts, law, width, j, 0)) for j in noises]
+    assert 20 < min(calls) <= max(calls) < 1.1 * min(calls)
 
 
 def test_no_proposal_needs_an_acceptance_probability_above_one():
@@ -88,7 +128,7 @@ def test_no_proposal_needs_an_acceptance_probability_above_one():
 def test_a_tie_in_the_first_random_bits_is_settled_by_more(monkeypatch, next_bits, accepted):
     bits = iter([2**52 // 3, next_bits])
     monkeypatch.setattr(sampling, "randbits", lambda count: next(bits))
-    assert sampling._accepts(Binomial(3, 1, 1), 1, 0) is accepted  # the ratio is exactly 1/3
+    assert sampling._accepts(Binomial(3, 1, 1), 2, 1, 0) is accepted  # the ratio is exactly 1/3
 
 
 def follows(samples, cdf):
@@ -115,6 +155,7 @@ CASES = [
     (DiscreteGaussian(30.0), gaussian_cdf(30.0)),
     (Binomial(2**30, 129, 127), stats.binom(2**30, 129 / 256).cdf),
     (Poisson(1e9), stats.poisson(1e9).cdf),
+    (Binomial(2**58, 1, 1), lambda k: stats.norm.cdf((k - 2**57) / 2**28)),
 ]
 
 
@@ -126,6 +167,7 @@ def test_samples_follow_their_law(law, cdf):
 @pytest.mark.parametrize(("law", "cdf"), CASES[1:6:2])
 def test_the_slow_path_alone_gives_the_same_law(monkeypatch, law, cdf):
     monkeypatch.setattr(sampling, "tolerance", lambda *_: math.inf)
+    monkeypatch.setattr(type(law), "log_mass", functools.cache(type(law).log_mass))
     assert follows([sampling.draw(law) for _ in range(4000)], cdf)
 
 

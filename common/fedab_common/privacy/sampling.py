@@ -3,15 +3,18 @@
 All three laws are log-concave, and one rejection sampler serves them. Floating point only
 settles comparisons that are clear by a wide margin; interval arithmetic settles the rest, with
 as many digits and random bits as it takes. No tail is cut off.
+
+Neither the chance of that slow path nor its number of operations follows the sample, since a
+server's response time must not show its noise.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from decimal import MAX_EMAX, MIN_EMIN, ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from secrets import randbelow, randbits
 from typing import Protocol
+
+from fedab_common.privacy.intervals import Interval, log, log_factorial
 
 _GUARD = 2.0**-40  # some thousands of times the rounding error of one operation
 
@@ -28,8 +31,8 @@ class LogConcave(Protocol):
     def log_ratio(self, offset: int) -> float:
         """log f(mode + offset)/f(mode), to within `tolerance`; −∞ outside the support."""
 
-    def ratio(self, offset: int, context: Context) -> Decimal:
-        """f(mode + offset)/f(mode) inside the support, rounded in the context's direction."""
+    def log_mass(self, k: int, digits: int) -> Interval:
+        """log f(k) inside the support, plus a constant."""
 
 
 class Binomial:
@@ -47,11 +50,9 @@ class Binomial:
         bend = _log_rising(self.mode, offset) + _log_rising(self._trials - self.mode, -offset)
         return offset * self._tilt - bend
 
-    def ratio(self, offset: int, context: Context) -> Decimal:
-        def step(k: int) -> tuple[int, int]:
-            return (self._trials - k) * self._heads, (k + 1) * self._tails
-
-        return _product(step, self.mode, offset, context)
+    def log_mass(self, k: int, digits: int) -> Interval:
+        odds = log(self._heads, digits) - log(self._tails, digits)
+        return odds * k - log_factorial(k, digits) - log_factorial(self._trials - k, digits)
 
 
 class Poisson:
@@ -67,9 +68,9 @@ class Poisson:
             return -math.inf
         return offset * self._tilt - _log_rising(self.mode, offset)
 
-    def ratio(self, offset: int, context: Context) -> Decimal:
+    def log_mass(self, k: int, digits: int) -> Interval:
         top, bottom = self.variance.as_integer_ratio()
-        return _product(lambda k: (top, (k + 1) * bottom), self.mode, offset, context)
+        return (log(top, digits) - log(bottom, digits)) * k - log_factorial(k, digits)
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,12 +83,8 @@ class DiscreteGaussian:
     def log_ratio(self, offset: int) -> float:
         return -offset * offset / (2 * self.variance)
 
-    def ratio(self, offset: int, context: Context) -> Decimal:
-        top, bottom = self.variance.as_integer_ratio()
-        # Decimal's exp rounds to nearest whatever the context says, so step one digit further.
-        nearest = context.exp(context.divide(-offset * offset * bottom, 2 * top))
-        down = context.rounding == ROUND_FLOOR
-        return context.next_minus(nearest) if down else context.next_plus(nearest)
+    def log_mass(self, k: int, digits: int) -> Interval:
+        return Interval(-k * k / (2 * Fraction(self.variance)))
 
 
 def draw(law: LogConcave) -> int:
@@ -95,13 +92,14 @@ def draw(law: LogConcave) -> int:
     width = halving_width(law)
     while True:
         halvings = 0
-        while randbits(1):
-            halvings += 1
+        while not (coins := randbits(64)):  # many at once: a loop over each would show the count
+            halvings += 64
+        halvings += 64 - coins.bit_length()
         place = randbelow(2 * width)
         offset = halvings * width + place // 2
         if place % 2:
             offset = -offset - 1
-        if _accepts(law, offset, halvings):
+        if _accepts(law, width, offset, halvings):
             return law.mode + offset
 
 
@@ -116,50 +114,40 @@ def halving_width(law: LogConcave) -> int:
     return width
 
 
-def tolerance(offset: int, log_ratio: float) -> float:
-    """A generous bound on the error of `log_ratio`."""
-    return _GUARD * (1024 + abs(offset) + abs(log_ratio))
+def tolerance(width: int, offset: int, log_ratio: float) -> float:
+    """A generous bound on the error of `log_ratio`, and the same for all but the far tails."""
+    return _GUARD * (1024 + max(16 * width + 256, abs(offset) + abs(log_ratio)))
 
 
-def _accepts(law: LogConcave, offset: int, halvings: int) -> bool:
+def _accepts(law: LogConcave, width: int, offset: int, halvings: int) -> bool:
     """True with probability exactly 2^halvings·f(mode + offset)/f(mode)."""
     log_ratio = law.log_ratio(offset)
     if log_ratio == -math.inf:
         return False
     # The uniform variate lies in [drawn, drawn + 1)/2^bits; more bits are drawn only if needed.
     bits, drawn = 52, randbits(52)
-    estimate, error = log_ratio + (halvings + bits) * math.log(2), tolerance(offset, log_ratio)
+    estimate = log_ratio + (halvings + bits) * math.log(2)
+    error = tolerance(width, offset, log_ratio)
     if math.log(drawn + 1) < estimate - error:
         return True
     if drawn and math.log(drawn) > estimate + error:
         return False
     while True:
-        low, high = (
-            law.ratio(offset, Context(bits, rounding, MIN_EMIN, MAX_EMAX, traps=[]))
-            for rounding in (ROUND_FLOOR, ROUND_CEILING)
-        )
-        if Fraction(drawn + 1, 1 << (bits + halvings)) <= low:
+        ratio = law.log_mass(law.mode + offset, bits) - law.log_mass(law.mode, bits)
+        threshold = ratio + log(2, bits) * (halvings + bits)
+        if log(drawn + 1, bits).below(threshold):
             return True
-        if Fraction(drawn, 1 << (bits + halvings)) >= high:
+        if drawn and threshold.below(log(drawn, bits)):
             return False
         bits, drawn = 2 * bits, drawn << bits | randbits(bits)
-
-
-def _product(
-    step: Callable[[int], tuple[int, int]], mode: int, offset: int, context: Context
-) -> Decimal:
-    """f(mode + offset)/f(mode), where step(k) is the fraction f(k + 1)/f(k)."""
-    product = Decimal(1)
-    for k in range(mode + min(offset, 0), mode + max(offset, 0)):
-        top, bottom = step(k) if offset > 0 else step(k)[::-1]
-        product = context.divide(context.multiply(product, top), bottom)
-    return product
 
 
 def _log_rising(count: int, offset: int) -> float:
     """log((count + offset)!/count!) − offset·log(count + 1), free of large cancellation."""
     start, end = count + 1, count + 1 + offset
-    return (end - 0.5) * math.log1p(offset / start) - offset + _stirling(end) - _stirling(start)
+    # Beyond 2⁵³, offset/start can round to −1.
+    growth = math.log1p(offset / start) if 2 * end > start else math.log(end / start)
+    return (end - 0.5) * growth - offset + _stirling(end) - _stirling(start)
 
 
 def _stirling(x: int) -> float:

@@ -8,7 +8,7 @@ from fedab_common.privacy import sampling
 from fedab_common.privacy.accounting import coins_certificate
 from fedab_common.privacy.calibration import report_noise
 from fedab_common.privacy.calibration.pbm import with_coins
-from fedab_common.privacy.validation import MAX_NOISE, check_channels
+from fedab_common.privacy.validation import check_channels
 from fedab_common.spec import Spec
 
 
@@ -28,11 +28,5 @@ def server_noise(spec: Spec, noise: Noise) -> list[int]:
     channels = with_coins(spec, noise.channels)
     if not channels or not coins_certificate(spec, channels)(spec.privacy.epsilon):
         raise InvalidInput("The plan needs more noise than a trustee can add. Check its m and θ.")
-    return [_fair_coins(int(channel.noise)) for channel in channels]
-
-
-def _fair_coins(coins: int) -> int:
-    """Binomial(coins, ½) − coins/2, in pieces for which the sampler's slow path stays short."""
-    most = int(MAX_NOISE)
-    pieces = (min(most, coins - done) for done in range(0, coins, most))
-    return sum(sampling.draw(sampling.Binomial(piece, 1, 1)) for piece in pieces) - coins // 2
+    coins = (int(channel.noise) for channel in channels)
+    return [sampling.draw(sampling.Binomial(count, 1, 1)) - count // 2 for count in coins]

@@ -11,8 +11,8 @@ from fedab_common.privacy.mechanisms import mechanism, report_bits
 from fedab_common.spec import Spec
 
 MIN_THETA, MAX_THETA = 2.0**-40, 0.25
-MIN_NOISE, MAX_NOISE = 2.0**-40, 2.0**46  # the upper limit bounds the samplers' slow path
-MAX_REPORT_NOISE = 2.0**72  # the discrete Gaussian's slow path is short at any size
+MIN_NOISE, MAX_NOISE = 2.0**-40, 2.0**46  # of a device, in one channel
+MAX_REPORT_NOISE = 2.0**72  # of a server, in one channel
 MAX_COINS = 2.0**58  # of a trustee, in one channel: above the trials of the largest arm
 MAX_MODULUS = 2**63
 

@@ -1,0 +1,54 @@
+"""Logarithms that are sure to hold the true value, at a cost that the digits asked for set."""
+
+import math
+from dataclasses import dataclass
+from decimal import Context
+from fractions import Fraction
+from functools import cache
+
+
+@dataclass(frozen=True, slots=True)
+class Interval:
+    """The numbers within `radius` of `centre`. Arithmetic on it is exact."""
+
+    centre: Fraction
+    radius: Fraction = Fraction(0)
+
+    def __add__(self, other: "Interval") -> "Interval":
+        return Interval(self.centre + other.centre, self.radius + other.radius)
+
+    def __sub__(self, other: "Interval") -> "Interval":
+        return Interval(self.centre - other.centre, self.radius + other.radius)
+
+    def __mul__(self, factor: int | Fraction) -> "Interval":
+        return Interval(self.centre * factor, self.radius * abs(factor))
+
+    def below(self, other: "Interval") -> bool:
+        """Whether that is certain."""
+        return self.centre + self.radius < other.centre - other.radius
+
+
+def log(n: int, digits: int) -> Interval:
+    """ln n, for n ≥ 1. Decimal rounds it correctly, so it errs by less than its last digit."""
+    nearest = Fraction(Context(digits, traps=[]).ln(n))
+    return Interval(nearest, nearest / 10 ** (digits - 1))
+
+
+def log_factorial(n: int, digits: int) -> Interval:
+    """ln n! − ½·ln 2π, by Stirling's series for ln Γ(z).
+
+    For z > 0 the series errs by less than the first term left out. Every n is moved up by the
+    same distance, to a z at which that term shrinks to nothing as `digits` grows.
+    """
+    z = n + digits + 1
+    *terms, left_out = (
+        _bernoulli(k) / (k * (k - 1) * z ** (k - 1)) for k in range(2, digits // 2 + 4, 2)
+    )
+    series = Interval(sum(terms, Fraction(-z)), abs(left_out))
+    return log(z, digits) * (z - Fraction(1, 2)) + series - log(math.perm(z - 1, digits), digits)
+
+
+@cache
+def _bernoulli(n: int) -> Fraction:
+    earlier = (math.comb(n + 1, k) * _bernoulli(k) for k in range(n))
+    return -sum(earlier, Fraction(0)) / (n + 1) if n else Fraction(1)
