@@ -11,14 +11,17 @@ from sqlalchemy import func, inspect, select
 from fedab_common.errors import InvalidInput
 from fedab_server.database.transactions import Database
 
+_ENVIRONMENT = Path(__file__).with_name("migrations")  # one env.py for all services
 _LOCK = 0x6665646162  # replicas that start together take turns
 
 
 def upgrade(database: Database, migrations: Path) -> None:
-    """`migrations` is the folder of a service's Alembic revisions."""
+    """`migrations` is the folder that has a service's Alembic revisions in `versions`."""
     config = Config()
-    location = str(migrations)
-    config.set_main_option("script_location", location.replace("%", "%%"))
+    config.set_main_option("path_separator", "newline")  # a path may hold spaces and colons
+    folders = {"script_location": _ENVIRONMENT, "version_locations": migrations / "versions"}
+    for option, folder in folders.items():
+        config.set_main_option(option, str(folder).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
     with database.write() as connection:
         if connection.dialect.name == "postgresql":
