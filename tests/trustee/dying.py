@@ -26,7 +26,7 @@ def arm():
         with write(self) as connection:
             yield connection
             reach(MOMENTS[0])
-            self._note = lambda opened: (reach(MOMENTS[1]), note(opened))
+            self._note = lambda replies: (reach(MOMENTS[1]), note(replies))
         reach(MOMENTS[2])
 
     Custody.write = dying_write

@@ -65,7 +65,7 @@ async def test_a_database_that_was_set_back_is_refused_running_and_at_start(tmp_
         copy(tmp_path / "backup", tmp_path / "trustee.db")
         with pytest.raises(Unavailable, match="set back"):
             await collect(trustee, experiment.sum(), stored[1:])
-    with pytest.raises(Unavailable, match="knows of 0 opened sums, and 1 were opened"):
+    with pytest.raises(Unavailable, match="knows of 0 replies, and 2 were given"):
         await start(tmp_path / "trustee.db", tmp_path / "trustee.secret")
 
     make_key(tmp_path / "next", str(tmp_path / "trustee.db"), replace=True)
@@ -76,7 +76,20 @@ async def test_a_database_that_was_set_back_is_refused_running_and_at_start(tmp_
         assert await verdicts(new, later.sum(), [later.report(1)]) == [Verdict.COUNTED]
 
 
-async def test_a_backup_that_holds_every_opened_sum_carries_on(tmp_path):
+async def test_a_restore_cannot_unspend_the_ids_of_a_sum_that_was_never_opened(tmp_path):
+    async with running_trustee(tmp_path) as trustee:
+        experiment = Experiment.at(trustee.key)
+        stored = [experiment.report(1)]
+        copy(tmp_path / "trustee.db", tmp_path / "backup")
+        assert await verdicts(trustee, experiment.sum(), stored) == [Verdict.COUNTED]
+        copy(tmp_path / "backup", tmp_path / "trustee.db")
+        with pytest.raises(Unavailable, match="set back"):
+            await verdicts(trustee, experiment.sum(wave=2), stored)
+    with pytest.raises(Unavailable, match="set back"):
+        await start(tmp_path / "trustee.db", tmp_path / "trustee.secret")
+
+
+async def test_a_backup_that_holds_every_reply_carries_on(tmp_path):
     async with running_trustee(tmp_path) as trustee:
         experiment = Experiment.at(trustee.key)
         old, new = experiment.report(1), experiment.report(1)
@@ -96,17 +109,22 @@ async def test_a_replica_with_the_replaced_key_stops_helping(tmp_path):
             await verdicts(trustee, experiment.sum(), [experiment.report(1)])
 
 
-async def test_no_share_leaves_until_the_mark_has_it(tmp_path):
+@pytest.mark.parametrize("reply", ["verdicts", "share"])
+async def test_no_reply_leaves_until_the_mark_has_it(tmp_path, reply):
     mark = tmp_path / "mark"
     async with running_trustee(tmp_path, mark=mark) as trustee:
-        opening = Experiment.at(trustee.key).sum().opening(0)
+        experiment = Experiment.at(trustee.key)
+        call, request = {
+            "verdicts": (trustee.add, experiment.sum().ask(0, [experiment.report(1)])),
+            "share": (trustee.open, experiment.sum().opening(0)),
+        }[reply]
         mark.unlink()
         mark.mkdir()
         for _ in range(2):
             with pytest.raises(Unavailable, match="cannot write its mark"):
-                await trustee.open(opening)
+                await call(request)
         mark.rmdir()
-        await trustee.open(opening)
+        await call(request)
         assert mark.read_text() == f"{trustee.key} 1\n"
     with pytest.raises(InvalidInput, match="Name a writable file with --mark"):
         await start(tmp_path / "trustee.db", tmp_path / "trustee.secret", tmp_path / "no/mark")

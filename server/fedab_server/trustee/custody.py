@@ -2,7 +2,8 @@
 
 With an empty or older database, the same key would help with a device a second time, and the
 difference of two sums would show that device. So a key enters a database only as it is made, and
-a *mark*, kept apart from the database, says how many sums the database must know of.
+a *mark*, kept apart from the database, says how many *replies* the database must know of: the
+chunks that it has judged, which spend ids, and the sums that it has opened.
 """
 
 import os
@@ -23,7 +24,7 @@ from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
 from fedab_server.trustee.schema import MIGRATIONS, custody
 
-_HELD = select(custody.c.public_key, custody.c.opened)
+_HELD = select(custody.c.public_key, (custody.c.added + custody.c.opened).label("replies"))
 _START_AFRESH = "make another key with `fedab trustee-key --replace`"
 
 
@@ -92,8 +93,8 @@ class Custody:
         self._database.check()
         seen = self._seen  # first, as another thread may raise it beyond this snapshot
         with self._database.read() as connection:
-            opened = self._require(*connection.execute(_HELD).one(), seen)
-        self._note(opened)  # so that every replica's mark follows what the others open
+            replies = self._require(*connection.execute(_HELD).one(), seen)
+        self._note(replies)  # so that every replica's mark follows the others' replies
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
@@ -101,29 +102,30 @@ class Custody:
         with self._database.write() as connection:
             self._require(*connection.execute(_HELD.with_for_update()).one(), self._seen)
             yield connection
-            opened = connection.execute(_HELD).one().opened
-        self._note(opened)
+            replies = connection.execute(_HELD).one().replies
+        self._note(replies)
 
-    def _require(self, public_key: bytes | None, opened: int, seen: int) -> int:
+    def _require(self, public_key: bytes | None, replies: int, seen: int) -> int:
         if public_key != self._public_key:
             raise Unavailable(_unknown_key())
-        if opened < seen:
+        if replies < seen:
             raise Unavailable(
-                f"The trustee's database was set back: it knows of {opened:,} opened sums, and "
-                f"{seen:,} were opened. Its operator must bring back the latest database, or "
+                f"The trustee's database was set back: it knows of {replies:,} replies, and "
+                f"{seen:,} were given. Its operator must bring back the latest database, or "
                 f"{_START_AFRESH}."
             )
-        return opened
+        return replies
 
-    def _note(self, opened: int) -> None:
+    def _note(self, replies: int) -> None:
         with self._marking:
-            if opened > self._seen:
+            if replies > self._seen:
+                line = f"{self._public_key.hex()} {replies}\n"
                 try:
-                    _write(self._mark, f"{self._public_key.hex()} {opened}\n".encode(), os.O_APPEND)
+                    _write(self._mark, line.encode(), os.O_APPEND)
                 except OSError as error:
                     cause = error.strerror
                     raise Unavailable(f"The trustee cannot write its mark ({cause}).") from None
-                self._seen = opened
+                self._seen = replies
 
 
 def _unknown_key() -> str:

@@ -59,6 +59,7 @@ class Trustee:
                     sum=total.id, number=request.number, digest=digest, verdicts=verdicts
                 )
             )
+            connection.execute(update(custody).values(added=custody.c.added + 1))
         for verdict in Verdict:
             _VERDICTS.labels(verdict.name.lower()).inc(verdicts.count(verdict))
         return wire.AddChunkResponse(verdicts=verdicts)

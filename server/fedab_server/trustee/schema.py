@@ -14,6 +14,7 @@ custody = Table(
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("public_key", LargeBinary, nullable=True),  # none until one is made
     Column("opened", BigInteger, nullable=False),  # sums, under any key
+    Column("added", BigInteger, nullable=False),  # chunks, under any key
 )
 
 # Report ids, of all experiments together. None is ever deleted.

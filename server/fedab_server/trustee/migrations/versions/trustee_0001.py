@@ -13,8 +13,9 @@ def upgrade() -> None:
         sa.Column("id", sa.Integer, primary_key=True, autoincrement=False),
         sa.Column("public_key", sa.LargeBinary),
         sa.Column("opened", sa.BigInteger, nullable=False),
+        sa.Column("added", sa.BigInteger, nullable=False),
     )
-    op.bulk_insert(custody, [{"id": 1, "opened": 0}])
+    op.bulk_insert(custody, [{"id": 1, "opened": 0, "added": 0}])
     op.create_table(
         "spent", sa.Column("id", sa.LargeBinary, primary_key=True), sqlite_with_rowid=False
     )
