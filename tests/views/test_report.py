@@ -169,6 +169,11 @@ def test_page_states_the_assumptions_of_its_own_mode_alone(masks, said, unsaid):
     assert [part for part in said + unsaid if part in words] == said
 
 
+@pytest.mark.parametrize("masks", ["peers", "both", "trustee"])
+def test_a_mode_that_withstands_a_cheating_aggregator_says_whose_epsilon_then_holds(masks):
+    assert ("each device’s policy allows" in words_of(masked(masks))) == (masks != "peers")
+
+
 def test_invalid_reports_are_counted_on_the_page():
     assert "46 invalid reports were dropped" in words_of(masked("trustee", invalid=23))
 

@@ -7,6 +7,10 @@ from fedab.views.sentence import Sentence, listed
 from fedab_common.result import Result
 
 _LIARS = "Devices that lie about their outcome. They can distort the result."
+_POLICY = Sentence(
+    "An aggregator that cheats can show devices a larger ε and δ than those given here. Against "
+    "it, the guarantee is the largest that each device’s policy allows."
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,11 +61,11 @@ def assumed(result: Result) -> list[Sentence]:
     masks = result.privacy.masks
     trust = Sentence(MODES[masks].trust)
     if masks == "trustee":
-        return [trust]
+        return [trust, _POLICY]
     if masks == "peers":
         return [trust, _colluders(result)]
     fallback = "Or else the aggregator follows the protocol. Then the two may pool what they see. "
-    return [trust, Sentence(fallback) + _colluders(result)]
+    return [trust, Sentence(fallback) + _colluders(result), _POLICY]
 
 
 def _colluders(result: Result) -> Sentence:
