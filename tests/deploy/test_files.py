@@ -160,6 +160,11 @@ def test_the_image_is_given_all_that_the_package_is_built_from():
     assert set(re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M)) == needed
 
 
+def test_no_secret_inside_a_package_enters_the_image():
+    rules = (ROOT / ".dockerignore").read_text().splitlines()
+    assert not any(rule.startswith("!") for rule in rules[rules.index("**/*.secret") :])
+
+
 def test_services_find_their_pods_and_all_shards_run_at_once():
     workloads = containers.workloads()
     for name, service in containers.resources("Service").items():
