@@ -21,7 +21,7 @@ class Interval:
         return Interval(self.centre - other.centre, self.radius + other.radius)
 
     def __mul__(self, factor: int | Fraction) -> "Interval":
-        return Interval(self.centre * factor, self.radius * abs(factor))
+        return Interval(self.centre * factor, abs(self.radius * factor))
 
     def below(self, other: "Interval") -> bool:
         """Whether that is certain."""
