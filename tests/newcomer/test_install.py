@@ -66,14 +66,13 @@ def test_the_sdk_alone_is_small_and_takes_part(tmp_path):
     assert not {"scipy", "sqlalchemy", "fedab", "fedab_server"} & {
         p.name for p in packages.iterdir()
     }
-    sizes = {
-        path: path.stat().st_size
+    installed = sum(
+        path.stat().st_size
         for path in packages.rglob("*")
         if path.is_file() and not path.relative_to(packages).parts[0].startswith(VENVS_OWN)
-    }
-    shipped = sum(size for path, size in sizes.items() if path.suffix != ".pyc")
-    print(f"{shipped / 1e6:.0f} MB, and {sum(sizes.values()) / 1e6:.0f} MB with pip's bytecode")
-    assert shipped < 130e6
+    )
+    print(f"{installed / 1e6:.1f} MB, with pip's bytecode")
+    assert installed < 130e6
 
     with (
         local_cluster() as cluster,

@@ -109,5 +109,5 @@ def test_counts_that_do_not_fit_are_refused_without_being_quoted(counts):
 def test_the_xof_passes_over_draws_outside_the_field():
     draws = [5, PRIME, PRIME - 1, 2**128 - 1, 6, 7]
     stream = io.BytesIO(b"".join(draw.to_bytes(16, "little") for draw in draws))
-    with mock.patch.object(Xof, "_stream", return_value=stream):
+    with mock.patch.object(Xof, "_stream", return_value=stream.read):
         assert field.decode(Xof(b"").elements(KEY, b"", 3)).tolist() == [5, PRIME - 1, 6]

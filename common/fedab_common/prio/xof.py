@@ -1,10 +1,25 @@
 """XofTurboShake128: seeds and field elements from a seed, a separation tag and a binder."""
 
-from Cryptodome.Hash import TurboSHAKE128
+import sys
+from collections.abc import Callable
 
 from fedab_common.prio import field
 
 SEED_BYTES = 32
+_Read = Callable[[int], bytes]  # the next bytes of an endless stream
+
+# xoflib is a tenth of pycryptodomex's size, but has no wheels from Python 3.15 on.
+if sys.version_info < (3, 15):
+    from xoflib import turbo_shake128
+
+    def _turbo_shake(message: bytes) -> _Read:
+        return turbo_shake128(1, message).read
+
+else:
+    from Cryptodome.Hash import TurboSHAKE128
+
+    def _turbo_shake(message: bytes) -> _Read:
+        return TurboSHAKE128.new(domain=1, data=message).read
 
 
 class Xof:
@@ -14,17 +29,17 @@ class Xof:
         self._prefix = len(tag).to_bytes(2, "little") + tag + bytes([SEED_BYTES])
 
     def seed(self, seed: bytes, binder: bytes) -> bytes:
-        return self._stream(seed, binder).read(SEED_BYTES)
+        return self._stream(seed, binder)(SEED_BYTES)
 
     def elements(self, seed: bytes, binder: bytes, count: int) -> bytes:
         """Packed. A draw that is not below the prime is passed over."""
-        stream, size = self._stream(seed, binder), field.ELEMENT_BYTES
-        packed = stream.read(count * size)
+        read, size = self._stream(seed, binder), field.ELEMENT_BYTES
+        packed = read(count * size)
         while not field.canonical(packed):
             drawn = field.decode(packed)
             kept = field.encode(drawn[drawn < field.PRIME])
-            packed = kept + stream.read(count * size - len(kept))
+            packed = kept + read(count * size - len(kept))
         return packed
 
-    def _stream(self, seed: bytes, binder: bytes) -> TurboSHAKE128.TurboSHAKE:
-        return TurboSHAKE128.new(domain=1, data=self._prefix + seed + binder)
+    def _stream(self, seed: bytes, binder: bytes) -> _Read:
+        return _turbo_shake(self._prefix + seed + binder)
