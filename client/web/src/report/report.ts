@@ -1,0 +1,51 @@
+// The one message of masks = "trustee". docs/reports.md has its bytes.
+
+import { sha256 } from "@noble/hashes/sha2.js";
+import { concatBytes, hexToBytes, randomBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import { ELEMENT_BYTES, SEED_BYTES } from "./field.js";
+import { layout } from "./proof.js";
+import { KEY_BYTES, seal } from "./seal.js";
+import { RANDOM_BYTES, shard } from "./shard.js";
+
+export const ID_BYTES = 16;
+const HEAD_BYTES = 208; // the id, the nonce, the public share and the seal
+
+/** What every version of one device's report has in common. */
+export interface Sender {
+  readonly binding: Uint8Array;
+  readonly trustee: Uint8Array;
+  readonly arm: string;
+  readonly id: Uint8Array;
+  readonly bits: number;
+}
+
+export function bind(spec: string, trustee: string, verificationKeyHash: string): Uint8Array {
+  return digest("binding", utf8ToBytes(spec), hexToBytes(trustee), hexToBytes(verificationKeyHash));
+}
+
+export function makeReport(
+  { binding, trustee, arm, id, bits }: Sender,
+  counts: readonly number[],
+  random: Uint8Array = randomBytes(RANDOM_BYTES),
+  ephemeral: Uint8Array = randomBytes(KEY_BYTES),
+): Uint8Array {
+  const shares = shard(binding, counts, bits, random);
+  const purpose = digest("report", binding, utf8ToBytes(arm), id, shares.nonce, shares.publicShare);
+  const sealed = seal(trustee, purpose, shares.trustee, ephemeral);
+  return concatBytes(id, shares.nonce, shares.publicShare, sealed, shares.aggregator);
+}
+
+export function reportBytes(channels: number, bits: number): number {
+  const length = channels * bits;
+  return HEAD_BYTES + ELEMENT_BYTES * (length + layout(length).proofLength) + SEED_BYTES;
+}
+
+function digest(label: string, ...fields: Uint8Array[]): Uint8Array {
+  const hash = sha256.create().update(utf8ToBytes(`fedab/1/${label}\0`));
+  for (const field of fields) {
+    const length = new DataView(new ArrayBuffer(4));
+    length.setUint32(0, field.length);
+    hash.update(new Uint8Array(length.buffer)).update(field);
+  }
+  return hash.digest();
+}

@@ -1,0 +1,142 @@
+// As much of an experiment's spec as a device acts on. docs/spec.md has the keys.
+
+import { FedabError } from "./errors.js";
+import {
+  bounds,
+  ignored,
+  list,
+  number,
+  oneOf,
+  optional,
+  type Parser,
+  positive,
+  table,
+  text,
+} from "./shape.js";
+
+export type Combine = "last" | "sum" | "mean" | "max" | "min" | "count";
+
+export interface Variable {
+  /** Its name among a person's combined values. */
+  readonly key: string;
+  readonly column: string;
+  readonly bounds: readonly [number, number];
+  readonly missing: number | "skip" | undefined;
+  readonly combine: Combine;
+}
+
+export interface Metric {
+  readonly kind: "mean" | "ratio" | "cuped" | "quantile";
+  readonly outcome: Variable;
+  /** The denominator or covariate. */
+  readonly second: Variable | undefined;
+}
+
+export interface Segment {
+  readonly name: string;
+  readonly values: readonly string[];
+}
+
+export interface Spec {
+  readonly name: string;
+  readonly arms: readonly string[];
+  readonly epsilon: number;
+  readonly delta: number;
+  readonly masks: string;
+  readonly trustee: string | undefined;
+  /** 0 for no window. */
+  readonly windowSeconds: number;
+  readonly metrics: readonly Metric[];
+  readonly segments: readonly Segment[];
+}
+
+const combine = optional(oneOf("last", "sum", "mean", "max", "min", "count"));
+const rule: Parser<number | "skip"> = (value, path) =>
+  value === "skip" ? value : number(value, path);
+const second = optional(table({ column: text, bounds, missing: optional(number), combine }));
+
+const metric = table({
+  name: text,
+  column: optional(text),
+  bounds,
+  missing: optional(rule),
+  combine,
+  denominator: second,
+  covariate: second,
+  quantile: optional(positive),
+  weight: ignored,
+  goal: ignored,
+  guardrail: ignored,
+});
+
+const whole = table({
+  name: text,
+  arms: list(text),
+  privacy: table({
+    epsilon: positive,
+    delta: positive,
+    accountant: ignored,
+    mechanism: ignored,
+    mean_share: ignored,
+    m: ignored,
+  }),
+  aggregation: table({
+    masks: optional(text),
+    trustee: optional(text),
+    max_dropout: ignored,
+    max_colluding: ignored,
+    step_seconds: ignored,
+    min_devices: ignored,
+  }),
+  waves: optional(
+    table({ window_seconds: optional(number), devices: ignored, every_seconds: ignored }),
+  ),
+  metrics: list(metric),
+  segments: optional(list(table({ name: text, values: list(text), weight: ignored }))),
+  weights: ignored,
+  assignment: ignored,
+  analysis: ignored,
+});
+
+export function parseSpec(json: string): Spec {
+  let raw: unknown;
+  try {
+    raw = JSON.parse(json);
+  } catch {
+    throw new FedabError("refused", "The server's spec is not JSON.");
+  }
+  const { name, arms, privacy, aggregation, waves, metrics, segments } = whole(raw, "spec");
+  return {
+    name,
+    arms,
+    epsilon: privacy.epsilon,
+    delta: privacy.delta,
+    masks: aggregation.masks ?? "peers",
+    trustee: aggregation.trustee?.toLowerCase(),
+    windowSeconds: waves?.window_seconds ?? 0,
+    metrics: metrics.map(toMetric),
+    segments: segments ?? [],
+  };
+}
+
+export function variables(spec: Spec): Variable[] {
+  return spec.metrics.flatMap(({ outcome, second }) => (second ? [outcome, second] : [outcome]));
+}
+
+function toMetric(given: ReturnType<typeof metric>): Metric {
+  const { denominator, covariate, quantile } = given;
+  const other = denominator ?? covariate;
+  return {
+    kind: quantile ? "quantile" : denominator ? "ratio" : covariate ? "cuped" : "mean",
+    outcome: toVariable({ ...given, column: given.column ?? given.name }),
+    second: other && toVariable(other),
+  };
+}
+
+function toVariable(
+  given: Pick<Variable, "column" | "bounds" | "missing"> & { combine: Combine | undefined },
+): Variable {
+  const { column, bounds, missing, combine = "last" } = given;
+  const key = combine === "last" ? column : `${column}\t${combine}`;
+  return { key, column, bounds, missing, combine };
+}

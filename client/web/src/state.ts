@@ -1,0 +1,59 @@
+// What a device keeps under a lock. These types are the stored format; bytes are hexadecimal.
+
+import { FedabError } from "./errors.js";
+import type { Charge } from "./policy.js";
+import { blocked, type Storage } from "./storage.js";
+
+export interface State {
+  readonly format: 1;
+  enrolments: Enrolment[];
+  readonly ledger: Charge[];
+}
+
+export interface Enrolment {
+  readonly experiment: string;
+  readonly credential: string;
+  /** The journal's name on the shelf, which never leaves the device. */
+  readonly journal: string;
+  /** A copy of the journal, as sites often clear localStorage when someone logs out. */
+  backup: [key: string, text: string][];
+  /** Absent until the server has answered and the ledger is charged. */
+  membership?: Membership;
+}
+
+export interface Membership {
+  readonly arm: string;
+  /** The exact text that was served. */
+  readonly spec: string;
+  readonly verificationKeyHash: string;
+  readonly reportId: string;
+  /** In milliseconds, by this device's clock. */
+  readonly since: number;
+}
+
+/** Sole access to the state. Changes are kept by the time it resolves, and dropped if it throws. */
+export async function transaction<T>(storage: Storage, act: (state: State) => T): Promise<T> {
+  let result: T | undefined;
+  await storage.update((text) => {
+    const state = parse(text);
+    result = act(state);
+    return JSON.stringify(state);
+  });
+  return result as T;
+}
+
+export function find(state: State, experiment: string): Enrolment | undefined {
+  return state.enrolments.find((enrolment) => enrolment.experiment === experiment);
+}
+
+function parse(text: string | undefined): State {
+  if (text === undefined) return { format: 1, enrolments: [], ledger: [] };
+  let state: State | null;
+  try {
+    state = JSON.parse(text);
+  } catch {
+    throw blocked("its state is damaged");
+  }
+  if (state?.format === 1) return state;
+  throw new FedabError("unavailable", "A later version of this library wrote the device's state.");
+}

@@ -1,0 +1,75 @@
+// From what a page records to a person's combined values, as `fedab_common.combine` does it.
+
+import { quoted, warn } from "./errors.js";
+import { type Combine, type Spec, variables } from "./spec.js";
+
+/** Numbers by column, and a segment's value as text. */
+export type Recorded = Readonly<Record<string, number | bigint | boolean | string | null>>;
+
+/** One value for one key; null takes back all that came before. */
+export type Change = readonly [key: string, how: Combine, value: number | null];
+
+/** All that must be kept of the values so far. For "mean", `value` is their sum. */
+export type Running = readonly [value: number, count: number];
+
+/**
+ * It never throws. The server chooses the spec, and could choose one that made it throw for buyers
+ * alone: whatever the page then did or left undone would tell who they are.
+ */
+export function toChanges(spec: Spec, recorded: Recorded): Change[] {
+  const all = [...new Map(variables(spec).map((variable) => [variable.key, variable])).values()];
+  const names = new Set([...all.map(({ column }) => column), ...spec.segments.map((s) => s.name)]);
+  if (Object.prototype.toString.call(recorded) !== "[object Object]") {
+    warn(`Give the values by column, such as {${quoted(all[0]?.column)}: 1}.`);
+    return [];
+  }
+  return Object.entries(recorded).flatMap(([column, value]): Change[] => {
+    if (!names.has(column)) {
+      warn(`The experiment has no value called ${quoted(column)}. It has ${quoted(...names)}.`);
+      return [];
+    }
+    const labels = spec.segments.find(({ name }) => name === column)?.values;
+    if (labels) return [[column, "last", labelIndex(column, labels, value)]];
+    const number = toNumber(column, value);
+    return all
+      .filter((variable) => variable.column === column)
+      .flatMap(({ key, combine }): Change[] => {
+        if (!Number.isNaN(number)) return [[key, combine, finite(number)]];
+        return value === null || combine === "last" ? [[key, combine, null]] : [];
+      });
+  });
+}
+
+export function apply(values: Map<string, Running>, [key, how, value]: Change): void {
+  if (value === null) values.delete(key);
+  else values.set(key, add(how, values.get(key), how === "count" ? 1 : value));
+}
+
+export function combined(values: ReadonlyMap<string, Running>): Map<string, number> {
+  return new Map([...values].map(([key, [value, count]]) => [key, value / count]));
+}
+
+function add(how: Combine, soFar: Running | undefined, value: number): Running {
+  if (!soFar || how === "last") return [value, 1];
+  if (how === "max" || how === "min") return [Math[how](soFar[0], value), 1];
+  return [finite(soFar[0] + value), how === "mean" ? soFar[1] + 1 : 1];
+}
+
+// An infinity is clipped like any other value, but JSON cannot hold it, and ∞ − ∞ is NaN.
+function finite(value: number): number {
+  return Math.min(Math.max(value, -Number.MAX_VALUE), Number.MAX_VALUE);
+}
+
+function labelIndex(column: string, labels: readonly string[], value: unknown): number {
+  if (typeof value === "string" && labels.includes(value)) return labels.indexOf(value);
+  if (!(typeof value === "string" || value === null || Number.isNaN(value))) {
+    warn(`${quoted(column)} is a segment, and takes text: a ${typeof value} counts as "other".`);
+  }
+  return labels.length;
+}
+
+function toNumber(column: string, value: unknown): number {
+  if (["number", "bigint", "boolean"].includes(typeof value)) return Number(value);
+  if (value !== null) warn(`${quoted(column)} takes a number: ${typeof value} counts as missing.`);
+  return Number.NaN;
+}
