@@ -7,6 +7,7 @@ import typer
 from fedab.commands import options
 from fedab.commands.fleet import Batch
 from fedab.commands.output import check_report_path, deliver
+from fedab_common.errors import InvalidInput
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -69,6 +70,7 @@ def run(
 
 
 def demo(
+    context: typer.Context,
     devices: Annotated[int, typer.Option(metavar="N", help="The size of the fleet.")] = 2000,
     dropout: options.Dropout = "0.1",
     waves: options.Waves = None,
@@ -77,8 +79,19 @@ def demo(
     report: options.Report = None,
     seed: options.Seed = None,
     processes: options.Processes = None,
+    web: Annotated[
+        bool, typer.Option("--web", help="Serve a small shop, whose visitor joins the crowd.")
+    ] = False,
+    seconds: Annotated[
+        float | None, typer.Option(metavar="S", min=0, help="With --web, stop after this long.")
+    ] = None,
 ) -> None:
     """Run the whole system on a fleet whose true effect is known."""
+    if web:
+        return _web_demo(context, seconds)
+    if seconds is not None:
+        raise InvalidInput("--seconds goes with --web. Without it, the demo ends by itself.")
+
     from fedab import local, sources
     from fedab_client.fleet.habits import Habits
     from fedab_common.spec import Spec
@@ -86,7 +99,16 @@ def demo(
     spec = local.for_local_run(Spec.parse(_DEMO_SPEC), replay=False)
     habits = Habits.parse(dropout, returning=1)
     source = sources.synthetic(spec, [_DEMO_OUTCOME], devices, habits, seed)
-    _run(spec, source, local.Setup(waves, masks, processes), json, report)
+    return _run(spec, source, local.Setup(waves, masks, processes), json, report)
+
+
+def _web_demo(context: typer.Context, seconds: float | None) -> None:
+    from fedab.webdemo.demo import serve_demo
+
+    for name in sorted(context.params.keys() - {"web", "seconds"}):
+        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
+            raise InvalidInput(f"--web has its own experiment and crowd, and takes no --{name}.")
+    serve_demo(seconds)
 
 
 def _run(spec: "Spec", source: "Source", setup: "Setup", json: bool, report: "Path | None") -> None:

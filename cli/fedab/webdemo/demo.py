@@ -1,0 +1,68 @@
+"""Starts the demo's servers, its crowd and its site, all on loopback."""
+
+import asyncio
+import signal
+from contextlib import AsyncExitStack, suppress
+
+from fedab import sources
+from fedab.analyst import Analyst
+from fedab.cluster import local_cluster
+from fedab.webdemo.site import Shop, Site
+from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.orders import Orders
+from fedab_client.fleet.supervisor import Fleet, launch
+from fedab_common.spec import Spec
+from fedab_common.wire.address import Address
+from fedab_server.serving.listener import Listener
+from fedab_server.serving.web import serve_web
+
+_CROWD = 12_000
+_ARRIVING_SECONDS = 300
+_OUTCOME = "bought=bernoulli(0.30);bernoulli(0.38)"
+_SPEC = {
+    "name": "shop",
+    "arms": ["plain", "free shipping"],
+    "privacy": {"epsilon": 1.0, "delta": 1e-6},
+    "aggregation": {"masks": "trustee"},
+    "waves": {"devices": _CROWD, "window_seconds": 30, "every_seconds": 10},
+    "metrics": [
+        {"name": "conversion", "column": "bought", "bounds": [0, 1], "missing": 0, "goal": "higher"}
+    ],
+}
+
+
+def serve_demo(seconds: float | None) -> None:
+    """Prints one address, and serves until Ctrl-C, SIGTERM or for so many seconds."""
+    with suppress(KeyboardInterrupt, asyncio.CancelledError):
+        asyncio.run(_serve(seconds))
+
+
+async def _serve(seconds: float | None) -> None:
+    site, task = Site(), asyncio.current_task()
+    assert task
+    with suppress(NotImplementedError):  # Windows
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+    async with AsyncExitStack() as stack:
+        # The site listens first, since the aggregator must be told its origin.
+        listener = Listener(Address.parse("127.0.0.1:0"))
+        origin = f"http://{await stack.enter_async_context(serve_web(site, listener))}"
+        cluster = stack.enter_context(
+            local_cluster(trustee=True, http="127.0.0.1:0", allow_origin=origin)
+        )
+        analyst = stack.enter_context(Analyst(cluster.server, token=cluster.analyst_token))
+        spec = cluster.with_trustee(Spec.parse(_SPEC))
+        analyst.create(spec)
+        habits = Habits.parse(arrivals=_ARRIVING_SECONDS, session=1)
+        source = sources.synthetic(spec, [_OUTCOME], _CROWD, habits, seed=None)
+        orders = Orders(spec, source.crowd, cluster.server, cluster.enrolment_key)
+        fleet = stack.enter_context(launch(orders, processes=1))
+        site.shop = Shop(spec, cluster, analyst, truth=source.truth["conversion", spec.arms[1]])
+        print(f"Open {origin} in a browser on this machine. Ctrl-C stops the demo.", flush=True)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(_watch(fleet), seconds)
+
+
+async def _watch(fleet: Fleet) -> None:
+    while True:
+        fleet.tally()  # raises what has stopped the crowd
+        await asyncio.sleep(1)

@@ -1,0 +1,91 @@
+"""The demo's pages. The shop's server learns nothing: a purchase stays in the browser."""
+
+import json
+from http import HTTPStatus
+from importlib.resources import files
+
+from markupsafe import Markup
+
+from fedab.analyst import Analyst
+from fedab.cluster import Cluster
+from fedab.dashboard import pages
+from fedab.dashboard.app import Dashboard
+from fedab.dashboard.gate import Gate
+from fedab.dashboard.watcher import Watcher
+from fedab.views import report
+from fedab.views.status import total
+from fedab_common.spec import Spec
+from fedab_server.serving.web import Event, Receive, Send, respond
+
+_FILES = {"/": "index.html"} | {f"/{name}": name for name in ("shop.css", "shop.js", "fedab.js")}
+_KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+_PARTS = ("headline.html", "waves.html", "effects.html")
+
+
+class Shop:
+    def __init__(self, spec: Spec, cluster: Cluster, analyst: Analyst, truth: float) -> None:
+        assert spec.waves
+        self._name = spec.name
+        self._server = cluster.http
+        self._watcher = Watcher(analyst)
+        self._dashboard = Dashboard(analyst, Gate())
+        self._settings = {
+            "server": cluster.http,
+            "trustee": cluster.trustee,
+            "token": cluster.enrolment_key,
+            "experiment": spec.name,
+            "control": spec.arms[0],
+            "windowSeconds": spec.waves.window_seconds,
+            "truth": truth,
+        }
+
+    async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        path, host = scope["path"], dict(scope["headers"]).get(b"host", b"").decode("latin-1")
+        if path.startswith("/dashboard/"):
+            inner = scope | {"path": path.removeprefix("/dashboard")}
+            return await self._dashboard(inner, receive, send)
+        if not (Gate().knows(host) and (found := await self._find(path))):
+            return await respond(send, HTTPStatus.NOT_FOUND, [])
+        kind, body = found
+        headers = {
+            "content-type": f"{_KINDS[kind]}; charset=utf-8",
+            "content-security-policy": (
+                f"default-src 'self'; img-src data:; connect-src 'self' {self._server}"
+            ),
+            "cache-control": "no-store",
+        }
+        lines = [(name.encode(), text.encode()) for name, text in headers.items()]
+        return await respond(send, HTTPStatus.OK, lines, body)
+
+    async def _find(self, path: str) -> tuple[str, bytes] | None:
+        if name := _FILES.get(path):
+            return name.rpartition(".")[2], (files("fedab.webdemo") / "static" / name).read_bytes()
+        match path:
+            case "/settings.js":
+                return "js", f"export default {json.dumps(self._settings)};".encode()
+            case "/report.css":
+                return "css", pages.stylesheet().encode()
+            case "/result.html":
+                return "html", (await self._result()).encode()
+        return None
+
+    async def _result(self) -> Markup:
+        known = await self._watcher.experiment(self._name)
+        if result := known.result.value:
+            return Markup().join(report.render(part, result) for part in _PARTS)
+        enrolled = total(known.status.value, "enrolled") if known.status.value else 0
+        return Markup(
+            '<p class="card waiting"><strong>{:,}</strong> visitors so far. The first wave is cut '
+            "when the earliest visitors' windows have ended, about 40 seconds after the start.</p>"
+        ).format(enrolled)
+
+
+class Site:
+    """Answers at its port from the start, and as the shop once there is one."""
+
+    shop: Shop | None = None
+
+    async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        if self.shop:
+            return await self.shop(scope, receive, send)
+        return await respond(send, HTTPStatus.SERVICE_UNAVAILABLE, [])

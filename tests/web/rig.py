@@ -1,0 +1,182 @@
+"""Real daemons, a site on one origin, and on another a tap that shows what reaches the server."""
+
+import asyncio
+import itertools
+import json
+from collections import defaultdict
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import httpx
+
+from fedab.analyst import Analyst
+from fedab.cluster import local_cluster
+from fedab_common.wire.address import Address
+from fedab_common.wire.v1.device_pb2 import SendReportRequest
+from fedab_server.serving.listener import Listener
+from fedab_server.serving.web import respond, serve_web
+from tests.views.browser import chromium
+
+ROOT = Path(__file__).parents[2]
+PACKAGE = ROOT / "client/web"
+SCRIPT = ROOT / "cli/fedab/webdemo/static/fedab.js"
+EXACT = {"epsilon": 10_000, "delta": 1e-6}
+
+_PAGE = """<!DOCTYPE html><link rel="icon" href="data:,"><script src="/fedab.js"></script>
+<script>
+const errors = [];
+const onError = error => errors.push(error.message);
+const options = {policy: %s, onError, timeoutMs: 60000, ...window.extra};
+const device = new fedab.Device(%s, options);
+const experiment = %s, token = %s;
+const ready = device.enrol(experiment, {token, fallback: "fallback"});
+const record = values => device.record(experiment, values);
+</script>"""
+
+
+@dataclass
+class Request:
+    method: str
+    headers: dict
+    body: bytes
+    status: int
+
+    @property
+    def report(self):
+        return SendReportRequest.FromString(self.body)
+
+
+async def until(holds):
+    async with asyncio.timeout(60):
+        while not holds():
+            await asyncio.sleep(0.01)
+
+
+class Rig:
+    def __init__(self):
+        self.requests = defaultdict(list)  # by visitor; preflights are left out
+        self.down = set()  # the visitors for whom the server is down
+        self._numbers = itertools.count()
+
+    def create(self, metrics, **keys):
+        name = f"shop {next(self._numbers)}"
+        aggregation = {"masks": "trustee", "trustee": self.cluster.trustee}
+        spec = {"name": name, "arms": ["a", "b"], "privacy": EXACT, "aggregation": aggregation}
+        self.analyst.create(spec | {"metrics": metrics} | keys)
+        return name
+
+    async def result(self, experiment):
+        await asyncio.to_thread(self.analyst.collect, experiment)
+        await asyncio.to_thread(self.analyst.wait, experiment, timeout=120)
+        return await asyncio.to_thread(self.analyst.result, experiment)
+
+    def enrolled(self, experiment):
+        return sum(arm.enrolled for arm in self.analyst.status(experiment).arms)
+
+    @asynccontextmanager
+    async def visitor(self, experiment, first=None):
+        """A browser profile of its own. `first` is a script to run before each page's own."""
+        async with await self.browser.new_context() as context:
+            if first:
+                await context.add_init_script(first)
+            yield Visitor(self, context, str(next(self._numbers)), experiment)
+
+    async def site(self, scope, receive, send):
+        if scope["path"] == "/fedab.js":
+            kind = [(b"content-type", b"text/javascript"), (b"cache-control", b"max-age=600")]
+            return await respond(send, 200, kind, SCRIPT.read_bytes())
+        _, visitor, experiment, _ = scope["path"].split("/")
+        policy = {"trustees": [self.cluster.trustee], "maxEpsilon": EXACT["epsilon"]}
+        given = (policy, f"{self.tap_origin}/{visitor}", experiment, self.cluster.enrolment_key)
+        page = _PAGE % tuple(map(json.dumps, given))
+        return await respond(send, 200, [(b"content-type", b"text/html")], page.encode())
+
+    async def tap(self, scope, receive, send):
+        _, visitor, path = scope["path"].split("/", 2)
+        body, event = b"", {"more_body": True}
+        while event.get("more_body"):
+            event = await receive()
+            body += event.get("body", b"")
+        if event["type"] == "http.disconnect":
+            return
+        reply = httpx.Response(503)
+        if visitor not in self.down:
+            url = f"{self.cluster.http}/{path}"
+            sent = scope["headers"]
+            reply = await self.client.request(scope["method"], url, headers=sent, content=body)
+        if scope["method"] == "POST":
+            headers = {name.decode(): text.decode() for name, text in scope["headers"]}
+            request = Request(path.rpartition("/")[2], headers, body, reply.status_code)
+            self.requests[visitor].append(request)
+        kept = [line for line in reply.headers.raw if line[0] != b"content-length"]
+        await respond(send, reply.status_code, kept, reply.content)
+
+
+@dataclass
+class Visitor:
+    rig: Rig
+    context: object
+    name: str
+    experiment: str
+
+    @property
+    def requests(self):
+        return self.rig.requests[self.name]
+
+    @property
+    def version(self):
+        """The highest that the server has taken."""
+        taken = (r for r in self.requests if r.method == "SendReport" and r.status == 200)
+        return max((request.report.version for request in taken), default=0)
+
+    def url(self, page):
+        return f"{self.rig.site_origin}/{self.name}/{self.experiment}/{page}"
+
+    async def open(self, page="home", tab=None):
+        tab = tab or await self.context.new_page()
+        await tab.goto(self.url(page))
+        self.arm = await tab.evaluate("ready")
+        return tab
+
+    async def reached(self, version):
+        try:
+            await until(lambda: self.version >= version)
+        except TimeoutError:
+            tab = await self.context.new_page()
+            await tab.goto(f"{self.rig.site_origin}/fedab.js")
+            made = await tab.evaluate(_USED)
+            raise AssertionError(
+                f"Version {version} was due: {made} was made, and {self.version} arrived. "
+                "On a starved machine, Chromium ends a closing page before it has run."
+            ) from None
+
+    async def buy_and_close(self, tab, values):
+        """Closes the tab as a person would, and waits until a report made since has arrived."""
+        used = await tab.evaluate(f"values => (record(values), {_USED})", values)
+        await tab.close()
+        await self.reached(used + 1)
+
+
+_USED = "Math.max(0, ...Object.keys(localStorage).map(key => +(key.split('/version/')[1] ?? 0)))"
+
+
+@asynccontextmanager
+async def running():
+    rig = Rig()
+    async with AsyncExitStack() as stack:
+
+        async def origin(app):
+            listener = Listener(Address.parse("127.0.0.1:0"))
+            return f"http://{await stack.enter_async_context(serve_web(app, listener))}"
+
+        rig.browser = await stack.enter_async_context(chromium())
+        rig.client = await stack.enter_async_context(httpx.AsyncClient(trust_env=False))
+        rig.site_origin, rig.tap_origin = await origin(rig.site), await origin(rig.tap)
+        rig.cluster = stack.enter_context(
+            local_cluster(trustee=True, http="127.0.0.1:0", allow_origin=rig.site_origin)
+        )
+        rig.analyst = stack.enter_context(
+            Analyst(rig.cluster.server, token=rig.cluster.analyst_token)
+        )
+        yield rig

@@ -1,0 +1,98 @@
+"""The demo, and the docs' way from a clone to a result, as a person meets them."""
+
+import asyncio
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support.commands import FEDAB, fedab_command
+from tests.support.postgres import free_port
+from tests.views.browser import MISFITS, chromium
+from tests.web.rig import ROOT
+
+pytestmark = pytest.mark.web
+
+
+@contextmanager
+def started(command, **options):
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A shell's background job, as this test may be, is born deaf to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        **options,
+    ) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+async def test_the_demo_counts_its_visitor_shows_a_result_and_stops_on_ctrl_c():
+    async with chromium() as browser:
+        with started([*FEDAB, "demo", "--web", "--seconds", "240"]) as demo:
+            (address,) = re.findall(r"http://\S+", demo.stdout.readline())
+            tab, errors = await browser.new_page(), []
+            tab.on("pageerror", lambda error: errors.append(error))
+            tab.on("console", lambda line: errors.append(line.text))
+            await tab.goto(address)
+            await tab.click("#goods button")
+            await tab.get_by_text("A wave has counted you").wait_for(timeout=120_000)
+            await tab.wait_for_selector("#result #waves svg", timeout=60_000)
+            _, *reports = reversed(await tab.locator("#sent .n").all_inner_texts())
+            assert len(reports) > 3 and len(set(reports)) == 1
+            for width in (1280, 1000, 360):
+                await tab.set_viewport_size({"width": width, "height": 800})
+                assert await tab.evaluate(MISFITS) == []
+            assert (await tab.request.get(f"{address}/dashboard/?experiment=shop")).ok
+            assert errors == []
+            children = psutil.Process(demo.pid).children(recursive=True)
+            demo.send_signal(signal.SIGINT)
+            assert await asyncio.to_thread(demo.wait, 60) == 0
+            assert psutil.wait_procs(children, 30)[1] == []
+
+
+def test_the_demo_stops_at_its_time_limit():
+    assert fedab_command("demo", "--web", "--seconds", 0).stdout.count("http://127.0.0.1:") == 1
+
+
+async def test_the_docs_lead_from_a_clone_to_a_result_from_ones_own_page(tmp_path):
+    pages = "".join((ROOT / page).read_text() for page in ("README.md", "docs/web.md"))
+    ports = {usual: str(free_port()) for usual in ("7070", "7071", "7072", "7080", "8000")}
+    pages = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[1]], pages)
+    blocks = re.findall(r"^```bash\n(.*?)^```$", pages, re.M | re.S)
+    before, after = [block for block in blocks if "shop.toml" in block][:2]
+    # The daemons' usual ports may be taken here.
+    for daemon, usual in (("server", "7070"), ("estimator", "7071"), ("trustee", "7072")):
+        listen = f"--listen 127.0.0.1:{ports[usual]}"
+        before = before.replace(f"fedab {daemon} ", f"fedab {daemon} {listen} ")
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "FEDAB_SERVER": f"127.0.0.1:{ports['7070']}",
+        "FEDAB_ESTIMATOR": f"127.0.0.1:{ports['7071']}",
+        "PYTHONUNBUFFERED": "1",
+    }
+    (tmp_path / "cli").symlink_to(ROOT / "cli")
+    script = f"exec 2>&1\n{before}read\n{after}"
+    async with chromium() as browser:
+        with started(["bash", "-ec", script], cwd=tmp_path, env=environment) as shell:
+            assert any("Serving HTTP" in line for line in shell.stdout)
+            tab = await browser.new_page()
+            async with tab.expect_response("**/SendReport"):
+                await tab.goto(f"http://127.0.0.1:{ports['8000']}")
+            await tab.click("#buy")
+            await tab.goto("about:blank")
+            output, _ = await asyncio.to_thread(shell.communicate, "\n", 240)
+    assert shell.returncode == 0, output
+    assert "reports: 2,001 devices" in output and "bought" in output, output

@@ -1,0 +1,44 @@
+"""What can be checked without Node or a browser."""
+
+import base64
+import gzip
+import hashlib
+import json
+import re
+from pathlib import Path
+
+from fedab_client import values
+from fedab_common import combine
+from fedab_common.spec import Spec
+from tests.support.commands import fedab_command
+
+ROOT = Path(__file__).parents[2]
+SCRIPT = (ROOT / "cli/fedab/webdemo/static/fedab.js").read_bytes()
+
+
+def test_the_docs_give_the_scripts_own_hash():
+    digest = base64.b64encode(hashlib.sha384(SCRIPT).digest()).decode()
+    assert re.findall(r"sha384-([\w+/]+)", (ROOT / "docs/web.md").read_text()) == [digest]
+
+
+def test_the_script_is_small_and_carries_its_libraries_licences():
+    assert len(gzip.compress(SCRIPT)) <= 40_000
+    libraries = json.loads((ROOT / "client/web/package.json").read_text())["dependencies"]
+    assert SCRIPT.count(b"Permission is hereby granted") == len(libraries)
+
+
+def test_python_combines_records_as_the_vectors_say():
+    vectors = json.loads((ROOT / "tests/vectors/records.json").read_text())
+    spec = Spec.parse(vectors["spec"])
+    for person in vectors["people"]:
+        kept = {}
+        for record in person["records"]:
+            if isinstance(record.get("x"), str):
+                record["x"] = float(record["x"])
+            kept = values.merge(spec, kept, record)
+        assert {key: combine.result(running) for key, running in kept.items()} == person["values"]
+
+
+def test_the_web_demo_names_an_option_that_it_would_ignore():
+    assert "no --devices" in fedab_command("demo", "--web", "--devices", 5, status=2).stderr
+    assert "goes with --web" in fedab_command("demo", "--seconds", 5, status=2).stderr
