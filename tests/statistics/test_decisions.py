@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from fedab_server.estimator.decisions import guardrail
 from tests.statistics.support import (
@@ -92,3 +93,14 @@ def test_a_harm_of_just_the_guardrail_passes_or_fails_at_the_level_over_all_look
     people, rng = {"crashed": np.array([0.0, 1.0])}, np.random.default_rng(0)
     for shown in guardrail(compared(spec, repeated(spec, people, [wave] * 10, rng, 4_000))):
         assert shown.any(axis=0).mean() == pytest.approx(0.0225, abs=0.0082)
+
+
+def test_a_guardrail_keeps_its_level_with_a_long_tail_in_a_small_arm():
+    """Seeded; the limit is 3 standard errors above 2.5%."""
+    spec = spec_of(CRASHED | {"bounds": [0, 30], "guardrail": 0.05}, epsilon=50)
+    values = np.exp(stats.norm.ppf((np.arange(30) + 0.5) / 30))
+    people = {"crashed": np.append(values, values + 0.05)}
+    wave = [(n, np.repeat(own, 30) / 30) for n, own in zip((19_000, 1_000), np.eye(2), strict=True)]
+    arms = repeated(spec, people, [wave], np.random.default_rng(0), 60_000)
+    for shown in guardrail(compared(spec, arms)):
+        assert 0.01 < shown.mean() < 0.027

@@ -1,5 +1,6 @@
 """Welch's interval with the privacy noise added, widened where the estimate is skewed."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +31,8 @@ class Asymptotic(Comparison):
         else:
             level = levels.ratio if metric.denominator else levels.mean
             self.control, self.treated = level(metric, control), level(metric, treated)
+        if metric.guardrail:
+            self.control, self.treated = _long_tailed(self.control), _long_tailed(self.treated)
 
     @property
     def sampling_variance(self) -> Floats:
@@ -59,10 +62,18 @@ class Asymptotic(Comparison):
 
     @cached_property
     def skewed(self) -> Floats:
-        """From 0 to 1: how much of the widening for skew is applied."""
+        """From 0 to 1: how much the skew matters to the interval as a whole."""
         stretch = np.maximum(*(self._stretch(1.96, side, bent=True) for side in (-1, 1)))
         weight: Floats = np.clip((stretch - 1) / _NEGLIGIBLE_SKEW - 1, 0, 1)
         return weight
+
+    @property
+    def _allowance(self) -> Floats:
+        """How much of the widening for skew is applied.
+
+        Slight skew takes from one end's risk what it adds to the other's. A guardrail rests on one.
+        """
+        return np.ones_like(self.difference) if self.metric.guardrail else self.skewed
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         t = student(self.freedom, risk)
@@ -83,13 +94,13 @@ class Asymptotic(Comparison):
         return stretch
 
     def _widening(self, t: Floats, side: int) -> Floats:
-        return 1 + self.skewed * np.maximum(self._stretch(t, side) - 1, 0)
+        return 1 + self._allowance * np.maximum(self._stretch(t, side) - 1, 0)
 
     def _risk_to_reach(self, gap: Floats) -> Floats:
         plain: Floats = stdtr(self.freedom, -np.abs(gap) / np.maximum(self.error, 1e-200))
-        if not self.skewed.any():
+        if not self._allowance.any():
             return plain
-        return np.where(self.skewed > 0, np.minimum(super()._risk_to_reach(gap), 0.5), plain)
+        return np.where(self._allowance > 0, np.minimum(super()._risk_to_reach(gap), 0.5), plain)
 
     def _control_leeway(self) -> Floats:
         return CLEAR_CONTROL * np.sqrt(self.control.variance + self._shared)
@@ -120,7 +131,7 @@ class Asymptotic(Comparison):
 
     def _share(self, level: Level, t: Floats, side: int) -> Floats:
         plain = np.sqrt(level.variance)
-        share: Floats = plain + self.skewed * (_score(level, t, side) - plain) + 1e-150
+        share: Floats = plain + self._allowance * (_score(level, t, side) - plain) + 1e-150
         return share
 
 
@@ -148,6 +159,11 @@ def _score(level: Level, t: Weight, side: int, bent: bool = False) -> Floats:
     """
     lean, shrink = side * t * level.slope / 2, 1 + bent * t**2 * level.bend
     return (lean + np.sqrt(shrink * level.variance + lean**2)) / shrink
+
+
+def _long_tailed(level: Level) -> Level:
+    """With up to twice the skew, as a tail can be longer than a gamma's. A binary one cannot."""
+    return replace(level, slope=level.slope * (2 - level.bend * level.n))
 
 
 def _spread(level: Level) -> tuple[Floats, Floats]:
