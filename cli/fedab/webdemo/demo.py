@@ -56,6 +56,7 @@ async def _serve(seconds: float | None) -> None:
         source = sources.synthetic(spec, [_OUTCOME], _CROWD, habits, seed=None)
         orders = Orders(spec, source.crowd, cluster.server, cluster.enrolment_key)
         fleet = stack.enter_context(launch(orders, processes=1))
+        assert source.truth
         site.shop = Shop(spec, cluster, analyst, truth=source.truth["conversion", spec.arms[1]])
         print(f"Open {origin} in a browser on this machine. Ctrl-C stops the demo.", flush=True)
         with suppress(TimeoutError):
