@@ -339,8 +339,8 @@ class Spec(_Table):
                 f'masks = "{masks}" needs the trustee\'s public key. Ask its operator, and set '
                 "trustee under [aggregation]."
             )
-        if masks == "trustee" and self.without_missing:
-            raise InvalidInput(f'With masks = "trustee", {_needs_missing(self.without_missing)}.')
+        if masks != "peers" and self.without_missing:
+            raise InvalidInput(f'With masks = "{masks}", {_needs_missing(self.without_missing)}.')
 
     @property
     def without_missing(self) -> tuple[str, ...]:

@@ -31,10 +31,17 @@ def accusers_of(ring: Ring, shared: Flags, rejected: Mapping[int, bytes]) -> Acc
     return dict(accusers)
 
 
-def garblers(group: Group, accusers: Accusers, colluders: int) -> list[int]:
-    """Those whose boxes an honest device has rejected: nobody has so many colluding neighbours."""
-    proof = min(colluders + 1, group.threshold)
-    return [sender for sender, positions in accusers.items() if len(positions) >= max(proof, 2)]
+def garblers(group: Group, survivors: Flags, accusers: Accusers, colluders: int) -> list[int]:
+    """Those whose boxes an honest device has rejected: nobody has so many colluding neighbours.
+
+    Only survivors bear witness. A device that rejects every box is left out itself.
+    """
+    proof = max(min(colluders + 1, group.threshold), 2)
+    return [
+        sender
+        for sender, positions in accusers.items()
+        if not survivors[sender] and np.count_nonzero(survivors[list(positions)]) >= proof
+    ]
 
 
 def select(group: Group, uploaded: Flags, accusers: Accusers) -> Flags:

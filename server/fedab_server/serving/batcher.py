@@ -12,7 +12,11 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _LARGEST = 500
-_PACE_SECONDS = 0.01  # an idle server answers at once; a busy one lets a batch gather this long
+# An idle server answers at once. A busy one lets a batch gather: this long for each call that the
+# last one held, up to a limit. A transaction costs far more than a call within it.
+_PACE_SECONDS = 0.01
+_LONGEST_PACE_SECONDS = 0.08
+_AMPLE = 100  # calls, among which that cost no longer shows
 
 
 class Batcher(Generic[Key, Item, Answer]):
@@ -33,13 +37,15 @@ class Batcher(Generic[Key, Item, Answer]):
     async def _drain(self) -> None:
         while self._waiting:
             started, backlog = time.monotonic(), False
+            calls = sum(map(len, self._waiting.values()))
             for key in list(self._waiting):
                 queue = self._waiting.pop(key)
                 if len(queue) > _LARGEST:
                     self._waiting[key], backlog = queue[_LARGEST:], True
                 await self._answer(key, queue[:_LARGEST])
             if not backlog:
-                await asyncio.sleep(started + _PACE_SECONDS - time.monotonic())
+                pace = min(_PACE_SECONDS * (calls if calls < _AMPLE else 1), _LONGEST_PACE_SECONDS)
+                await asyncio.sleep(started + pace - time.monotonic())
         self._draining = None
 
     async def _answer(self, key: Key, batch: list[tuple[Item, asyncio.Future[Answer]]]) -> None:

@@ -38,6 +38,7 @@ def create(connection: Connection, spec: Spec) -> pb.Status:
         enrolled=0,
         tokens_only=False,
         cancelled=False,
+        created_at=now(connection),
         due=now(connection) + spec.waves.every_seconds if spec.waves else None,
         verification_key=secrets.token_bytes(KEY_BYTES) if spec.aggregation.trustee else None,
     )

@@ -45,6 +45,8 @@ def of(connection: Connection, name: str) -> pb.Status:
     )
     if experiment.due is not None:
         status.next_wave_seconds = max(experiment.due - now(connection), 0)
+    if experiment.delay and experiment.can_collect:
+        status.warnings.append(f"The next wave is due, and waits. {experiment.delay}")
     if wave:
         status.attempt, status.step = wave.number, wave.step
         status.missing_shares = wave.missing_shares

@@ -43,6 +43,8 @@ class Experiment:
     due: float | None
     verification_key: bytes | None = field(repr=False)
     wave: Wave | None
+    delay: str = ""
+    created_at: float = 0.0
 
     @property
     def spec(self) -> Spec:

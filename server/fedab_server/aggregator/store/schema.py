@@ -53,6 +53,8 @@ experiments = Table(
     _flag("finished"),  # no further wave can come
     _count("ready"),  # devices are numbered as they enrol, so those below this number are ready
     Column("due", Double, index=True),  # when to try to cut the next wave
+    Column("delay", Text, nullable=False, server_default=""),  # why the last try cut none
+    _time("created_at"),
     Column("verification_key", LargeBinary),  # with a trustee
 )
 
@@ -98,7 +100,9 @@ waves = Table(
     Column("nonce", LargeBinary, nullable=False),  # what devices know it by
     Column("step", Integer, nullable=False),  # from step 4 on, its devices cannot go again
     Column("state", Text, nullable=False, index=True),
-    Column("seconds_left", Double, nullable=False),  # between steps: to add to the next
+    Column(
+        "seconds_left", Double, nullable=False
+    ),  # once the step has closed: that devices may sleep
     Column("counted_until", Double, nullable=False),
     Column("plan", LargeBinary),
     Column("outcome", Text),

@@ -99,6 +99,13 @@ def history(connection: Connection, experiment: int) -> list[tuple[Wave, list[Ro
     return list(found.values())
 
 
+def any_released(connection: Connection, experiment: int) -> bool:
+    released = select(waves.c.id).where(
+        waves.c.experiment == experiment, waves.c.outcome == Outcome.RELEASED
+    )
+    return connection.scalar(released.limit(1)) is not None
+
+
 def update(connection: Connection, wave: Wave, **values: object) -> None:
     connection.execute(waves.update().where(waves.c.id == wave.id).values(values))
 

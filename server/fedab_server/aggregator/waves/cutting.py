@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import rules
 from fedab_common.spec import Spec
-from fedab_server.aggregator.store import experiments, members, reports
+from fedab_server.aggregator.store import experiments, members, reports, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.waves import life
 from fedab_server.database.transactions import now
@@ -32,7 +32,7 @@ def cut(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
     _check(connection, experiment, invited, last)
     life.start(connection, experiment, nonce, invited, last)
     due = None if last else _next_due(connection, experiment, time)
-    experiments.update(connection, experiment, closed=experiment.closed, due=due)
+    experiments.update(connection, experiment, closed=experiment.closed, due=due, delay="")
 
 
 def cut_if_due(connection: Connection, experiment: Experiment) -> None:
@@ -41,20 +41,20 @@ def cut_if_due(connection: Connection, experiment: Experiment) -> None:
         return
     try:
         cut(connection, experiment, os.urandom(16))
-    except InvalidInput:
+    except InvalidInput as error:
         if experiment.closed and time >= _all_ready(connection, experiment):
             experiments.update(connection, experiment, finished=True, due=None)
         elif schedule:
             wait = min(schedule.every_seconds / 10, _LONGEST_WAIT)
-            experiments.update(connection, experiment, due=time + wait)
+            experiments.update(connection, experiment, due=time + wait, delay=str(error))
 
 
 def close(connection: Connection, experiment: Experiment) -> None:
     """Ends enrolment. Raises `InvalidInput` if the experiment could then never have a result."""
     arms = experiments.by_arm(connection, experiment)
-    if not any(arm.retired for arm in arms) and not experiment.running:
+    if not (experiment.running or waves.any_released(connection, experiment.id)):
         everyone = replace(experiment, ready=experiment.enrolled)
-        _check(connection, everyone, [arm.enrolled for arm in arms], last=True)
+        _check(connection, everyone, [arm.enrolled - arm.retired for arm in arms], last=True)
     ready = _all_ready(connection, experiment)
     experiments.update(connection, experiment, closed=True, due=min(experiment.due or ready, ready))
 
@@ -83,7 +83,7 @@ def _check(
         rules.make_plan(spec, invited)
         return
     waiting = reports.waiting(connection, experiment)
-    if not (last and any(arm.retired for arm in experiments.by_arm(connection, experiment))):
+    if not (last and waves.any_released(connection, experiment.id)):
         _require(spec, waiting, max(spec.min_devices, _FEWEST_REPORTS), "reports")
     elif not any(waiting):  # the last of several waves leaves no report behind, however few
         raise InvalidInput("No report is waiting.")

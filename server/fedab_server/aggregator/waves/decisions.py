@@ -123,11 +123,8 @@ def _survival(connection: Connection, experiment: Experiment, wave: Wave, arm: i
     accusers = rings.accusers(connection, wave, group, ring)
     ring["survivor"] = survivors.select(group, uploaded, accusers)
     left_out = ring["device"][uploaded & ~ring["survivor"]].tolist()
-    garblers = [
-        int(ring["device"][position])
-        for position in survivors.garblers(group, accusers, planned.colluders)
-        if not ring["survivor"][position]
-    ]
+    guilty = survivors.garblers(group, ring["survivor"], accusers, planned.colluders)
+    garblers = ring["device"][guilty].tolist()
 
     def failure_of(kept: Flags, disputes: survivors.Accusers) -> Aborted | None:
         try:

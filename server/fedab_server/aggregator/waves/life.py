@@ -30,13 +30,14 @@ _LAST_WAVES = 3  # one that aborts without spending its devices is cut again, bu
 def start(
     connection: Connection, experiment: Experiment, nonce: bytes, invited: Sequence[int], last: bool
 ) -> None:
+    asleep = pacing.asleep_at_cut(experiment, now(connection))
     inserted = schema.waves.insert().values(
         experiment=experiment.id,
         number=experiment.wave.number + 1 if experiment.wave else 1,
         nonce=nonce,
         reason="",
         last=last,
-        **_opened(connection, experiment, Step.ADVERTISE),
+        **_opened(connection, experiment, Step.ADVERTISE, asleep),
     )
     number = connection.execute(inserted.returning(schema.waves.c.id)).scalar_one()
     nobody = dict.fromkeys(("advertised", "shared", "counted", "revealed"), 0)
@@ -44,23 +45,26 @@ def start(
     connection.execute(schema.totals.insert(), rows)
     if experiment.takes_reports:
         wave = waves.by_id(connection, [number])[number]
-        waves.update(connection, wave, step=Step.REVEAL, state=State.WORKING)
+        waves.update(connection, wave, step=Step.REVEAL, state=State.WORKING, seconds_left=0)
         queue.add(connection, (Job(number, Step.REVEAL, Kind.TAKE, a) for a in range(len(rows))))
 
 
 def close_step(connection: Connection, experiment: Experiment, wave: Wave) -> None:
-    time = now(connection)
-    # Devices that sleep on a hint from this step must still find the next one open.
-    extension = pacing.extension(experiment, wave, time)
-    waves.update(
-        connection, wave, state=State.WORKING, since=time, seconds_left=extension, missing_shares=0
-    )
+    _stop_step(connection, experiment, wave)
     if wave.step != Step.REVEAL:
         queue.add(connection, [Job(wave.id, wave.step, Kind.DECIDE)])
         return
     for arm, planned in experiment.planned.items():
         ring = planned.group.ring
         add_arc_jobs(connection, wave, Kind.UNMASK, arm, ring.size, ring.degree)
+
+
+def _stop_step(connection: Connection, experiment: Experiment, wave: Wave) -> None:
+    time = now(connection)
+    asleep = pacing.asleep_after_step(experiment, wave, time)
+    waves.update(
+        connection, wave, state=State.WORKING, since=time, seconds_left=asleep, missing_shares=0
+    )
 
 
 def add_arc_jobs(
@@ -95,6 +99,8 @@ def after_job(connection: Connection, name: str, job: Job) -> None:
 
 
 def abort(connection: Connection, experiment: Experiment, wave: Wave, error: Aborted) -> None:
+    if wave.state == State.OPEN:
+        _stop_step(connection, experiment, wave)
     queue.drop(connection, wave.id)
     totals = schema.totals
     connection.execute(totals.update().where(totals.c.wave == wave.id).values(sums=None))
@@ -118,8 +124,7 @@ def _conclude(
     code: str,
     reason: str,
 ) -> None:
-    ending = {"outcome": outcome, "code": code, "reason": reason, "missing_shares": 0}
-    waves.update(connection, wave, state=State.WORKING, **ending)
+    waves.update(connection, wave, outcome=outcome, code=code, reason=reason)
     if wave.spends_devices:
         used = "uploaded" if experiment.takes_reports else "counted"
         spent = {arm.arm: getattr(arm, used) for arm in waves.totals_by_arm(connection, wave)}
@@ -143,13 +148,13 @@ def _after_wave(connection: Connection, experiment: Experiment, wave: Wave) -> N
 
 
 def _opened(
-    connection: Connection, experiment: Experiment, step: Step, extension: float = 0.0
+    connection: Connection, experiment: Experiment, step: Step, asleep: float
 ) -> dict[str, object]:
     time = now(connection)
     return {
         "step": step,
         "state": State.OPEN,
-        "seconds_left": pacing.length(experiment, step) + extension,
+        "seconds_left": pacing.lengthened(experiment, step, asleep),
         "counted_until": time,
         "since": time,
         "declined": 0,

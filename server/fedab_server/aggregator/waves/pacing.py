@@ -1,7 +1,8 @@
 """When a waiting device should ask again: soon after a change, and ever more rarely from then on.
 
 A device may sleep a quarter less or more than it is told. It then polls at most 30 times in a step
-of any length, and still finds the next step open.
+of any length. A step that opens while devices may be asleep is lengthened, so that each of them
+wakes with half of it left.
 """
 
 from fedab_common.secagg.step import Step
@@ -20,40 +21,63 @@ def length(experiment: Experiment, step: Step) -> float:
     return experiment.spec.aggregation.step_seconds[step - 1]
 
 
+def lengthened(experiment: Experiment, step: Step, asleep: float) -> float:
+    """How long a step stays open, if some devices may sleep for so many seconds yet."""
+    return max(length(experiment, step), asleep + length(experiment, step) / 2)
+
+
 def retry_after(experiment: Experiment, member: Member, time: float) -> float:
-    wave = experiment.running
-    waiting_for = _next_step(wave)
-    if wave is None or member.device >= experiment.ready:
-        return _until_invited(experiment, member, time)
-    if wave.state == State.OPEN:
-        pause = _growing(experiment, time - wave.since, length(experiment, wave.step))
-        return min(pause, wave.seconds_left + length(experiment, waiting_for) / 10)
-    return _growing(experiment, time - wave.since, length(experiment, waiting_for))
+    wave, schedule = experiment.running, experiment.spec.waves
+    if wave is None:
+        pause = _between_waves(experiment, member.enrolled_at, time)
+    elif wave.state == State.OPEN:
+        following = length(experiment, _next_step(wave))
+        pause = min(_in_step(experiment, wave, time), wave.seconds_left + following / 10)
+    else:
+        pause = _growing(experiment, time - wave.since, length(experiment, _next_step(wave)))
+    unready = member.enrolled_at + schedule.window_seconds - time if schedule else 0.0
+    return max(pause, (1 - _JITTER) * unready)
 
 
-def extension(experiment: Experiment, wave: Wave, time: float) -> float:
-    """What to add to the next step, so that a device told to wait has half of it left."""
-    following = length(experiment, _next_step(wave))
-    pause = _growing(experiment, time - wave.since, length(experiment, wave.step))
-    asleep = min((1 + _JITTER) * pause, wave.seconds_left + _JITTER * pause + following / 8)
-    return max(asleep - following / 2, 0.0)
+def asleep_after_step(experiment: Experiment, wave: Wave, time: float) -> float:
+    """For how long a device may yet sleep, on what it was told in the open step."""
+    pause, following = _in_step(experiment, wave, time), length(experiment, _next_step(wave))
+    return min((1 + _JITTER) * pause, wave.seconds_left + _JITTER * pause + following / 8)
 
 
-def _next_step(wave: Wave | None) -> Step:
-    goes_on = wave and not wave.outcome and wave.step != Step.REVEAL
-    return Step(wave.step + 1) if wave and goes_on else Step.ADVERTISE
+def asleep_at_cut(experiment: Experiment, time: float) -> float:
+    """The same for a ready device, on what it was told since the last wave's last step opened."""
+    wave, schedule, due = experiment.wave, experiment.spec.waves, experiment.due
+    asleep = wave.seconds_left - (time - wave.since) if wave else 0.0
+    # Closing brings `due` forward, so it may no longer be the time that devices were told.
+    if schedule and due is not None and (experiment.closed or time < due):
+        relaxed = _growing(experiment, time - _idle_since(experiment), schedule.every_seconds)
+        asleep = max(asleep, relaxed if experiment.closed else min(relaxed, due - time))
+    return max(asleep, 0.0)
 
 
-def _until_invited(experiment: Experiment, member: Member, time: float) -> float:
-    first, schedule = length(experiment, Step.ADVERTISE), experiment.spec.waves
-    waited = time - max(member.enrolled_at, experiment.wave.since if experiment.wave else 0)
-    pause = _growing(experiment, waited, first)
+def _next_step(wave: Wave) -> Step:
+    return Step.ADVERTISE if wave.outcome or wave.step == Step.REVEAL else Step(wave.step + 1)
+
+
+def _in_step(experiment: Experiment, wave: Wave, time: float) -> float:
+    waited = time - wave.since
+    return _growing(
+        experiment, waited, max(waited + wave.seconds_left, length(experiment, wave.step))
+    )
+
+
+def _idle_since(experiment: Experiment) -> float:
+    return experiment.wave.since if experiment.wave else experiment.created_at
+
+
+def _between_waves(experiment: Experiment, enrolled_at: float, time: float) -> float:
+    waited, schedule = time - max(enrolled_at, _idle_since(experiment)), experiment.spec.waves
+    pause = _growing(experiment, waited, length(experiment, Step.ADVERTISE))
     if not schedule or experiment.due is None:
         return pause
-    # A wave that is cut by hand, ahead of its time, finds only those who happen to look.
-    unready = member.enrolled_at + schedule.window_seconds - time
     relaxed = min(_growing(experiment, waited, schedule.every_seconds), experiment.due - time)
-    return max(pause, (1 - _JITTER) * max(unready, relaxed))
+    return max(pause, (1 - _JITTER) * relaxed)
 
 
 def _growing(experiment: Experiment, waited: float, span: float) -> float:

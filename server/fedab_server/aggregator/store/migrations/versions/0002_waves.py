@@ -20,7 +20,7 @@ _COUNTS = {
     "totals": ("uploaded", "declined", "disputes", "barred", "false_shares", "invalid"),
 }
 _FLAGS = {"experiments": ("closed", "finished"), "devices": ("barred",), "waves": ("last",)}
-_TIMES = {"devices": "enrolled_at", "waves": "since"}
+_TIMES = {"experiments": "created_at", "devices": "enrolled_at", "waves": "since"}
 _FILLED = (
     "UPDATE arms SET ready = enrolled",
     'UPDATE waves SET "last" = TRUE',
@@ -67,6 +67,7 @@ def _add_columns() -> None:
     for table, name in _TIMES.items():
         op.add_column(table, sa.Column(name, sa.Double, nullable=False, server_default="0"))
     op.add_column("experiments", sa.Column("due", sa.Double))
+    op.add_column("experiments", sa.Column("delay", sa.Text, nullable=False, server_default=""))
     op.add_column("experiments", sa.Column("verification_key", sa.LargeBinary))
     op.add_column("devices", sa.Column("retired_by", sa.Integer))
     op.add_column("waves", sa.Column("code", sa.Text, nullable=False, server_default=""))
