@@ -29,12 +29,19 @@ export function toChanges(spec: Spec, recorded: Recorded): Change[] {
       return [];
     }
     const labels = spec.segments.find(({ name }) => name === column)?.values;
-    if (labels) return [[column, "last", labelIndex(column, labels, value)]];
-    const number = toNumber(column, value);
+    const missing = value === null || Number.isNaN(value);
+    if (labels) {
+      if (!missing && typeof value !== "string") return passOver(column, "text", value);
+      const place = typeof value === "string" ? labels.indexOf(value) : -1;
+      return [[column, "last", place < 0 ? labels.length : place]];
+    }
+    if (!missing && !["number", "bigint", "boolean"].includes(typeof value)) {
+      return passOver(column, "a number", value);
+    }
     return all
       .filter((variable) => variable.column === column)
       .flatMap(({ key, combine }): Change[] => {
-        if (!Number.isNaN(number)) return [[key, combine, finite(number)]];
+        if (!missing) return [[key, combine, finite(Number(value))]];
         return value === null || combine === "last" ? [[key, combine, null]] : [];
       });
   });
@@ -60,16 +67,7 @@ function finite(value: number): number {
   return Math.min(Math.max(value, -Number.MAX_VALUE), Number.MAX_VALUE);
 }
 
-function labelIndex(column: string, labels: readonly string[], value: unknown): number {
-  if (typeof value === "string" && labels.includes(value)) return labels.indexOf(value);
-  if (!(typeof value === "string" || value === null || Number.isNaN(value))) {
-    warn(`${quoted(column)} is a segment, and takes text: a ${typeof value} counts as "other".`);
-  }
-  return labels.length;
-}
-
-function toNumber(column: string, value: unknown): number {
-  if (["number", "bigint", "boolean"].includes(typeof value)) return Number(value);
-  if (value !== null) warn(`${quoted(column)} takes a number: ${typeof value} counts as missing.`);
-  return Number.NaN;
+function passOver(column: string, wanted: string, value: unknown): Change[] {
+  warn(`${quoted(column)} takes ${wanted}, not ${typeof value}, and was not recorded.`);
+  return [];
 }

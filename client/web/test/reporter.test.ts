@@ -130,8 +130,8 @@ test("no spec can make a record throw, call the page back or change its traffic"
   for (const [experiment, values, message] of [
     ["shop", { x: 1, y: 1 }, /no value called "y". It has "x", "plan"/],
     ["shop", { x: "1" }, /"x" takes a number/],
-    ["shop", { x: undefined }, /undefined counts as missing/],
-    ["shop", { x: 2, plan: 0 }, /"plan" is a segment/],
+    ["shop", { x: undefined }, /not undefined/],
+    ["shop", { x: 2, plan: 0 }, /"plan" takes text/],
     ["shop", new Map([["x", 1]]), /by column/],
     ["still enrolling", { x: 1 }, /has not joined/],
   ] as const) {
