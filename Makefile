@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test chaos newcomer compat lint proto paper bench
+.PHONY: install demo test chaos newcomer compat floors web lint proto paper bench
 
 install: .venv/installed
 
@@ -23,6 +23,13 @@ newcomer: .venv/installed-dev
 
 compat: .venv/installed-dev .venv-released/installed
 	CI=true $(PYTEST) -m compat
+
+floors:
+	$(PYTHON) scripts/test_floors.py
+
+web: .venv/installed-dev client/web/node_modules/.installed
+	cd client/web && npm run lint && npm test
+	CI=true $(BIN)/pytest -m web tests/web
 
 lint: .venv/installed-dev .venv-proto/installed
 	$(BIN)/ruff check .
@@ -65,4 +72,8 @@ bench: .venv/installed-dev .venv-flower/installed
 	$(PYTHON) -m venv .venv-released
 	git archive --prefix=source/ $(RELEASED) | tar -x -C .venv-released
 	cd .venv-released/source && ../bin/python -m pip install --quiet --constraint constraints.txt '.[postgres]'
+	@touch $@
+
+client/web/node_modules/.installed: client/web/package.json
+	cd client/web && npm install --no-audit --no-fund
 	@touch $@

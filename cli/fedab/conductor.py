@@ -12,6 +12,7 @@ from fedab_client.fleet.orders import Orders
 from fedab_common.errors import Aborted, InvalidInput
 
 _POLL_SECONDS = 0.1
+_DEVICES_PER_POLL = 4_000  # a larger wave lasts longer, and is looked at less often
 
 
 def conduct(
@@ -23,8 +24,10 @@ def conduct(
     """Creates the experiment, and cuts a wave after each part of the fleet has arrived."""
     name, parts = analyst.create(orders.spec).name, orders.parts or 1
 
+    pause = _POLL_SECONDS * min(max(len(orders.crowd) / parts / _DEVICES_PER_POLL, 1), 5)
+
     def look() -> Status:
-        time.sleep(_POLL_SECONDS)
+        time.sleep(pause)
         status = analyst.status(name)
         if progress:
             progress(status)

@@ -115,6 +115,23 @@ async def test_one_false_accuser_gets_nobody_barred(system):
     assert sorted((arm.uploaded, arm.reported) for arm in status.arms) == [(10, 9), (10, 10)]
 
 
+async def test_devices_that_reject_every_box_get_no_dropout_barred(system):
+    async def reject_all(rpc, request, token):
+        if rpc is rpcs.UPLOAD_COUNTS:
+            request.rejected = b"\1" * len(request.rejected)
+
+    devices = await system.populate(20)
+    await system.collect()
+    for _ in range(2):
+        await system.step(devices)
+    system.tap.meddle = reject_all
+    await answer(devices[0:4:2])
+    system.tap.meddle = None
+    status = await system.finish(devices[:4] + devices[5:])
+    assert (status.state, status.arms[0].counted) == ("released", 17)
+    assert not any("kept out" in warning for warning in status.warnings)
+
+
 async def test_false_shares_are_corrected_and_named(system, drawn):
     async def falsify(rpc, request, token):
         if rpc is rpcs.REVEAL_SHARES and not liars:

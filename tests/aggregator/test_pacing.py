@@ -30,6 +30,11 @@ def in_step_1(first, later, devices, time):
     )
 
 
+def next_step(experiment, time):
+    asleep = pacing.asleep_after_step(experiment, experiment.wave, time)
+    return pacing.lengthened(experiment, Step.SHARE, asleep)
+
+
 def polls(first, later, devices, jitter):
     """When a device that has answered step 1 asks again, up to its first call after the step."""
     time = 0.0
@@ -49,15 +54,27 @@ def test_a_device_polls_at_most_30_times_in_a_step_and_never_sleeps_through_the_
         assert len(times) - 1 <= 30
         for asleep, awake in zip([0.0, *times], times, strict=False):
             closed = in_step_1(first, later, devices, asleep)  # at the worst moment for it
-            added = pacing.extension(closed, closed.wave, asleep)
-            assert awake - asleep <= (added + later / 2) * (1 + 1e-9)
+            assert awake - asleep <= (next_step(closed, asleep) - later / 2) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("member", [MEMBER, Member(10**7, 0, 0.0)], ids=["invited", "newcomer"])
+@pytest.mark.parametrize("overtime", [False, True], ids=["lengthened", "overtime"])
+@pytest.mark.parametrize("nominal", [60, 600, DAY])
+def test_nor_more_often_in_a_step_that_outlasts_its_length(nominal, overtime, member):
+    time, count = 0.0, 0
+    while time < 10 * nominal:
+        experiment = in_step_1(nominal, nominal, 10, time)
+        if time >= nominal or not overtime:
+            experiment.wave.seconds_left = 10 * nominal - time
+        time, count = time + pacing.retry_after(experiment, member, time), count + 1
+    assert count <= 30
 
 
 def test_a_step_that_closes_soon_is_noticed_soon_and_lengthens_no_other():
     experiment = in_step_1(600, 600, 100, 1)
     assert pacing.retry_after(experiment, MEMBER, 1) < 2
     late = in_step_1(600, 600, 100, 599)
-    assert pacing.extension(late, late.wave, 599) == 0
+    assert next_step(late, 599) == 600
 
 
 def test_a_device_that_is_not_ready_sleeps_through_most_of_its_window():

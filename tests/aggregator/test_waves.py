@@ -98,6 +98,7 @@ async def test_a_wave_waits_until_every_arm_has_its_devices(system, calendar):
     await system.enrol("a")
     await calendar.advance(3 * DAY)
     assert not (await system.status()).waves
+    assert "Arm 'b' has 4 devices that are ready" in (await system.status()).warnings[0]
     await system.enrol("b")
     await calendar.advance(60)
     assert counted(await system.status()) == [("running", 10, 0)]
@@ -112,6 +113,8 @@ async def test_a_lost_wave_costs_that_wave_alone(system):
     assert (await system.step([], force=True)).state == "enrolling"
     with pytest.raises(OutOfStep, match=r"no result yet.*Its devices are lost"):
         await system.release()
+    with pytest.raises(InvalidInput, match="enrolment stays open"):
+        await close(system)
     second = await arrive(system, 5)
     await close(system)
     status = await system.finish(first + second)
@@ -178,3 +181,27 @@ async def test_a_fault_in_one_experiments_cut_stops_no_other(system, monkeypatch
     devices = await system.populate(4)
     await system.collect()
     assert (await system.finish(devices)).state == "released"
+
+
+async def test_closing_waits_for_devices_that_were_told_to_sleep(system, calendar):
+    await create(system)
+    device, *_ = await arrive(system, 5)
+    await calendar.advance(8 * HOUR)
+    told = (await device.step("test")).retry_after
+    assert told > HOUR
+    assert (await close(system)).seconds_left >= 1.25 * told + 300
+
+
+async def test_a_wave_waits_for_those_who_slept_through_the_end_of_the_last(system, calendar):
+    steps = {"min_devices": 5, "step_seconds": [600, 600, 600, DAY]}
+    await system.create(waves={"devices": 100}, metrics=METRICS, aggregation=steps)
+    dropout, *first = await arrive(system, 6)
+    await system.collect()
+    for _ in range(3):
+        await system.step(first)
+    await arrive(system, 5)
+    await calendar.advance(8 * HOUR)
+    told = (await dropout.step("test")).retry_after
+    assert told > HOUR
+    await system.step(first)
+    assert (await system.collect()).seconds_left >= 1.25 * told + 300
