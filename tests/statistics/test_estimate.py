@@ -184,7 +184,7 @@ def test_finite_sample_interval_says_that_it_leaves_the_covariate_out():
 def test_an_empty_arm_gets_a_warning_and_no_effect():
     result = analyse(spec_of(arms="abc"), [ORDINARY[0], None, ORDINARY[1]])
     assert [effect.arm for effect in result.effects] == ["c"]
-    assert warns(result, "Sample-ratio mismatch") and warns(result, "No device reported in b")
+    assert warns(result, "Sample-ratio mismatch") and warns(result, "No device was counted in b")
     assert result.arms[1].min_honest == 0
 
 

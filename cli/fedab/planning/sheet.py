@@ -18,6 +18,7 @@ from fedab.planning.turnout import Visits, turnouts
 from fedab.printable import Sizing
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan
+from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
 from fedab_server.estimator import caveats, concerns
 from fedab_server.estimator.estimate import guarantee
@@ -139,17 +140,17 @@ def _guesses(spec: Spec, assumed: Assumptions, skipped: Named) -> Iterator[str]:
     if means := [column for column, is_mean in unknown.items() if is_mean]:
         yield (
             f"The figures assume a mean in the middle of the bounds, and the largest spread, for "
-            f"{caveats.listed(means)}. Give --mean and --sd, or --data, for closer ones."
+            f"{listed(means)}. Give --mean and --sd, or --data, for closer ones."
         )
     if quantiles := [metric.name for metric in spec.metrics if metric.quantile]:
         yield (
-            f"The figures assume a smooth distribution for {caveats.listed(quantiles)}. A "
+            f"The figures assume a smooth distribution for {listed(quantiles)}. A "
             "quantile's precision depends on the shape around it, so give --data for closer ones."
         )
     stated = given.skipped(spec, skipped)
     if full := [m.name for m in spec.metrics if m.skips and m.name not in stated]:
         yield (
-            f"The figures assume that every device has a value for {caveats.listed(full)}. "
+            f"The figures assume that every device has a value for {listed(full)}. "
             "Give the share that has none, with --skipped."
         )
 
@@ -164,7 +165,7 @@ def _to_change(spec: Spec, waves: int | None, counted: int) -> Iterator[str]:
     if spec.without_missing and (waves or spec.aggregation.masks == "trustee"):
         yield (
             f"To run this way, the spec needs a `missing` rule for "
-            f"{caveats.listed(spec.without_missing)}, such as missing = 0."
+            f"{listed(spec.without_missing)}, such as missing = 0."
         )
 
 

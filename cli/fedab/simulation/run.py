@@ -24,6 +24,7 @@ from fedab.simulation.sate import Counterfactuals
 from fedab.simulation.trial import Trial, baseline, questions
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
+from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
 from fedab_server.estimator import caveats
 from fedab_server.estimator.estimate import guarantee
@@ -140,7 +141,7 @@ def _drawn(spec: Spec, outcomes: Sequence[str], skipped: given.Named) -> Source:
     return (
         Drawn(spec, Synthetic.parse(spec, texts), given.skipped(spec, skipped)),
         sizes.split(spec, total),
-        [note.format(caveats.listed(others))] if others else [],
+        [note.format(listed(others))] if others else [],
     )
 
 

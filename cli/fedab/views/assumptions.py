@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from fedab.views import figures
-from fedab.views.sentence import Sentence, listed
+from fedab.views.sentence import Sentence
+from fedab_common.prose import listed
 from fedab_common.result import Result
 
 _LIARS = "Devices that lie about their outcome. They can distort the result."

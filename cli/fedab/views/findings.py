@@ -7,7 +7,8 @@ worse only where the metric has a goal.
 from typing import Literal
 
 from fedab.views import figures
-from fedab.views.sentence import Sentence, listed, slots
+from fedab.views.sentence import Sentence, slots
+from fedab_common.prose import listed
 from fedab_common.result import Effect, Result
 
 Verdict = Literal["better", "worse", "higher", "lower", "unconfirmed", "unclear"]

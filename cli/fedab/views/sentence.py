@@ -1,7 +1,8 @@
 """Our words and the user's names, kept apart until a medium joins them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+
+from fedab_common.prose import listed
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,10 +17,6 @@ class Sentence:
 
     def __add__(self, rest: "Sentence") -> "Sentence":
         return Sentence(self.words + rest.words, self.names + rest.names)
-
-
-def listed(parts: Sequence[str], last: str = "and") -> str:
-    return f" {last} ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
 
 
 def slots(count: int, last: str = "and") -> str:

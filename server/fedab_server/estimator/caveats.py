@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from fedab_common.encoding import blocks
 from fedab_common.plan import Plan
+from fedab_common.prose import listed
 from fedab_common.result import ArmCounts
 from fedab_common.spec import Analysis, Spec
 from fedab_server.estimator.comparison import Comparison
@@ -25,7 +26,7 @@ def scope(spec: Spec, analysis: Analysis, finished: bool) -> str:
     }[analysis.estimand]
     text = (
         "Each effect is that on the outcome clipped to its bounds, "
-        f"among the devices that {'reported' if finished else 'have reported so far'}, {whom}."
+        f"among the devices that {'were counted' if finished else 'are counted so far'}, {whom}."
     )
     if skipping := [metric.name for metric in spec.metrics if metric.skips]:
         text += (
@@ -33,10 +34,6 @@ def scope(spec: Spec, analysis: Analysis, finished: bool) -> str:
             "change which those are."
         )
     return text
-
-
-def listed(names: Sequence[str], word: str = "and") -> str:
-    return f" {word} ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 def about_waves(
@@ -67,17 +64,17 @@ def about_devices(history: History, analysis: Analysis) -> Iterator[str]:
     arms, finished = history.arms, history.release.finished
     if empty := [arm.name for arm in arms if not arm.reported]:
         yield (
-            f"No device reported in {listed(empty)}, so there is no effect to show there and the "
+            f"No device was counted in {listed(empty)}, so there is no effect to show there and the "
             "sample ratio is not the intended one. Check that devices can join every arm."
             if finished
-            else f"No device has reported in {listed(empty)} yet, so there is no effect to show."
+            else f"No device is counted in {listed(empty)} yet, so there is no effect to show."
         )
     if lone := [arm.name for arm in arms if arm.reported == 1]:
         yield f"Only one device is counted in {listed(lone)}, and a comparison needs two."
     small = [arm.name for arm in arms if 1 < arm.reported < SMALL_ARM]
     if small and analysis.interval != "finite-sample":
         yield (
-            f"Fewer than {SMALL_ARM} devices reported in {listed(small)}, so the intervals may "
+            f"Fewer than {SMALL_ARM} devices are counted in {listed(small)}, so the intervals may "
             "miss more often than stated. The finite-sample interval holds at any size."
         )
     if invalid := sum(arm.invalid for arm in arms):

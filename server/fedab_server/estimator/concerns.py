@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from fedab_common.prose import listed
 from fedab_common.spec import Metric, Spec
 from fedab_server.estimator import levels
 from fedab_server.estimator.asymptotic import Asymptotic
-from fedab_server.estimator.caveats import MUCH, listed
+from fedab_server.estimator.caveats import MUCH
 from fedab_server.estimator.channels import Flags
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.quantiles import Quantiles

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from fedab_common.prose import listed
 from fedab_common.result import Decision
 from fedab_common.spec import Metric, Spec
-from fedab_server.estimator.caveats import listed
 from fedab_server.estimator.channels import Flags
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.multiplicity import holm

@@ -1,0 +1,7 @@
+"""What the estimator's sentences and the views' have in common."""
+
+from collections.abc import Sequence
+
+
+def listed(parts: Sequence[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))

@@ -1,0 +1,37 @@
+"""The experiment spec: one TOML file, parsed once into checked types."""
+
+from fedab_common.spec.experiment import Spec
+from fedab_common.spec.fields import (
+    Accountant,
+    Alternative,
+    Combine,
+    Estimand,
+    Goal,
+    IntervalKind,
+    Masks,
+    MechanismName,
+    MetricKind,
+)
+from fedab_common.spec.metrics import OTHER, Metric, Segment, Variable
+from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
+
+__all__ = [
+    "OTHER",
+    "Accountant",
+    "Aggregation",
+    "Alternative",
+    "Analysis",
+    "Combine",
+    "Estimand",
+    "Goal",
+    "IntervalKind",
+    "Masks",
+    "MechanismName",
+    "Metric",
+    "MetricKind",
+    "Privacy",
+    "Segment",
+    "Spec",
+    "Variable",
+    "Waves",
+]

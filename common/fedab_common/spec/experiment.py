@@ -1,0 +1,162 @@
+"""A whole spec, and the rules that span its tables."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from fedab_common import limits
+from fedab_common.errors import InvalidInput
+from fedab_common.spec.fields import (
+    Name,
+    Table,
+    Weight,
+    check_distinct,
+)
+from fedab_common.spec.metrics import Metric, Segment, Variable
+from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
+from fedab_common.spec.wording import explain
+
+_MIN_DEVICES_IN_A_WAVE = 20  # leaves the ten honest devices that a default policy asks for
+
+
+class Spec(Table):
+    """An experiment. The first arm is the control."""
+
+    name: Name
+    arms: Annotated[tuple[Name, ...], Field(min_length=2, max_length=limits.MAX_ARMS)]
+    weights: tuple[Weight, ...] | None = None
+    assignment: Literal["server", "device"] = "server"
+    privacy: Privacy
+    aggregation: Aggregation = Aggregation()
+    analysis: Analysis = Analysis()
+    metrics: Annotated[tuple[Metric, ...], Field(min_length=1, max_length=limits.MAX_METRICS)]
+    waves: Waves | None = None
+    segments: Annotated[tuple[Segment, ...], Field(max_length=limits.MAX_SEGMENTS)] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _waves_are_watched(cls, table: Any) -> Any:
+        """With waves, the default interval is the one that is valid at every look."""
+        if isinstance(table, Mapping) and table.get("waves") is not None:
+            analysis = table.get("analysis", {})
+            if isinstance(analysis, Mapping):
+                return {**table, "analysis": {"interval": "sequential", **analysis}}
+        return table
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        check_distinct("arm", self.arms)
+        check_distinct("metric", (metric.name for metric in self.metrics))
+        if self.weights is not None and len(self.weights) != len(self.arms):
+            raise ValueError(f"{len(self.arms)} arms need as many weights, not {len(self.weights)}")
+        check_distinct("segment", (segment.name for segment in self.segments))
+        if shared := {segment.name for segment in self.segments}.intersection(self.columns):
+            raise ValueError(f"{min(shared)!r} is both a segment and a metric's column")
+        if self.segments and not any(m.kind in ("mean", "cuped") for m in self.metrics):
+            raise ValueError("segments split means, and no metric here is one")
+        needs_tight = self.segments or any(m.quantile or m.skips for m in self.metrics)
+        if needs_tight and self.privacy.accountant == "renyi":
+            raise ValueError(
+                'segments, quantiles and missing = "skip" need the default accountant: '
+                "leave privacy.accountant out"
+            )
+        if self.waves and self.without_missing:
+            raise ValueError(f"with [waves], {_needs_missing(self.without_missing)}")
+        if self.aggregation.masks != "peers":
+            for key in ("accountant", "mechanism", "m"):
+                if getattr(self.privacy, key) != Privacy.model_fields[key].default:
+                    raise ValueError(
+                        f'masks = "{self.aggregation.masks}" chooses the noise itself: '
+                        f"leave privacy.{key} out"
+                    )
+        return self
+
+    def check_deployable(self) -> None:
+        """What servers and devices need of a spec, beyond what planning does."""
+        masks = self.aggregation.masks
+        if masks != "peers" and not self.aggregation.trustee:
+            raise InvalidInput(
+                f'masks = "{masks}" needs the trustee\'s public key. Ask its operator, and set '
+                "trustee under [aggregation]."
+            )
+        if masks != "peers" and self.without_missing:
+            raise InvalidInput(f'With masks = "{masks}", {_needs_missing(self.without_missing)}.')
+
+    @property
+    def without_missing(self) -> tuple[str, ...]:
+        """The columns whose lack keeps a device out of every metric."""
+        variables = (v for metric in self.metrics if not metric.skips for v in metric.variables)
+        return tuple(dict.fromkeys(v.column for v in variables if v.missing is None))
+
+    @property
+    def min_devices(self) -> int:
+        """The floor on each arm's roster."""
+        among_peers = self.waves and self.aggregation.masks != "trustee"
+        return self.aggregation.min_devices or (_MIN_DEVICES_IN_A_WAVE if among_peers else 0)
+
+    @property
+    def split(self) -> tuple[float, ...]:
+        """Each arm's intended fraction of the devices."""
+        weights = self.weights or (1.0,) * len(self.arms)
+        return tuple(weight / sum(weights) for weight in weights)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the values that a device records, each once."""
+        return tuple(dict.fromkeys(v.column for metric in self.metrics for v in metric.variables))
+
+    def to_json(self) -> str:
+        """The text that is stored, sent and hashed.
+
+        Keys that the author left out stay out, except those that set the guarantee: their
+        defaults are written down, so that a stored experiment never changes its meaning.
+        Released devices refuse keys that they do not know, so newer ones appear only when used.
+        """
+        table = self.model_dump(mode="json", exclude_defaults=True)
+        table["privacy"] = self.privacy.model_dump(mode="json", exclude_none=True)
+        table["aggregation"] = table.get("aggregation", {}) | self.aggregation.model_dump(
+            mode="json", include={"max_dropout", "max_colluding", "step_seconds"}
+        )
+        if self.min_devices:
+            table["aggregation"]["min_devices"] = self.min_devices
+        if self.waves:
+            table["waves"] = self.waves.model_dump(mode="json")
+            table["analysis"] = table.get("analysis", {}) | {"interval": self.analysis.interval}
+        return json.dumps(table, sort_keys=True, separators=(",", ":"))
+
+    @classmethod
+    def parse(cls, source: str | Mapping[str, Any]) -> Self:
+        """A spec from its JSON text, or from a mapping with the TOML file's keys."""
+        try:
+            if isinstance(source, str):
+                return cls.model_validate_json(source)
+            return cls.model_validate(source)
+        except ValidationError as error:
+            raise InvalidInput(f"The spec is not valid. {explain(error, _TABLES)}") from None
+
+
+def _needs_missing(columns: Iterable[str]) -> str:
+    return (
+        "every column needs a `missing` rule, or taking part would tell who has an outcome: "
+        f"give one to {', '.join(map(repr, columns))}, such as missing = 0"
+    )
+
+
+_TABLES: dict[str, type[BaseModel]] = {
+    "": Spec,
+    "privacy": Privacy,
+    "aggregation": Aggregation,
+    "analysis": Analysis,
+    "waves": Waves,
+    "segments": Segment,
+    "metrics": Metric,
+    "denominator": Variable,
+    "covariate": Variable,
+}

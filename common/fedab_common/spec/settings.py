@@ -1,0 +1,124 @@
+"""The tables that hold for a whole experiment."""
+
+import re
+from typing import Annotated, Self
+
+from pydantic import (
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from fedab_common import limits
+from fedab_common.errors import InvalidInput
+from fedab_common.spec.fields import (
+    Accountant,
+    Alternative,
+    Devices,
+    Estimand,
+    IntervalKind,
+    Masks,
+    MechanismName,
+    Number,
+    Seconds,
+    Table,
+)
+from fedab_common.spec.wording import explain
+
+
+class Privacy(Table):
+    """The guarantee for the whole release, and how the noise is made and priced."""
+
+    epsilon: Annotated[Number, Field(gt=0, le=10_000)]
+    delta: Annotated[Number, Field(ge=1e-100, lt=1)]
+    accountant: Accountant = "tight"
+    mechanism: MechanismName = "pbm"
+    mean_share: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    m: Annotated[int, Field(strict=True, ge=1, le=limits.MAX_TRIALS)] | None = None
+
+    @field_validator("delta", mode="before")
+    @classmethod
+    def _delta_is_not_zero(cls, delta: object) -> object:
+        if delta == 0:
+            raise ValueError("must be above 0: summed noise cannot give pure ε-DP; 1e-6 is usual")
+        return delta
+
+    @model_validator(mode="after")
+    def _share_needs_renyi(self) -> Self:
+        if self.mean_share is not None and self.accountant != "renyi":
+            raise ValueError('mean_share needs accountant = "renyi": the tight one splits nothing')
+        return self
+
+    @property
+    def graph_risk(self) -> float:
+        """The part of δ set aside for the chance of drawing a weak masking graph."""
+        return min(2.0**-40, self.delta / 1024)
+
+    @property
+    def noise_delta(self) -> float:
+        """The part of δ left for the noise, rounded down."""
+        return (self.delta - self.graph_risk) * (1 - 2.0**-50)
+
+
+class Aggregation(Table):
+    """Whom a device masks with, what a wave must survive, and how long its steps stay open."""
+
+    max_dropout: Annotated[Number, Field(ge=0, lt=1)] = 0.2
+    max_colluding: Annotated[Number, Field(ge=0, lt=1)] = 0.05
+    step_seconds: tuple[Seconds, Seconds, Seconds, Seconds] = (600.0, 600.0, 600.0, 600.0)
+    min_devices: Devices | None = None  # read it as `Spec.min_devices`
+    masks: Masks = "peers"
+    trustee: Annotated[str, Field(strict=True)] | None = None  # its public key, in hexadecimal
+
+    @field_validator("trustee")
+    @classmethod
+    def _is_a_key(cls, key: str | None) -> str | None:
+        if key is not None and not re.fullmatch("[0-9a-fA-F]{64}", key):
+            raise ValueError("must be the trustee's public key: 64 hexadecimal digits")
+        return key and key.lower()
+
+    @field_validator("step_seconds", mode="before")
+    @classmethod
+    def _one_number_serves_all_steps(cls, seconds: object) -> object:
+        return seconds if isinstance(seconds, list | tuple) else (seconds,) * 4
+
+    @model_validator(mode="after")
+    def _someone_is_left(self) -> Self:
+        if self.max_dropout + self.max_colluding >= 1:
+            raise ValueError("max_dropout + max_colluding must be below 1, or no device is left")
+        if self.trustee and self.masks == "peers":
+            raise ValueError('a trustee needs masks = "trustee" or "both"')
+        return self
+
+
+class Waves(Table):
+    """Enrolment stays open, and the devices that are ready are collected from time to time."""
+
+    devices: Devices  # the planned total, over which a sequential interval spends its risk
+    window_seconds: Annotated[Number, Field(ge=0, le=limits.MAX_STEP_SECONDS)] = 0.0
+    every_seconds: Seconds = 86_400.0
+
+
+class Analysis(Table):
+    """How sums become intervals. Changing it after a release costs no privacy."""
+
+    confidence: Annotated[Number, Field(ge=0.5, le=1 - 1e-12)] = 0.95
+    estimand: Estimand = "pate"
+    interval: IntervalKind = "asymptotic"
+    alternative: Alternative = "two-sided"
+
+    @field_validator("confidence", mode="before")
+    @classmethod
+    def _is_no_percentage(cls, confidence: object) -> object:
+        if isinstance(confidence, int | float) and confidence >= 1:
+            raise ValueError("must be a fraction below 1, such as 0.95")
+        return confidence
+
+    def changed(self, **changes: object) -> "Analysis":
+        """A copy with the given settings; None leaves one as it is."""
+        given = {key: value for key, value in changes.items() if value is not None}
+        try:
+            return Analysis.model_validate(self.model_dump() | given)
+        except ValidationError as error:
+            raise InvalidInput(explain(error, {"": Analysis})) from None
