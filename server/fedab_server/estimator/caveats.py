@@ -64,7 +64,7 @@ def about_devices(history: History, analysis: Analysis) -> Iterator[str]:
     arms, finished = history.arms, history.release.finished
     if empty := [arm.name for arm in arms if not arm.reported]:
         yield (
-            f"No device was counted in {listed(empty)}, so there is no effect to show there and the "
+            f"No device was counted in {listed(empty)}, so there is no effect to show and the "
             "sample ratio is not the intended one. Check that devices can join every arm."
             if finished
             else f"No device is counted in {listed(empty)} yet, so there is no effect to show."
