@@ -56,9 +56,8 @@ def show(figure: str, value: str) -> None:
 
 def describe(title: str, measured: Run) -> None:
     usage, floor = measured.usage, measured.floor
-    print(
-        f"{title}: {measured.devices:,} devices, k = {measured.neighbours:.1f}, {usage.seconds:.0f} s"
-    )
+    size = f"{measured.devices:,} devices, k = {measured.neighbours:.1f}"
+    print(f"{title}: {size}, {usage.seconds:.0f} s")
     show("floor", f"{floor * 1e3:.2f} ms")
     for role in ("all", "aggregator", "fleet"):
         cpu = measured.cpu(role)
