@@ -51,8 +51,9 @@ def conduct(
         raise Aborted(status.waves[-1].reason if status.waves else str(error), error.code) from None
     if status.attempt < parts:
         fewer = (
-            f"The {parts:,} parts made only {status.attempt:,} waves: those with too few devices "
-            "in an arm waited for the next part. Ask for fewer waves, or shuffle a sorted file."
+            f"Only {status.attempt:,} of the {parts:,} waves could be cut: a part with too few "
+            "devices in an arm waits for the next, and at the end is never counted. Ask for fewer "
+            "waves, or shuffle a sorted file."
         )
         return result.model_copy(update={"warnings": (*result.warnings, fewer)})
     return result

@@ -119,9 +119,20 @@ def run_source(
                 *source.warnings,
             )
             raise Aborted(" ".join(filter(None, notes)), error.code) from None
-    warnings = source.warnings + result.warnings
+    return qualified(result, source)
+
+
+def qualified(result: Result, source: sources.Source) -> Result:
+    """Adds what only a replay knows. What would mislead a headline must not decide a launch."""
+    doubt = {"verdict": "not-yet-known", "reason": " ".join(source.caveats)}
+    decisions = (d.model_copy(update=doubt) if source.caveats else d for d in result.decisions)
     return result.model_copy(
-        update={"warnings": warnings, "caveats": source.caveats, "source": source.name}
+        update={
+            "warnings": source.warnings + result.warnings,
+            "caveats": source.caveats,
+            "source": source.name,
+            "decisions": tuple(decisions),
+        }
     )
 
 

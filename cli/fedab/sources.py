@@ -40,7 +40,9 @@ def gather(
         rows = read_rows(data, spec, arm_column, options)
         crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), habits, seed)
         return Source(crowd, rows.warnings, caveats=rows.caveats, name=rows.source)
-    if devices is None or arm_column is not None or options.id_column is not None:
+    if options.id_column is not None:
+        raise InvalidInput("--id-column names a column of a file, so it needs --data.")
+    if devices is None or arm_column is not None:
         raise InvalidInput(
             "Give --data FILE with --arm-column COL, or --devices N for a synthetic fleet."
         )

@@ -135,3 +135,15 @@ def test_the_public_names_are_kept():
     ):
         assert set(package.__all__) >= names | errors
         assert all(callable(getattr(package, name)) for name in package.__all__)
+
+
+def test_rows_that_repeat_people_decide_nothing():
+    people = pd.DataFrame({"user_id": list(range(20)) * 10, "arm": ["a", "b"] * 100})
+    people["x"] = people["arm"] == "b"
+    metrics = [{"name": "x", "bounds": [0, 1], "goal": "higher"}]
+    table = spec(metrics=metrics, privacy={"epsilon": 50, "delta": 1e-6})
+    result = fedab.run(table, people, arm_column="arm", masks="trustee", processes=1)
+    assert result.effects[0].lower > 0.5
+    assert [(d.verdict, "user_id" in d.reason) for d in result.decisions] == [
+        ("not-yet-known", True)
+    ]

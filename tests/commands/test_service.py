@@ -124,7 +124,7 @@ def test_watch_draws_live_bars_on_a_terminal_and_ends_with_a_cancellation(env, c
         while not all(part in shown for part in (b"advertise keys", b"0/6", b"s left")):
             shown += os.read(screen, 4096)
         fedab_command("experiment", "cancel", "watched", "--collection-only", env=env)
-        while b"cancelled the collection" not in shown:
+        while b"cancelled the wave" not in shown:
             shown += os.read(screen, 4096)
     os.close(screen)
     os.close(terminal)

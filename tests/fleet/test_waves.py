@@ -56,7 +56,7 @@ def test_rows_without_a_value_stay_out_of_waves_and_a_short_part_waits(tmp_path)
     result = json.loads(done.stdout)
     assert [(arm["enrolled"], arm["reported"]) for arm in result["arms"]] == [(21, 18)] * 2
     assert result["effects"][0]["control_mean"] == pytest.approx(4, abs=0.3)
-    assert any("3 parts made only 2 waves" in warning for warning in result["warnings"])
+    assert any("Only 2 of the 3 waves" in warning for warning in result["warnings"])
     assert all(name in result["source"] for name in ("one.csv", "two.csv"))
 
 

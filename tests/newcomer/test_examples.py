@@ -31,7 +31,7 @@ def test_the_examples_run(page, tmp_path):
         code if language == "sh" else f"python - <<'END'\n{code}END\n"
         for language, code in blocks(page, "sh|python")
     )
-    for port in (":7070", ":7071", ":7072", ":7080"):
+    for port in (":7070", ":7071", ":7072", ":7080", ":7090"):
         script = script.replace(port, f":{free_port()}")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -69,7 +69,9 @@ def test_a_wave_waits_for_the_smallest_arm_unless_a_trustee_adds_the_noise():
     found = simulate(spec_of(), **settings, repeats=9)
     assert (found.waves, [arm.reported for arm in found.arms]) == (2, [760, 40])
     for result in (found, plan(spec_of(), **settings)):
-        assert warns(result, "2 of the 10 waves are cut, and the last 200 devices are not counted")
+        assert warns(
+            result, "2 of the 10 waves can be cut, and the last 200 devices are not counted"
+        )
     assert plan(spec_of(aggregation={"masks": "trustee"}), **settings).waves == 10
 
 

@@ -15,7 +15,7 @@ def dashboard(
         bool,
         typer.Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS to the server."),
     ] = False,
-    listen: hosting.Listen = "127.0.0.1:7080",
+    listen: hosting.Listen = "127.0.0.1:7090",
     tls_cert: hosting.TlsCert = None,
     tls_key: hosting.TlsKey = None,
     dashboard_password: Annotated[

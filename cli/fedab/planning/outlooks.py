@@ -20,6 +20,11 @@ from fedab_common import limits
 from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
 
+_BUCKETS = (
+    " A quantile is known only to its bucket, up to a tenth of its value, so no number of devices "
+    "shows a difference or a guardrail smaller than that."
+)
+
 
 class Outlooks:
     def __init__(
@@ -46,7 +51,8 @@ class Outlooks:
             if need is None:
                 raise InvalidInput(
                     f"No experiment of up to {limits.MAX_DEVICES:,} devices {aim}. "
-                    "Ask for a larger effect or less power, or narrow the bounds."
+                    "Ask for a larger effect or guardrail or less power, or narrow the bounds."
+                    + (_BUCKETS if any(m.quantile for m in self._spec.metrics) else "")
                 )
         return max((need for _, need in needs if need), default=None)
 

@@ -103,7 +103,7 @@ def warnings(spec: Spec, asked: int | None, waves: Sequence[Wave], devices: int)
         left = devices - sum(sum(wave.roster) for wave in waves)
         yield (
             f"A wave waits until every arm has {floor(spec):,} devices, so "
-            f"{len(waves):,} of the {asked:,} waves are cut"
+            f"{len(waves):,} of the {asked:,} waves can be cut"
             + (f", and the last {left:,} devices are not counted." if left else ".")
         )
     if len(waves) > 1 and spec.analysis.interval != "sequential":

@@ -7,6 +7,7 @@ from fedab.views.sentence import Sentence
 from fedab_common.prose import listed
 from fedab_common.result import Result
 
+MEANINGFUL_EPSILON = 10
 _LIARS = "Devices that lie about their outcome. They can distort the result."
 _POLICY = Sentence(
     "An aggregator that cheats can show devices a larger ε and δ than those given here. Against "

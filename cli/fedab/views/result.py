@@ -72,6 +72,8 @@ def _print(console: Console, result: Result, truth: Truth) -> None:
         f"Privacy: ε = {figures.at_most(privacy.epsilon)}, δ = {figures.at_most(privacy.delta)} "
         f"for the whole release ({safe(privacy.mechanism)}, {safe(privacy.accountant)} accountant)."
     )
+    if privacy.epsilon > assumptions.MEANINGFUL_EPSILON:
+        console.print("An ε this large gives one person no meaningful protection.", style="bold")
     console.print(safe(f"Assumed: {' '.join(map(str, assumptions.assumed(result)))}"), style="dim")
     console.print(f"{findings.method(result)}. {safe(result.scope)}", style="dim")
     if result.warnings:

@@ -51,7 +51,7 @@ def warning(control: ArmCounts, treated: ArmCounts, effects: Sequence[Effect]) -
         f"report, against {_lost(control):.1%} of {control.name}, which can bias the result."
     )
     ranges = [
-        f"{worst.lower:.3g} to {worst.upper:.3g} on {effect.metric}"
+        f"{_span(effect, worst)} on {effect.metric}"
         for effect in effects
         if effect.arm == treated.name and (worst := effect.attrition_bounds)
     ]
@@ -59,6 +59,12 @@ def warning(control: ArmCounts, treated: ArmCounts, effects: Sequence[Effect]) -
         return cause
     named = ", and ".join(ranges[:_METRICS_NAMED])
     return f"{cause} At worst and at best, the effect among all who {whom} is {named}."
+
+
+def _span(effect: Effect, worst: Range) -> str:
+    if effect.kind in ("mean", "cuped") and effect.bounds == Range(lower=0, upper=1):
+        return f"{100 * worst.lower:.3g} to {100 * worst.upper:.3g} points"
+    return f"{worst.lower:.3g} to {worst.upper:.3g}"
 
 
 def _p_value(control: ArmCounts, treated: ArmCounts) -> float:
