@@ -70,7 +70,7 @@ class Participant:
         spec = parse_spec(text)
         if spec.name != name or response.arm not in spec.arms:
             raise Refused("The server answered with another experiment's spec or arm.")
-        spec.check_deployable()
+        spec.check_deployable()  # or one that lacks a `missing` rule could show who has a value
         report = reporting.open_report(response) if spec.aggregation.trustee else None
         with self._storage.transaction() as state:
             enrolment = _known(state, name)

@@ -57,12 +57,6 @@ def check_spec(policy: Policy, spec: Spec) -> None:
     if policy.trustees and aggregation.trustee not in policy.trustees:
         has = f"the trustee {aggregation.trustee}" if aggregation.trustee else "no trustee"
         raise Refused(f"The experiment has {has}; this device's policy asks for one that it pins.")
-    if policy.trustees and spec.without_missing:
-        # Whatever was recorded: an aggregator that strips a rule must not see who has a value.
-        raise Refused(
-            f"The experiment has no `missing` rule for {spec.without_missing[0]!r}, so taking part "
-            "would tell who has a value. A device that pins a trustee asks for one in every column."
-        )
     if aggregation.masks != "trustee" and aggregation.max_colluding < policy.min_colluding:
         raise Refused(
             f"The experiment has max_colluding = {aggregation.max_colluding:g}; this device's "

@@ -5,6 +5,7 @@ import os
 import pty
 import subprocess
 import tomllib
+from contextlib import ExitStack
 
 import pytest
 import typer
@@ -119,13 +120,17 @@ def test_watch_draws_live_bars_on_a_terminal_and_ends_with_a_cancellation(env, c
         analyst.collect("watched")
     screen, terminal = pty.openpty()
     command = [*FEDAB, "experiment", "status", "watched", "--watch"]
-    with subprocess.Popen(command, env=env | {"TERM": "xterm"}, stderr=terminal) as watch:
+    with ExitStack() as stack:
+        popen = subprocess.Popen(command, env=env | {"TERM": "xterm"}, stderr=terminal)
+        watch = stack.enter_context(popen)
+        stack.callback(watch.kill)
         shown = b""
-        while not all(part in shown for part in (b"advertise keys", b"0/6", b"s left")):
+        while not all(part in shown for part in (b"advertise keys", b"0/6", b" left")):
             shown += os.read(screen, 4096)
         fedab_command("experiment", "cancel", "watched", "--collection-only", env=env)
         while b"cancelled the wave" not in shown:
             shown += os.read(screen, 4096)
+        watch.wait(60)
     os.close(screen)
     os.close(terminal)
     assert watch.returncode == 1

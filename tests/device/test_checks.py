@@ -68,7 +68,8 @@ def test_device_declines_what_its_policy_forbids_and_spends_nothing(policy):
     [({}, "has no trustee"), ({"masks": "both", "trustee": "1d" * 32}, "has the trustee 1d1d")],
 )
 def test_a_device_that_pins_a_trustee_declines_an_experiment_without_it(aggregation, cause):
-    device = enrolled(participant(trustees=["AB" * 32]), aggregation=aggregation)
+    metrics = [{"name": "x", "bounds": [0, 1], "missing": 0}]
+    device = enrolled(participant(trustees=["AB" * 32]), aggregation=aggregation, metrics=metrics)
     device.record("test", {"x": 1})
     assert cause in invite(device).progress.reason
     assert device.spent().delta == 0

@@ -7,11 +7,11 @@ from fractions import Fraction
 import pytest
 
 from fedab_client import AsyncDevice, Device, Policy, Spent, Unavailable, scripts
-from fedab_common.errors import Refused
+from fedab_common.errors import InvalidInput, Refused
 from fedab_common.trustee.reports import Report
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportResponse
-from tests.device.offline import WAVES, enrolled, invite, kept, participant
+from tests.device.offline import WAVES, enrolled, kept, participant
 from tests.fleet.simulated import SHARP, with_trustee
 from tests.support.commands import fedab_command
 from tests.support.system import KEY
@@ -173,12 +173,9 @@ def test_no_served_spec_lets_a_value_stop_a_device_that_pins_a_trustee(served, i
     assert len(sizes) == 1
 
 
-@pytest.mark.parametrize("value", [None, 1])
-def test_stripping_a_missing_rule_does_not_show_which_pinning_devices_have_a_value(value):
-    both = {"masks": "both", "trustee": A_KEY}
-    device = enrolled(participant(trustees=[A_KEY]), aggregation=both)
-    device.record("test", {"x": value})
-    assert "would tell who has a value" in invite(device).progress.reason
+def test_a_spec_stripped_of_a_missing_rule_is_refused_before_any_value_is_known():
+    with pytest.raises(InvalidInput, match="would tell who has an outcome"):
+        enrolled(participant(trustees=[A_KEY]), aggregation={"masks": "both", "trustee": A_KEY})
 
 
 @pytest.mark.parametrize(("pins", "status", "total"), [((), 2, None), ([A_KEY], 0, 5)])

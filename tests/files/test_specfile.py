@@ -98,7 +98,16 @@ def test_mapping_and_spec_are_accepted_and_nothing_else():
 
 def test_reference_has_a_row_for_every_key_and_a_valid_example(load):
     page = DOCS.read_text("utf-8")
-    tables = ("Spec", "Privacy", "Aggregation", "Analysis", "Metric", "Variable")
+    tables = (
+        "Spec",
+        "Privacy",
+        "Aggregation",
+        "Analysis",
+        "Waves",
+        "Metric",
+        "Variable",
+        "Segment",
+    )
     keys = {key for table in tables for key in getattr(schema, table).model_fields}
     assert keys == set(re.findall(r"^\| `(\w+)` \|", page, re.M))
     example = load(re.search(r"```toml\n(.*?)```", page, re.S)[1])
