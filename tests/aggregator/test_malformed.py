@@ -130,10 +130,10 @@ def mutations(message):
             if field.message_type:
                 part = (
                     draw(st.sampled_from([*value, None])) or value.add()
-                    if field.is_repeated
+                    if (field.default_value == [])
                     else value
                 )
-            elif field.is_repeated:
+            elif field.default_value == []:
                 value[:] = draw(st.lists(scalars[field.type], max_size=3))
                 return copy
             else:

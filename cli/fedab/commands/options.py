@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -93,8 +94,17 @@ Insecure = Annotated[
 ]
 
 
+def _a_number(value: float | None) -> float | None:
+    """The oldest typer that is supported lets NaN through a range."""
+    if value is not None and math.isnan(value):
+        raise typer.BadParameter("must be a number of seconds.")
+    return value
+
+
 def seconds(purpose: str, variable: str | None = None, least: float = 0) -> Any:
-    return typer.Option(envvar=variable, metavar="SECONDS", min=least, help=purpose)
+    return typer.Option(
+        envvar=variable, metavar="SECONDS", min=least, callback=_a_number, help=purpose
+    )
 
 
 Patience = Annotated[float, seconds("How long to retry a failed call.", "FEDAB_PATIENCE")]
