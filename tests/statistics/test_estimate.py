@@ -36,7 +36,7 @@ ORDINARY = [binary(6_000, 20_000), binary(6_400, 20_000)]
 def test_an_ordinary_experiment_has_no_warning_and_states_its_scope():
     result = analyse(spec_of(), ORDINARY)
     assert result.warnings == ()
-    assert "clipped" in result.scope and "reported" in result.scope
+    assert "clipped" in result.scope and "counted" in result.scope
     assert result.effects[0].attrition_bounds is None
 
 
