@@ -8,7 +8,7 @@ from collections import Counter
 import fedab
 from benchmarks.cost import SPEC, show
 from benchmarks.meter import Meter, descendants, measure_run
-from fedab_common.children import QUIET_LIBRARIES
+from fedab_common.processes import QUIET_LIBRARIES
 
 _COMPARED = 10  # waves at each end, as one alone is too short to measure
 

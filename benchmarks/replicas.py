@@ -11,20 +11,21 @@ import psutil
 
 from benchmarks.cost import DROPOUT, SPEC
 from benchmarks.meter import Meter, Usage, descendants
-from fedab import Analyst, local, sources
-from fedab.cluster import start_daemon
-from fedab.conductor import conduct
+from fedab import Analyst
 from fedab.data.specfile import load_spec
-from fedab_client.fleet.habits import Habits
-from fedab_client.fleet.orders import Orders
-from fedab_common.children import QUIET_LIBRARIES
+from fedab.local_run import api, sources
+from fedab.local_run.cluster import start_daemon
+from fedab.local_run.conductor import conduct
+from fedab_client.fleet.availability import Availability
+from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.plan.rules import make_plan
+from fedab_common.processes import QUIET_LIBRARIES
 from tests.support.postgres import Postgres
 
 
 def measure(devices: int, replicas: int) -> Usage:
-    spec = local.for_local_run(load_spec(SPEC), replay=False)
-    crowd = sources.synthetic(spec, (), devices, Habits.parse(DROPOUT), None).crowd
+    spec = api.for_local_run(load_spec(SPEC), replay=False)
+    crowd = sources.synthetic(spec, (), devices, Availability.parse(DROPOUT), None).crowd
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         database, postmaster = str(folder / "fedab.db"), None
@@ -42,7 +43,7 @@ def measure(devices: int, replicas: int) -> Usage:
             for _ in range(replicas)
         )
         with Analyst(server, patience=30) as analyst:
-            conduct(analyst, Orders(spec, crowd, server))
+            conduct(analyst, FleetSettings(spec, crowd, server))
     return meter.usage
 
 

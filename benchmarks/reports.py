@@ -16,13 +16,13 @@ from pathlib import Path
 import psutil
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from fedab.cluster import start_daemon
+from fedab.local_run.cluster import start_daemon
 from fedab_common import encoding, privacy
 from fedab_common.spec import Spec
 from fedab_common.trustee import reports
 from fedab_common.trustee.report_sum import ReportSum
 from fedab_common.wire.connection import Connection
-from fedab_common.wire.trustee_rpcs import ADD_CHUNK, OPEN_SUM
+from fedab_common.wire.rpcs import ADD_CHUNK, OPEN_SUM
 from fedab_common.wire.v1.trustee_pb2 import Sum
 from fedab_server.trustee.custody import make_key
 

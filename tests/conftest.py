@@ -1,6 +1,6 @@
 import os
 
-from fedab_common.children import QUIET_LIBRARIES
+from fedab_common.processes import QUIET_LIBRARIES
 
 for name, value in QUIET_LIBRARIES.items():
     os.environ.setdefault(name, value)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fedab.data import Rows, read_rows
-from fedab.planning.schedule import Wave
+from fedab.planning.schedule import PlannedWave
 from fedab.simulation.drawn import Drawn
 from fedab.simulation.population import Population
 from fedab.simulation.resampled import Resampled
@@ -217,7 +217,7 @@ QUANTILES = [
 
 def guarded(case: Case) -> Case:
     """With a guardrail that the true harm just meets; in an A/A case, with next to none."""
-    block, wave = blocks(case.spec)[0], Wave(range(1), (1, 1), (1, 1))
+    block, wave = blocks(case.spec)[0], PlannedWave(range(1), (1, 1), (1, 1))
     control, treated = (case.population(1).levels(block, 0, arm, [wave])[0] for arm in (0, 1))
     limit = {"guardrail": max(abs(treated - control), 1e-9)}
     metric = block.metric.model_copy(

@@ -14,7 +14,7 @@ from fedab.planning import schedule
 from fedab.planning.schedule import Sizes, noise_for
 from fedab.simulation.findings import lift
 from fedab.simulation.sate import Counterfactuals
-from fedab.simulation.scoring import Tally, score
+from fedab.simulation.scoring import Scores, score
 from fedab.simulation.trial import Samples, Seen, Sums, Trial, cells, comparison, questions
 from fedab_common import privacy, release
 from fedab_common.plan import ArmPlan, Plan
@@ -48,7 +48,7 @@ class Key(NamedTuple):
     which: str = ""
 
 
-Cells = dict[Key, Tally]
+Cells = dict[Key, Scores]
 
 
 def measure(
@@ -60,7 +60,7 @@ def measure(
     rng: np.random.Generator,
 ) -> Cells:
     """`analyses` are pairs of an interval and an estimand. All share the same samples."""
-    found: Cells = defaultdict(Tally)
+    found: Cells = defaultdict(Scores)
     population = case.population(len(timing.arrivals[0]))
     sate = not case.shifted and any(estimand == "sate" for _, estimand in analyses)
     for arrivals in timing.arrivals:
@@ -84,7 +84,7 @@ def measure(
     return dict(found)
 
 
-def coverage(key: Key, tally: Tally) -> float:
+def coverage(key: Key, tally: Scores) -> float:
     """Among the repeats with an interval, or among all where those are a selected few."""
     return 1 - tally.missed / _trials(key, tally)
 
@@ -106,7 +106,7 @@ def failures(found: Cells, false_alarm: float = 0.01) -> list[Key]:
     return list(filter(misses, found))
 
 
-def _trials(key: Key, tally: Tally) -> int:
+def _trials(key: Key, tally: Scores) -> int:
     # A lift is shown only where the control's estimate clears 0, which selects on its error.
     enough = 0.99 if key.what == "lift" else 0.1
     return tally.given if tally.given >= enough * tally.repeats else tally.repeats
@@ -124,7 +124,7 @@ def _under(spec: Spec, setting: Setting) -> Spec:
 
 def _scores(
     spec: Spec, trial: Trial, seen: Seen, own: Counterfactuals | None, null: bool
-) -> Iterator[tuple[str, str, Tally]]:
+) -> Iterator[tuple[str, str, Scores]]:
     for block, arm in questions(spec):
         name = f"{block.metric.name}, {spec.arms[arm]}"
         compared = [comparison(spec, seen, block, arm, cell) for cell in cells(block)]
@@ -153,12 +153,12 @@ def _scores(
             yield "differs", name, _errors(segments.differs(compared) <= 0.05)
 
 
-def _errors(wrong: Flags) -> Tally:
+def _errors(wrong: Flags) -> Scores:
     repeats = wrong.shape[-1]
-    return Tally(repeats, given=repeats, missed=int(wrong.any(axis=0).sum()))
+    return Scores(repeats, given=repeats, missed=int(wrong.any(axis=0).sum()))
 
 
-def _set_aside(spec: Spec, trial: Trial, samples: Samples, sums: Sums) -> Tally:
+def _set_aside(spec: Spec, trial: Trial, samples: Samples, sums: Sums) -> Scores:
     """Only noise can make honest sums look impossible, so the noisiest are put to the check."""
     flags = []
     for arm, name in enumerate(spec.arms):
@@ -169,5 +169,7 @@ def _set_aside(spec: Spec, trial: Trial, samples: Samples, sums: Sums) -> Tally:
             plan = Plan(0, 0, (ArmPlan(name, n, n, n, 0, 0, noise),))
             for repeat in np.argsort(strayed)[-_SUSPECTS:]:
                 totals = release.ArmTotals(name, n, n, n, n, n, tuple(released[repeat].tolist()))
-                flags.append(bool(privacy.impossible(spec, release.Wave(1, plan, (totals,)))))
+                flags.append(
+                    bool(privacy.impossible(spec, release.WaveRelease(1, plan, (totals,))))
+                )
     return _errors(np.array([flags]))

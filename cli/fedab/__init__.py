@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fedab.analyst import Analyst
-    from fedab.local import run
-    from fedab.planning.sheet import plan
+    from fedab.local_run.api import run
+    from fedab.planning.api import plan
     from fedab.printable import Result, Status
-    from fedab.simulation.run import simulate
+    from fedab.simulation.api import simulate
     from fedab_common.errors import (
         Aborted,
         AccessDenied,
@@ -38,9 +38,9 @@ _HOMES = {
     "Analyst": "fedab.analyst",
     "Result": "fedab.printable",
     "Status": "fedab.printable",
-    "plan": "fedab.planning.sheet",
-    "run": "fedab.local",
-    "simulate": "fedab.simulation.run",
+    "plan": "fedab.planning.api",
+    "run": "fedab.local_run.api",
+    "simulate": "fedab.simulation.api",
 }
 
 

@@ -22,8 +22,8 @@ from fedab.commands import (
 )
 from fedab.streams import tolerate_any_text
 from fedab.views.terminal import safe
-from fedab_common.children import QUIET_LIBRARIES
 from fedab_common.errors import FedabError, InvalidInput
+from fedab_common.processes import QUIET_LIBRARIES
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -7,46 +7,46 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from fedab_client import scripts
+from fedab_client import flows
+from fedab_client.flows import Call, Flow, Out
 from fedab_client.participant import Participant
 from fedab_client.policy import Policy
 from fedab_client.progress import Progress, Spent
-from fedab_client.scripts import Call, Out, Script
 from fedab_client.storage import FileStorage, MemoryStorage
 from fedab_client.values import Recorded
 from fedab_common.errors import FedabError
 from fedab_common.wire.connection import AsyncConnection, Connection
 
 
-def run(script: Script[Out], call: Callable[..., object]) -> Out:
+def run(flow: Flow[Out], call: Callable[..., object]) -> Out:
     try:
-        wanted = next(script)
+        wanted = next(flow)
         while True:
             if not isinstance(wanted, Call):
                 time.sleep(wanted)
-                wanted = next(script)
+                wanted = next(flow)
                 continue
             try:
                 reply = call(*wanted)
             except FedabError as error:
-                wanted = script.throw(error)
+                wanted = flow.throw(error)
             else:
-                wanted = script.send(reply)
+                wanted = flow.send(reply)
     except StopIteration as end:
         result: Out = end.value
         return result
 
 
-async def run_async(script: Script[Out], call: Callable[..., Awaitable[object]]) -> Out:
+async def run_async(flow: Flow[Out], call: Callable[..., Awaitable[object]]) -> Out:
     try:
-        wanted = next(script)
+        wanted = next(flow)
         while True:
             try:
                 reply = await (call(*wanted) if isinstance(wanted, Call) else asyncio.sleep(wanted))
             except FedabError as error:
-                wanted = script.throw(error)
+                wanted = flow.throw(error)
             else:
-                wanted = script.send(reply)
+                wanted = flow.send(reply)
     except StopIteration as end:
         result: Out = end.value
         return result
@@ -117,17 +117,17 @@ class Device(_Local):
 
         `token` is an enrolment token or key. Give `arm` if the spec has assignment = "device".
         """
-        script = scripts.enrol(self._participant, experiment, token, arm)
-        return run(script, self._connection.call)
+        flow = flows.enrol(self._participant, experiment, token, arm)
+        return run(flow, self._connection.call)
 
     def step(self, experiment: str) -> Progress:
         """Does at most one step of a wave, or sends one report, and returns at once."""
-        return run(scripts.step(self._participant, experiment), self._connection.call)
+        return run(flows.step(self._participant, experiment), self._connection.call)
 
     def participate(self, experiment: str, *, timeout: float | None = None) -> Progress:
         """Steps and waits until this device's part is over, or `timeout` seconds have passed."""
-        script = scripts.participate(self._participant, experiment, timeout)
-        return run(script, self._connection.call)
+        flow = flows.participate(self._participant, experiment, timeout)
+        return run(flow, self._connection.call)
 
     def close(self) -> None:
         self._connection.close()
@@ -163,17 +163,17 @@ class AsyncDevice(_Local):
         self, experiment: str, *, token: str | None = None, arm: str | None = None
     ) -> str:
         """See `Device.enrol`."""
-        script = scripts.enrol(self._participant, experiment, token, arm)
-        return await run_async(script, self._connection.call)
+        flow = flows.enrol(self._participant, experiment, token, arm)
+        return await run_async(flow, self._connection.call)
 
     async def step(self, experiment: str) -> Progress:
         """See `Device.step`."""
-        return await run_async(scripts.step(self._participant, experiment), self._connection.call)
+        return await run_async(flows.step(self._participant, experiment), self._connection.call)
 
     async def participate(self, experiment: str, *, timeout: float | None = None) -> Progress:
         """See `Device.participate`."""
-        script = scripts.participate(self._participant, experiment, timeout)
-        return await run_async(script, self._connection.call)
+        flow = flows.participate(self._participant, experiment, timeout)
+        return await run_async(flow, self._connection.call)
 
     async def close(self) -> None:
         if self._owns_connection:

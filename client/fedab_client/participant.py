@@ -27,7 +27,7 @@ class Ticket:
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class StepMessage:
     message: steps.Message
     ticket: Ticket  # for the task that the reply may carry
 
@@ -130,14 +130,16 @@ class Participant:
 
     def handle(
         self, name: str, ticket: Ticket, task: device_pb2.Task
-    ) -> Answer | waves.Declined | Progress:
+    ) -> StepMessage | waves.Declined | Progress:
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
             if ticket != _ticket(enrolment):
                 # Another process moved the state on while this task was on its way.
                 return standing(enrolment, SOON)
             outcome = waves.handle(enrolment, state.ledger, self._policy, task)
-            return Answer(outcome, _ticket(enrolment)) if isinstance(outcome, tuple) else outcome
+            return (
+                StepMessage(outcome, _ticket(enrolment)) if isinstance(outcome, tuple) else outcome
+            )
 
     def accepted(self, name: str, task: device_pb2.Task) -> Progress:
         with self._storage.transaction() as state:

@@ -4,7 +4,7 @@ import secrets
 
 from fedab_client import waves
 from fedab_client.policy import Policy, charge, check_spec
-from fedab_client.state import Charge, Ended, Enrolment, Report
+from fedab_client.state import Charge, Ended, Enrolment, ReportState
 from fedab_common import encoding, privacy
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.trustee import binding, keys, reports
@@ -13,13 +13,13 @@ from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportRequest, Se
 _LAST_VERSION = 2**32 - 1
 
 
-def open_report(response: EnrolResponse) -> Report:
+def open_report(response: EnrolResponse) -> ReportState:
     """The id is drawn here alone: under a second one, the trustee would help with it again."""
     try:
         binding.bind(response.spec, response.verification_key_hash)
     except InvalidInput as error:
         raise Refused(f"The server's answer does not fit a trustee. {error}") from None
-    return Report(secrets.token_bytes(keys.ID_BYTES), response.verification_key_hash)
+    return ReportState(secrets.token_bytes(keys.ID_BYTES), response.verification_key_hash)
 
 
 def next_version(

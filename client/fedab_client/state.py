@@ -27,7 +27,7 @@ class Charge:
 
 
 @dataclass(slots=True)
-class Wave:
+class JoinedWave:
     """The wave that the device has joined. Its secrets go when it ends."""
 
     id: bytes
@@ -38,7 +38,7 @@ class Wave:
 
 
 @dataclass(slots=True)
-class Report:
+class ReportState:
     """What an experiment with a trustee knows this device by, in every wave."""
 
     id: bytes
@@ -66,8 +66,8 @@ class Enrolment:
     pinned: bool = False  # it enrolled under a policy that pins a trustee
     frozen_from: float | None = None  # the end of the window, by this device's clock
     values: dict[str, combine.Running] = field(default_factory=dict, repr=False)
-    wave: Wave | None = None
-    report: Report | None = None
+    wave: JoinedWave | None = None
+    report: ReportState | None = None
     ended: Ended | None = None
     revealed: bool = False
 

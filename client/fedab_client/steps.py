@@ -6,7 +6,7 @@ from typing import Any
 from google.protobuf.message import DecodeError
 
 from fedab_client.policy import Policy, charge, check_crowd, check_spec
-from fedab_client.state import Charge, Enrolment, Wave
+from fedab_client.state import Charge, Enrolment, JoinedWave
 from fedab_common import encoding, privacy
 from fedab_common.errors import Refused
 from fedab_common.plan import ArmPlan, rules
@@ -54,7 +54,7 @@ def answer(
     return rpc, request
 
 
-def _join(enrolment: Enrolment, ledger: list[Charge], policy: Policy, wave: bytes) -> Wave:
+def _join(enrolment: Enrolment, ledger: list[Charge], policy: Policy, wave: bytes) -> JoinedWave:
     spec = enrolment.parsed
     if enrolment.revealed or any(entry.is_for(spec.name, wave) for entry in ledger):
         raise Refused("This device has already contributed, and does not do so twice.")
@@ -63,12 +63,12 @@ def _join(enrolment: Enrolment, ledger: list[Charge], policy: Policy, wave: byte
     if encoded is None:
         raise Refused("An outcome has not been recorded, and its metric has no `missing` rule.")
     charge(policy, spec, ledger, wave)
-    return Wave(wave, encoded, protocol.advertise(os.urandom))
+    return JoinedWave(wave, encoded, protocol.advertise(os.urandom))
 
 
 def _share(
     enrolment: Enrolment,
-    wave: Wave,
+    wave: JoinedWave,
     state: protocol.Advertised,
     policy: Policy,
     task: device_pb2.Task.Share,
@@ -84,7 +84,7 @@ def _share(
 
 
 def _upload(
-    enrolment: Enrolment, wave: Wave, state: protocol.Shared, task: device_pb2.Task.Upload
+    enrolment: Enrolment, wave: JoinedWave, state: protocol.Shared, task: device_pb2.Task.Upload
 ) -> protocol.Uploaded:
     sample = privacy.mechanism(enrolment.parsed).sample
     counts = list(map(sample, _arm_plan(wave.plan).noise.channels, wave.encoded))
@@ -102,7 +102,7 @@ def _arm_plan(serialised: bytes) -> ArmPlan:
         raise Refused("The plan cannot be decoded.") from None
 
 
-def _message(wave: Wave) -> Message:
+def _message(wave: JoinedWave) -> Message:
     match state := wave.protocol:
         case protocol.Advertised():
             return rpcs.ADVERTISE_KEYS, device_pb2.AdvertiseKeysRequest(

@@ -20,7 +20,7 @@ class ArmTotals:
 
 
 @dataclass(frozen=True, slots=True)
-class Wave:
+class WaveRelease:
     number: int
     plan: Plan | None  # None if it aborted
     totals: tuple[ArmTotals, ...]  # every arm of the spec, in order
@@ -29,7 +29,7 @@ class Wave:
 
 @dataclass(frozen=True, slots=True)
 class Release:
-    waves: tuple[Wave, ...]  # those that have ended, in order
+    waves: tuple[WaveRelease, ...]  # those that have ended, in order
     enrolled: tuple[int, ...]  # in each arm, over the whole experiment
     finished: bool  # no further wave can come
     ended_at: float = 0.0  # when the latest wave ended; 0 if that was not recorded

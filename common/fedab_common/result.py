@@ -2,16 +2,11 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
-
+from fedab_common.record import Record
 from fedab_common.spec import Analysis, Goal, Masks, MetricKind
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Guarantee(_Record):
+class Guarantee(Record):
     """The (ε, δ) of the whole release, and the assumptions under which it holds."""
 
     epsilon: float
@@ -23,7 +18,7 @@ class Guarantee(_Record):
     masks: Masks = "peers"
 
 
-class ArmCounts(_Record):
+class ArmCounts(Record):
     """How many of an arm's devices reached each step, over the released waves."""
 
     name: str
@@ -38,7 +33,7 @@ class ArmCounts(_Record):
     missed: int = 0  # were due and are not counted; when no wave can come, all that are not
 
 
-class Lift(_Record):
+class Lift(Record):
     """The effect as a fraction of the control's mean: 0.05 is +5%."""
 
     estimate: float
@@ -46,12 +41,12 @@ class Lift(_Record):
     upper: float
 
 
-class Range(_Record):
+class Range(Record):
     lower: float
     upper: float
 
 
-class Distribution(_Record):
+class Distribution(Record):
     """Both arms' private histograms of a quantile metric."""
 
     edges: tuple[float, ...]  # rising; the first and last bucket are the bounds themselves
@@ -59,7 +54,7 @@ class Distribution(_Record):
     arm: tuple[float, ...]
 
 
-class Effect(_Record):
+class Effect(Record):
     """One arm against the control, on one metric, in the metric's own unit."""
 
     metric: str
@@ -86,7 +81,7 @@ class Effect(_Record):
     guardrail_state: Literal["held", "broken", "unknown"] | None = None
 
 
-class WaveResult(_Record):
+class WaveResult(Record):
     number: int
     state: Literal["released", "aborted", "set-aside"]
     reported: int  # its own devices that are counted; 0 unless it is released
@@ -94,7 +89,7 @@ class WaveResult(_Record):
     reason: str = ""  # why it is not released
 
 
-class SegmentEffect(_Record):
+class SegmentEffect(Record):
     """One arm against the control, on one metric, among the devices of one segment."""
 
     segment: str
@@ -110,7 +105,7 @@ class SegmentEffect(_Record):
     withheld: str | None = None  # why there is no estimate
 
 
-class SegmentTest(_Record):
+class SegmentTest(Record):
     """Whether an effect differs between a segment's values."""
 
     segment: str
@@ -120,7 +115,7 @@ class SegmentTest(_Record):
     p_value_holm: float  # adjusted over all such tests of the result
 
 
-class Decision(_Record):
+class Decision(Record):
     """What to do with one treatment arm, given the metrics' goals and guardrails."""
 
     arm: str
@@ -128,7 +123,7 @@ class Decision(_Record):
     reason: str
 
 
-class Result(_Record):
+class Result(Record):
     experiment: str
     privacy: Guarantee
     analysis: Analysis

@@ -2,14 +2,10 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from fedab_common.record import Record
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class ArmStatus(_Record):
+class ArmStatus(Record):
     """How many of an arm's devices have reached each step of the latest wave."""
 
     name: str
@@ -24,7 +20,7 @@ class ArmStatus(_Record):
     counted: int = 0  # over all released waves
 
 
-class WaveStatus(_Record):
+class WaveStatus(Record):
     number: int
     state: Literal["running", "released", "aborted", "set-aside"]
     invited: int
@@ -33,7 +29,7 @@ class WaveStatus(_Record):
     reason: str
 
 
-class Status(_Record):
+class Status(Record):
     name: str
     state: Literal["enrolling", "collecting", "released", "aborted", "cancelled"]
     attempt: int  # the latest wave's number

@@ -12,7 +12,7 @@ from fedab_common.errors import Aborted, Conflict, InvalidInput, OutOfStep, Unav
 from fedab_common.wire import rpcs
 from fedab_server.aggregator.jobs import runner
 from fedab_server.aggregator.store import schema
-from fedab_server.aggregator.waves import life
+from fedab_server.aggregator.waves import lifecycle
 from fedab_server.database.transactions import Database
 from tests.support.postgres import free_port
 from tests.support.system import running
@@ -36,8 +36,8 @@ def leftovers(system):
 async def test_sums_are_exact_when_devices_vanish_at_every_step(
     any_system, drawn, per_arm, monkeypatch
 ):
-    monkeypatch.setattr(life, "_SLOTS_PER_JOB", 300)
-    monkeypatch.setattr("fedab_server.aggregator.store.seating._PAGE", 8)
+    monkeypatch.setattr(lifecycle, "_SLOTS_PER_JOB", 300)
+    monkeypatch.setattr("fedab_server.aggregator.store.ring_positions._PAGE", 8)
     devices = await any_system.populate(per_arm)
     await any_system.collect()
     for step in (1, 2, 3, 4):

@@ -9,7 +9,7 @@ import pytest
 from fedab_common.secagg.step import Step
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
-from fedab_server.aggregator.calls import holds
+from fedab_server.aggregator.calls import long_poll
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.waves import pacing
@@ -113,8 +113,8 @@ async def test_a_held_call_ends_by_itself(system, seconds):
 
 
 async def test_holding_stops_at_its_limit_and_at_shutdown(monkeypatch):
-    monkeypatch.setattr(holds, "_MOST", 1)
-    held, never = holds.Holds(), asyncio.get_running_loop().time() + 1e6
+    monkeypatch.setattr(long_poll, "_MOST", 1)
+    held, never = long_poll.LongPolls(), asyncio.get_running_loop().time() + 1e6
     first = asyncio.create_task(held.wait("test", 0, never))
     await asyncio.sleep(0)
     assert not await held.wait("test", 0, never)

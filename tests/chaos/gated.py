@@ -34,8 +34,8 @@ from fedab_common.trustee.mask_sum import MaskSum
 from fedab_common.trustee.report_sum import ReportSum
 from fedab_server.aggregator.calls import answers, enrolment, reporting
 from fedab_server.aggregator.jobs import runner
-from fedab_server.aggregator.jobs.survey import Survey
-from fedab_server.aggregator.waves import cutting, life
+from fedab_server.aggregator.jobs.monitor import WaveMonitor
+from fedab_server.aggregator.waves import cutting, lifecycle
 from fedab_server.database.transactions import Database
 from fedab_server.trustee.rule import Trustee
 
@@ -107,7 +107,7 @@ after(
     answers, "accept", lambda _, _connection, _name, step, _all: gate(f"answer-{step}.uncommitted")
 )
 after(reporting, "accept", lambda *_: gate("report.uncommitted"))
-after(Survey, "take", lambda found, *_: found.due and gate("cut.due"))
+after(WaveMonitor, "take", lambda found, *_: found.due and gate("cut.due"))
 after(cutting, "cut", lambda *_: gate("cut.uncommitted"))
 after(Trustee, "add_chunk", lambda *_: gate("add_chunk.unanswered"))
 after(Trustee, "open_sum", lambda *_: gate("open_sum.unanswered"))
@@ -115,7 +115,7 @@ after(privacy, "server_noise", lambda drawn, *_: setattr(current, "noise", drawn
 after(ReportSum, "open", note_noise)
 after(MaskSum, "open", note_noise)
 if piece := os.environ.get("CHAOS_PIECE"):
-    sums._MAX_ITEMS = life._ERASED_PER_JOB = int(piece)
+    sums._MAX_ITEMS = lifecycle._ERASED_PER_JOB = int(piece)
 
 if __name__ == "__main__":
     main()

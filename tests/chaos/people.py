@@ -4,7 +4,7 @@ import json
 import threading
 import time
 
-from fedab_client import Device, Policy, scripts
+from fedab_client import Device, Policy, flows
 from fedab_client.device import run
 from fedab_common import credentials
 from fedab_common.wire import rpcs
@@ -61,7 +61,7 @@ class Person:
 
     def register(self):
         """Enrols, and leaves the first report for later."""
-        script = scripts.register(self.device._participant, EXPERIMENT, self.token, self.arm)
+        script = flows.register(self.device._participant, EXPERIMENT, self.token, self.arm)
         run(script, self._call)
 
     def enrol(self):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from fedab_common.children import QUIET_LIBRARIES
+from fedab_common.processes import QUIET_LIBRARIES
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 120  # only a failing test waits this long

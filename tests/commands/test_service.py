@@ -11,7 +11,7 @@ import pytest
 import typer
 
 from fedab import Analyst
-from fedab.cluster import local_cluster
+from fedab.local_run.cluster import local_cluster
 from fedab.main import app
 from fedab_client import Device
 from tests.support.commands import FEDAB, fedab_command

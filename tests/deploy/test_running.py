@@ -10,7 +10,7 @@ import pytest
 
 from fedab.analyst import Analyst
 from fedab_common.errors import Unavailable
-from fedab_common.wire import trustee_rpcs
+from fedab_common.wire import rpcs
 from fedab_common.wire.connection import Connection
 from tests.chaos.processes import PATIENCE, Process
 from tests.deploy import containers
@@ -137,7 +137,7 @@ def test_the_trustees_manifests_make_a_key_and_serve_it(host, tmp_path):
     link = Connection(f"127.0.0.1:{host.ports['trustee', 7072]}", ca=handed / "ca.pem")
     with closing(link):
         token = (handed / "trustee.token").read_text().strip()
-        reply = link.call(trustee_rpcs.GET_KEY, trustee_rpcs.GET_KEY.request(), token)
+        reply = link.call(rpcs.GET_KEY, rpcs.GET_KEY.request(), token)
     assert reply.public_key.hex() == first.output.strip()
     check_no_link_is_plain(host, [("trustee", 7072)], running)
     stop(pods, running)

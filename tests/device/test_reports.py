@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import pytest
 
-from fedab_client import AsyncDevice, Device, Policy, Spent, Unavailable, scripts
+from fedab_client import AsyncDevice, Device, Policy, Spent, Unavailable, flows
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.trustee.reports import Report
 from fedab_common.wire import rpcs
@@ -118,22 +118,22 @@ async def test_with_both_masks_a_repeated_upload_is_the_same_and_the_sum_is_righ
 )
 def test_no_report_leaves_a_device_whose_policy_forbids_it(policy):
     device = enrolled(participant(**policy), **REPORTS)
-    assert list(scripts.enrol(device, "test", None, None)) == []
+    assert list(flows.enrol(device, "test", None, None)) == []
     assert (device.progress("test").state, device.spent()) == ("declined", Spent(0, 0))
 
 
 def test_a_device_that_came_too_late_is_left_out_and_stays_charged():
     device = enrolled(participant(), **REPORTS)
-    next(script := scripts.step(device, "test"))
+    next(script := flows.step(device, "test"))
     assert finish(script, SendReportResponse(final=True)).state == "left-out"
     assert device.spent().epsilon == 1
 
 
 def test_a_state_that_was_set_back_catches_up_with_the_servers_version():
     device = enrolled(participant(), **REPORTS)
-    next(script := scripts.step(device, "test"))
+    next(script := flows.step(device, "test"))
     finish(script, SendReportResponse(version=7))
-    assert next(scripts.step(device, "test")).request.version == 8
+    assert next(flows.step(device, "test")).request.version == 8
 
 
 def test_a_second_answer_to_enrol_changes_neither_the_id_nor_the_binding():
@@ -169,7 +169,7 @@ def test_no_served_spec_lets_a_value_stop_a_device_that_pins_a_trustee(served, i
             assert kept(device).combined()["y"] == 1
         if values == [1]:
             assert ("was not recorded" in caplog.text) == ignored
-        sizes.add(next(scripts.step(device, "test")).request.ByteSize())
+        sizes.add(next(flows.step(device, "test")).request.ByteSize())
     assert len(sizes) == 1
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from fedab_client import AsyncDevice, Device, InvalidInput, Policy, Unavailable, policy
-from fedab_client.participant import Answer, Participant
+from fedab_client.participant import Participant, StepMessage
 from fedab_client.storage import FileStorage, MemoryStorage
 from fedab_common.wire import connection, rpcs
 from tests.device.offline import joined
@@ -80,7 +80,7 @@ def test_experiments_that_ask_at_once_cannot_overspend(tmp_path, monkeypatch, in
 
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(lambda name: joined(opened(), name), "abcdefgh"))
-    assert sum(isinstance(answer, Answer) for answer in answers) == 3
+    assert sum(isinstance(answer, StepMessage) for answer in answers) == 3
     assert opened().spent().epsilon == 3
 
 

@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import pytest
 
-from fedab_client import AsyncDevice, InvalidInput, Policy, Spent, scripts
-from fedab_client.scripts import Call
+from fedab_client import AsyncDevice, InvalidInput, Policy, Spent, flows
+from fedab_client.flows import Call
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import Accepted, Task
 from tests.device.offline import WAVES, enrolled, invite, kept, participant, tell
@@ -53,7 +53,7 @@ def test_a_final_ending_erases_the_values_and_needs_no_more_calls():
     device.record("test", {"x": 1})
     assert tell(device, over=Task.Over(outcome=LEFT_OUT.outcome, final=True)).state == "left-out"
     assert kept(device).values == {}
-    assert list(scripts.participate(device, "test", None)) == []
+    assert list(flows.participate(device, "test", None)) == []
 
 
 async def test_a_device_that_has_revealed_joins_no_other_wave(system):
@@ -71,7 +71,7 @@ async def test_a_device_that_has_revealed_joins_no_other_wave(system):
 
 
 def test_a_device_that_declines_says_so_and_minds_no_server_that_cannot_hear_it():
-    script = scripts.participate(enrolled(participant(max_epsilon=0.1), **WAVES), "test", None)
+    script = flows.participate(enrolled(participant(max_epsilon=0.1), **WAVES), "test", None)
     next(script)
     call = script.send(Task(collection=b"one", advertise=Task.Advertise()))
     assert (call.rpc, call.request.collection) == (rpcs.DECLINE, b"one")
@@ -81,7 +81,7 @@ def test_a_device_that_declines_says_so_and_minds_no_server_that_cannot_hear_it(
 
 
 def test_step_never_asks_the_server_to_wait_and_does_one_step():
-    script = scripts.step(enrolled(participant(), **WAVES), "test")
+    script = flows.step(enrolled(participant(), **WAVES), "test")
     assert next(script).request.wait_seconds == 0
     advertise = Task(collection=b"one", advertise=Task.Advertise())
     assert script.send(advertise).request.wait_seconds == 0
@@ -92,7 +92,7 @@ def test_step_never_asks_the_server_to_wait_and_does_one_step():
 
 @pytest.mark.parametrize("reply", [Accepted(), Accepted(next=Task(collection=b"one", wait={}))])
 def test_participate_pauses_and_asks_again_when_a_reply_brings_no_task(reply):
-    script = scripts.participate(enrolled(participant(), **WAVES), "test", 20)
+    script = flows.participate(enrolled(participant(), **WAVES), "test", 20)
     assert 15 < next(script).request.wait_seconds <= 20
     answer = script.send(Task(collection=b"one", advertise={}, retry_after_seconds=8))
     assert answer.request.wait_seconds > 0
@@ -103,7 +103,7 @@ def test_participate_pauses_and_asks_again_when_a_reply_brings_no_task(reply):
 
 
 def test_a_server_that_repeats_a_task_cannot_keep_a_device_from_pausing():
-    script = scripts.participate(enrolled(participant(), **WAVES), "test", None)
+    script = flows.participate(enrolled(participant(), **WAVES), "test", None)
     advertise = Task(collection=b"one", advertise=Task.Advertise())
     next(script)
     script.send(advertise)

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
-from fedab.data import ReadOptions, read_rows, survey
-from fedab.views import starter
+from fedab.data import ReadOptions, read_profile, read_rows
+from fedab.views import init_template
 from fedab_common.errors import InvalidInput
 from tests.files.reading import spec
 
@@ -35,14 +35,14 @@ def test_people_in_both_arms_are_pointed_out_and_left_out_by_person():
 
 
 def test_multiple_exposure_is_no_treatment():
-    found = survey(FOLDER / "multiple_exposure.csv", "variant", (), ReadOptions())
+    found = read_profile(FOLDER / "multiple_exposure.csv", "variant", (), ReadOptions())
     assert set(found.arms) == {"control", "treatment"}
 
 
 def test_blank_revenue_leaves_the_conversion_rates_whole_in_a_spec_from_init():
     assert "210 of 600 rows" in read("blank_revenue.csv", "converted", "revenue").caveats[0]
-    found = survey(FOLDER / "blank_revenue.csv", "variant", (), ReadOptions())
-    assert "\nmissing = 0 " in starter.from_survey("shop", found, None, chosen=False).toml()
+    found = read_profile(FOLDER / "blank_revenue.csv", "variant", (), ReadOptions())
+    assert "\nmissing = 0 " in init_template.from_profile("shop", found, None, chosen=False).toml()
     rows = read("blank_revenue.csv", "converted", "revenue", missing=0)
     rates = [rows.values["converted"][rows.arms == arm].mean() for arm in (0, 1)]
     assert (rates, rows.caveats) == (pytest.approx([0.30, 0.40]), ())

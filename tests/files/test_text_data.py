@@ -111,8 +111,8 @@ def test_absent_file_and_folder_are_named(tmp_path):
 def test_reading_csv_loads_no_workbook_or_frame_library(tmp_path):
     (tmp_path / "d.csv").write_text("arm,x\na,1\nb,2\n")
     code = (
-        "import sys; from fedab.data import ReadOptions, survey;"
-        "survey('d.csv', 'arm', (), ReadOptions());"
+        "import sys; from fedab.data import ReadOptions, read_profile;"
+        "read_profile('d.csv', 'arm', (), ReadOptions());"
         "print({'openpyxl', 'pyarrow', 'pandas', 'polars'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).strip() == b"set()"

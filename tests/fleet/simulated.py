@@ -4,11 +4,11 @@ import asyncio
 import math
 from contextlib import asynccontextmanager
 
-from fedab import sources
-from fedab_client.fleet.agenda import Clock
-from fedab_client.fleet.habits import Habits
-from fedab_client.fleet.orders import Orders
+from fedab.local_run import sources
+from fedab_client.fleet.availability import Availability
 from fedab_client.fleet.people import People
+from fedab_client.fleet.scheduler import Clock
+from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
 from tests.support.calendar import DAY, HOUR
@@ -37,12 +37,14 @@ class OnCalendar(Clock):
         await self._calendar.advance(min(max(seconds, self._grain), self._leap))
 
 
-async def fleet(system, clock, devices, habits=None, batched=True, **changes):
+async def fleet(system, clock, devices, availability=None, batched=True, **changes):
     """Creates the experiment, and returns its people, who have yet to arrive."""
     await system.create(**SHARP | changes)
     parsed = Spec.parse(spec(**SHARP | changes))
-    crowd = sources.synthetic(parsed, [OUTCOME], devices, habits or Habits.parse(), seed=1).crowd
-    return People(Orders(parsed, crowd, system.address, KEY, batched=batched), clock)
+    crowd = sources.synthetic(
+        parsed, [OUTCOME], devices, availability or Availability.parse(), seed=1
+    ).crowd
+    return People(FleetSettings(parsed, crowd, system.address, KEY, batched=batched), clock)
 
 
 async def until_closed(system, calendar, people, days):

@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
-from fedab_client.fleet.agenda import Clock
-from fedab_client.fleet.habits import Habits
-from fedab_client.fleet.line import Person
+from fedab_client.fleet.availability import Availability
+from fedab_client.fleet.network import Person
+from fedab_client.fleet.scheduler import Clock
 from tests.fleet.simulated import OnCalendar, fleet, until_closed, with_trustee
 from tests.support.calendar import DAY, HOUR, Calendar
 from tests.support.commands import fedab_command
@@ -22,8 +22,8 @@ async def trusted(tmp_path):
 
 
 async def test_invalid_reports_are_dropped_and_counted_and_the_result_is_that_of_the_rest(trusted):
-    habits = Habits.parse(faulty=4)
-    people = await fleet(trusted, Clock(), 396, habits, aggregation=trusted.masks("trustee"))
+    availability = Availability.parse(faulty=4)
+    people = await fleet(trusted, Clock(), 396, availability, aggregation=trusted.masks("trustee"))
     await people.run()
     await trusted.collect()
     await trusted.settled()
@@ -37,12 +37,12 @@ async def test_invalid_reports_are_dropped_and_counted_and_the_result_is_that_of
 async def test_visitors_who_stay_a_minute_and_mostly_never_return_are_all_counted(
     trusted, monkeypatch
 ):
-    habits = Habits.parse(arrivals=7 * DAY, session=60, returning=0.3)
+    availability = Availability.parse(arrivals=7 * DAY, session=60, returning=0.3)
     changes = {"waves": {"devices": 300, "window_seconds": 2 * DAY}}
     with closing(Calendar(monkeypatch, trusted)) as calendar:
         clock = OnCalendar(calendar, 6 * HOUR, 6 * HOUR)
         masks = trusted.masks("trustee")
-        people = await fleet(trusted, clock, 300, habits, aggregation=masks, **changes)
+        people = await fleet(trusted, clock, 300, availability, aggregation=masks, **changes)
         status = await until_closed(trusted, calendar, people, days=8)
     assert len(status.waves) >= 6
     assert sum(arm.counted for arm in status.arms) == 300
@@ -50,7 +50,7 @@ async def test_visitors_who_stay_a_minute_and_mostly_never_return_are_all_counte
 
 
 async def test_a_fleet_keeps_no_device_that_has_gone(trusted, monkeypatch):
-    monkeypatch.setattr("fedab_client.fleet.agenda._AT_ONCE", 20)
+    monkeypatch.setattr("fedab_client.fleet.scheduler._AT_ONCE", 20)
     people = await fleet(trusted, Clock(), 300, aggregation=trusted.masks("trustee"))
     living = asyncio.create_task(people.run())
     while people.tally.answered[0] < 200:

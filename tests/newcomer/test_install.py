@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from fedab import Analyst
-from fedab.cluster import local_cluster
+from fedab.local_run.cluster import local_cluster
 from tests.support.system import spec
 
 ROOT = Path(__file__).parents[2]

@@ -12,7 +12,7 @@ from fedab_common import privacy
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.plan import rules
 from fedab_common.privacy import gaussian
-from fedab_common.release import ArmTotals, Release, Wave
+from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.spec import Spec
 from fedab_common.wire import convert
 from tests.privacy import oracle
@@ -148,6 +148,9 @@ def test_the_aggregator_plans_no_roster_below_min_devices():
 
 def test_a_release_crosses_the_wire_whole():
     totals = (ArmTotals("a", 9, 8, 7, 5, 4, (1, 2**62), 2), ArmTotals("b", 0, 0, 0, 0, 0, ()))
-    waves = (Wave(1, None, totals, "why"), Wave(2, rules.make_plan(TRUSTEE, [5, 0]), totals))
+    waves = (
+        WaveRelease(1, None, totals, "why"),
+        WaveRelease(2, rules.make_plan(TRUSTEE, [5, 0]), totals),
+    )
     release = Release(waves, (18, 1), True, 12.5)
     assert convert.release_from_wire(convert.release_to_wire(release)) == release

@@ -8,7 +8,7 @@ import pytest
 
 from fedab_common import encoding, privacy
 from fedab_common.plan import rules
-from fedab_common.release import ArmTotals, Wave
+from fedab_common.release import ArmTotals, WaveRelease
 from tests.privacy import oracle
 
 SETTINGS = [
@@ -23,7 +23,9 @@ SETTINGS = [
 def wave_of(plan, sums):
     n = plan.arms[0].devices
     sums = tuple(total % plan.arms[0].noise.modulus for total in sums)
-    return Wave(1, plan, (ArmTotals("a", n, n, n, n, n, sums), ArmTotals("b", 0, 0, 0, 0, 0, ())))
+    return WaveRelease(
+        1, plan, (ArmTotals("a", n, n, n, n, n, sums), ArmTotals("b", 0, 0, 0, 0, 0, ()))
+    )
 
 
 def verdict(spec, plan, means, deviations=None):
@@ -104,4 +106,4 @@ def test_a_mean_ten_deviations_beyond_a_bound_is_caught(masks):
 
 def test_an_aborted_wave_has_nothing_to_set_aside():
     totals = (ArmTotals("a", 9, 9, 9, 3, 0, ()), ArmTotals("b", 9, 9, 9, 3, 0, ()))
-    assert privacy.impossible(oracle.make_spec(), Wave(1, None, totals, "too few")) is None
+    assert privacy.impossible(oracle.make_spec(), WaveRelease(1, None, totals, "too few")) is None

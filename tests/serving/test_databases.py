@@ -20,7 +20,7 @@ from fedab_server.database import migrate
 from fedab_server.database import sqlite as sqlite_backend
 from fedab_server.database.transactions import Database
 from fedab_server.serving.handlers import Routes
-from fedab_server.serving.listener import serve
+from fedab_server.serving.server import serve
 from tests.serving.toy import until
 from tests.support.postgres import Postgres, pgbouncer
 from tests.support.system import ANY_PORT, running

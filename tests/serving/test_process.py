@@ -81,12 +81,12 @@ def test_a_steps_progress_is_exported_only_while_it_runs():
     def reading(name, step):
         return REGISTRY.get_sample_value(f"fedab_step_{name}", {"experiment": "9", "step": step})
 
-    metrics.show_waves([metrics.Progress(9, 2, 30, 40, 12.5)])
+    metrics.show_waves([metrics.StepProgress(9, 2, 30, 40, 12.5)])
     assert [reading(name, "2") for name in ("answered", "expected", "seconds_left")] == [
         30,
         40,
         12.5,
     ]
-    metrics.show_waves([metrics.Progress(9, 3, 0, 30, None)])
+    metrics.show_waves([metrics.StepProgress(9, 3, 0, 30, None)])
     assert [reading("answered", "2"), reading("seconds_left", "3")] == [None, None]
     assert REGISTRY.get_sample_value("fedab_collections_running") == 1

@@ -10,7 +10,8 @@ from fedab_common.errors import AccessDenied
 from fedab_common.wire import rpcs
 from fedab_common.wire.address import Address
 from fedab_server.serving.handlers import Routes
-from fedab_server.serving.listener import Listener, Serving, serve
+from fedab_server.serving.listener import Listener
+from fedab_server.serving.server import Serving, serve
 
 ANY = Address("127.0.0.1", 0)
 NOW, HOLD, DENY = (rpcs.GET_TASK.request(experiment=word) for word in ("now", "hold", "deny"))

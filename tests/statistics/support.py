@@ -10,7 +10,7 @@ from fedab.simulation.population import Sample
 from fedab_common.encoding import blocks, encode_many
 from fedab_common.plan.rules import make_plan
 from fedab_common.privacy import calibrate
-from fedab_common.release import ArmTotals, Release, Wave
+from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.spec import Spec
 from fedab_server.estimator.channels import Channels, noise_of, pool
 from fedab_server.estimator.estimate import compare, estimate
@@ -69,7 +69,9 @@ def collect(spec, arms, enrolled=None, seed=0):
 
 
 def one_wave(plan, totals):
-    return Release((Wave(1, plan, tuple(totals)),), tuple(arm.enrolled for arm in totals), True)
+    return Release(
+        (WaveRelease(1, plan, tuple(totals)),), tuple(arm.enrolled for arm in totals), True
+    )
 
 
 def analyse(spec, arms, enrolled=None, seed=0, **analysis):
@@ -81,7 +83,7 @@ def release_of(spec, waves, *, finished=False, enrolled=None, seed=0):
     """`waves` holds each wave's arms, as `collect` takes them."""
     made = [collect(spec, arms, seed=[seed, index]) for index, arms in enumerate(waves)]
     counted = np.sum([[arm.reported for arm in totals] for _, totals in made], axis=0).tolist()
-    waves = tuple(Wave(k + 1, plan, tuple(totals)) for k, (plan, totals) in enumerate(made))
+    waves = tuple(WaveRelease(k + 1, plan, tuple(totals)) for k, (plan, totals) in enumerate(made))
     return Release(waves, tuple(enrolled or counted), finished)
 
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from fedab import simulate
 from fedab.commands.simulate import simulate as command
 from fedab.data import Rows
-from fedab.planning.schedule import Wave
+from fedab.planning.schedule import PlannedWave
 from fedab.simulation import noise
 from fedab.simulation.drawn import Drawn
 from fedab.simulation.resampled import Resampled
@@ -51,7 +51,7 @@ def test_simulation_encodes_as_a_device_does(source):
         population = Drawn(
             spec, Synthetic.parse(spec, [f"{k}=constant({x})" for k, x in person.items()])
         )
-    (draw,) = population.samplers(1, [Wave(range(1), (9, 9), (9, 9))])
+    (draw,) = population.samplers(1, [PlannedWave(range(1), (9, 9), (9, 9))])
     sample, expected = draw(9, 1, np.random.default_rng(0)), encode(spec, person | {"land": 0})
     assert sample.mean[0] == pytest.approx(expected)
     assert sample.square[0] == pytest.approx(np.square(expected))

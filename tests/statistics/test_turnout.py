@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fedab import plan
-from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.availability import Availability
 from fedab_common.errors import InvalidInput
 from tests.fleet.simulated import OnCalendar, fleet, until_closed
 from tests.statistics.support import MEAN, spec_of
@@ -83,7 +83,7 @@ async def test_the_share_is_that_which_a_real_fleet_and_aggregator_count(system,
         "waves": {"devices": 600},
         "aggregation": {"step_seconds": 2 * HOUR, "max_dropout": 0.6},
     }
-    habits, clock = Habits.parse(arrivals=3 * DAY, **visits), OnCalendar(calendar, 900, 900)
+    habits, clock = Availability.parse(arrivals=3 * DAY, **visits), OnCalendar(calendar, 900, 900)
     people = await fleet(system, clock, 600, habits, **tables)
     status = await until_closed(system, calendar, people, days=3)
     peers, _ = turnout(2 * HOUR, 3, max_dropout=0.6, **visits)

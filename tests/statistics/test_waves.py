@@ -8,13 +8,13 @@ import pytest
 from fedab_common.encoding import blocks
 from fedab_common.errors import Aborted, Cause, InvalidInput, OutOfStep
 from fedab_common.privacy import calibrate, mechanism
-from fedab_common.release import Wave
+from fedab_common.release import WaveRelease
 from fedab_common.result import Result
 from fedab_common.wire import convert
 from fedab_common.wire.v1 import estimator_pb2
 from fedab_server.estimator.channels import Channels, noise_of, pool, tail
-from fedab_server.estimator.messages import respond
 from fedab_server.estimator.moments import moments_of
+from fedab_server.estimator.service import respond
 from tests.statistics.support import (
     CUPED,
     MEAN,
@@ -127,7 +127,7 @@ def test_only_a_fixed_interval_on_an_open_experiment_is_unsafe(interval, finishe
 
 def test_a_spoiled_or_aborted_wave_costs_that_wave_alone():
     release = spoiled(release_of(SPEC, [WAVE] * 10), 3)
-    aborted = Wave(11, None, release.waves[0].totals, "Too many dropped out.")
+    aborted = WaveRelease(11, None, release.waves[0].totals, "Too many dropped out.")
     result = result_of(SPEC, replace(release, waves=(*release.waves, aborted)))
     rest = result_of(SPEC, replace(release, waves=release.waves[:3] + release.waves[4:]))
     assert result.effects == rest.effects

@@ -13,7 +13,7 @@ from fedab_common.trustee.binding import bind, key_hash
 from fedab_common.trustee.report_sum import ReportSum
 from fedab_common.wire.address import Address
 from fedab_common.wire.connection import AsyncConnection
-from fedab_common.wire.trustee_rpcs import ADD_CHUNK, OPEN_SUM
+from fedab_common.wire.rpcs import ADD_CHUNK, OPEN_SUM
 from fedab_common.wire.v1 import trustee_pb2 as wire
 from fedab_server.serving.listener import Listener
 from fedab_server.trustee.custody import make_key, read_key

@@ -9,7 +9,7 @@ from sqlalchemy import func, select
 from fedab_common.errors import Unavailable
 from fedab_common.trustee.sums import Verdict
 from fedab_common.wire.connection import Connection
-from fedab_common.wire.trustee_rpcs import ADD_CHUNK, OPEN_SUM
+from fedab_common.wire.rpcs import ADD_CHUNK, OPEN_SUM
 from fedab_server.database.transactions import Database
 from fedab_server.trustee import schema
 from fedab_server.trustee.custody import make_key

@@ -11,7 +11,7 @@ from sqlalchemy import select
 from fedab_common.errors import AccessDenied, Conflict, InvalidInput, OutOfStep
 from fedab_common.trustee.sums import Verdict
 from fedab_common.wire.address import Address
-from fedab_common.wire.trustee_rpcs import ADD_CHUNK, GET_KEY, OPEN_SUM
+from fedab_common.wire.rpcs import ADD_CHUNK, GET_KEY, OPEN_SUM
 from fedab_common.wire.v1 import trustee_pb2 as wire
 from fedab_server.database.transactions import Database
 from fedab_server.serving.listener import Listener

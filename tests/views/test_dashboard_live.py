@@ -11,10 +11,10 @@ from playwright.async_api import expect
 
 from fedab.analyst import Analyst
 from fedab.certificates import write_credentials
-from fedab.cluster import start_daemon
 from fedab.commands.dashboard import dashboard
 from fedab.dashboard.daemon import serve_dashboard
 from fedab.dashboard.gate import Gate
+from fedab.local_run.cluster import start_daemon
 from fedab_client import Policy
 from fedab_common.errors import AccessDenied, InvalidInput
 from fedab_common.wire.address import Address

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from markupsafe import Markup
 
-from fedab.views.histogram import Histogram
+from fedab.views.histogram import HistogramPlot
 from fedab.views.report import render, write_report
 from fedab.views.result import result_html
 from fedab_common.encoding.histogram import edges
@@ -222,7 +222,7 @@ def test_segments_have_sizes_intervals_and_their_test(seen):
 
 def test_quantile_is_marked_where_its_share_ends_and_the_clipped_share_is_given(seen):
     page, load = seen["decided", 360], decided().effects[-1]
-    bars = Histogram(load.distribution).arm
+    bars = HistogramPlot(load.distribution).arm
     marked = int(page["quantiles"][-1] * len(bars))
     assert sum(bars[:marked]) <= 0.95 <= sum(bars[: marked + 1])
     assert "At or above 10,000: about 1.2% in current and 1.9% in wallet" in page["text"]
@@ -233,7 +233,7 @@ def test_quantile_is_marked_where_its_share_ends_and_the_clipped_share_is_given(
 def test_jumps_in_the_buckets_widths_make_no_false_peaks(bounds):
     cuts = edges(bounds)
     even = np.diff(cuts) / (bounds[1] - bounds[0])
-    bars = Histogram(Distribution(edges=cuts, control=even, arm=even)).arm[1:-1]
+    bars = HistogramPlot(Distribution(edges=cuts, control=even, arm=even)).arm[1:-1]
     assert sum(bars) == pytest.approx(1)
     assert not any(a < b > c for a, b, c in zip(bars, bars[1:], bars[2:], strict=False))
 

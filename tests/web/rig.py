@@ -11,7 +11,7 @@ from pathlib import Path
 import httpx
 
 from fedab.analyst import Analyst
-from fedab.cluster import local_cluster
+from fedab.local_run.cluster import local_cluster
 from fedab_common.wire.address import Address
 from fedab_common.wire.v1.device_pb2 import SendReportRequest
 from fedab_server.serving.listener import Listener

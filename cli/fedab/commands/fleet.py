@@ -12,8 +12,8 @@ from fedab.views.terminal import print_json, safe
 from fedab_common.errors import Aborted, InvalidInput
 
 if TYPE_CHECKING:
-    from fedab_client.fleet.orders import Orders, Tally
     from fedab_client.fleet.supervisor import Fleet
+    from fedab_client.fleet.worker_messages import FleetProgress, FleetSettings
 
 Batch = Annotated[
     bool, typer.Option(help="Send several devices' calls in one RPC, as a gateway would.")
@@ -72,16 +72,16 @@ def fleet(
     json: options.Json = False,
 ) -> None:
     """Enrol simulated devices with a running server, and take part in its waves."""
-    from fedab import sources
     from fedab.data import ReadOptions
     from fedab.data.specfile import load_spec
+    from fedab.local_run import sources
     from fedab_client.fleet import supervisor
+    from fedab_client.fleet.availability import Availability
     from fedab_client.fleet.crowd import parse_shard
-    from fedab_client.fleet.habits import Habits
-    from fedab_client.fleet.orders import Orders
+    from fedab_client.fleet.worker_messages import FleetSettings
 
     spec, reading = load_spec(spec_file), ReadOptions(encoding, decimal, sheet, id_column)
-    habits = Habits.parse(
+    availability = Availability.parse(
         dropout,
         delay,
         arrivals=arrivals,
@@ -90,21 +90,25 @@ def fleet(
         away=away,
         faulty=faulty,
     )
-    source = sources.gather(spec, data, arm_column, reading, outcomes or (), devices, habits, seed)
+    source = sources.gather(
+        spec, data, arm_column, reading, outcomes or (), devices, availability, seed
+    )
     crowd = source.crowd.with_tokens(_read_tokens(tokens)) if tokens else source.crowd
     crowd = crowd.shard(*parse_shard(shard))
-    orders = Orders(spec, crowd, server, enrolment_key, ca, insecure, patience, wait, batch)
-    with supervisor.launch(orders, processes) as running:
-        tally = _watch(running, orders)
-    _sum_up(tally, orders, list(source.warnings), json)
+    settings = FleetSettings(
+        spec, crowd, server, enrolment_key, ca, insecure, patience, wait, batch
+    )
+    with supervisor.launch(settings, processes) as running:
+        tally = _watch(running, settings)
+    _sum_up(tally, settings, list(source.warnings), json)
 
 
-def _watch(running: "Fleet", orders: "Orders") -> "Tally":
+def _watch(running: "Fleet", settings: "FleetSettings") -> "FleetProgress":
     from fedab.views.status import STEPS, step_bars
 
-    steps = ("enrol", "report") if orders.spec.aggregation.masks == "trustee" else STEPS
-    cut = "the next wave" if orders.spec.waves else "`experiment collect`"
-    with step_bars(len(orders.crowd), steps=steps) as show:
+    steps = ("enrol", "report") if settings.spec.aggregation.masks == "trustee" else STEPS
+    cut = "the next wave" if settings.spec.waves else "`experiment collect`"
+    with step_bars(len(settings.crowd), steps=steps) as show:
         while True:
             tally = running.tally()
             answered = tally.answered[: len(steps)]
@@ -113,7 +117,7 @@ def _watch(running: "Fleet", orders: "Orders") -> "Tally":
             if tally.done:
                 show(answered, opened + 1, "")
                 return tally
-            if answered[0] < len(orders.crowd):
+            if answered[0] < len(settings.crowd):
                 show(answered, 0, "")
             elif steps is STEPS and answered[opened] >= tally.due(opened):
                 waits = f"waiting for {'the deadline' if opened else cut}"
@@ -123,12 +127,14 @@ def _watch(running: "Fleet", orders: "Orders") -> "Tally":
             time.sleep(0.2)
 
 
-def _sum_up(tally: "Tally", orders: "Orders", warnings: list[str], json: bool) -> None:
+def _sum_up(
+    tally: "FleetProgress", settings: "FleetSettings", warnings: list[str], json: bool
+) -> None:
     from fedab.views.status import COUNTS
 
     counts = dict(zip(COUNTS, tally.answered, strict=True))
     for (state, reason), count in tally.endings.items():
-        if not counts["reported"] or (state == "aborted" and not orders.spec.waves):
+        if not counts["reported"] or (state == "aborted" and not settings.spec.waves):
             raise Aborted(reason)
         if state != "reported":
             warnings.append(f"{count:,} devices ended as {state}. {reason}")
@@ -136,7 +142,7 @@ def _sum_up(tally: "Tally", orders: "Orders", warnings: list[str], json: bool) -
         print_json(counts | {"warnings": warnings})
         return
     print(f"{counts['reported']:,} of {counts['enrolled']:,} devices uploaded their counts.")
-    print(f"See `fedab experiment result {safe(shlex.quote(orders.spec.name))}`.")
+    print(f"See `fedab experiment result {safe(shlex.quote(settings.spec.name))}`.")
     for warning in warnings:
         print(f"Warning: {safe(warning)}")
 

@@ -97,8 +97,7 @@ def until_stopped(
     import gc
     import logging
 
-    from fedab_common.children import when_parent_lets_go
-    from fedab_common.loops import run
+    from fedab_common.processes import run_loop, when_parent_lets_go
     from fedab_server.serving import descriptors, logs
 
     async def main() -> None:
@@ -121,7 +120,7 @@ def until_stopped(
 
     logs.configure(logging.getLevelNamesMapping()[log_level.upper()])
     descriptors.raise_limit()
-    run(main())
+    run_loop(main())
 
 
 def _on_signals(loop: "asyncio.AbstractEventLoop", action: Callable[..., None]) -> None:

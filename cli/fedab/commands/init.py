@@ -32,7 +32,7 @@ def init(
     """Write a commented spec, from scratch or from a data file. It never overwrites."""
     import shlex
 
-    from fedab.views import starter, terminal
+    from fedab.views import init_template, terminal
 
     flags = {
         "--arm-column": arm_column,
@@ -44,17 +44,17 @@ def init(
     given += [f"{word}" for pair in flags.items() if pair[1] is not None for word in pair]
     path = f"./{file}" if str(file).startswith("-") else str(file)
     if data is not None and arm_column is not None:
-        from fedab.data import ReadOptions, survey
+        from fedab.data import ReadOptions, read_profile
 
         reading = ReadOptions(encoding, decimal, sheet, id_column)
-        found = survey(data, arm_column, metric or (), reading)
-        draft = starter.from_survey(file.stem, found, control, chosen=bool(metric))
+        found = read_profile(data, arm_column, metric or (), reading)
+        draft = init_template.from_profile(file.stem, found, control, chosen=bool(metric))
         given += ["--id-column", found.id_column] if found.id_column else []
         command = ["fedab", "run", path, *given, "--report", "report.html"]
     elif given or metric or control is not None or id_column is not None:
         raise InvalidInput("To fill the spec in from a file, give both --data and --arm-column.")
     else:
-        draft = starter.example(file.stem)
+        draft = init_template.example(file.stem)
         command = ["fedab", "plan", path, "--devices", "10000,10000"]
     _create(file, draft.toml())
     lines = [f"Wrote {file}.", *draft.advice(), f"Then: {shlex.join(command)}"]

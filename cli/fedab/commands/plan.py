@@ -74,8 +74,8 @@ def plan(
 ) -> None:
     """Show what given arm sizes can detect, or how many devices an effect needs."""
     from fedab.planning import sizes
-    from fedab.planning.given import from_flags
-    from fedab.planning.sheet import plan
+    from fedab.planning.api import plan
+    from fedab.planning.named_options import from_flags
     from fedab.views import planning, terminal
 
     sizing = plan(

@@ -12,8 +12,8 @@ from fedab_common.errors import InvalidInput
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from fedab.local import Setup
-    from fedab.sources import Source
+    from fedab.local_run.api import Setup
+    from fedab.local_run.sources import Source
     from fedab_common.spec import Spec
 
 _DEMO_SPEC = {
@@ -57,16 +57,18 @@ def run(
     sheet: options.Sheet = None,
 ) -> None:
     """Replay a file through the real protocol, one device a row."""
-    from fedab import local, sources
     from fedab.data import ReadOptions
     from fedab.data.specfile import load_spec
-    from fedab_client.fleet.habits import Habits
+    from fedab.local_run import api, sources
+    from fedab_client.fleet.availability import Availability
 
-    spec = local.for_local_run(load_spec(spec_file), replay=data is not None)
+    spec = api.for_local_run(load_spec(spec_file), replay=data is not None)
     reading = ReadOptions(encoding, decimal, sheet, id_column)
-    habits = Habits.parse(dropout, returning=returning, faulty=faulty)
-    source = sources.gather(spec, data, arm_column, reading, outcomes or (), devices, habits, seed)
-    _run(spec, source, local.Setup(waves, masks, processes, batch), json, report)
+    availability = Availability.parse(dropout, returning=returning, faulty=faulty)
+    source = sources.gather(
+        spec, data, arm_column, reading, outcomes or (), devices, availability, seed
+    )
+    _run(spec, source, api.Setup(waves, masks, processes, batch), json, report)
 
 
 def demo(
@@ -92,14 +94,14 @@ def demo(
     if seconds is not None:
         raise InvalidInput("--seconds goes with --web. Without it, the demo ends by itself.")
 
-    from fedab import local, sources
-    from fedab_client.fleet.habits import Habits
+    from fedab.local_run import api, sources
+    from fedab_client.fleet.availability import Availability
     from fedab_common.spec import Spec
 
-    spec = local.for_local_run(Spec.parse(_DEMO_SPEC), replay=False)
-    habits = Habits.parse(dropout, returning=1)
-    source = sources.synthetic(spec, [_DEMO_OUTCOME], devices, habits, seed)
-    return _run(spec, source, local.Setup(waves, masks, processes), json, report)
+    spec = api.for_local_run(Spec.parse(_DEMO_SPEC), replay=False)
+    availability = Availability.parse(dropout, returning=1)
+    source = sources.synthetic(spec, [_DEMO_OUTCOME], devices, availability, seed)
+    return _run(spec, source, api.Setup(waves, masks, processes), json, report)
 
 
 def _web_demo(context: typer.Context, seconds: float | None) -> None:
@@ -112,10 +114,10 @@ def _web_demo(context: typer.Context, seconds: float | None) -> None:
 
 
 def _run(spec: "Spec", source: "Source", setup: "Setup", json: bool, report: "Path | None") -> None:
-    from fedab import local
+    from fedab.local_run import api
     from fedab.views.status import live_status
 
     check_report_path(report)
     with live_status(len(source.crowd)) as progress:
-        result = local.run_source(spec, source, setup, progress)
+        result = api.run_source(spec, source, setup, progress)
     deliver(result, json, report, source.truth)

@@ -42,18 +42,18 @@ def simulate(
     as_json: options.Json = False,
 ) -> None:
     """Measure the intervals' coverage, width and power by Monte Carlo. Needs no server."""
-    from fedab.planning import given, sizes
-    from fedab.simulation import run
+    from fedab.planning import named_options, sizes
+    from fedab.simulation import api
     from fedab.views import planning, terminal
 
     with terminal.console(stderr=True).status("Simulating"):
-        result = run.simulate(
+        result = api.simulate(
             spec,
             data or None,
             arm_column=arm_column,
             id_column=id_column,
             outcomes=outcomes or (),
-            skipped=given.from_flags("skipped", skipped),
+            skipped=named_options.from_flags("skipped", skipped),
             waves=waves,
             masks=masks,
             devices=None if devices is None else sizes.parse(devices),

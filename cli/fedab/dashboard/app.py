@@ -10,7 +10,7 @@ from urllib.parse import parse_qs
 from fedab.analyst import Analyst
 from fedab.dashboard import pages
 from fedab.dashboard.gate import Gate
-from fedab.dashboard.watcher import Answer, Watcher
+from fedab.dashboard.watcher import Cached, Watcher
 from fedab.views import report
 from fedab_common.errors import InvalidInput
 from fedab_server.serving.web import Event, Receive, Send, respond
@@ -28,7 +28,7 @@ _HEADERS = {
 
 
 @dataclass(frozen=True)
-class Reply:
+class Page:
     status: HTTPStatus
     text: str
     kind: str = "plain"
@@ -52,43 +52,43 @@ class Dashboard:
         lines = [(name.encode(), text.encode()) for name, text in headers.items()]
         await respond(send, int(status), lines, body)
 
-    def _refusal(self, method: str, headers: Mapping[str, str]) -> Reply | None:
+    def _refusal(self, method: str, headers: Mapping[str, str]) -> Page | None:
         if not self._gate.knows(headers.get("host", "")):
             advice = "This dashboard does not go by that name. Start it with --allow-host NAME."
-            return Reply(HTTPStatus.MISDIRECTED_REQUEST, advice)
+            return Page(HTTPStatus.MISDIRECTED_REQUEST, advice)
         if not self._gate.admits(headers.get("authorization", "")):
-            return Reply(
+            return Page(
                 HTTPStatus.UNAUTHORIZED,
                 "Log in with the dashboard's password, under any user name.",
                 headers={"www-authenticate": 'Basic realm="fedab", charset="UTF-8"'},
             )
         if method not in ("GET", "HEAD"):
             allowed = {"allow": "GET, HEAD"}
-            return Reply(HTTPStatus.METHOD_NOT_ALLOWED, "It is read-only.", headers=allowed)
+            return Page(HTTPStatus.METHOD_NOT_ALLOWED, "It is read-only.", headers=allowed)
         return None
 
-    async def _page(self, scope: Event) -> Reply:
+    async def _page(self, scope: Event) -> Page:
         # A name travels in the query: in a path, a browser would resolve one such as "..".
         name = parse_qs(scope["query_string"].decode("latin-1")).get("experiment", [""])[0]
         match scope["path"]:
             case "/dashboard.css":
-                return Reply(HTTPStatus.OK, pages.stylesheet(), "css")
+                return Page(HTTPStatus.OK, pages.stylesheet(), "css")
             case "/live.js":
-                return Reply(HTTPStatus.OK, pages.script(), "javascript")
+                return Page(HTTPStatus.OK, pages.script(), "javascript")
             case "/" if name:
                 known = await self._watcher.experiment(name)
-                return Reply(_status(known.status), pages.experiment(name, known), "html")
+                return Page(_status(known.status), pages.experiment(name, known), "html")
             case "/":
                 experiments = await self._watcher.listing()
-                return Reply(_status(experiments), pages.listing(experiments), "html")
+                return Page(_status(experiments), pages.listing(experiments), "html")
             case "/report.html" if name:
                 if result := (await self._watcher.experiment(name)).result.value:
                     page = report.render("report.html", result)
-                    return Reply(HTTPStatus.OK, page, "html", {"content-disposition": "attachment"})
-        return Reply(HTTPStatus.NOT_FOUND, "There is no such page.")
+                    return Page(HTTPStatus.OK, page, "html", {"content-disposition": "attachment"})
+        return Page(HTTPStatus.NOT_FOUND, "There is no such page.")
 
 
-def _status(answer: Answer[Any]) -> HTTPStatus:
+def _status(answer: Cached[Any]) -> HTTPStatus:
     if isinstance(answer.error, InvalidInput):
         return HTTPStatus.NOT_FOUND
     return HTTPStatus.SERVICE_UNAVAILABLE if answer.value is None else HTTPStatus.OK

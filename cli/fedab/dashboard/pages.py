@@ -8,18 +8,18 @@ from typing import Any
 from jinja2 import ChoiceLoader, Environment, PackageLoader
 from markupsafe import Markup
 
-from fedab.dashboard.watcher import Answer, Experiment
+from fedab.dashboard.watcher import Cached, WatchedExperiment
 from fedab.views import report, status
 from fedab_common.errors import Aborted, NotFound, OutOfStep
 from fedab_common.result import Result
 from fedab_common.status import Status
 
 
-def listing(experiments: Answer[Sequence[Status]]) -> str:
+def listing(experiments: Cached[Sequence[Status]]) -> str:
     return _render("listing.html", experiments=experiments.value, notice=_notice(experiments))
 
 
-def experiment(name: str, known: Experiment) -> str:
+def experiment(name: str, known: WatchedExperiment) -> str:
     result = known.result
     return _render(
         "experiment.html",
@@ -42,13 +42,13 @@ def script() -> str:
 
 
 @lru_cache(16)
-def _body(result: Answer[Result], answered: float) -> tuple[Markup, ...]:
+def _body(result: Cached[Result], answered: float) -> tuple[Markup, ...]:
     """Drawn once for each answer."""
     assert result.value
     return tuple(report.render(part, result.value) for part in ("headline.html", "findings.html"))
 
 
-def _notice(answer: Answer[Any]) -> tuple[str, str] | None:
+def _notice(answer: Cached[Any]) -> tuple[str, str] | None:
     kept = "" if answer.value is None else " This is what it last said."
     if isinstance(answer.error, NotFound):
         return "There is no such experiment.", "It will appear here once it is created."
@@ -57,7 +57,7 @@ def _notice(answer: Answer[Any]) -> tuple[str, str] | None:
     return (f"The server is slow to answer.{kept}", "") if answer.asking else None
 
 
-def _result_notice(result: Answer[Result]) -> tuple[str, str] | None:
+def _result_notice(result: Cached[Result]) -> tuple[str, str] | None:
     kept = "" if result.value is None else " The report below may lack the latest waves."
     if isinstance(result.error, Aborted | OutOfStep):
         return "There is no result.", str(result.error)

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 
 @dataclass(eq=False)
-class Answer(Generic[T]):
+class Cached(Generic[T]):
     """The latest answer to one question. It outlives a failure, so that a page is never blank."""
 
     value: T | None = None
@@ -59,9 +59,9 @@ class Answer(Generic[T]):
 
 
 @dataclass(eq=False)
-class Experiment:
-    status: Answer[Status] = field(default_factory=Answer)
-    result: Answer[Result] = field(default_factory=Answer)
+class WatchedExperiment:
+    status: Cached[Status] = field(default_factory=Cached)
+    result: Cached[Result] = field(default_factory=Cached)
     basis: Hashable = None  # what the result was computed from
     enrolled: int = 0
 
@@ -71,21 +71,21 @@ class Watcher:
 
     def __init__(self, analyst: Analyst) -> None:
         self._analyst = analyst
-        self._listing: Answer[Sequence[Status]] = Answer()
-        self._known = lru_cache(_REMEMBERED)(lambda name: Experiment())
+        self._listing: Cached[Sequence[Status]] = Cached()
+        self._known = lru_cache(_REMEMBERED)(lambda name: WatchedExperiment())
 
-    async def listing(self) -> Answer[Sequence[Status]]:
+    async def listing(self) -> Cached[Sequence[Status]]:
         await self._listing.refresh(self._analyst.experiments, self._listing.age >= FRESH_SECONDS)
         return self._listing
 
-    async def experiment(self, name: str) -> Experiment:
+    async def experiment(self, name: str) -> WatchedExperiment:
         known = self._known(name)
         await known.status.refresh(
             partial(self._analyst.status, name), known.status.age >= FRESH_SECONDS
         )
         status = known.status.value
         if status is None or not _has_sums(status):
-            known.result, known.basis = Answer(), None
+            known.result, known.basis = Cached(), None
         elif not (known.status.error or known.status.asking):
             if due := not known.result.asking and _outdated(known, status):
                 known.basis, known.enrolled = _basis(status), total(status, "enrolled")
@@ -104,7 +104,7 @@ def _basis(status: Status) -> Hashable:
     return ended, status.state in ("enrolling", "collecting")
 
 
-def _outdated(known: Experiment, status: Status) -> bool:
+def _outdated(known: WatchedExperiment, status: Status) -> bool:
     result = known.result
     if known.basis != _basis(status):
         return True

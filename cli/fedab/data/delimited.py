@@ -11,7 +11,7 @@ from operator import itemgetter
 
 from fedab.data import codepage, header, table, textfile
 from fedab.data.names import count
-from fedab.data.table import Blocks, ReadOptions, Table, Wanted
+from fedab.data.table import Blocks, RawTable, ReadOptions, Wanted
 from fedab_common.errors import InvalidInput
 
 _USUAL_DECIMAL = {",": ".", ";": ",", "\t": None, "|": None}
@@ -30,7 +30,7 @@ def read(opener: textfile.Opener, source: str, wanted: Wanted, options: ReadOpti
     separator, above, names = _find_header(_lines(text()), wanted)
     indexes = header.locate(names, wanted, f"{source}, line {above + 1}")
 
-    def blocks() -> Iterator[Table]:
+    def blocks() -> Iterator[RawTable]:
         lines = islice(_lines(_without_padding_around_quotes(text(), separator)), above, None)
         return _blocks(lines, source, separator, above, len(names), indexes)
 
@@ -44,7 +44,7 @@ def _blocks(
     above: int,
     width: int,
     indexes: dict[str, int],
-) -> Iterator[Table]:
+) -> Iterator[RawTable]:
     # The repeated index makes itemgetter return a tuple even for one column.
     pick, blank = itemgetter(*indexes.values(), 0), [""] * width
     rows: list[tuple[str, ...]] = []
@@ -52,9 +52,9 @@ def _blocks(
     ragged: Counter[str] = Counter()
     first: dict[str, int] = {}
 
-    def block(*warnings: str) -> Table:
+    def block(*warnings: str) -> RawTable:
         columns = {name: list(map(itemgetter(slot), rows)) for slot, name in enumerate(indexes)}
-        return Table(source, {**columns}, positions, "line", _USUAL_DECIMAL[separator], warnings)
+        return RawTable(source, {**columns}, positions, "line", _USUAL_DECIMAL[separator], warnings)
 
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     line, full, passed = above + 1, table.BLOCK_ROWS, 0

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fedab.data import delimited, frames, textfile
 from fedab.data.names import heading
-from fedab.data.table import Blocks, ReadOptions, Table, Wanted
+from fedab.data.table import Blocks, RawTable, ReadOptions, Wanted
 from fedab_common.errors import InvalidInput
 
 
@@ -38,7 +38,7 @@ class Sources:
         self.name = ", ".join(name for name, _ in self._parts)
         self.short_name = ", ".join(short)  # without folders, for a report that is passed on
 
-    def __iter__(self) -> Iterator[Table]:
+    def __iter__(self) -> Iterator[RawTable]:
         """Reads all blocks from the start. A column keeps the spelling that it had first."""
         spellings: dict[str, str] = {}
         for name, blocks in self._parts:

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fedab.data import header, table
-from fedab.data.table import Table, Wanted
+from fedab.data.table import RawTable, Wanted
 from fedab.data.textfile import Opener
 from fedab_common.errors import InvalidInput
 
 
-def read_parquet(opener: Opener, source: str, wanted: Wanted) -> Iterator[Table]:
+def read_parquet(opener: Opener, source: str, wanted: Wanted) -> Iterator[RawTable]:
     try:
         import pyarrow
         import pyarrow.parquet
@@ -23,11 +23,11 @@ def read_parquet(opener: Opener, source: str, wanted: Wanted) -> Iterator[Table]
             file = pyarrow.parquet.ParquetFile(stream, pre_buffer=False)
             names, start = file.schema_arrow.names, 1
             indexes = header.locate(names, wanted, source)
-            yield Table(source, dict.fromkeys(indexes, ()), ())
+            yield RawTable(source, dict.fromkeys(indexes, ()), ())
             used = [names[index] for index in set(indexes.values())]
             for batch in file.iter_batches(table.BLOCK_ROWS, columns=used, use_threads=False):
                 columns = {name: batch[names[i]].to_pylist() for name, i in indexes.items()}
-                yield Table(source, columns, range(start, start + len(batch)), usual_decimal=".")
+                yield RawTable(source, columns, range(start, start + len(batch)), usual_decimal=".")
                 start += len(batch)
     except (pyarrow.ArrowException, OSError) as error:
         raise InvalidInput(
@@ -35,7 +35,7 @@ def read_parquet(opener: Opener, source: str, wanted: Wanted) -> Iterator[Table]
         ) from None
 
 
-def read_frame(frame: Any, source: str, wanted: Wanted) -> Iterator[Table]:
+def read_frame(frame: Any, source: str, wanted: Wanted) -> Iterator[RawTable]:
     """Recognises the frame by its methods, so that neither library is ever imported."""
     if hasattr(frame, "collect_schema") and not hasattr(frame, "to_series"):
         frame = frame.collect()
@@ -55,4 +55,4 @@ def read_frame(frame: Any, source: str, wanted: Wanted) -> Iterator[Table]:
             else:
                 series = frame.iloc[rows, index]
                 columns[name] = series.astype(object).where(series.notna(), None).tolist()
-        yield Table(source, columns, range(len(frame))[rows], "position", usual_decimal=".")
+        yield RawTable(source, columns, range(len(frame))[rows], "position", usual_decimal=".")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fedab.data import cells
 from fedab.data.names import as_text, fold, listing, quote
-from fedab.data.table import Table
+from fedab.data.table import RawTable
 from fedab_common.errors import InvalidInput
 
 # What a cell holds if it is none of the names.
@@ -31,7 +31,7 @@ class Labels:
         self._codes: dict[str, int] = {}
         self._tally: Counter[str] = Counter()
 
-    def read(self, table: Table, rows: Sequence[int]) -> NDArray[np.int64]:
+    def read(self, table: RawTable, rows: Sequence[int]) -> NDArray[np.int64]:
         labels = texts_of(table.cells(self.column, rows))
         tally = Counter(labels)
         self._tally.update(tally)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fedab.data.cells import DURATION, PERCENT, Reading, read_cell, read_uniform
 from fedab.data.names import as_text, quote
-from fedab.data.table import Table
+from fedab.data.table import RawTable
 from fedab_common.errors import InvalidInput
 
 Floats = NDArray[np.float64]
@@ -30,7 +30,7 @@ class Numbers:
         self._columns: dict[tuple[str, str], _Column] = {}
         self._units: dict[str, _Unit] = {}
 
-    def read(self, table: Table, name: str, rows: Sequence[int]) -> Floats:
+    def read(self, table: RawTable, name: str, rows: Sequence[int]) -> Floats:
         """A column at the given rows. Other rows may hold anything."""
         if (table.source, name) not in self._columns:
             unit = self._units.setdefault(name, _Unit())
@@ -108,7 +108,7 @@ class _Column:
         self._written: set[str] = set()  # the marks that they hold
         self._trailing_zero = self._whole = False
 
-    def read(self, table: Table, rows: Sequence[int]) -> Floats:
+    def read(self, table: RawTable, rows: Sequence[int]) -> Floats:
         cells = table.cells(self._name, rows)
         try:
             distinct: list[Any] = list(dict.fromkeys(cells))

@@ -1,4 +1,4 @@
-"""From a survey of a file to the arms, metrics and segment that `init` proposes."""
+"""From a profile of a file to the arms, metrics and segment that `init` proposes."""
 
 import math
 import re
@@ -9,7 +9,7 @@ import numpy as np
 
 from fedab.data import cells, labels, shapes
 from fedab.data.numbers import Floats
-from fedab.data.survey import Column, Survey
+from fedab.data.profile import NumericColumn, Profile
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import OTHER, Combine
@@ -28,35 +28,35 @@ class ProposedMetric:
     combine: Combine | None = None  # only with an id column
 
 
-def metrics(survey: Survey, chosen: bool) -> tuple[list[ProposedMetric], dict[str, str]]:
+def metrics(profile: Profile, chosen: bool) -> tuple[list[ProposedMetric], dict[str, str]]:
     """The metrics, and why other columns are none. `chosen` columns are never passed over."""
-    skipped, kept = dict(survey.skipped), dict[str, Column]()
-    for name, column in survey.columns.items():
+    skipped, kept = dict(profile.skipped), dict[str, NumericColumn]()
+    for name, column in profile.columns.items():
         if not chosen and (reason := _why_no_metric(column, len(kept))):
             skipped[name] = reason
         else:
             kept[name] = column
     if not kept:
         remedy = "Name one with --metric, which also shows what is wrong with it."
-        raise InvalidInput(f"No column of the data looks like a metric. {survey.advice or remedy}")
+        raise InvalidInput(f"No column of the data looks like a metric. {profile.advice or remedy}")
     has_any = np.any([~np.isnan(column.total) for column in kept.values()], axis=0)
     proposed = []
     for name, column in kept.items():
         measured = column.unit == cells.PERCENT or shapes.is_measurement(name)
-        combine = _combine(column, measured) if survey.id_column else None
+        combine = _combine(column, measured) if profile.id_column else None
         gaps = np.isnan(column.total)
         values = [column.total] if combine == "sum" else [column.lowest, column.highest]
         # A blank is no failure to report in a log, beside other values, or where it means "no".
         marks = _has_one_value(column) and not measured
         missing: Literal[0, "skip"] | None = None
-        if (gaps if survey.id_column or marks else gaps & has_any).any():
+        if (gaps if profile.id_column or marks else gaps & has_any).any():
             missing = "skip" if measured else 0
         bounds = _bounds(np.concatenate(values))
         proposed.append(ProposedMetric(name, bounds, int(gaps.sum()), missing, combine))
     return proposed, {} if chosen else skipped
 
 
-def _why_no_metric(column: Column, taken: int) -> str | None:
+def _why_no_metric(column: NumericColumn, taken: int) -> str | None:
     totals = column.total[~np.isnan(column.total)]
     if len(totals) > 10 and (np.diff(totals) == 1).all():
         return "an identifier"
@@ -67,12 +67,12 @@ def _why_no_metric(column: Column, taken: int) -> str | None:
     return "too many metrics" if taken == limits.MAX_METRICS else None
 
 
-def _has_one_value(column: Column) -> bool:
+def _has_one_value(column: NumericColumn) -> bool:
     values = np.concatenate((column.lowest, column.highest))
     return len(np.unique(values[~np.isnan(values)])) == 1
 
 
-def _combine(column: Column, measured: bool) -> Combine:
+def _combine(column: NumericColumn, measured: bool) -> Combine:
     present = ~np.isnan(column.total)
     lowest, highest, total = column.lowest[present], column.highest[present], column.total[present]
     if np.isin(lowest, (0, 1)).all() and np.isin(highest, (0, 1)).all():
@@ -100,9 +100,9 @@ def _round_up(x: float) -> float:
     return next(bound for k in (1, 2, 5, 10) if (bound := float(f"{k}e{power}")) >= x)
 
 
-def arms(survey: Survey, control: str | None) -> list[str]:
+def arms(profile: Profile, control: str | None) -> list[str]:
     """The control first."""
-    found = sorted(survey.arms, key=lambda arm: (not _CONTROL.search(arm), arm.casefold()))
+    found = sorted(profile.arms, key=lambda arm: (not _CONTROL.search(arm), arm.casefold()))
     if control is None:
         return found
     if not any(arm.casefold() == control.casefold() for arm in found):
@@ -112,12 +112,12 @@ def arms(survey: Survey, control: str | None) -> list[str]:
     return sorted(found, key=lambda arm: arm.casefold() != control.casefold())
 
 
-def segment(survey: Survey) -> tuple[str, list[str]] | None:
+def segment(profile: Profile) -> tuple[str, list[str]] | None:
     """The text column with the fewest values, and those values, as an example of a segment."""
     usable = {
         name: [text for text in texts if labels.kind_of(text) != labels.BLANK and text != OTHER]
-        for name, texts in survey.categories.items()
-        if survey.skipped[name] == "not numbers" and not shapes.is_event(name)
+        for name, texts in profile.categories.items()
+        if profile.skipped[name] == "not numbers" and not shapes.is_event(name)
     }
     several = [(name, texts) for name, texts in usable.items() if len(texts) > 1]
     return min(several, key=lambda found: len(found[1]), default=None)

@@ -11,9 +11,9 @@ from fedab.data.ids import NOBODY, Ids, Ints
 from fedab.data.labels import BLANK, OTHER, Labels
 from fedab.data.names import as_text, heading, quote
 from fedab.data.numbers import Floats, Numbers
-from fedab.data.people import Combined, People
-from fedab.data.table import Table, Wanted
-from fedab.data.watch import Watch
+from fedab.data.person_totals import Combined, PersonTotals
+from fedab.data.repeated_ids import RepeatedIds
+from fedab.data.table import RawTable, Wanted
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Segment
 
@@ -47,8 +47,8 @@ class Rollup:
         self.layout, self._numbers = layout, numbers
         self.arms = Labels(layout.arm_column or "", layout.arms, "arms")
         self.segments = [Labels(s.name, s.values, "values") for s in layout.segments]
-        self.people = People((*layout.values, *((s.name, "last") for s in layout.segments)))
-        self.watch = Watch(layout.wanted.columns)
+        self.people = PersonTotals((*layout.values, *((s.name, "last") for s in layout.segments)))
+        self.repeated_ids = RepeatedIds(layout.wanted.columns)
         self.rows = self.without_id = self.without_arm = 0
         self.warnings: list[str] = []
         # Only counted columns may hold text, such as an order's code.
@@ -58,7 +58,7 @@ class Rollup:
             self._add(table)
         del self._ids
 
-    def _add(self, table: Table) -> None:
+    def _add(self, table: RawTable) -> None:
         self.warnings += table.warnings
         if self.layout.arm_column is None:
             arms = np.zeros(len(table.positions), np.int64)
@@ -68,7 +68,7 @@ class Rollup:
         if self.layout.id_column is None:
             rows = np.flatnonzero(arms >= 0)
             people = self.people.count + np.arange(len(rows))
-            self.watch.add(table, arms)
+            self.repeated_ids.add(table, arms)
         else:
             everyone = self._identify(table, self.layout.id_column, heads)
             self.without_id += int(((everyone == NOBODY) & (arms >= 0)).sum())
@@ -83,7 +83,7 @@ class Rollup:
         self.people.assign(people, arms[rows])
         self.people.record(people, self._values(table, rows.tolist()))
 
-    def _values(self, table: Table, rows: Sequence[int]) -> dict[str, Floats]:
+    def _values(self, table: RawTable, rows: Sequence[int]) -> dict[str, Floats]:
         values = {name: self._numbers.read(table, name, rows) for name in self.numeric}
         for name in dict.fromkeys(name for name, _ in self.layout.values if name not in values):
             blank = ids.are_blank(labels.texts_of(table.cells(name, rows)))
@@ -94,7 +94,7 @@ class Rollup:
             values[segment.column] = np.where(codes == BLANK, np.nan, index)
         return values
 
-    def _identify(self, table: Table, column: str, heads: list[int]) -> Ints:
+    def _identify(self, table: RawTable, column: str, heads: list[int]) -> Ints:
         cells = list(table.columns[column])
         for head in heads:
             cells[head] = None
@@ -105,7 +105,7 @@ class Rollup:
             )
         return self._ids.number(cells)
 
-    def _repeated_headers(self, table: Table, arms: Ints) -> list[int]:
+    def _repeated_headers(self, table: RawTable, arms: Ints) -> list[int]:
         """Exports pasted one below the other must agree on the order of their columns."""
         column, rows = self.arms.column, np.flatnonzero(arms == OTHER).tolist()
         texts = labels.texts_of(table.cells(column, rows)) if rows else []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data import account
+from fedab.data import read_warnings
 from fedab.data.formats import Sources
 from fedab.data.numbers import Floats, Numbers
 from fedab.data.rollup import Layout, roll_up
@@ -41,15 +41,15 @@ def read_rows(
     sources = Sources(source, layout.wanted, options)
     rollup = roll_up(sources, layout, Numbers(options.decimal))
     everyone = rollup.people.arms()
-    account.check_somebody_is_left(sources.name, rollup, everyone)
+    read_warnings.check_somebody_is_left(sources.name, rollup, everyone)
     combined = rollup.people.take(everyone >= 0)
     values = {key: combined[pair] for key, pair in keys.items()}
     noun = "row" if options.id_column is None else "person"
     notes = [
-        *account.of_combining(rollup, everyone),
-        *account.of_rows(rollup, everyone),
-        *account.of_segments(rollup, values, noun),
-        *account.of_values(spec, values, noun),
+        *read_warnings.of_combining(rollup, everyone),
+        *read_warnings.of_rows(rollup, everyone),
+        *read_warnings.of_segments(rollup, values, noun),
+        *read_warnings.of_values(spec, values, noun),
     ]
     return Rows(
         everyone[everyone >= 0].astype(np.int64),

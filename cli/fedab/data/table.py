@@ -32,7 +32,7 @@ class Wanted:
 
 
 @dataclass(frozen=True, slots=True)
-class Table:
+class RawTable:
     """A block of a source's rows. A source has at least one, which may be empty."""
 
     source: str
@@ -50,4 +50,4 @@ class Table:
         return cells if len(rows) == len(cells) else [cells[row] for row in rows]
 
 
-Blocks = Callable[[], Iterable[Table]]  # reads a source from its start, as often as it is called
+Blocks = Callable[[], Iterable[RawTable]]  # reads a source from its start, as often as it is called

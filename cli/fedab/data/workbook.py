@@ -14,7 +14,7 @@ import openpyxl
 
 from fedab.data import header
 from fedab.data.names import as_text, fold, listing, quote
-from fedab.data.table import ReadOptions, Table, Wanted
+from fedab.data.table import RawTable, ReadOptions, Wanted
 from fedab_common.errors import InvalidInput
 
 _UNCALCULATED = re.compile(
@@ -26,7 +26,7 @@ _RECALCULATE = (
 )
 
 
-def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Table:
+def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> RawTable:
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it skips; values are not affected.
@@ -41,7 +41,7 @@ def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Tabl
         ) from None
 
 
-def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Table:
+def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> RawTable:
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True)) as book:
         sheet, above, names = _choose_sheet(book.worksheets, source, wanted, options.sheet)
         title, source = sheet.title, f"{source}, sheet {quote(sheet.title)}"
@@ -53,7 +53,7 @@ def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Tab
         }
     columns = {name: [row[slot] for row in rows.values()] for slot, name in enumerate(indexes)}
     formulas = {name for name, cells in columns.items() if any(map(_is_formula, cells))}
-    table = Table(source, {**columns}, list(rows))
+    table = RawTable(source, {**columns}, list(rows))
     if not formulas:
         return table
     stored = _stored_results(data, title, {name: indexes[name] for name in formulas})
@@ -136,7 +136,7 @@ def _awaits_calculation(data: bytes) -> bool:
 
 
 def _fill_in_results(
-    table: Table, name: str, cells: list[Any], stored: dict[int, Any], stale: bool
+    table: RawTable, name: str, cells: list[Any], stored: dict[int, Any], stale: bool
 ) -> list[str]:
     """Replaces formulas by their results, and gives warnings. A stand-in must not pass as one."""
     rows = [row for row, cell in enumerate(cells) if _is_formula(cell)]

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedab.data import Rows
-from fedab.planning import given, people
-from fedab.planning.given import Named
-from fedab.planning.outcome import POINTS, Column, Outcome
+from fedab.planning import named_options, reported_values
+from fedab.planning.named_options import Named
+from fedab.planning.outcome import POINTS, Column, ExpectedOutcome
 from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Metric, Segment, Spec, Variable
@@ -18,7 +18,7 @@ _COVARIATE_CORRELATION = 0.5
 
 @dataclass(frozen=True)
 class Assumptions:
-    outcomes: Mapping[str, Outcome]  # by metric
+    outcomes: Mapping[str, ExpectedOutcome]  # by metric
     shares: Mapping[tuple[str, str], Floats]  # by segmentation and metric: each label's devices
 
 
@@ -30,10 +30,10 @@ def assume(
     paired = [metric.name for metric in spec.metrics if len(metric.variables) > 1]
     if correlation is not None and not paired:
         raise InvalidInput("A correlation needs a metric with a denominator or a covariate.")
-    correlations = given.numbers("correlation", correlation, paired)
-    absences, control = given.skipped(spec, skipped), None
+    correlations = named_options.numbers("correlation", correlation, paired)
+    absences, control = named_options.skipped(spec, skipped), None
     if rows is not None:
-        members = people.members(spec, rows, 0)
+        members = reported_values.members(spec, rows, 0)
         control = {key: values[members] for key, values in rows.values.items()}
     outcomes = {}
     for metric in spec.metrics:
@@ -46,7 +46,9 @@ def assume(
         rho = correlations.get(metric.name, usual.correlation)
         if abs(rho) > 1:
             raise InvalidInput(f"The correlation of {metric.name!r} must be from -1 to 1.")
-        outcome = Outcome(metric, columns, rho, absences.get(metric.name, usual.skipped), points)
+        outcome = ExpectedOutcome(
+            metric, columns, rho, absences.get(metric.name, usual.skipped), points
+        )
         if outcome.per == 0:
             raise InvalidInput(f"The mean of the denominator of {metric.name!r} must be above 0.")
         outcomes[metric.name] = outcome
@@ -54,12 +56,12 @@ def assume(
     return Assumptions(outcomes, shares)
 
 
-def effects(spec: Spec, asked: Named, control: Mapping[str, Outcome]) -> dict[str, float]:
+def effects(spec: Spec, asked: Named, control: Mapping[str, ExpectedOutcome]) -> dict[str, float]:
     """Effects by metric, in its own unit. Text such as "5%" is relative to the control's level."""
     found, alternative = {}, spec.analysis.alternative
-    for name, value in given.by_name("effect", asked, list(control)).items():
-        outcome, effect = control[name], given.number("effect", value)
-        if given.is_percentage(value):
+    for name, value in named_options.by_name("effect", asked, list(control)).items():
+        outcome, effect = control[name], named_options.number("effect", value)
+        if named_options.is_percentage(value):
             if not outcome.is_located:
                 raise InvalidInput(
                     f"An effect of {value} on {name!r} needs the control's mean. "
@@ -83,24 +85,26 @@ def effects(spec: Spec, asked: Named, control: Mapping[str, Outcome]) -> dict[st
 
 
 def _in_units(spec: Spec, what: str, asked: Named) -> dict[str, float]:
-    values = given.by_name(what, asked, spec.columns)
+    values = named_options.by_name(what, asked, spec.columns)
     for variable in (v for metric in spec.metrics for v in metric.variables):
         value = values.get(variable.column)
-        if given.is_percentage(value) and variable.bounds == (0, 100):
+        if named_options.is_percentage(value) and variable.bounds == (0, 100):
             raise InvalidInput(
-                f"A {what} of {value} is {given.number(what, value):g}, but {variable.column!r} "
-                "runs from 0 to 100. Give the number in that unit, without %."
+                f"A {what} of {value} is {named_options.number(what, value):g}, but "
+                f"{variable.column!r} runs from 0 to 100. Give the number in that unit, without %."
             )
-    return {name: given.number(what, value) for name, value in values.items()}
+    return {name: named_options.number(what, value) for name, value in values.items()}
 
 
-def _cautious(metric: Metric) -> Outcome:
+def _cautious(metric: Metric) -> ExpectedOutcome:
     columns = tuple(Column(variable.bounds, None, None) for variable in metric.variables)
-    return Outcome(metric, columns, _COVARIATE_CORRELATION if metric.covariate else 0.0)
+    return ExpectedOutcome(metric, columns, _COVARIATE_CORRELATION if metric.covariate else 0.0)
 
 
-def _observed(metric: Metric, control: Mapping[str, Floats]) -> Outcome:
-    values = np.array([people.reported(variable, control) for variable in metric.variables])
+def _observed(metric: Metric, control: Mapping[str, Floats]) -> ExpectedOutcome:
+    values = np.array(
+        [reported_values.reported(variable, control) for variable in metric.variables]
+    )
     present = ~np.isnan(values[0])
     if not present.any():
         raise InvalidInput(f"No row of the control has a value for {metric.name!r}.")
@@ -112,7 +116,7 @@ def _observed(metric: Metric, control: Mapping[str, Floats]) -> Outcome:
     varied = len(columns) > 1 and np.ptp(values, axis=1).all()
     rho = float(np.corrcoef(values)[0, 1]) if varied else 0.0
     points = np.quantile(values[0], POINTS, method="inverted_cdf") if metric.quantile else None
-    return Outcome(metric, columns, rho, float((~present).mean()), points)
+    return ExpectedOutcome(metric, columns, rho, float((~present).mean()), points)
 
 
 def _column(variable: Variable, usual: Column, mean: float | None, sd: float | None) -> Column:
@@ -141,6 +145,8 @@ def _shares(segment: Segment, metric: Metric, control: Mapping[str, Floats] | No
     listed = len(segment.values)
     if control is None:
         return np.append(np.full(listed, 1 / listed), 0.0)
-    labels = control[segment.name][~np.isnan(people.reported(metric.variables[0], control))]
+    labels = control[segment.name][
+        ~np.isnan(reported_values.reported(metric.variables[0], control))
+    ]
     counts = np.bincount(np.nan_to_num(labels, nan=listed).astype(int), minlength=listed + 1)
     return counts / len(labels)

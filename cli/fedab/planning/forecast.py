@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from fedab.planning.design import Totals
-from fedab.planning.outcome import Outcome
+from fedab.planning.outcome import ExpectedOutcome
 from fedab_common.encoding import Block, Histogram, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Segment, Spec
@@ -25,7 +25,7 @@ class Forecast:
     """One comparison, before any data."""
 
     block: Block
-    outcome: Outcome
+    outcome: ExpectedOutcome
     totals: Totals
     arm: int
     share: float = 1.0  # of the devices, if the block is a segmentation's
@@ -94,7 +94,7 @@ class Forecast:
         worst = below - difference if metric.goal == "higher" else difference + above
         return (metric.guardrail or 0.0) - worst
 
-    def _channels(self, outcome: Outcome, arm: int) -> Channels:
+    def _channels(self, outcome: ExpectedOutcome, arm: int) -> Channels:
         means = outcome.channel_means(self.block, self.share)
         return self.totals.channels(self.block, arm, means[None])
 
@@ -120,7 +120,7 @@ class QuantileForecast(Forecast):
             missed, found = (missed, middle) if self.power(middle) >= power else (middle, found)
         return found
 
-    def _channels(self, outcome: Outcome, arm: int) -> Channels:
+    def _channels(self, outcome: ExpectedOutcome, arm: int) -> Channels:
         expected = super()._channels(outcome, arm)
         shares = np.maximum(expected.mean + 1, 0) / 2
         sampling, noise = _normals(len(self.block.terms))[min(arm, 1)]
@@ -132,7 +132,7 @@ class QuantileForecast(Forecast):
 
 def forecast(
     spec: Spec,
-    outcome: Outcome,
+    outcome: ExpectedOutcome,
     totals: Totals,
     arm: int,
     segment: Segment | None = None,

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import betaincinv
 
-from fedab.planning import people
+from fedab.planning import reported_values
 from fedab_common.encoding import Block
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Metric
@@ -59,7 +59,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ExpectedOutcome:
     """A metric's outcome in one arm, and its denominator or covariate."""
 
     metric: Metric
@@ -76,7 +76,7 @@ class Outcome:
     def level(self) -> float:
         if self.points is None:
             return self.columns[0].mean / self.per
-        return people.level(self.metric, [self.points], np.ones_like(self.points))
+        return reported_values.level(self.metric, [self.points], np.ones_like(self.points))
 
     @property
     def is_located(self) -> bool:

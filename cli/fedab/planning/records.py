@@ -1,17 +1,12 @@
 """What `plan` returns. Field names are those of `fedab plan --json`."""
 
-from pydantic import BaseModel, ConfigDict
-
 from fedab_common.plan import Term
+from fedab_common.record import Record
 from fedab_common.result import Guarantee
 from fedab_common.spec import Analysis, Masks, MetricKind
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class PlannedChannel(_Record):
+class PlannedChannel(Record):
     metric: str
     moment: int
     term: Term
@@ -20,7 +15,7 @@ class PlannedChannel(_Record):
     noise: float  # as `Channel.noise`
 
 
-class PlannedArm(_Record):
+class PlannedArm(Record):
     """`devices` is the whole arm. All after it is of one wave: the smallest."""
 
     name: str
@@ -36,7 +31,7 @@ class PlannedArm(_Record):
     channels: tuple[PlannedChannel, ...]
 
 
-class Precision(_Record):
+class Precision(Record):
     """What to expect of one comparison, with privacy noise or without."""
 
     margin: float | None  # from the estimate to the interval's end; None if there is no interval
@@ -45,14 +40,14 @@ class Precision(_Record):
     devices_needed: tuple[int, ...] | None  # in each arm, for the given effect and wanted power
 
 
-class WaveCost(_Record):
+class WaveCost(Record):
     """The private precision with less of what waves bring."""
 
     one_wave: Precision  # the noise of one wave, and one look
     one_look: Precision  # the noise of every wave, and one look at the end
 
 
-class PlannedGuardrail(_Record):
+class PlannedGuardrail(Record):
     """Showing that the harm is less than is tolerated, where the true effect is 0."""
 
     tolerated: float
@@ -60,7 +55,7 @@ class PlannedGuardrail(_Record):
     devices_needed: tuple[int, ...] | None
 
 
-class Outlook(_Record):
+class Outlook(Record):
     """One arm against the control, on one metric, in the metric's own unit."""
 
     metric: str
@@ -77,7 +72,7 @@ class Outlook(_Record):
     margin_without: dict[str, float | None]  # by segmentation: were it not in the spec
 
 
-class SegmentOutlook(_Record):
+class SegmentOutlook(Record):
     """One arm against the control, on one metric, among the devices of one segment."""
 
     segment: str
@@ -89,7 +84,7 @@ class SegmentOutlook(_Record):
     detectable: float | None
 
 
-class Turnout(_Record):
+class Turnout(Record):
     """What one mode and step length would count, of devices that are not always online."""
 
     masks: tuple[Masks, ...]
@@ -100,7 +95,7 @@ class Turnout(_Record):
     seconds: float  # from the first enrolment to the last wave's end
 
 
-class Assumed(_Record):
+class Assumed(Record):
     """The control's outcome, as the outlook takes it to be."""
 
     metric: str
@@ -112,7 +107,7 @@ class Assumed(_Record):
     cuped_pays_from: tuple[int, ...] | None  # arm sizes; None without a covariate, or if never
 
 
-class Sizing(_Record):
+class Sizing(Record):
     """An experiment's parameters and expected precision at given arm sizes."""
 
     experiment: str

@@ -19,7 +19,7 @@ Sizes = tuple[int, ...]  # one for each arm
 
 
 @dataclass(frozen=True)
-class Wave:
+class PlannedWave:
     parts: range  # of the arrivals; several if it had to wait for devices
     roster: Sizes
     counted: Sizes
@@ -48,7 +48,7 @@ def in_parts(sizes: Sizes, parts: int) -> list[Sizes]:
     ]
 
 
-def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[Wave]:
+def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[PlannedWave]:
     """A wave waits until every arm has its floor, so the last few devices may not be counted."""
     waves, first, taken = [], 0, (0,) * len(spec.arms)
     ready = taken
@@ -60,7 +60,7 @@ def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[Wav
             for before, size in zip(taken, ready, strict=True)
         )
         if min(ready) >= floor(spec) and all(kept):
-            waves.append(Wave(range(first, part + 1), ready, kept))
+            waves.append(PlannedWave(range(first, part + 1), ready, kept))
             taken = tuple(map(add, taken, ready))
             first, ready = part + 1, (0,) * len(spec.arms)
     if not waves:
@@ -77,12 +77,12 @@ def floor(spec: Spec) -> int:
     return max(spec.min_devices, 2)
 
 
-def total(waves: Sequence[Wave]) -> Sizes:
+def total(waves: Sequence[PlannedWave]) -> Sizes:
     """Each arm's counted devices."""
     return tuple(map(sum, zip(*(wave.counted for wave in waves), strict=True)))
 
 
-def smallest_plan(spec: Spec, waves: Sequence[Wave]) -> Plan:
+def smallest_plan(spec: Spec, waves: Sequence[PlannedWave]) -> Plan:
     """The plan for each arm's smallest roster, which allows the fewest dropouts and colluders."""
     return make_plan(spec, list(map(min, zip(*(wave.roster for wave in waves), strict=True))))
 
@@ -93,7 +93,9 @@ def noise_for(spec: Spec, roster: int) -> Noise:
     return calibrate(spec, devices=roster, min_honest=allowance(spec, roster)[1])
 
 
-def warnings(spec: Spec, asked: int | None, waves: Sequence[Wave], devices: int) -> Iterator[str]:
+def warnings(
+    spec: Spec, asked: int | None, waves: Sequence[PlannedWave], devices: int
+) -> Iterator[str]:
     if spec.waves and asked is None:
         yield (
             "The figures are for one wave and one look. Each further wave adds noise, so give "

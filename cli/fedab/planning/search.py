@@ -9,7 +9,7 @@ from functools import partial
 from fedab.planning import schedule
 from fedab.planning.design import Design, Totals
 from fedab.planning.forecast import Forecast, forecast
-from fedab.planning.outcome import Outcome
+from fedab.planning.outcome import ExpectedOutcome
 from fedab.planning.schedule import Sizes
 from fedab.planning.sizes import split
 from fedab_common import limits
@@ -24,7 +24,11 @@ _QUANTILE_TOLERANCE = 0.02  # its power is itself only estimated
 
 
 def for_chance(
-    design: Design, outcome: Outcome, arm: int, chance: Callable[[Forecast], float], wanted: float
+    design: Design,
+    outcome: ExpectedOutcome,
+    arm: int,
+    chance: Callable[[Forecast], float],
+    wanted: float,
 ) -> Sizes | None:
     """From where a comparison has the wanted chance, such as its power."""
 
@@ -34,7 +38,7 @@ def for_chance(
     return _smallest([design], goal, _QUANTILE_TOLERANCE if outcome.metric.quantile else _TOLERANCE)
 
 
-def for_cuped(design: Design, outcome: Outcome) -> Sizes | None:
+def for_cuped(design: Design, outcome: ExpectedOutcome) -> Sizes | None:
     """From where the covariate narrows the first treatment's interval, its channels paid for."""
     bare = outcome.metric.model_copy(update={"covariate": None})
     plain = design.with_metric(bare)

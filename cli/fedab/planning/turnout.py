@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import expm
 
-from fedab.planning import given
+from fedab.planning import named_options
 from fedab.planning.records import Turnout
 from fedab_common import limits
 from fedab_common.encoding.block import Floats
@@ -38,7 +38,9 @@ class Visits:
     ) -> Self | None:
         if session is None and away is None and returning is None:
             return None
-        chance = given.number("chance of returning", 1.0 if returning is None else returning)
+        chance = named_options.number(
+            "chance of returning", 1.0 if returning is None else returning
+        )
         if not 0 <= chance <= 1:
             raise InvalidInput(f"--return is a chance from 0 to 1, not {chance:g}.")
         if session is None or (away is None and chance):
@@ -46,8 +48,8 @@ class Visits:
                 "Say how often devices are online with both --session and --away, in seconds."
             )
         stay, gap = (
-            given.number("session", session),
-            given.number("time away", away if chance else 1),
+            named_options.number("session", session),
+            named_options.number("time away", away if chance else 1),
         )
         if not all(0.001 <= seconds <= limits.MAX_STEP_SECONDS for seconds in (stay, gap)):
             raise InvalidInput("--session and --away must be from 0.001 seconds to 90 days.")

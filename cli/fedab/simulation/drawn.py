@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from fedab.planning.people import reported
-from fedab.planning.schedule import Wave
+from fedab.planning.reported_values import reported
+from fedab.planning.schedule import PlannedWave
 from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import Block, Histogram, blocks, layout
@@ -23,11 +23,11 @@ class Drawn(Population):
     source: Synthetic
     skipped: Mapping[str, float] = field(default_factory=dict)  # each metric's share with no value
 
-    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[Wave]) -> Floats:
+    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave]) -> Floats:
         empty = block.segment and not self.source.segments[block.segment.name][cell]
         return np.full(len(waves), np.nan if empty else self.source.mean(block.metric, arm))
 
-    def samplers(self, arm: int, waves: Sequence[Wave]) -> list[Sampler]:
+    def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
         return [partial(self.sample, arm)] * len(waves)
 
     def sample(self, arm: int, n: int, repeats: int, rng: np.random.Generator) -> Sample:

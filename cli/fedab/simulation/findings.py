@@ -16,13 +16,13 @@ from fedab.simulation.records import (
     SimulatedSegmentTest,
 )
 from fedab.simulation.sate import Counterfactuals
-from fedab.simulation.scoring import Tally, score
+from fedab.simulation.scoring import Scores, score
 from fedab.simulation.trial import Seen, Trial, cells, comparison
 from fedab_common.encoding import Block
 from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Segment
-from fedab_server.estimator import concerns, decisions, segments
+from fedab_server.estimator import decisions, metric_warnings, segments
 
 
 class OfMetric:
@@ -31,7 +31,7 @@ class OfMetric:
     def __init__(self, trial: Trial, block: Block, arm: int) -> None:
         self._trial, self._block, self._arm = trial, block, arm
         self._levels = [trial.level(block, 0, side) for side in (0, arm)]
-        self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
+        self._tallies: defaultdict[str, Scores] = defaultdict(Scores)
         self._events: Counter[str] = Counter()
         for side, level in zip((0, arm), self._levels, strict=True):
             if np.isnan(level[-1, 0]):
@@ -52,7 +52,7 @@ class OfMetric:
             self._tallies[method] += score(found.effect(), treated - control, slack)
         ours = compared["fedab"]
         self._tallies["lift"] += score(ours.lift(), lift(control, treated))
-        self._events["warned"] += int(concerns.doubtful(ours)[-1].sum())
+        self._events["warned"] += int(metric_warnings.doubtful(ours)[-1].sum())
         if block.metric.guardrail:
             for state, flags in zip(("held", "broken"), decisions.guardrail(ours), strict=True):
                 self._events[state] += int(flags.any(axis=0).sum())
@@ -83,7 +83,7 @@ class OfSegments:
     def __init__(self, trial: Trial, block: Block, segment: Segment, arm: int) -> None:
         self._trial, self._block, self._segment, self._arm = trial, block, segment, arm
         self._truths = [trial.level(block, c, arm) - trial.level(block, c, 0) for c in cells(block)]
-        self._tallies = [Tally() for _ in self._truths]
+        self._tallies = [Scores() for _ in self._truths]
         self._rejections = 0
         self._names: dict[str, Any] = {"segment": segment.name, "metric": block.metric.name}
         self._names["arm"] = trial.spec.arms[arm]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedab.planning.schedule import Sizes, Wave, in_parts
+from fedab.planning.schedule import PlannedWave, Sizes, in_parts
 from fedab_common.encoding import Block
 from fedab_common.encoding.block import Floats
 
@@ -31,9 +31,9 @@ class Population(ABC):
         return in_parts(sizes, parts)
 
     @abstractmethod
-    def samplers(self, arm: int, waves: Sequence[Wave]) -> list[Sampler]:
+    def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
         """One for each wave."""
 
     @abstractmethod
-    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[Wave]) -> Floats:
+    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave]) -> Floats:
         """The true level among those counted so far, at each look; NaN where there is none."""

@@ -1,16 +1,11 @@
 """What `simulate` returns. Field names are those of `fedab simulate --json`."""
 
-from pydantic import BaseModel, ConfigDict
-
+from fedab_common.record import Record
 from fedab_common.result import Guarantee
 from fedab_common.spec import Analysis, MetricKind
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Performance(_Record):
+class Performance(Record):
     """How one method's intervals did. A figure is None if every interval was withheld."""
 
     coverage: float | None  # of the repeats with an interval, those in which every look covered
@@ -21,7 +16,7 @@ class Performance(_Record):
     withheld: float  # the fraction of repeats with no interval
 
 
-class Baselines(_Record):
+class Baselines(Record):
     non_private: Performance
     central: Performance  # a trusted server that adds Gaussian noise
     local: Performance  # every device protects itself, with one randomised bit
@@ -31,7 +26,7 @@ class SimulatedLift(Performance):
     truth: float
 
 
-class SimulatedGuardrail(_Record):
+class SimulatedGuardrail(Record):
     """The fractions of repeats in which some look called it held, and broken."""
 
     tolerated: float
@@ -63,20 +58,20 @@ class SimulatedSegment(Performance):
     truth: float | None  # None if an arm has nobody in it
 
 
-class SimulatedSegmentTest(_Record):
+class SimulatedSegmentTest(Record):
     segment: str
     metric: str
     arm: str
     power: float  # the fraction of repeats in which some look found that the effects differ
 
 
-class SimulatedArm(_Record):
+class SimulatedArm(Record):
     name: str
     devices: int
     reported: int  # those counted
 
 
-class Simulation(_Record):
+class Simulation(Record):
     """How an experiment's intervals behave over many repeats."""
 
     experiment: str

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fedab.data import Rows
-from fedab.planning import people
-from fedab.planning.schedule import Sizes, Wave
+from fedab.planning import reported_values
+from fedab.planning.schedule import PlannedWave, Sizes
 from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler
 from fedab_common.encoding import Block, blocks, encode_many, to_unit
 from fedab_common.encoding.block import Floats
@@ -27,7 +27,7 @@ class Resampled(Population):
     def __init__(self, spec: Spec, rows: Rows, parts: int = 1) -> None:
         self._spec, self._values = spec, rows.values
         arms = range(len(spec.arms))
-        self._members = [np.flatnonzero(people.members(spec, rows, arm)) for arm in arms]
+        self._members = [np.flatnonzero(reported_values.members(spec, rows, arm)) for arm in arms]
         lengths = [len(part) for part in np.array_split(rows.arms, parts)]
         self._starts = [np.searchsorted(m, np.cumsum([0, *lengths])) for m in self._members]
         self.sizes = tuple(map(len, self._members))
@@ -39,21 +39,23 @@ class Resampled(Population):
         )
         return list(zip(*by_arm, strict=True))
 
-    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[Wave]) -> Floats:
+    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave]) -> Floats:
         groups = [self._rows(arm, wave) for wave in waves]
         rows, lengths = np.concatenate(groups), np.array([len(group) for group in groups])
         weights = np.repeat([wave.counted[arm] for wave in waves] / lengths, lengths)
         if block.segment:
             weights *= self._values[block.segment.name][rows] == cell
-        columns = [people.reported(v, self._values)[rows] for v in block.variables]
+        columns = [reported_values.reported(v, self._values)[rows] for v in block.variables]
         return np.array(
             [
-                people.level(block.metric, [column[:end] for column in columns], weights[:end])
+                reported_values.level(
+                    block.metric, [column[:end] for column in columns], weights[:end]
+                )
                 for end in np.cumsum(lengths)
             ]
         )
 
-    def samplers(self, arm: int, waves: Sequence[Wave]) -> list[Sampler]:
+    def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
         cuped = [b for b in blocks(self._spec) if b.metric.covariate and not b.segment]
         shifts = [self._evening(block.metric, waves)[:, arm] for block in cuped]
         return [
@@ -70,25 +72,28 @@ class Resampled(Population):
         """The metrics whose covariate differs between the arms by more than chance explains."""
         for metric in self._spec.metrics:
             if metric.covariate:
-                arms = [people.reported(metric.covariate, self._values)[m] for m in self._members]
+                arms = [
+                    reported_values.reported(metric.covariate, self._values)[m]
+                    for m in self._members
+                ]
                 pooled = np.concatenate(arms)
                 errors = pooled.std() * np.sqrt(1 / np.array(self.sizes) - 1 / len(pooled))
                 gaps = np.abs([arm.mean() - pooled.mean() for arm in arms])
                 if (gaps > _CHANCE_IMBALANCE * errors + 1e-12 * abs(pooled.mean())).any():
                     yield metric.name
 
-    def _rows(self, arm: int, wave: Wave) -> Indices:
+    def _rows(self, arm: int, wave: PlannedWave) -> Indices:
         starts = self._starts[arm]
         return self._members[arm][starts[wave.parts.start] : starts[wave.parts.stop]]
 
-    def _evening(self, metric: Metric, waves: Sequence[Wave]) -> Floats:
+    def _evening(self, metric: Metric, waves: Sequence[PlannedWave]) -> Floats:
         """For each wave and arm, the shift that gives the covariate one mean in all arms so far.
 
         CUPED rests on that equality, which random assignment gives to populations. A file's arms
         miss it by chance, and resampling would turn their miss into a bias of every repeat.
         """
         covariate, arms = metric.variables[1], range(len(self.sizes))
-        v = to_unit(people.reported(covariate, self._values), covariate.bounds)
+        v = to_unit(reported_values.reported(covariate, self._values), covariate.bounds)
         means = np.array([[v[self._rows(arm, wave)].mean() for arm in arms] for wave in waves])
         counted = np.array([wave.counted for wave in waves])
         so_far = counted.cumsum(axis=0)

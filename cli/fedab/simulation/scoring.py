@@ -11,7 +11,7 @@ from fedab_server.estimator.comparison import Interval
 
 
 @dataclass(frozen=True)
-class Tally:
+class Scores:
     """Counts of repeats, and sums over them, so that batches add up."""
 
     repeats: int = 0
@@ -23,8 +23,8 @@ class Tally:
     width: float = 0.0
     estimate: float = 0.0
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*map(add, astuple(self), astuple(other)))
+    def __add__(self, other: "Scores") -> "Scores":
+        return Scores(*map(add, astuple(self), astuple(other)))
 
     @property
     def performance(self) -> Performance:
@@ -38,13 +38,13 @@ class Tally:
         )
 
 
-def score(interval: Interval, truth: Floats | float, slack: float = 0.0) -> Tally:
+def score(interval: Interval, truth: Floats | float, slack: float = 0.0) -> Scores:
     """Rows are looks. `slack` forgives rounding, which is all that a constant outcome's has."""
     estimate, lower, upper, known = map(np.atleast_2d, np.broadcast_arrays(*interval))
     missed = known & ~((lower - slack <= truth) & (truth <= upper + slack))
     clear = known & ((lower > slack) | (upper < -slack))
     last = known[-1]
-    return Tally(
+    return Scores(
         repeats=len(last),
         given=int(known.any(axis=0).sum()),
         missed=int(missed.any(axis=0).sum()),

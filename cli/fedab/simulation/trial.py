@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from fedab.planning.schedule import Wave, noise_for
+from fedab.planning.schedule import PlannedWave, noise_for
 from fedab.simulation import noise
 from fedab.simulation.population import Population, Sample
 from fedab_common.encoding import Block, Cells, blocks, layout
@@ -24,7 +24,7 @@ _MOST_SUMS = 4_000_000  # that, times arms × channels
 
 
 class Trial:
-    def __init__(self, spec: Spec, population: Population, waves: Sequence[Wave]) -> None:
+    def __init__(self, spec: Spec, population: Population, waves: Sequence[PlannedWave]) -> None:
         self.spec, self.waves, self._population = spec, waves, population
         self.samplers = [population.samplers(arm, waves) for arm in range(len(spec.arms))]
         self.level = cache(self._level)

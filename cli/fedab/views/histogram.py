@@ -18,7 +18,7 @@ _INNER = 32  # bars; each bound has one more
 _LINEAR = 10  # the scale is about linear over this many of the narrowest buckets
 
 
-class Histogram:
+class HistogramPlot:
     def __init__(self, shares: Distribution) -> None:
         self._edges = shares.edges[1:-1]
         self._low, self._high = shares.edges[0], shares.edges[-1]

@@ -145,7 +145,7 @@ def _print_segments(console: Console, result: Result) -> None:
         console.print(segments.CAUTION, style="dim")
 
 
-def _print_history(console: Console, result: Result, history: waves.History) -> None:
+def _print_history(console: Console, result: Result, history: waves.EffectHistory) -> None:
     metric = history.metric
     console.print(Text(safe(f"{metric.name}, wave by wave: {history.arm}"), "bold"))
     heads = ["wave", "counted", "effect", _interval(result)]

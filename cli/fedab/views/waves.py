@@ -21,7 +21,7 @@ class Look:
 
 
 @dataclass(frozen=True, slots=True)
-class History:
+class EffectHistory:
     """One effect at each look."""
 
     metric: Figures
@@ -30,7 +30,7 @@ class History:
     axis: Axis
 
 
-def histories(result: Result, most: int) -> Iterator[History]:
+def histories(result: Result, most: int) -> Iterator[EffectHistory]:
     """Of each effect with several looks: at most `most`, evenly spread from first to latest."""
     looks: dict[tuple[str, str], list[Look]] = {}
     totals = accumulate(wave.reported for wave in result.waves)
@@ -43,7 +43,7 @@ def histories(result: Result, most: int) -> Iterator[History]:
             if len(found := looks.get((effect.metric, effect.arm), [])) > 1:
                 places = sorted({round(i * (len(found) - 1) / (most - 1)) for i in range(most)})
                 shown = tuple(found[place] for place in places)
-                yield History(metric, effect.arm, shown, _axis(metric, shown))
+                yield EffectHistory(metric, effect.arm, shown, _axis(metric, shown))
 
 
 def _axis(metric: Figures, looks: Sequence[Look]) -> Axis:

@@ -4,13 +4,13 @@ import asyncio
 import signal
 from contextlib import AsyncExitStack, suppress
 
-from fedab import sources
 from fedab.analyst import Analyst
-from fedab.cluster import local_cluster
+from fedab.local_run import sources
+from fedab.local_run.cluster import local_cluster
 from fedab.webdemo.site import Shop, Site
-from fedab_client.fleet.habits import Habits
-from fedab_client.fleet.orders import Orders
+from fedab_client.fleet.availability import Availability
 from fedab_client.fleet.supervisor import Fleet, launch
+from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.spec import Spec
 from fedab_common.wire.address import Address
 from fedab_server.serving.listener import Listener
@@ -52,9 +52,9 @@ async def _serve(seconds: float | None) -> None:
         analyst = stack.enter_context(Analyst(cluster.server, token=cluster.analyst_token))
         spec = cluster.with_trustee(Spec.parse(_SPEC))
         analyst.create(spec)
-        habits = Habits.parse(arrivals=_ARRIVING_SECONDS, session=1)
+        habits = Availability.parse(arrivals=_ARRIVING_SECONDS, session=1)
         source = sources.synthetic(spec, [_OUTCOME], _CROWD, habits, seed=None)
-        orders = Orders(spec, source.crowd, cluster.server, cluster.enrolment_key)
+        orders = FleetSettings(spec, source.crowd, cluster.server, cluster.enrolment_key)
         fleet = stack.enter_context(launch(orders, processes=1))
         assert source.truth
         site.shop = Shop(spec, cluster, analyst, truth=source.truth["conversion", spec.arms[1]])

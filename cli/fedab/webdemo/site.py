@@ -7,11 +7,11 @@ from importlib.resources import files
 from markupsafe import Markup
 
 from fedab.analyst import Analyst
-from fedab.cluster import Cluster
 from fedab.dashboard import pages
 from fedab.dashboard.app import Dashboard
 from fedab.dashboard.gate import Gate
 from fedab.dashboard.watcher import Watcher
+from fedab.local_run.cluster import Cluster
 from fedab.views import report
 from fedab.views.status import total
 from fedab_common.spec import Spec

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from fedab_client.fleet.availability import NEVER, STAYS_OUT, Availability
 from fedab_client.fleet.distributions import Floats
-from fedab_client.fleet.habits import NEVER, STAYS_OUT, Habits
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
@@ -33,24 +33,34 @@ class Crowd:
     faulty: NDArray[np.bool_]
     places: NDArray[np.int64]  # in the whole crowd, of which this may be a shard
     whole: int
-    habits: Habits
+    availability: Availability
     seed: int  # for the visits
     tokens: list[str] | None = None
 
     @classmethod
     def replayed(
-        cls, spec: Spec, arms: NDArray[np.int64], values: Values, habits: Habits, seed: int | None
+        cls,
+        spec: Spec,
+        arms: NDArray[np.int64],
+        values: Values,
+        availability: Availability,
+        seed: int | None,
     ) -> Self:
         if spec.assignment != "device":
             raise InvalidInput(
                 "A file says which arm each row was in, so replaying one needs "
                 'assignment = "device" in the spec.'
             )
-        return cls._of(spec, arms, (values,) * len(spec.arms), len(arms), habits, _rng(seed))
+        return cls._of(spec, arms, (values,) * len(spec.arms), len(arms), availability, _rng(seed))
 
     @classmethod
     def drawn(
-        cls, spec: Spec, source: Synthetic, devices: int, habits: Habits, seed: int | None
+        cls,
+        spec: Spec,
+        source: Synthetic,
+        devices: int,
+        availability: Availability,
+        seed: int | None,
     ) -> Self:
         if not (isinstance(devices, Integral) and 1 <= devices <= limits.MAX_DEVICES):
             raise InvalidInput(
@@ -59,7 +69,7 @@ class Crowd:
         rng, count = _rng(seed), len(spec.arms)
         arms = rng.choice(count, devices, p=spec.split) if spec.assignment == "device" else None
         outcomes = tuple(source.draw(arm, devices, rng) for arm in range(count))
-        return cls._of(spec, arms, outcomes, devices, habits, rng)
+        return cls._of(spec, arms, outcomes, devices, availability, rng)
 
     @classmethod
     def _of(
@@ -68,24 +78,26 @@ class Crowd:
         arms: NDArray[np.int64] | None,
         outcomes: tuple[Values, ...],
         honest: int,
-        habits: Habits,
+        availability: Availability,
         rng: np.random.Generator,
     ) -> Self:
         """Spreads the faulty devices evenly among the honest. Each is in the arm of the next."""
-        before = (2 * np.arange(habits.faulty) + 1) * honest // max(2 * habits.faulty, 1)
-        if habits.faulty:
+        before = (
+            (2 * np.arange(availability.faulty) + 1) * honest // max(2 * availability.faulty, 1)
+        )
+        if availability.faulty:
             # They need some value in every column, or they would decline.
             any_value = {v.key: v.bounds[0] for metric in spec.metrics for v in metric.variables}
             outcomes = _each(outcomes, lambda key, x: np.insert(x, before, any_value.get(key, 0)))
-        whole = honest + habits.faulty
+        whole = honest + availability.faulty
         return cls(
             None if arms is None else np.insert(arms, before, arms[before]),
             outcomes,
-            np.insert(habits.first_missed(honest, rng), before, NEVER),
+            np.insert(availability.first_missed(honest, rng), before, NEVER),
             np.insert(np.zeros(honest, dtype=bool), before, True),
             np.arange(whole),
             whole,
-            habits,
+            availability,
             int(rng.integers(2**62)),
         )
 

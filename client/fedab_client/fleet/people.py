@@ -7,17 +7,17 @@ import random
 from collections.abc import Iterator
 from functools import partial
 
-from fedab_client import scripts
+from fedab_client import flows
 from fedab_client.device import run_async
-from fedab_client.fleet.agenda import Agenda, Clock, Turn
-from fedab_client.fleet.habits import NEVER, STAYS_OUT
-from fedab_client.fleet.line import Line, Person
-from fedab_client.fleet.orders import Orders, Tally
+from fedab_client.fleet.availability import NEVER, STAYS_OUT
+from fedab_client.fleet.network import Network, Person
+from fedab_client.fleet.scheduler import Clock, Scheduler, Turn
 from fedab_client.fleet.waiting import Alone, Together
+from fedab_client.fleet.worker_messages import FleetProgress, FleetSettings
+from fedab_client.flows import Flow, Out
 from fedab_client.participant import Participant
 from fedab_client.policy import Policy
 from fedab_client.progress import Progress
-from fedab_client.scripts import Out, Script
 from fedab_client.storage import MemoryStorage
 from fedab_common.errors import InvalidInput, NotFound, OutOfStep
 from fedab_common.secagg.step import Step
@@ -27,17 +27,21 @@ from fedab_common.spec import Spec
 class People:
     """Only a person who is present, or who will return, is kept."""
 
-    def __init__(self, orders: Orders, clock: Clock) -> None:
-        self.tally = Tally()
-        self._orders, self._clock = orders, clock
-        self._spec, self._crowd, self._habits = orders.spec, orders.crowd, orders.crowd.habits
-        self._reports = orders.spec.aggregation.masks == "trustee"
-        self._agenda = Agenda(clock)
-        self._line = Line(orders, clock, self.tally)
-        waiting = Together if orders.batched else Alone
-        self._waiting = waiting(orders, clock, self._agenda, self._attend)
+    def __init__(self, settings: FleetSettings, clock: Clock) -> None:
+        self.tally = FleetProgress()
+        self._settings, self._clock = settings, clock
+        self._spec, self._crowd, self._availability = (
+            settings.spec,
+            settings.crowd,
+            settings.crowd.availability,
+        )
+        self._reports = settings.spec.aggregation.masks == "trustee"
+        self._scheduler = Scheduler(clock)
+        self._network = Network(settings, clock, self.tally)
+        waiting = Together if settings.batched else Alone
+        self._waiting = waiting(settings, clock, self._scheduler, self._attend)
         self._rng = random.Random(f"{self._crowd.seed} {self._crowd.places[:1]}")
-        self._policy = _agreeing_to(orders.spec)
+        self._policy = _agreeing_to(settings.spec)
         self._away: list[Person] = []  # until the next part
         self._called = asyncio.Semaphore(0)
         self._arrived, self._arriving = asyncio.Event(), 0
@@ -47,15 +51,15 @@ class People:
 
     async def run(self) -> None:
         try:
-            if self._orders.parts:
-                self._agenda.aside(self._come_in_parts())
+            if self._settings.parts:
+                self._scheduler.aside(self._come_in_parts())
             elif len(self._crowd):
                 await self._arrive_first()
-                self._agenda.each(self._arrivals(range(1, len(self._crowd))))
-            await self._agenda.run()
+                self._scheduler.each(self._arrivals(range(1, len(self._crowd))))
+            await self._scheduler.run()
             self.tally.done = True
         finally:
-            await self._line.close()
+            await self._network.close()
 
     async def _arrive_first(self) -> None:
         """Alone, so that a wrong spec or name costs the experiment one device at most."""
@@ -63,25 +67,25 @@ class People:
             try:
                 return await self._arrive(0)
             except NotFound:
-                if not self._orders.wait:
+                if not self._settings.wait:
                     raise
             await self._clock.sleep(1)
 
     async def _come_in_parts(self) -> None:
-        for numbers in self._crowd.parts(self._orders.parts):
+        for numbers in self._crowd.parts(self._settings.parts):
             await self._called.acquire()
             while self._away:
-                self._line.connect(person := self._away.pop())
+                self._network.connect(person := self._away.pop())
                 self._waiting.wake(person)
             self._arriving = len(numbers)
-            self._agenda.each(self._arrivals(numbers))
+            self._scheduler.each(self._arrivals(numbers))
             while self._arriving:
                 await self._arrived.wait()
                 self._arrived.clear()
             self.tally.parts += 1
 
     def _arrivals(self, numbers: range) -> Iterator[tuple[float, Turn]]:
-        start, apart = self._clock.now(), self._habits.arrivals / self._crowd.whole
+        start, apart = self._clock.now(), self._availability.arrivals / self._crowd.whole
         for number in numbers:
             yield start + apart * int(self._crowd.places[number]), partial(self._arrive, number)
 
@@ -92,7 +96,7 @@ class People:
             storage,
             faulty=bool(self._crowd.faulty[number]),
             misses=int(self._crowd.first_missed[number]),
-            leaves=self._clock.now() + self._habits.stay(self._rng),
+            leaves=self._clock.now() + self._availability.stay(self._rng),
         )
         if await self._enrol(person, number) and person.misses != STAYS_OUT:
             await self._begin(person)
@@ -102,13 +106,13 @@ class People:
 
     async def _enrol(self, person: Person, number: int) -> bool:
         spec, crowd = self._spec, self._crowd
-        token = crowd.tokens[number] if crowd.tokens else self._orders.enrolment_key
+        token = crowd.tokens[number] if crowd.tokens else self._settings.enrolment_key
         wanted = None if crowd.arms is None else spec.arms[crowd.arms[number]]
-        enrol = scripts.register if person.misses == STAYS_OUT else scripts.enrol
+        enrol = flows.register if person.misses == STAYS_OUT else flows.enrol
         try:
             arm = await self._run(person, enrol(person.device, spec.name, token, wanted))
         except OutOfStep as closed:
-            if not (self._habits.arrivals and number):
+            if not (self._availability.arrivals and number):
                 raise
             self.tally.endings["turned away", str(closed)] += 1
             return False
@@ -120,12 +124,12 @@ class People:
         return True
 
     async def _begin(self, person: Person) -> None:
-        if self._reports and self._habits.session:
-            self._agenda.at(person.leaves, partial(self._report, person))
+        if self._reports and self._availability.session:
+            self._scheduler.at(person.leaves, partial(self._report, person))
         elif self._reports:
             await self._report(person)
         else:
-            self._line.connect(person)
+            self._network.connect(person)
             if person.misses == Step.ADVERTISE:
                 self._vanish(person)
             else:
@@ -133,28 +137,28 @@ class People:
 
     async def _report(self, person: Person) -> None:
         """With masks = "trustee", a visit ends with a report, as when a page is hidden."""
-        progress = await self._run(person, scripts.step(person.device, self._spec.name))
-        visits = self._habits.session and not person.enrolment.final
+        progress = await self._run(person, flows.step(person.device, self._spec.name))
+        visits = self._availability.session and not person.enrolment.final
         if visits and self._next_visit(person) < math.inf:
-            self._agenda.at(person.leaves, partial(self._report, person))
+            self._scheduler.at(person.leaves, partial(self._report, person))
         else:
             self.tally.endings[progress.state, progress.reason] += 1
 
     async def _attend(self, person: Person, until: float) -> Progress | None:
-        """One turn among peers. None if the person has left; `until` is for `scripts.step`."""
+        """One turn among peers. None if the person has left; `until` is for `flows.step`."""
         last = min(person.misses - 1, Step.REVEAL)
         if self._is_away(person):
             return None
-        script = scripts.step(person.device, self._spec.name, until, last)
-        progress = await self._run(person, script)
+        flow = flows.step(person.device, self._spec.name, until, last)
+        progress = await self._run(person, flow)
         if progress.done:
-            self._line.disconnect(person)
+            self._network.disconnect(person)
             self.tally.endings[progress.state, progress.reason] += 1
         elif person.misses != NEVER and progress.step >= last:
             self._vanish(person)
         else:
             if not progress.step:
-                self._line.excuse(person)
+                self._network.excuse(person)
             self._waiting.wait(person, progress)
         return progress
 
@@ -172,23 +176,23 @@ class People:
         self._leave(person, self._next_visit(person))
 
     def _next_visit(self, person: Person) -> float:
-        begins = person.leaves + self._habits.absence(self._spec, self._rng)
-        person.leaves = begins + self._habits.stay(self._rng)
+        begins = person.leaves + self._availability.absence(self._spec, self._rng)
+        person.leaves = begins + self._availability.stay(self._rng)
         return begins
 
     def _leave(self, person: Person, returns: float) -> None:
-        self._line.disconnect(person)
-        if returns < math.inf and self._orders.parts:
+        self._network.disconnect(person)
+        if returns < math.inf and self._settings.parts:
             self._away.append(person)
         elif returns < math.inf:
-            self._agenda.at(returns, partial(self._return, person))
+            self._scheduler.at(returns, partial(self._return, person))
 
     async def _return(self, person: Person) -> None:
-        self._line.connect(person)
+        self._network.connect(person)
         self._waiting.wake(person)
 
-    async def _run(self, person: Person, script: Script[Out]) -> Out:
-        return await run_async(script, partial(self._line.call, person))
+    async def _run(self, person: Person, flow: Flow[Out]) -> Out:
+        return await run_async(flow, partial(self._network.call, person))
 
 
 def _agreeing_to(spec: Spec) -> Policy:

@@ -8,21 +8,21 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import IO
 
-from fedab_client.fleet.orders import Orders, Tally
-from fedab_common.children import child
+from fedab_client.fleet.worker_messages import FleetProgress, FleetSettings
 from fedab_common.errors import FedabError, InvalidInput
+from fedab_common.processes import child
 
 
 class Fleet:
     def __init__(self, workers: int) -> None:
-        self._tallies = [Tally() for _ in range(workers)]
+        self._tallies = [FleetProgress() for _ in range(workers)]
         self._pipes: dict[int, IO[bytes]] = {}
         self._calls = 0
         self._lock = threading.Lock()
 
-    def tally(self) -> Tally:
+    def tally(self) -> FleetProgress:
         """Raises what any worker has raised."""
-        total = Tally.total(list(self._tallies))
+        total = FleetProgress.total(list(self._tallies))
         if total.error:
             raise total.error
         return total
@@ -33,16 +33,20 @@ class Fleet:
             for pipe in self._pipes.values():
                 _call(pipe, 1)
 
-    def attend(self, index: int, orders: Orders, send: IO[bytes], receive: IO[bytes]) -> None:
+    def attend(
+        self, index: int, settings: FleetSettings, send: IO[bytes], receive: IO[bytes]
+    ) -> None:
         with suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
-            pickle.dump(orders, send)
+            pickle.dump(settings, send)
             with self._lock:
                 self._pipes[index] = send
                 _call(send, self._calls)
             while not (self._tallies[index].done or self._tallies[index].error):
                 self._tallies[index] = pickle.load(receive)
             return
-        self._tallies[index] = Tally(error=FedabError("A process of the fleet ended unexpectedly."))
+        self._tallies[index] = FleetProgress(
+            error=FedabError("A process of the fleet ended unexpectedly.")
+        )
 
 
 def _call(pipe: IO[bytes], parts: int) -> None:
@@ -53,20 +57,20 @@ def _call(pipe: IO[bytes], parts: int) -> None:
 
 
 @contextmanager
-def launch(orders: Orders, processes: int | None) -> Iterator[Fleet]:
+def launch(settings: FleetSettings, processes: int | None) -> Iterator[Fleet]:
     """By default with one process for each core, up to eight."""
     if processes is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         processes = min(cores or 1, 8)
     if processes < 1:
         raise InvalidInput("A fleet needs at least one process.")
-    processes = min(processes, len(orders.crowd))
+    processes = min(processes, len(settings.crowd))
     fleet = Fleet(processes)
     with ExitStack() as stack:
         for index in range(processes):
             worker = stack.enter_context(child("fedab_client.fleet.worker"))
-            held = -(-orders.most_held // processes)
-            part = replace(orders, crowd=orders.crowd.shard(index, processes), most_held=held)
+            held = -(-settings.most_held // processes)
+            part = replace(settings, crowd=settings.crowd.shard(index, processes), most_held=held)
             arguments = (index, part, worker.stdin, worker.stdout)
             threading.Thread(target=fleet.attend, args=arguments, daemon=True).start()
         yield fleet

@@ -7,10 +7,10 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
-from fedab_client import scripts
-from fedab_client.fleet.agenda import Agenda, Clock
-from fedab_client.fleet.line import Person
-from fedab_client.fleet.orders import Orders
+from fedab_client import flows
+from fedab_client.fleet.network import Person
+from fedab_client.fleet.scheduler import Clock, Scheduler
+from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_client.progress import Progress
 from fedab_common.secagg.step import Step
 
@@ -22,8 +22,15 @@ _POLLS_PER_SECOND = 1000
 class _Waiting:
     """`attend` gives a person a turn, and calls `wait` if it is to have another."""
 
-    def __init__(self, orders: Orders, clock: Clock, agenda: Agenda, attend: Attend) -> None:
-        self._orders, self._clock, self._agenda, self._attend = orders, clock, agenda, attend
+    def __init__(
+        self, settings: FleetSettings, clock: Clock, scheduler: Scheduler, attend: Attend
+    ) -> None:
+        self._settings, self._clock, self._scheduler, self._attend = (
+            settings,
+            clock,
+            scheduler,
+            attend,
+        )
 
 
 class Alone(_Waiting):
@@ -35,21 +42,21 @@ class Alone(_Waiting):
         self.wake(person)
 
     def wake(self, person: Person) -> None:
-        self._agenda.at(self._clock.now(), partial(self._turn, person))
+        self._scheduler.at(self._clock.now(), partial(self._turn, person))
 
     def wait(self, person: Person, progress: Progress) -> None:
         pause = progress.retry_after
-        if self._orders.parts:
+        if self._settings.parts:
             # Whoever calls for the parts also closes the steps, long before their deadlines.
-            unheld = len(self._orders.crowd) - self._orders.most_held
+            unheld = len(self._settings.crowd) - self._settings.most_held
             pause = min(pause, max(0.5, unheld / _POLLS_PER_SECOND))
-        when = min(self._clock.now() + scripts.jittered(pause), person.leaves)
-        self._agenda.at(when, partial(self._turn, person))
+        when = min(self._clock.now() + flows.jittered(pause), person.leaves)
+        self._scheduler.at(when, partial(self._turn, person))
 
     async def _turn(self, person: Person) -> None:
-        if self._clock.holds and self._held < self._orders.most_held:
+        if self._clock.holds and self._held < self._settings.most_held:
             self._held += 1
-            self._agenda.aside(self._hold(person))
+            self._scheduler.aside(self._hold(person))
         else:
             await self._attend(person, 0.0)
 
@@ -64,15 +71,17 @@ class Together(_Waiting):
     It is the one that enrolled first, which no wave passes over for a later one.
     """
 
-    def __init__(self, orders: Orders, clock: Clock, agenda: Agenda, attend: Attend) -> None:
-        super().__init__(orders, clock, agenda, attend)
+    def __init__(
+        self, settings: FleetSettings, clock: Clock, scheduler: Scheduler, attend: Attend
+    ) -> None:
+        super().__init__(settings, clock, scheduler, attend)
         self._asleep: dict[int, list[tuple[int, Person]]] = {}  # heaps, by the step answered
 
     def welcome(self, person: Person) -> None:
         self.wait(person, Progress("waiting"))
 
     def wake(self, person: Person) -> None:
-        self._agenda.at(self._clock.now(), partial(self._attend, person, 0.0))
+        self._scheduler.at(self._clock.now(), partial(self._attend, person, 0.0))
 
     def wait(self, person: Person, progress: Progress) -> None:
         if progress.step not in self._asleep:
@@ -82,7 +91,7 @@ class Together(_Waiting):
 
     def _poll_after(self, step: int, pause: float) -> None:
         when = self._clock.now() + min(pause, self._clock.poll_seconds)
-        self._agenda.at(when, partial(self._poll, step))
+        self._scheduler.at(when, partial(self._poll, step))
 
     async def _poll(self, step: int) -> None:
         while self._asleep[step]:
@@ -94,12 +103,12 @@ class Together(_Waiting):
                 break
             return self._poll_after(step, progress.retry_after)
         woken = [person for _, person in self._asleep.pop(step)]
-        now, most = self._clock.now(), self._orders.crowd.habits.delay[step % len(Step)]
+        now, most = self._clock.now(), self._settings.crowd.availability.delay[step % len(Step)]
         if most:
             random.shuffle(woken)
         delays = sorted(random.uniform(0, most) for _ in woken)
         # Popped one by one, so that a person who leaves is not kept until the last has woken.
-        self._agenda.each(
+        self._scheduler.each(
             (now + delay, partial(self._attend, woken.pop(), 0.0)) for delay in delays
         )
         return None

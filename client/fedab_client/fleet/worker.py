@@ -7,11 +7,11 @@ import pickle
 import sys
 import threading
 
-from fedab_client.fleet.agenda import Clock
-from fedab_client.fleet.orders import Orders, Tally
 from fedab_client.fleet.people import People
-from fedab_common import loops
+from fedab_client.fleet.scheduler import Clock
+from fedab_client.fleet.worker_messages import FleetProgress, FleetSettings
 from fedab_common.errors import FedabError
+from fedab_common.processes import run_loop
 
 
 def _obey(people: People, loop: asyncio.AbstractEventLoop) -> None:
@@ -21,14 +21,14 @@ def _obey(people: People, loop: asyncio.AbstractEventLoop) -> None:
     os._exit(0)
 
 
-def _report(tally: Tally) -> None:
+def _report(tally: FleetProgress) -> None:
     pickle.dump(tally, sys.stdout.buffer)
     sys.stdout.flush()
 
 
-async def _main(orders: Orders) -> None:
+async def _main(settings: FleetSettings) -> None:
     try:
-        people = People(orders, Clock())
+        people = People(settings, Clock())
         loop = asyncio.get_running_loop()
         threading.Thread(target=_obey, args=(people, loop), daemon=True).start()
         running = asyncio.create_task(people.run())
@@ -37,7 +37,7 @@ async def _main(orders: Orders) -> None:
             _report(people.tally)
         await running
     except FedabError as error:
-        _report(Tally(error=error))
+        _report(FleetProgress(error=error))
     os._exit(0)  # the interpreter cannot shut down while a thread reads its standard input
 
 
@@ -46,6 +46,6 @@ if __name__ == "__main__":
         received = pickle.load(sys.stdin.buffer)
         # Devices live long and hold no cycles, so frequent sweeps over them find nothing.
         gc.set_threshold(50_000, 20, 100)
-        loops.run(_main(received))
+        run_loop(_main(received))
     except (EOFError, pickle.UnpicklingError, BrokenPipeError):
         os._exit(0)  # the parent has gone

@@ -1,6 +1,10 @@
 // The moments in a page's life at which it reports.
 
-import type { Reporter } from "./reporter.js";
+/** What a page asks of an experiment's reporter. */
+interface Reporter {
+  sendQuietly(leaving: boolean): void;
+  backOnline(): void;
+}
 
 export function inPage(): boolean {
   return "document" in globalThis;

@@ -5,14 +5,14 @@ from fedab_common.encoding import blocks
 from fedab_common.encoding.block import Span
 from fedab_common.plan import Channel, Noise
 from fedab_common.privacy.mechanisms import Mechanism, mechanism
-from fedab_common.release import ArmTotals, Wave
+from fedab_common.release import ArmTotals, WaveRelease
 from fedab_common.spec import Spec
 
 FALSE_ALARMS = 1e-6  # bounds the chance that an experiment has any, however many waves it has
 _ROUNDING = 1e-12
 
 
-def impossible(spec: Spec, wave: Wave) -> str | None:
+def impossible(spec: Spec, wave: WaveRelease) -> str | None:
     """Why the wave must be set aside, in whole sentences; None if honest devices may have made it.
 
     This catches accidents. A device that lies with care passes.

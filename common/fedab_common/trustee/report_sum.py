@@ -15,7 +15,7 @@ from fedab_common.trustee.sums import Examined, Sum, Verdict
 from fedab_common.wire.v1 import trustee_pb2 as wire
 
 
-class Tally(NamedTuple):
+class ValidReports(NamedTuple):
     counted: int
     term: bytes
 
@@ -43,14 +43,14 @@ class ReportSum(Sum):
         queried = self._prio.query(self.message.verification_key, AGGREGATOR, held)
         return [r[:HEAD_BYTES] + q.verifier_share for r, q in zip(stored, queried, strict=True)]
 
-    def tally(self, stored: Sequence[bytes], reply: wire.AddChunkResponse) -> Tally:
+    def tally(self, stored: Sequence[bytes], reply: wire.AddChunkResponse) -> ValidReports:
         """The reports that count, and the aggregator's term for them."""
         shares = [
             self._prio.expand(AGGREGATOR, report[HEAD_BYTES:])[0]
             for report, counts in zip(stored, self.counted(stored, reply), strict=True)
             if counts
         ]
-        return Tally(len(shares), self.term(shares))
+        return ValidReports(len(shares), self.term(shares))
 
     def release(self, term: bytes, reply: wire.OpenSumResponse) -> tuple[int, ...]:
         """The arm's sums, with the aggregator's own noise. Only one result may ever be kept."""

@@ -7,7 +7,7 @@ from google.protobuf import json_format
 from google.protobuf.message import Message
 
 from fedab_common.plan import ArmPlan, Channel, Noise, Plan
-from fedab_common.release import ArmTotals, Release, Wave
+from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.wire.v1 import plan_pb2, release_pb2
 
 
@@ -54,7 +54,7 @@ def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
     )
 
 
-def wave_to_wire(wave: Wave) -> release_pb2.Wave:
+def wave_to_wire(wave: WaveRelease) -> release_pb2.Wave:
     return release_pb2.Wave(
         number=wave.number,
         plan=plan_to_wire(wave.plan) if wave.plan else None,
@@ -63,9 +63,9 @@ def wave_to_wire(wave: Wave) -> release_pb2.Wave:
     )
 
 
-def wave_from_wire(wave: release_pb2.Wave) -> Wave:
+def wave_from_wire(wave: release_pb2.Wave) -> WaveRelease:
     plan = plan_from_wire(wave.plan) if wave.HasField("plan") else None
-    return Wave(wave.number, plan, tuple(map(totals_from_wire, wave.totals)), wave.reason)
+    return WaveRelease(wave.number, plan, tuple(map(totals_from_wire, wave.totals)), wave.reason)
 
 
 def release_to_wire(release: Release) -> release_pb2.Release:

@@ -1,4 +1,4 @@
-"""Every call of the three services, with its types."""
+"""Every call of the four services, with its types."""
 
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -9,6 +9,7 @@ from fedab_common.wire.v1 import analyst_pb2 as analyst
 from fedab_common.wire.v1 import device_pb2 as device
 from fedab_common.wire.v1 import estimator_pb2 as estimator
 from fedab_common.wire.v1 import result_pb2 as result
+from fedab_common.wire.v1 import trustee_pb2 as trustee
 
 Request = TypeVar("Request", bound=Message)
 Response = TypeVar("Response", bound=Message)
@@ -53,6 +54,11 @@ CANCEL = Rpc(_ANALYST, "Cancel", analyst.CancelRequest, analyst.Status)
 GET_RESULT = Rpc(_ANALYST, "GetResult", analyst.GetResultRequest, analyst.GetResultResponse)
 
 ESTIMATE = Rpc("fedab.v1.EstimatorService", "Estimate", estimator.EstimateRequest, result.Result)
+
+_TRUSTEE = "fedab.v1.TrusteeService"
+GET_KEY = Rpc(_TRUSTEE, "GetKey", trustee.GetKeyRequest, trustee.GetKeyResponse)
+ADD_CHUNK = Rpc(_TRUSTEE, "AddChunk", trustee.AddChunkRequest, trustee.AddChunkResponse)
+OPEN_SUM = Rpc(_TRUSTEE, "OpenSum", trustee.OpenSumRequest, trustee.OpenSumResponse)
 
 StepRequest = (
     device.AdvertiseKeysRequest

@@ -10,7 +10,7 @@ from fedab_common import limits
 from fedab_common.wire.connection import AsyncConnection
 from fedab_server.aggregator.calls.analyst_service import AnalystService
 from fedab_server.aggregator.calls.device_service import DeviceService
-from fedab_server.aggregator.calls.holds import Holds
+from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.aggregator.jobs.coordinator import Coordinator
 from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import schema
@@ -19,7 +19,8 @@ from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit, Secret, check_distinct
 from fedab_server.serving.handlers import Routes
-from fedab_server.serving.listener import Listener, Serving, serve
+from fedab_server.serving.listener import Listener
+from fedab_server.serving.server import Serving, serve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,8 +74,8 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
             trustee.connection()  # a malformed address or CA stops start-up
         pool = Pool(database, trustee, settings.workers)
         stack.push_async_callback(asyncio.to_thread, pool.close)
-        holds = Holds()
-        coordinator = Coordinator(database, pool, settings.lease_seconds, holds.release)
+        long_polls = LongPolls()
+        coordinator = Coordinator(database, pool, settings.lease_seconds, long_polls.release)
 
         routes = Routes()
         DeviceService(
@@ -83,7 +84,7 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
             RateLimit(settings.max_rate),
             settings.max_devices,
             coordinator.wake,
-            holds,
+            long_polls,
         ).register(routes)
         token = settings.estimator_token and settings.estimator_token.strip()
         analysts = AnalystService(database, analyst, estimator, token, trustee, coordinator.wake)
@@ -97,6 +98,6 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         try:
             yield serving
         finally:
-            holds.close()
+            long_polls.close()
             coordinator.stop()
             await background

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
 from fedab_common.spec import Spec
-from fedab_common.wire import trustee_rpcs
+from fedab_common.wire import rpcs
 from fedab_common.wire.connection import Connection
 from fedab_common.wire.rpcs import Request, Response, Rpc
 
@@ -33,7 +33,7 @@ class TrusteeLink:
 
     def check_key(self, spec: Spec) -> None:
         """Raises `Unavailable` if the trustee does not answer, and `InvalidInput` for another's."""
-        key = self.call(trustee_rpcs.GET_KEY, trustee_rpcs.GET_KEY.request()).public_key.hex()
+        key = self.call(rpcs.GET_KEY, rpcs.GET_KEY.request()).public_key.hex()
         if key != spec.aggregation.trustee:
             raise InvalidInput(
                 f"The spec names the trustee {spec.aggregation.trustee}, but the one at "

@@ -13,10 +13,10 @@ from fedab_common.spec import Analysis, Spec
 from fedab_server import sample_ratio
 from fedab_server.estimator import (
     attrition,
-    caveats,
-    concerns,
     decisions,
     effects,
+    experiment_warnings,
+    metric_warnings,
     segments,
     validation,
 )
@@ -74,7 +74,9 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         )
     mismatch = sample_ratio.mismatch(spec, release.enrolled)
     safe_to_stop = release.finished or analysis.interval == "sequential"
-    doubts = caveats.against_deciding(history.arms, bool(mismatch), uneven, safe_to_stop)
+    doubts = experiment_warnings.against_deciding(
+        history.arms, bool(mismatch), uneven, safe_to_stop
+    )
     within, tests = _segments(spec, arms)
     return Result(
         experiment=spec.name,
@@ -84,13 +86,13 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         effects=tuple(latest),
         warnings=(
             *filter(None, [mismatch]),
-            *caveats.about_waves(history, analysis, compared.values()),
-            *caveats.about_devices(history, analysis),
-            *caveats.about_method(spec, history.plan, analysis),
+            *experiment_warnings.about_waves(history, analysis, compared.values()),
+            *experiment_warnings.about_devices(history, analysis),
+            *experiment_warnings.about_method(spec, history.plan, analysis),
             *(attrition.warning(history.arms[0], arm, latest) for arm in uneven.values()),
-            *concerns.about_metrics(spec, compared),
+            *metric_warnings.about_metrics(spec, compared),
         ),
-        scope=caveats.scope(spec, analysis, release.finished),
+        scope=experiment_warnings.scope(spec, analysis, release.finished),
         waves=tuple(_waves(history, looks)),
         planned=arms.planned,
         finished=release.finished,

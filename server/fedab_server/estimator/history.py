@@ -9,7 +9,7 @@ import numpy as np
 from fedab_common import privacy
 from fedab_common.errors import Aborted, Cause, OutOfStep
 from fedab_common.plan import Plan
-from fedab_common.release import Release, Wave
+from fedab_common.release import Release, WaveRelease
 from fedab_common.result import ArmCounts
 from fedab_common.spec import Spec
 from fedab_server.estimator.channels import Channels, Floats, decode, pool
@@ -18,7 +18,7 @@ from fedab_server.estimator.channels import Channels, Floats, decode, pool
 class Opened(NamedTuple):
     """A wave that has sums."""
 
-    wave: Wave
+    wave: WaveRelease
     plan: Plan
 
 
@@ -115,5 +115,5 @@ class History:
         return min(latest.enrolled + sum(arm.reported + arm.invalid for arm in earlier), enrolled)
 
 
-def counted(wave: Wave) -> int:
+def counted(wave: WaveRelease) -> int:
     return sum(arm.reported for arm in wave.totals)

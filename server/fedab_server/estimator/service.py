@@ -3,12 +3,17 @@
 import asyncio
 from contextlib import AbstractAsyncContextManager
 
-from fedab_common.wire import rpcs
+from google.protobuf import json_format
+
+from fedab_common.release import Release, WaveRelease
+from fedab_common.spec import Spec
+from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import estimator_pb2, result_pb2
-from fedab_server.estimator.messages import respond
+from fedab_server.estimator.estimate import estimate
 from fedab_server.serving.access import Secret
 from fedab_server.serving.handlers import Routes
-from fedab_server.serving.listener import Listener, Serving, serve
+from fedab_server.serving.listener import Listener
+from fedab_server.serving.server import Serving, serve
 
 MAX_REQUEST_BYTES = 64 << 20  # a request holds the sums of every wave
 
@@ -24,3 +29,19 @@ def serve_estimator(listener: Listener, token: str | None) -> AbstractAsyncConte
     routes = Routes()
     routes.add(rpcs.ESTIMATE, answer)
     return serve(listener, routes, max_request_bytes=MAX_REQUEST_BYTES)
+
+
+def respond(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:
+    spec = Spec.parse(request.spec)
+    analysis = spec.analysis.changed(**convert.to_dict(request.analysis))
+    result = estimate(spec, _release(request), analysis)
+    return json_format.ParseDict(result.model_dump(mode="json"), result_pb2.Result())
+
+
+def _release(request: estimator_pb2.EstimateRequest) -> Release:
+    """A request with a plan and totals in place of a release is a finished one of one wave."""
+    if request.HasField("release"):
+        return convert.release_from_wire(request.release)
+    totals = tuple(map(convert.totals_from_wire, request.totals))
+    only = WaveRelease(1, convert.plan_from_wire(request.plan), totals)
+    return Release((only,), tuple(arm.enrolled for arm in totals), finished=True)

@@ -13,7 +13,7 @@ IN_FLIGHT = Gauge("fedab_calls_in_flight", "Calls that have begun and not ended.
 JOBS = Counter("fedab_jobs", "Leased batches run by this replica.", ["kind", "outcome"])
 
 
-class Progress(NamedTuple):
+class StepProgress(NamedTuple):
     """A running wave."""
 
     experiment: int  # its number in the database, as a name is a user's text
@@ -53,9 +53,9 @@ _EXPECTED = _Reading("fedab_step_expected", "Devices that the step waits for.", 
 _SECONDS_LEFT = _Reading("fedab_step_seconds_left", "Until the step's deadline.", *_STEP)
 
 
-def show_waves(running: Iterable[Progress]) -> None:
+def show_waves(running: Iterable[StepProgress]) -> None:
     """Takes all running waves, so that the series of any other disappear."""
-    waves: dict[tuple[int, ...], Progress] = {(w.experiment, w.step): w for w in running}
+    waves: dict[tuple[int, ...], StepProgress] = {(w.experiment, w.step): w for w in running}
     _RUNNING.set(len(waves))
     _ANSWERED.replace({key: wave.answered for key, wave in waves.items()})
     _EXPECTED.replace({key: wave.expected for key, wave in waves.items()})

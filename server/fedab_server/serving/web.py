@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from uvicorn import Config
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -13,9 +13,7 @@ from uvicorn.server import ServerState
 from fedab_common.errors import FedabError
 from fedab_common.wire.address import Address
 from fedab_server.serving import stalls
-
-if TYPE_CHECKING:
-    from fedab_server.serving.listener import Listener
+from fedab_server.serving.listener import Listener
 
 Event = dict[str, Any]
 Receive = Callable[[], Awaitable[Event]]
@@ -81,7 +79,7 @@ class _Connection(HttpToolsProtocol):
 
 
 @asynccontextmanager
-async def serve_web(app: App, listener: "Listener", grace: float = 1.0) -> AsyncIterator[Address]:
+async def serve_web(app: App, listener: Listener, grace: float = 1.0) -> AsyncIterator[Address]:
     """Serves on `listener.address`, with its TLS, and gives the address with the bound port.
 
     After the block, requests in flight get `grace` seconds. There are no lifespan events.

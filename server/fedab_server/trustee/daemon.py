@@ -8,13 +8,14 @@ from pathlib import Path
 
 from fedab_common import limits
 from fedab_common.trustee import keys
-from fedab_common.wire import trustee_rpcs
+from fedab_common.wire import rpcs
 from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import Secret
 from fedab_server.serving.handlers import Routes
-from fedab_server.serving.listener import Listener, Serving, serve
+from fedab_server.serving.listener import Listener
+from fedab_server.serving.server import Serving, serve
 from fedab_server.trustee.custody import Custody, read_key
 from fedab_server.trustee.rule import Trustee
 from fedab_server.trustee.schema import MIGRATIONS
@@ -43,9 +44,9 @@ async def serve_trustee(
         store = Custody(database, keys.public(private), mark or key.with_name(f"{key.name}.mark"))
         await asyncio.to_thread(store.check)
         trustee = Trustee(private, store)
-        add(trustee_rpcs.GET_KEY, trustee.get_key)
-        add(trustee_rpcs.ADD_CHUNK, trustee.add_chunk)
-        add(trustee_rpcs.OPEN_SUM, trustee.open_sum)
+        add(rpcs.GET_KEY, trustee.get_key)
+        add(rpcs.ADD_CHUNK, trustee.add_chunk)
+        add(rpcs.OPEN_SUM, trustee.open_sum)
         async with serve(
             listener, routes, probe=store.check, max_request_bytes=_MAX_REQUEST_BYTES
         ) as serving:

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 
 from fedab.views import figures
-from fedab.views.planning.blocks import Block
+from fedab.views.planning.sections import Section
 from fedab_common.result import Guarantee
 from fedab_common.spec import Analysis
 
 ABSENT = "–"
 
 
-def opening(name: str, privacy: Guarantee, analysis: Analysis) -> Block:
+def opening(name: str, privacy: Guarantee, analysis: Analysis) -> Section:
     sides = "two-sided" if analysis.alternative == "two-sided" else "one-sided"
     lines = [
         f"Privacy: ε = {figures.at_most(privacy.epsilon)}, δ = {figures.at_most(privacy.delta)} "
@@ -18,11 +18,11 @@ def opening(name: str, privacy: Guarantee, analysis: Analysis) -> Block:
         f"Intervals: {figures.percent(analysis.confidence)}, {sides}, {analysis.interval}, "
         f"for the {analysis.estimand.upper()}.",
     ]
-    return Block(name, lines=lines)
+    return Section(name, lines=lines)
 
 
-def closing(warnings: Sequence[str]) -> list[Block]:
-    return [Block(lines=[f"Warning: {warning}" for warning in warnings])] if warnings else []
+def closing(warnings: Sequence[str]) -> list[Section]:
+    return [Section(lines=[f"Warning: {warning}" for warning in warnings])] if warnings else []
 
 
 def maybe(form: Callable[[float], str], value: float | None) -> str:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from fedab.views import figures
 from fedab.views.planning import phrases
-from fedab.views.planning.blocks import Block
 from fedab.views.planning.phrases import ABSENT, share
+from fedab.views.planning.sections import Section
 from fedab.views.terminal import number
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _SPANS = (("days", 86_400), ("h", 3_600), ("min", 60), ("s", 1))
 
 
-def arms(sizing: "Sizing") -> Block:
+def arms(sizing: "Sizing") -> Section:
     columns = {"devices": [arm.devices for arm in sizing.arms]}
     if sizing.waves > 1:
         columns["in a wave"] = [arm.roster for arm in sizing.arms]
@@ -28,10 +28,10 @@ def arms(sizing: "Sizing") -> Block:
         lines.append(f"For {phrases.waves(sizing.waves)}, set [waves] devices = {sizing.planned}.")
     counts = zip(sizing.arms, *columns.values(), strict=True)
     rows = [[arm.name, *map(number, row)] for arm, *row in counts]
-    return Block("Arms", [["arm", *columns], *rows], lines)
+    return Section("Arms", [["arm", *columns], *rows], lines)
 
 
-def turnout(sizing: "Sizing") -> Iterator[Block]:
+def turnout(sizing: "Sizing") -> Iterator[Section]:
     if not sizing.turnout:
         return
     heads = ["masks", "step", "counted", "dropout", "at best", "takes"]
@@ -40,10 +40,10 @@ def turnout(sizing: "Sizing") -> Iterator[Block]:
         f"{figures.percent(sizing.privacy.max_dropout)}. At best, none does.",
         "With a trustee, a device counts as of its last visit.",
     ]
-    yield Block("Who is counted", [heads, *map(_turnout, sizing.turnout)], lines)
+    yield Section("Who is counted", [heads, *map(_turnout, sizing.turnout)], lines)
 
 
-def parameters(sizing: "Sizing") -> list[Block]:
+def parameters(sizing: "Sizing") -> list[Section]:
     privacy = sizing.privacy
     graphs = [["arm", "min honest", "neighbours", "threshold", "modulus"]]
     channels = [["arm", "metric", "term", "m", "θ", "noise"]]
@@ -55,7 +55,7 @@ def parameters(sizing: "Sizing") -> list[Block]:
             for c in arm.channels
         )
     method = f"The mechanism is {privacy.mechanism}, with the {privacy.accountant} accountant."
-    return [Block("Parameters", graphs, [method]), Block("Channels", channels)]
+    return [Section("Parameters", graphs, [method]), Section("Channels", channels)]
 
 
 def _turnout(row: "Turnout") -> list[str]:

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from fedab.views.planning import phrases
-from fedab.views.planning.blocks import Block
 from fedab.views.planning.phrases import maybe, share
+from fedab.views.planning.sections import Section
 from fedab.views.units import Unit
 
 if TYPE_CHECKING:
     from fedab.simulation.records import Performance, SimulatedEffect, Simulation
 
 
-def of_simulation(simulation: "Simulation") -> list[Block]:
-    blocks = [phrases.opening(simulation.experiment, simulation.privacy, simulation.analysis)]
+def of_simulation(simulation: "Simulation") -> list[Section]:
+    sections = [phrases.opening(simulation.experiment, simulation.privacy, simulation.analysis)]
     for effect in simulation.effects:
         unit, baselines = Unit.of(effect.bounds, effect.kind), effect.baselines
         rows = [
@@ -25,9 +25,13 @@ def of_simulation(simulation: "Simulation") -> list[Block]:
             ["local DP", *_performance(baselines.local, unit)],
         ]
         heading = f"{effect.metric}: {effect.arm} against {simulation.arms[0].name}"
-        blocks.append(Block(heading, rows, list(_notes(effect, unit, simulation.waves))))
-        blocks += _segments(simulation, effect, unit)
-    return [*blocks, Block(lines=list(_method(simulation))), *phrases.closing(simulation.warnings)]
+        sections.append(Section(heading, rows, list(_notes(effect, unit, simulation.waves))))
+        sections += _segments(simulation, effect, unit)
+    return [
+        *sections,
+        Section(lines=list(_method(simulation))),
+        *phrases.closing(simulation.warnings),
+    ]
 
 
 def _performance(result: "Performance", unit: Unit) -> list[str]:
@@ -52,7 +56,7 @@ def _notes(effect: "SimulatedEffect", unit: Unit, looks: int) -> Iterator[str]:
         yield f"fedab called the interval approximate in {effect.warned:.1%} of repeats."
 
 
-def _segments(simulation: "Simulation", effect: "SimulatedEffect", unit: Unit) -> Iterator[Block]:
+def _segments(simulation: "Simulation", effect: "SimulatedEffect", unit: Unit) -> Iterator[Section]:
     for test in simulation.segment_tests:
         if (test.metric, test.arm) != (effect.metric, effect.arm):
             continue
@@ -63,7 +67,7 @@ def _segments(simulation: "Simulation", effect: "SimulatedEffect", unit: Unit) -
             if (s.segment, s.metric, s.arm) == (test.segment, test.metric, test.arm)
         )
         found = f"The effects were found to differ in {test.power:.1%} of repeats."
-        yield Block(f"{effect.metric} by {test.segment}: {effect.arm}", rows, [found])
+        yield Section(f"{effect.metric} by {test.segment}: {effect.arm}", rows, [found])
 
 
 def _method(simulation: "Simulation") -> Iterator[str]:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from fedab.views import figures
 from fedab.views.planning import phrases, protocol
-from fedab.views.planning.blocks import Block
 from fedab.views.planning.phrases import ABSENT, maybe, share
+from fedab.views.planning.sections import Section
 from fedab.views.terminal import number
 from fedab.views.units import Unit
 
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from fedab.planning.records import Assumed, Outlook, Precision, Sizing
 
 
-def of_sizing(sizing: "Sizing", parameters: bool = False) -> list[Block]:
-    blocks = [phrases.opening(sizing.experiment, sizing.privacy, sizing.analysis)]
+def of_sizing(sizing: "Sizing", parameters: bool = False) -> list[Section]:
+    sections = [phrases.opening(sizing.experiment, sizing.privacy, sizing.analysis)]
     assumptions = {assumed.metric: assumed for assumed in sizing.assumptions}
     for outlook in sizing.effects:
         unit = Unit.of(outlook.bounds, outlook.kind)
@@ -23,11 +23,11 @@ def of_sizing(sizing: "Sizing", parameters: bool = False) -> list[Block]:
         if outlook.arm == sizing.arms[-1].name:
             notes += _assumed(assumptions[outlook.metric], outlook, unit, sizing.dropout)
         heading = f"{outlook.metric}: {outlook.arm} against {sizing.arms[0].name}"
-        blocks.append(Block(heading, list(_outlook(outlook, unit, sizing.power)), notes))
-        blocks += [*_waves(outlook, unit, sizing.waves), *_segments(sizing, outlook, unit)]
-    blocks += [protocol.arms(sizing), *protocol.turnout(sizing)]
-    blocks += protocol.parameters(sizing) if parameters else ()
-    return [*blocks, *phrases.closing(sizing.warnings)]
+        sections.append(Section(heading, list(_outlook(outlook, unit, sizing.power)), notes))
+        sections += [*_waves(outlook, unit, sizing.waves), *_segments(sizing, outlook, unit)]
+    sections += [protocol.arms(sizing), *protocol.turnout(sizing)]
+    sections += protocol.parameters(sizing) if parameters else ()
+    return [*sections, *phrases.closing(sizing.warnings)]
 
 
 def _outlook(outlook: "Outlook", unit: Unit, power: float) -> Iterator[list[str]]:
@@ -46,7 +46,7 @@ def _outlook(outlook: "Outlook", unit: Unit, power: float) -> Iterator[list[str]
     yield [f"devices in all for {wanted}", *(maybe(number, n) for n in totals), _price(*totals)]
 
 
-def _waves(outlook: "Outlook", unit: Unit, waves: int) -> Iterator[Block]:
+def _waves(outlook: "Outlook", unit: Unit, waves: int) -> Iterator[Section]:
     if not (cost := outlook.waves):
         return
     base = cost.one_wave
@@ -62,10 +62,10 @@ def _waves(outlook: "Outlook", unit: Unit, waves: int) -> Iterator[Block]:
             [label, maybe(unit.amount, margin), prices[0], maybe(number, needed), prices[1]]
         )
     if waves > 1:
-        yield Block(rows=[row[:3] for row in rows] if outlook.effect is None else rows)
+        yield Section(rows=[row[:3] for row in rows] if outlook.effect is None else rows)
 
 
-def _segments(sizing: "Sizing", outlook: "Outlook", unit: Unit) -> Iterator[Block]:
+def _segments(sizing: "Sizing", outlook: "Outlook", unit: Unit) -> Iterator[Section]:
     for segment, margin in outlook.margin_without.items():
         rows = [
             [
@@ -84,7 +84,7 @@ def _segments(sizing: "Sizing", outlook: "Outlook", unit: Unit) -> Iterator[Bloc
                 f"to {unit.amount(ours)} ({_price(ours, margin)})."
             )
         heads = [f"by {segment}", "devices", "margin", "detectable"]
-        yield Block(rows=[heads, *rows] if rows else (), lines=lines)
+        yield Section(rows=[heads, *rows] if rows else (), lines=lines)
 
 
 def _guardrail(outlook: "Outlook", unit: Unit, power: float) -> Iterator[str]:

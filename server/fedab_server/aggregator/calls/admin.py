@@ -16,7 +16,7 @@ from fedab_server.aggregator.calls import status
 from fedab_server.aggregator.store import experiments, reports, schema
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.waves import Outcome
-from fedab_server.aggregator.waves import cutting, deadlines, life, reasons, release
+from fedab_server.aggregator.waves import cutting, deadlines, lifecycle, reasons, release
 from fedab_server.database.transactions import insert_if_new, now
 
 _PAGE = 100
@@ -129,7 +129,7 @@ def cancel(connection: Connection, request: pb.CancelRequest) -> pb.Status:
     reports.await_uploads(connection, experiment)
     if wave and not wave.outcome and (request.for_good or request.attempt == wave.number):
         cancelled = Aborted("The analyst cancelled the wave.", Cause.CANCELLED)
-        life.abort(connection, experiment, wave, cancelled)
+        lifecycle.abort(connection, experiment, wave, cancelled)
     if request.for_good:
         experiments.update(connection, experiment, cancelled=True, due=None)
         reports.drop(connection, experiment.id, 0, experiment.enrolled)

@@ -22,7 +22,7 @@ from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.schema import public_keys
 from fedab_server.aggregator.store.waves import ANSWERED, ASKED, Wave
-from fedab_server.aggregator.waves import life
+from fedab_server.aggregator.waves import lifecycle
 from fedab_server.database.lookup import Lookup
 
 _KEYS = Lookup(public_keys)
@@ -99,7 +99,7 @@ def close_if_complete(
         for arm in waves.totals_by_arm(connection, wave)
     )
     if complete := awaited == wave.declined + declining:
-        life.close_step(connection, experiment, wave)
+        lifecycle.close_step(connection, experiment, wave)
     return complete
 
 

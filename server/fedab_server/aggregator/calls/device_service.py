@@ -14,9 +14,9 @@ from fedab_common.wire.status import Code
 from fedab_common.wire.v1 import device_pb2 as pb
 from fedab_server.aggregator.calls import answers, declines, enrolment, reporting, tasks
 from fedab_server.aggregator.calls.answers import Answer
+from fedab_server.aggregator.calls.credential_check import CredentialCheck
 from fedab_server.aggregator.calls.enrolment import Applicant
-from fedab_server.aggregator.calls.gate import Gate
-from fedab_server.aggregator.calls.holds import Holds
+from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher
@@ -38,15 +38,15 @@ class DeviceService:
         rate: RateLimit,
         max_devices: int,
         wake: Callable[[], None],
-        holds: Holds,
+        long_polls: LongPolls,
     ) -> None:
         self._database = database
         self._is_enrolment_key = is_enrolment_key
         self._rate = rate
         self._max_devices = max_devices
         self._wake = wake
-        self._holds = holds
-        self._gate = Gate(database, rate)
+        self._long_polls = long_polls
+        self._credentials = CredentialCheck(database, rate)
         self._enrolments = Batcher(self._enrol_all)
         self._tasks = Batcher(self._get_all)
         self._answers = Batcher(self._accept_all)
@@ -68,34 +68,34 @@ class DeviceService:
         name, hashed = request.experiment, request.credential_hash
         has_key = self._is_enrolment_key(token)
         applicant = Applicant(hashed, request.arm, credentials.digest(token), has_key)
-        await self._gate.admit_applicant(name, applicant)
+        await self._credentials.admit_applicant(name, applicant)
         try:
             response = await self._enrolments.submit(name, applicant)
         except AccessDenied:  # a token that is used up, or a key that no longer admits
             self._rate.refund()
             raise
-        self._gate.remember(name, hashed)
+        self._credentials.remember(name, hashed)
         return response
 
     async def _get_task(self, request: pb.GetTaskRequest, credential: str) -> pb.Task:
         name, until = request.experiment, _until(request.wait_seconds)
-        return await self._next_task(name, await self._gate.admit(name, credential), until)
+        return await self._next_task(name, await self._credentials.admit(name, credential), until)
 
     async def _answer(self, step: Step, request: rpcs.StepRequest, credential: str) -> pb.Accepted:
         name, wait = request.experiment, getattr(request, "wait_seconds", 0.0)
-        until, mark = _until(wait), self._holds.mark(name)
-        hashed = await self._gate.admit(name, credential)
+        until, mark = _until(wait), self._long_polls.mark(name)
+        hashed = await self._credentials.admit(name, credential)
         taken = await self._answers.submit((name, step), Answer.of(step, credential, request))
         if taken.closed_step:
             self._wake()
         if not wait > 0:
             return pb.Accepted()
         if taken.step_is_open or taken.closed_step:  # so there is no need to look for a task yet
-            await self._holds.wait(name, mark, until)
+            await self._long_polls.wait(name, mark, until)
         return pb.Accepted(next=await self._next_task(name, hashed, until))
 
     async def _decline(self, request: pb.DeclineRequest, credential: str) -> pb.Accepted:
-        hashed = await self._gate.admit(request.experiment, credential)
+        hashed = await self._credentials.admit(request.experiment, credential)
         if await self._declines.submit(request.experiment, (hashed, request.collection)):
             self._wake()
         return pb.Accepted()
@@ -103,18 +103,18 @@ class DeviceService:
     async def _send_report(
         self, request: pb.SendReportRequest, credential: str
     ) -> pb.SendReportResponse:
-        hashed = await self._gate.admit(request.experiment, credential)
+        hashed = await self._credentials.admit(request.experiment, credential)
         sent = reporting.Sent(hashed, request.version, request.report)
         return await self._reports.submit(request.experiment, sent)
 
     async def _next_task(self, name: str, hashed: bytes, until: float) -> pb.Task:
         while True:
-            mark = self._holds.mark(name)
+            mark = self._long_polls.mark(name)
             task = await self._tasks.submit(name, hashed)
             if not task.HasField("wait"):
                 return task
             looked = time.monotonic()
-            if not await self._holds.wait(name, mark, until):
+            if not await self._long_polls.wait(name, mark, until):
                 left = task.retry_after_seconds - (time.monotonic() - looked)
                 task.retry_after_seconds = max(left, 0)
                 return task

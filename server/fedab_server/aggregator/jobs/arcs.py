@@ -8,13 +8,13 @@ from fedab_common.secagg import server
 from fedab_common.secagg.ring import Arc
 from fedab_common.secagg.step import Step
 from fedab_common.wire.v1.device_pb2 import Task
-from fedab_server.aggregator.store import seating, waves
+from fedab_server.aggregator.store import ring_positions, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
 from fedab_server.aggregator.store.queue import Job
 from fedab_server.aggregator.store.waves import Wave
-from fedab_server.aggregator.waves import decisions, life
-from fedab_server.aggregator.waves.decisions import Commit
+from fedab_server.aggregator.waves import lifecycle, step_closing
+from fedab_server.aggregator.waves.step_closing import Commit
 
 
 class ArcJob:
@@ -26,7 +26,7 @@ class ArcJob:
         self._planned = experiment.planned[job.arm]
         self._group = self._planned.group
         self._arc = Arc(self._group.ring, job.start, job.stop)
-        self._seats = seating.load(connection, wave.id, job.arm, self._arc.positions)
+        self._seats = ring_positions.load(connection, wave.id, job.arm, self._arc.positions)
         self._standing = self._seats["shared"], self._seats["survivor"]
 
     def _sent(self, step: Step) -> list[bytes | None]:
@@ -86,7 +86,9 @@ class ArcJob:
 
         def commit(connection: Connection) -> None:
             for device in guilty["device"].tolist():
-                decisions.bar(connection, experiment, wave, arm, device)
-            life.abort(connection, experiment, wave, decisions.about_arm(experiment, arm, error))
+                step_closing.bar(connection, experiment, wave, arm, device)
+            lifecycle.abort(
+                connection, experiment, wave, step_closing.about_arm(experiment, arm, error)
+            )
 
         return commit

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from fedab_common.errors import FedabError
+from fedab_server.aggregator.jobs.monitor import Findings, WaveMonitor
 from fedab_server.aggregator.jobs.pool import Pool
-from fedab_server.aggregator.jobs.survey import Findings, Survey
 from fedab_server.aggregator.store import queue
 from fedab_server.aggregator.store.queue import Lease
 from fedab_server.aggregator.waves import deadlines
@@ -33,7 +33,7 @@ class Coordinator:
         self._woken = asyncio.Event()
         self._stopping = False
         self._ticked: float | None = None
-        self._survey = Survey()
+        self._monitor = WaveMonitor()
         self._on_change = on_change
 
     def wake(self) -> None:
@@ -50,7 +50,7 @@ class Coordinator:
             self._woken.clear()
             leases = []
             try:
-                found = await asyncio.to_thread(self._survey.take, self._database)
+                found = await asyncio.to_thread(self._monitor.take, self._database)
                 for name in found.changed:
                     self._on_change(name)
                 leases = await asyncio.to_thread(self._tick, found, list(self._running.values()))

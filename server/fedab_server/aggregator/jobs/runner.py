@@ -10,14 +10,14 @@ from sqlalchemy import Connection
 from fedab_common.errors import Aborted, FedabError
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.jobs.arcs import ArcJob
-from fedab_server.aggregator.jobs.opening import Opening
+from fedab_server.aggregator.jobs.trustee_jobs import TrusteeJobs
 from fedab_server.aggregator.store import experiments, members, queue, reports, schema, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind, Lease
 from fedab_server.aggregator.store.waves import Wave
 from fedab_server.aggregator.trustee_link import TrusteeLink
-from fedab_server.aggregator.waves import decisions, life
-from fedab_server.aggregator.waves.decisions import Commit
+from fedab_server.aggregator.waves import lifecycle, step_closing
+from fedab_server.aggregator.waves.step_closing import Commit
 from fedab_server.database.transactions import Database
 
 _WITH_TRUSTEE = (Kind.TAKE, Kind.SUBMIT, Kind.OPEN)
@@ -37,7 +37,7 @@ def run(database: Database, trustee: TrusteeLink, lease: Lease) -> None:
             commit = _compute(connection, experiment, wave, job, trustee)
     except Aborted as error:
         assert wave
-        commit = partial(life.abort, experiment=experiment, wave=wave, error=error)
+        commit = partial(lifecycle.abort, experiment=experiment, wave=wave, error=error)
     except FedabError as error:
         if job.kind in _WITH_TRUSTEE:
             with database.write() as connection:
@@ -49,7 +49,7 @@ def run(database: Database, trustee: TrusteeLink, lease: Lease) -> None:
             if wave.reason:
                 waves.set_delay(connection, job.wave, "")
             commit(connection)
-            life.after_job(connection, lease.experiment, job)
+            lifecycle.after_job(connection, lease.experiment, job)
 
 
 def _compute(
@@ -57,17 +57,17 @@ def _compute(
 ) -> Commit:
     match job.kind:
         case Kind.DECIDE:
-            return decisions.decide(connection, experiment, wave)
+            return step_closing.decide(connection, experiment, wave)
         case Kind.ROUTE:
             return ArcJob(connection, experiment, wave, job).route()
         case Kind.UNMASK:
             return ArcJob(connection, experiment, wave, job).unmask()
         case Kind.TAKE:
-            return Opening(connection, experiment, wave, trustee).take(job)
+            return TrusteeJobs(connection, experiment, wave, trustee).take(job)
         case Kind.SUBMIT:
-            return Opening(connection, experiment, wave, trustee).submit(job)
+            return TrusteeJobs(connection, experiment, wave, trustee).submit(job)
         case Kind.OPEN:
-            return Opening(connection, experiment, wave, trustee).open()
+            return TrusteeJobs(connection, experiment, wave, trustee).open()
         case Kind.ERASE:
             return partial(_erase, wave=wave, start=job.start, stop=job.stop)
     return lambda _: None

@@ -21,7 +21,7 @@ from fedab_server.aggregator.store.waves import State, Wave
 
 
 @dataclass(frozen=True)
-class PlannedArm:
+class MaskingGroup:
     group: Group
     plan: bytes  # as devices are sent it, and hash it
     colluders: int
@@ -61,7 +61,7 @@ class Experiment:
         return bind(self.spec_json, key_hash(self.verification_key))
 
     @property
-    def planned(self) -> dict[int, PlannedArm]:
+    def planned(self) -> dict[int, MaskingGroup]:
         assert self.wave and self.wave.plan
         return _planned(self.spec_json, self.wave.nonce, self.wave.plan)
 
@@ -82,13 +82,13 @@ _parse = lru_cache(maxsize=256)(Spec.parse)
 
 
 @lru_cache(maxsize=256)
-def _planned(spec: str, nonce: bytes, plan: bytes) -> dict[int, PlannedArm]:
+def _planned(spec: str, nonce: bytes, plan: bytes) -> dict[int, MaskingGroup]:
     planned = {}
     for arm in plan_pb2.Plan.FromString(plan).arms:
         sent = arm.SerializeToString(deterministic=True)
         group = Group.of(convert.arm_plan_from_wire(arm), keys.context(nonce, arm.name, spec, sent))
         colluders = arm.min_survivors - arm.min_honest
-        planned[_parse(spec).arms.index(arm.name)] = PlannedArm(group, sent, colluders)
+        planned[_parse(spec).arms.index(arm.name)] = MaskingGroup(group, sent, colluders)
     return planned
 
 

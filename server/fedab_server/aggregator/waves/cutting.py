@@ -11,7 +11,7 @@ from fedab_common.plan import rules
 from fedab_common.spec import Spec
 from fedab_server.aggregator.store import experiments, members, reports, waves
 from fedab_server.aggregator.store.experiments import Experiment
-from fedab_server.aggregator.waves import life
+from fedab_server.aggregator.waves import lifecycle
 from fedab_server.database.transactions import now
 
 _LONGEST_WAIT = 60.0  # between looks at a wave that is short of devices
@@ -30,7 +30,7 @@ def cut(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
         reports.await_uploads(connection, experiment)
     invited = [arm.ready - arm.retired for arm in experiments.by_arm(connection, experiment)]
     _check(connection, experiment, invited, last)
-    life.start(connection, experiment, nonce, invited, last)
+    lifecycle.start(connection, experiment, nonce, invited, last)
     due = None if last else _next_due(connection, experiment, time)
     experiments.update(connection, experiment, closed=experiment.closed, due=due, delay="")
 

@@ -9,7 +9,7 @@ from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store import experiments, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.waves import State, Wave
-from fedab_server.aggregator.waves import cutting, life, pacing, rings
+from fedab_server.aggregator.waves import cutting, lifecycle, pacing, rings
 from fedab_server.database.transactions import now
 
 _OVERTIME = 9  # lengths of step 4, beyond its own, for which it waits for missing shares
@@ -30,7 +30,7 @@ def tick(connection: Connection, name: str, witnessed: float) -> None:
         waves.update(connection, wave, seconds_left=left, counted_until=time)
         wave = replace(wave, seconds_left=left)
         if (left == 0 or wave.missing_shares) and not _stays_open(connection, experiment, wave):
-            life.close_step(connection, experiment, wave)
+            lifecycle.close_step(connection, experiment, wave)
 
 
 def advance(connection: Connection, experiment: Experiment, wave: Wave, force: bool) -> None:
@@ -41,7 +41,7 @@ def advance(connection: Connection, experiment: Experiment, wave: Wave, force: b
             f"Step 4 is {missing:,} shares short, so ending it now would lose the wave for "
             "good. Wait for more devices to answer, or give --force to lose it."
         )
-    life.close_step(connection, experiment, wave)
+    lifecycle.close_step(connection, experiment, wave)
 
 
 def _stays_open(connection: Connection, experiment: Experiment, wave: Wave) -> bool:

@@ -27,7 +27,7 @@ def so_far(connection: Connection, experiment: Experiment) -> release.Release:
     )
 
 
-def wave(experiment: Experiment, stored: Wave, arms: Sequence[Row[Any]]) -> release.Wave:
+def wave(experiment: Experiment, stored: Wave, arms: Sequence[Row[Any]]) -> release.WaveRelease:
     totals = tuple(
         release.ArmTotals(
             experiment.spec.arms[arm.arm],
@@ -42,6 +42,6 @@ def wave(experiment: Experiment, stored: Wave, arms: Sequence[Row[Any]]) -> rele
         for arm in arms
     )
     if stored.outcome == Outcome.ABORTED:
-        return release.Wave(stored.number, None, totals, stored.reason)
+        return release.WaveRelease(stored.number, None, totals, stored.reason)
     plan = convert.plan_from_wire(plan_pb2.Plan.FromString(stored.plan or b""))
-    return release.Wave(stored.number, plan, totals)
+    return release.WaveRelease(stored.number, plan, totals)

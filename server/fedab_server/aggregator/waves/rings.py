@@ -7,10 +7,10 @@ from fedab_common.secagg import server, survivors
 from fedab_common.secagg.group import Group
 from fedab_common.secagg.ring import Flags
 from fedab_common.secagg.step import Step
-from fedab_server.aggregator.store import queue, receipts, seating
+from fedab_server.aggregator.store import queue, receipts, ring_positions
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FROM_DEVICES
-from fedab_server.aggregator.store.seating import Seats
+from fedab_server.aggregator.store.ring_positions import Seats
 from fedab_server.aggregator.store.waves import Wave
 
 _UPLOADS_AT_ONCE = 5_000
@@ -36,7 +36,7 @@ def missing_shares(connection: Connection, experiment: Experiment, wave: Wave) -
     """How many more shares step 4 needs, over all arms."""
     total = 0
     for arm, planned in experiment.planned.items():
-        ring, group = seating.load(connection, wave.id, arm), planned.group
+        ring, group = ring_positions.load(connection, wave.id, arm), planned.group
         missing = survivors.missing_shares(
             group,
             ring["shared"],

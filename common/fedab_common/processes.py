@@ -1,4 +1,4 @@
-"""Child processes that cannot outlive their parent, however it ends.
+"""A process's event loop, and children that cannot outlive their parent, however it ends.
 
 The parent holds each child's standard input open. The system closes it when the parent dies.
 """
@@ -7,9 +7,11 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from typing import IO
+from typing import IO, Any, TypeVar
+
+Out = TypeVar("Out")
 
 # One BLAS thread: the matrices are small, and idle BLAS threads spin.
 QUIET_LIBRARIES = {
@@ -66,3 +68,14 @@ def when_parent_lets_go(action: Callable[[], object]) -> None:
         action()
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def run_loop(main: Coroutine[Any, Any, Out]) -> Out:
+    """As `asyncio.run`, on uvloop where that is installed: it does not exist for Windows."""
+    import asyncio  # here, so that `fedab --help` does not wait for it
+
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.run(main)
+    return uvloop.run(main)

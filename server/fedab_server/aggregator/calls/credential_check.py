@@ -20,7 +20,7 @@ def stranger() -> AccessDenied:
     return AccessDenied("The device's credential is missing, wrong, or not for this experiment.")
 
 
-class Gate:
+class CredentialCheck:
     """No experiment, token or device is ever deleted, so one that was found may be remembered."""
 
     def __init__(self, database: Database, rate: RateLimit) -> None:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from fedab import sources
 from fedab.analyst import Analyst
-from fedab.cluster import local_cluster
-from fedab.conductor import conduct
 from fedab.data import ReadOptions
 from fedab.data.specfile import load_spec
+from fedab.local_run import sources
+from fedab.local_run.cluster import local_cluster
+from fedab.local_run.conductor import conduct
 from fedab.printable import Result, Status
+from fedab_client.fleet.availability import STAYS_OUT, Availability
 from fedab_client.fleet.crowd import Crowd
-from fedab_client.fleet.habits import STAYS_OUT, Habits
-from fedab_client.fleet.orders import Orders
+from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common import limits
 from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.plan import rules
@@ -77,8 +77,10 @@ def run(
     """
     loaded = for_local_run(load_spec(spec), replay=data is not None)
     options = ReadOptions(encoding, decimal, sheet, id_column)
-    habits = Habits.parse(dropout, returning=returning, faulty=faulty)
-    source = sources.gather(loaded, data, arm_column, options, outcomes, devices, habits, seed)
+    availability = Availability.parse(dropout, returning=returning, faulty=faulty)
+    source = sources.gather(
+        loaded, data, arm_column, options, outcomes, devices, availability, seed
+    )
     return run_source(loaded, source, Setup(waves, masks, processes, batch), progress)
 
 
@@ -101,7 +103,7 @@ def run_source(
         local_cluster(trustee=spec.aggregation.masks != "peers") as cluster,
         Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst,
     ):
-        orders = Orders(
+        settings = FleetSettings(
             cluster.with_trustee(spec),
             crowd,
             cluster.server,
@@ -110,7 +112,7 @@ def run_source(
             parts=setup.waves or 1,
         )
         try:
-            result = conduct(analyst, orders, setup.processes, progress)
+            result = conduct(analyst, settings, setup.processes, progress)
         except Aborted as error:
             notes = (
                 str(error),

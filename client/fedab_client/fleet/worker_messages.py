@@ -13,7 +13,7 @@ from fedab_common.spec import Spec
 
 
 @dataclass(frozen=True)
-class Orders:
+class FleetSettings:
     spec: Spec
     crowd: Crowd = field(repr=False)
     server: str
@@ -32,7 +32,7 @@ def _by_step() -> list[int]:
 
 
 @dataclass
-class Tally:
+class FleetProgress:
     """Lists are by step, and step 0 is enrolment. A report counts as steps 1 to 3."""
 
     answered: list[int] = field(default_factory=_by_step)  # devices that have, in any wave

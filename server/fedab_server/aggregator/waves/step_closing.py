@@ -13,11 +13,18 @@ from fedab_common.secagg import survivors
 from fedab_common.secagg.ring import Flags, Indexes
 from fedab_common.secagg.step import Step
 from fedab_common.wire import convert
-from fedab_server.aggregator.store import experiments, members, receipts, reports, seating, waves
+from fedab_server.aggregator.store import (
+    experiments,
+    members,
+    receipts,
+    reports,
+    ring_positions,
+    waves,
+)
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Kind
 from fedab_server.aggregator.store.waves import Wave
-from fedab_server.aggregator.waves import life, rings
+from fedab_server.aggregator.waves import lifecycle, rings
 
 Commit = Callable[[Connection], None]
 
@@ -55,7 +62,7 @@ def _close_roster(connection: Connection, experiment: Experiment, wave: Wave) ->
     drawn = {}
     for arm_plan in plan.arms:
         index = spec.arms.index(arm_plan.name)
-        ring = np.zeros(arm_plan.devices, seating.SEAT)
+        ring = np.zeros(arm_plan.devices, ring_positions.SEAT)
         ring["device"] = _shuffled(receipts.answered(connection, wave, Step.ADVERTISE, index))
         drawn[index] = ring, arm_plan.neighbours
 
@@ -70,7 +77,7 @@ def _close_roster(connection: Connection, experiment: Experiment, wave: Wave) ->
 def _close_sharing(connection: Connection, experiment: Experiment, wave: Wave) -> Commit:
     seats = {}
     for arm, planned in experiment.planned.items():
-        ring = seats[arm] = seating.load(connection, wave.id, arm)
+        ring = seats[arm] = ring_positions.load(connection, wave.id, arm)
         ring["shared"] = rings.answered(connection, wave, arm, ring)
         try:
             survivors.check_count(planned.group, ring["shared"])
@@ -88,7 +95,7 @@ def _close_sharing(connection: Connection, experiment: Experiment, wave: Wave) -
 class _Survival:
     """What became of one arm's uploads."""
 
-    ring: seating.Seats
+    ring: ring_positions.Seats
     left_out: list[int]  # devices that uploaded
     garblers: list[int]
     disputes: int
@@ -109,7 +116,7 @@ def _close_uploads(connection: Connection, experiment: Experiment, wave: Wave) -
             counted = int(found.ring["survivor"].sum())
             waves.set_totals(connection, wave, arm, counted=counted, disputes=found.disputes)
         if failure := next((found.failure for found in arms.values() if found.failure), None):
-            life.abort(connection, experiment, wave, failure)
+            lifecycle.abort(connection, experiment, wave, failure)
             return
         for arm, found in arms.items():
             _seat(connection, wave, arm, found.ring, experiment.planned[arm].group.ring.degree)
@@ -118,7 +125,7 @@ def _close_uploads(connection: Connection, experiment: Experiment, wave: Wave) -
 
 
 def _survival(connection: Connection, experiment: Experiment, wave: Wave, arm: int) -> _Survival:
-    planned, ring = experiment.planned[arm], seating.load(connection, wave.id, arm)
+    planned, ring = experiment.planned[arm], ring_positions.load(connection, wave.id, arm)
     group, uploaded = planned.group, rings.answered(connection, wave, arm, ring)
     accusers = rings.accusers(connection, wave, group, ring)
     ring["survivor"] = survivors.select(group, uploaded, accusers)
@@ -148,9 +155,11 @@ def bar(connection: Connection, experiment: Experiment, wave: Wave, arm: int, de
         experiments.count(connection, experiment, {arm: 1}, "retired")
 
 
-def _seat(connection: Connection, wave: Wave, arm: int, ring: seating.Seats, degree: int) -> None:
-    seating.save(connection, wave.id, arm, ring)
-    life.add_arc_jobs(connection, wave, Kind.ROUTE, arm, len(ring), degree)
+def _seat(
+    connection: Connection, wave: Wave, arm: int, ring: ring_positions.Seats, degree: int
+) -> None:
+    ring_positions.save(connection, wave.id, arm, ring)
+    lifecycle.add_arc_jobs(connection, wave, Kind.ROUTE, arm, len(ring), degree)
 
 
 def _shuffled(devices: Indexes) -> Indexes:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fedab.data import ReadOptions, read_rows
+from fedab_client.fleet.availability import Availability
 from fedab_client.fleet.crowd import Crowd
-from fedab_client.fleet.habits import Habits
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
@@ -27,7 +27,7 @@ def gather(
     options: ReadOptions,
     outcomes: Sequence[str],
     devices: int | None,
-    habits: Habits,
+    availability: Availability,
     seed: int | None,
 ) -> Source:
     if data is not None:
@@ -38,7 +38,7 @@ def gather(
         if arm_column is None:
             raise InvalidInput("Say which column of the data holds the arm, with --arm-column.")
         rows = read_rows(data, spec, arm_column, options)
-        crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), habits, seed)
+        crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), availability, seed)
         return Source(crowd, rows.warnings, caveats=rows.caveats, name=rows.source)
     if options.id_column is not None:
         raise InvalidInput("--id-column names a column of a file, so it needs --data.")
@@ -46,11 +46,11 @@ def gather(
         raise InvalidInput(
             "Give --data FILE with --arm-column COL, or --devices N for a synthetic fleet."
         )
-    return synthetic(spec, outcomes, devices, habits, seed)
+    return synthetic(spec, outcomes, devices, availability, seed)
 
 
 def synthetic(
-    spec: Spec, outcomes: Sequence[str], devices: int, habits: Habits, seed: int | None
+    spec: Spec, outcomes: Sequence[str], devices: int, availability: Availability, seed: int | None
 ) -> Source:
     source = Synthetic.parse(spec, outcomes)
     truth = {
@@ -59,4 +59,4 @@ def synthetic(
         for index, arm in enumerate(spec.arms)
         if index
     }
-    return Source(Crowd.drawn(spec, source, devices, habits, seed), truth=truth)
+    return Source(Crowd.drawn(spec, source, devices, availability, seed), truth=truth)

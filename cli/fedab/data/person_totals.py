@@ -16,7 +16,7 @@ Combined = tuple[str, Combine]  # a column, and how a person's values in it beco
 _NONE_YET = np.iinfo(np.int8)
 
 
-class People:
+class PersonTotals:
     """Running totals by person, so that memory grows with the people and not with their rows."""
 
     def __init__(self, wanted: Iterable[Combined] = ()) -> None:

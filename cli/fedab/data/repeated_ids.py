@@ -10,8 +10,8 @@ from fedab.data import shapes
 from fedab.data.ids import NOBODY, Ids, Ints
 from fedab.data.labels import BLANK, SEVERAL
 from fedab.data.names import quote
-from fedab.data.people import People
-from fedab.data.table import Table
+from fedab.data.person_totals import PersonTotals
+from fedab.data.table import RawTable
 from fedab_common import limits
 
 _MOST_SUSPECTS = 4
@@ -32,7 +32,7 @@ class Repeats:
 class _Suspect:
     def __init__(self, column: str, rank: int) -> None:
         self.column, self.rank = column, rank
-        self._ids, self._people, self._rows = Ids(), People(), 0
+        self._ids, self._people, self._rows = Ids(), PersonTotals(), 0
         self._armless: list[NDArray[np.int32]] = []
 
     def add(self, cells: Sequence[object], arms: Ints) -> None:
@@ -52,7 +52,7 @@ class _Suspect:
         return Repeats(self.column, self._rows, people, crossed, armless)
 
 
-class Watch:
+class RepeatedIds:
     """Watches the columns whose names suggest an id, or a number of people."""
 
     def __init__(self, used: Collection[str]) -> None:
@@ -60,7 +60,7 @@ class Watch:
         self._suspects: dict[str, _Suspect] = {}
         self.head_count: str | None = None
 
-    def add(self, table: Table, arms: Ints) -> None:
+    def add(self, table: RawTable, arms: Ints) -> None:
         rows = np.flatnonzero(arms >= BLANK)
         ranks = {name: shapes.id_rank(name) for name in table.columns if name not in self._used}
         ranked = sorted((rank, name) for name, rank in ranks.items() if rank is not None)

@@ -26,7 +26,7 @@ _BUCKETS = (
 )
 
 
-class Outlooks:
+class Comparisons:
     def __init__(
         self, design: Design, assumed: Assumptions, effects: Mapping[str, float], power: float
     ) -> None:

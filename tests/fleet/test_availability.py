@@ -6,10 +6,10 @@ import math
 import numpy as np
 import pytest
 
-from fedab import sources
+from fedab.local_run import sources
 from fedab_client import InvalidInput
-from fedab_client.fleet.agenda import Agenda, Clock
-from fedab_client.fleet.habits import Habits
+from fedab_client.fleet.availability import Availability
+from fedab_client.fleet.scheduler import Clock, Scheduler
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.spec import Spec
 from fedab_common.wire.connection import AsyncConnection
@@ -28,13 +28,15 @@ from tests.support.system import spec
 async def test_those_who_drop_out_are_counted_later_if_they_return(
     system, calendar, returning, batched
 ):
-    habits = Habits.parse((0, 0.1, 0.1, 0), arrivals=12 * DAY, returning=returning, away=HOUR)
+    availability = Availability.parse(
+        (0, 0.1, 0.1, 0), arrivals=12 * DAY, returning=returning, away=HOUR
+    )
     changes = {
         "waves": {"devices": 60, "window_seconds": DAY, "every_seconds": 4 * DAY},
         "aggregation": {"step_seconds": 12 * HOUR, "min_devices": 5, "max_dropout": 0.5},
     }
     clock = OnCalendar(calendar, 6 * HOUR, 6 * HOUR)
-    people = await fleet(system, clock, 60, habits, batched, **changes)
+    people = await fleet(system, clock, 60, availability, batched, **changes)
     status = await until_closed(system, calendar, people, days=13)
     released = [wave.reported for wave in status.waves if wave.state == "released"]
     assert len(released) >= 2
@@ -45,9 +47,9 @@ async def test_those_who_drop_out_are_counted_later_if_they_return(
 
 
 async def test_short_visits_lose_the_devices_that_never_return(system, calendar):
-    habits = Habits.parse(session=60, returning=0.3)
+    availability = Availability.parse(session=60, returning=0.3)
     clock = OnCalendar(calendar, 6 * HOUR, 6 * HOUR)
-    people = await fleet(system, clock, 50, habits, waves={"devices": 50})
+    people = await fleet(system, clock, 50, availability, waves={"devices": 50})
     await people.run()
     assert people.tally.answered[0] == 50
     assert (people.tally.answered[3], people.tally.present, people.tally.done) == (0, 0, True)
@@ -73,22 +75,22 @@ async def test_a_lone_device_makes_six_calls(system, monkeypatch):
 
 
 async def test_a_turn_that_fails_stops_the_others_and_is_raised():
-    agenda, started = Agenda(Clock()), []
+    scheduler, started = Scheduler(Clock()), []
 
     async def turn():
         started.append(None)
         raise InvalidInput("The first.")
 
-    agenda.aside(asyncio.Event().wait())
-    agenda.each((0, turn) for _ in range(10**9))
+    scheduler.aside(asyncio.Event().wait())
+    scheduler.each((0, turn) for _ in range(10**9))
     with pytest.raises(InvalidInput, match="The first"):
-        await agenda.run()
+        await scheduler.run()
     assert len(started) < 1000
 
 
 def test_parts_are_equal_and_in_order_whatever_the_shards():
     parsed = Spec.parse(spec())
-    crowd = sources.synthetic(parsed, (), 20, Habits.parse(faulty=3), seed=1).crowd
+    crowd = sources.synthetic(parsed, (), 20, Availability.parse(faulty=3), seed=1).crowd
     assert np.flatnonzero(crowd.faulty).tolist() == [3, 11, 18]
     shards = [crowd.shard(index, 3) for index in range(3)]
     for part, rows in enumerate(np.array_split(range(23), 4)):
@@ -109,7 +111,7 @@ def test_parts_are_equal_and_in_order_whatever_the_shards():
 )
 def test_a_senseless_habit_is_refused_by_name(habit, cause):
     with pytest.raises(InvalidInput, match=cause):
-        Habits.parse(**habit)
+        Availability.parse(**habit)
 
 
 @pytest.mark.parametrize(

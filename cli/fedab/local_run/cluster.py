@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fedab_common import credentials
-from fedab_common.children import child
 from fedab_common.errors import FedabError
+from fedab_common.processes import child
 from fedab_common.spec import Spec
 
 

@@ -16,7 +16,7 @@ _AT_ONCE = 384  # enough to fill three batches
 class Clock:
     """All of a fleet's time. A test puts in its place one whose `sleep` moves the calendar on.
 
-    The agenda sleeps only when no turn is under way, so such a clock may jump.
+    The scheduler sleeps only when no turn is under way, so such a clock may jump.
     """
 
     holds = True  # whether a call may wait at the server, which takes real time
@@ -29,7 +29,7 @@ class Clock:
         await asyncio.sleep(seconds)
 
 
-class Agenda:
+class Scheduler:
     """Starts each turn when it is due, a few hundred at a time. One that waits is no task."""
 
     def __init__(self, clock: Clock) -> None:

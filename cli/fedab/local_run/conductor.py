@@ -8,7 +8,7 @@ from fedab.analyst import Analyst
 from fedab.printable import Result, Status
 from fedab.views.status import COUNTS
 from fedab_client.fleet import supervisor
-from fedab_client.fleet.orders import Orders
+from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.errors import Aborted, InvalidInput
 
 _POLL_SECONDS = 0.1
@@ -17,14 +17,14 @@ _DEVICES_PER_POLL = 4_000  # a larger wave lasts longer, and is looked at less o
 
 def conduct(
     analyst: Analyst,
-    orders: Orders,
+    settings: FleetSettings,
     processes: int | None = None,
     progress: Callable[[Status], object] | None = None,
 ) -> Result:
     """Creates the experiment, and cuts a wave after each part of the fleet has arrived."""
-    name, parts = analyst.create(orders.spec).name, orders.parts or 1
+    name, parts = analyst.create(settings.spec).name, settings.parts or 1
 
-    pause = _POLL_SECONDS * min(max(len(orders.crowd) / parts / _DEVICES_PER_POLL, 1), 5)
+    pause = _POLL_SECONDS * min(max(len(settings.crowd) / parts / _DEVICES_PER_POLL, 1), 5)
 
     def look() -> Status:
         time.sleep(pause)
@@ -33,12 +33,12 @@ def conduct(
             progress(status)
         return status
 
-    with supervisor.launch(replace(orders, parts=parts), processes) as fleet:
+    with supervisor.launch(replace(settings, parts=parts), processes) as fleet:
         for part in range(1, parts + 1):
             fleet.call_next_part()
             while fleet.tally().parts < part:
                 look()
-            _cut(analyst, orders, last=part == parts)
+            _cut(analyst, settings, last=part == parts)
             while (status := look()).state == "collecting":
                 if status.seconds_left is not None:
                     answered = sum(getattr(arm, COUNTS[status.step]) for arm in status.arms)
@@ -59,12 +59,12 @@ def conduct(
     return result
 
 
-def _cut(analyst: Analyst, orders: Orders, *, last: bool) -> None:
-    if last and orders.spec.waves:
-        analyst.close_enrolment(orders.spec.name)
+def _cut(analyst: Analyst, settings: FleetSettings, *, last: bool) -> None:
+    if last and settings.spec.waves:
+        analyst.close_enrolment(settings.spec.name)
         return
     try:
-        analyst.collect(orders.spec.name)
+        analyst.collect(settings.spec.name)
     except InvalidInput:  # an arm is short, and the next part may fill it
         if last:
             raise

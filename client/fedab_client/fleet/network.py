@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fedab_client.fleet.agenda import Clock
 from fedab_client.fleet.gateway import Gateway
-from fedab_client.fleet.orders import Orders, Tally
+from fedab_client.fleet.scheduler import Clock
+from fedab_client.fleet.worker_messages import FleetProgress, FleetSettings
 from fedab_client.participant import Participant
 from fedab_client.state import Enrolment
 from fedab_client.storage import MemoryStorage
@@ -49,13 +49,13 @@ class Person:
             return only
 
 
-class Line:
+class Network:
     """Carries each person's calls, and keeps the tally of their answers."""
 
-    def __init__(self, orders: Orders, clock: Clock, tally: Tally) -> None:
-        self._orders, self._clock, self._tally = orders, clock, tally
-        self._connection = (Gateway if orders.batched else AsyncConnection)(
-            orders.server, ca=orders.ca, insecure=orders.insecure, patience=orders.patience
+    def __init__(self, settings: FleetSettings, clock: Clock, tally: FleetProgress) -> None:
+        self._settings, self._clock, self._tally = settings, clock, tally
+        self._connection = (Gateway if settings.batched else AsyncConnection)(
+            settings.server, ca=settings.ca, insecure=settings.insecure, patience=settings.patience
         )
         self._waves: set[bytes] = set()
 
@@ -91,7 +91,9 @@ class Line:
         if step := _STEPS.get(rpc):
             self._note(person, request.collection, step)
             # A gateway's devices are delayed as they are woken, which takes no task for each.
-            if not self._orders.batched and (most := self._orders.crowd.habits.delay[step - 1]):
+            if not self._settings.batched and (
+                most := self._settings.crowd.availability.delay[step - 1]
+            ):
                 await self._clock.sleep(random.uniform(0, most))
         if person.faulty:
             _spoil(person, rpc, request)

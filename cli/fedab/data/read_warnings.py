@@ -10,8 +10,8 @@ from fedab.data import labels, shapes
 from fedab.data.labels import BLANK, OTHER, SEVERAL
 from fedab.data.names import count, listing, quote
 from fedab.data.numbers import Floats
+from fedab.data.repeated_ids import Repeats
 from fedab.data.rollup import Rollup
-from fedab.data.watch import Repeats
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec, Variable
 
@@ -74,9 +74,9 @@ def of_rows(rollup: Rollup, arms: Arms) -> Iterator[Note]:
 
 
 def _of_units(rollup: Rollup, arms: Arms) -> Iterator[Note]:
-    if repeats := rollup.watch.repeats():
+    if repeats := rollup.repeated_ids.repeats():
         yield from of_repeats(repeats)
-    if reason := rollup.watch.summary(arms):
+    if reason := rollup.repeated_ids.summary(arms):
         yield Note(
             f"The data looks like a summary table: {reason}. {shapes.SUMMARY_ADVICE}",
             "This takes each row as one person, but the rows look like totals.",

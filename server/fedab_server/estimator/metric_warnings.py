@@ -8,9 +8,9 @@ from fedab_common.prose import listed
 from fedab_common.spec import Metric, Spec
 from fedab_server.estimator import levels
 from fedab_server.estimator.asymptotic import Asymptotic
-from fedab_server.estimator.caveats import MUCH
 from fedab_server.estimator.channels import Flags
 from fedab_server.estimator.comparison import Comparison
+from fedab_server.estimator.experiment_warnings import MUCH
 from fedab_server.estimator.quantiles import Quantiles
 
 _SHAKY_DENOMINATOR = 0.1  # relative standard error

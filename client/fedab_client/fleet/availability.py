@@ -23,7 +23,7 @@ STAYS_OUT = 0  # it enrols, and does nothing else
 
 
 @dataclass(frozen=True)
-class Habits:
+class Availability:
     """A device's first visit begins when it enrols. Lengths of time are in seconds."""
 
     dropout: tuple[float, ...]  # the fraction of all devices that vanishes just before each step

@@ -15,17 +15,17 @@ from fedab_common.plan import rules
 from fedab_common.secagg.group import WORD
 from fedab_common.trustee.mask_sum import MaskSum
 from fedab_common.trustee.report_sum import ReportSum
-from fedab_common.wire import convert, trustee_rpcs
+from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import trustee_pb2
 from fedab_server.aggregator.store import queue, reports, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind
 from fedab_server.aggregator.store.waves import Wave
 from fedab_server.aggregator.trustee_link import TrusteeLink
-from fedab_server.aggregator.waves.decisions import Commit
+from fedab_server.aggregator.waves.step_closing import Commit
 
 
-class Opening:
+class TrusteeJobs:
     def __init__(
         self, connection: Connection, experiment: Experiment, wave: Wave, trustee: TrusteeLink
     ) -> None:
@@ -52,7 +52,7 @@ class Opening:
         wave, arm, total = self._wave, job.arm, self._sum(job.arm)
         stored = reports.bodies(self._connection, wave, arm, job.start, job.stop)
         with _fatal(Conflict, OutOfStep):
-            reply = self._trustee.call(trustee_rpcs.ADD_CHUNK, total.ask(job.start, stored))
+            reply = self._trustee.call(rpcs.ADD_CHUNK, total.ask(job.start, stored))
         with _fatal(FedabError):
             counted = total.counted(stored, reply)
         if not isinstance(total, ReportSum):
@@ -100,7 +100,7 @@ class Opening:
     def _open(self, arm: int, counted: int, own: bytes) -> bytes:
         total = self._sum(arm)
         with _fatal(Conflict, OutOfStep):
-            reply = self._trustee.call(trustee_rpcs.OPEN_SUM, total.opening(counted))
+            reply = self._trustee.call(rpcs.OPEN_SUM, total.opening(counted))
         with _fatal(FedabError):
             if isinstance(total, ReportSum):
                 sums = total.release(own, reply)

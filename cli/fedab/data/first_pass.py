@@ -11,8 +11,8 @@ from fedab.data.ids import are_blank
 from fedab.data.labels import BLANK, OTHER
 from fedab.data.names import count, heading, listing
 from fedab.data.numbers import Numbers
-from fedab.data.table import Table
-from fedab.data.watch import Watch
+from fedab.data.repeated_ids import RepeatedIds
+from fedab.data.table import RawTable
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 
@@ -20,7 +20,7 @@ _SUMMARY_ROWS = ("total", "totals", "grand total", "sum")
 _MOST_CATEGORIES = 12
 
 
-class Glance:
+class FirstPass:
     """With `chosen` columns, any fault in them is an error; without, it makes a column skipped."""
 
     def __init__(
@@ -34,7 +34,7 @@ class Glance:
         self._arm_column, self._id_column, self._chosen = arm_column, id_column, chosen
         self._spellings: dict[str, Counter[str]] = {}  # of each arm, by its key
         self._codes: dict[str, int] = {}
-        self.numbers, self.watch = Numbers(decimal), Watch((arm_column, *chosen))
+        self.numbers, self.repeated_ids = Numbers(decimal), RepeatedIds((arm_column, *chosen))
         self.everywhere: list[str] = []  # the columns that all sources have
         self.numeric: list[str] = []
         self.skipped: dict[str, str] = {}
@@ -45,7 +45,7 @@ class Glance:
         self.arms = tuple(seen.most_common(1)[0][0] for seen in self._spellings.values())
         if len(self.arms) < 2:
             raise self._wrong_arms(sources.name, count(len(self.arms), "distinct value"))
-        for ids in self.watch.ids():
+        for ids in self.repeated_ids.ids():
             self._skip(ids.column, "an identifier")
         for name in list(self.numeric):
             try:
@@ -55,7 +55,7 @@ class Glance:
                     raise
                 self._skip(name, "needs --decimal")
 
-    def _add(self, table: Table) -> None:
+    def _add(self, table: RawTable) -> None:
         if not self.everywhere:
             self._start(table)
         self.everywhere = [name for name in self.everywhere if name in table.columns]
@@ -67,7 +67,7 @@ class Glance:
         counted = arms >= 0
         self.has_blank_arms |= bool((arms == BLANK).any())
         if self._id_column is None:
-            self.watch.add(table, arms)
+            self.repeated_ids.add(table, arms)
         else:
             named = ~are_blank(labels.texts_of(table.columns[self._id_column]))
             counted = named & (arms >= BLANK)
@@ -84,7 +84,7 @@ class Glance:
             if len(texts) > _MOST_CATEGORIES:
                 del self.texts[name]
 
-    def _start(self, table: Table) -> None:
+    def _start(self, table: RawTable) -> None:
         self.everywhere = list(table.columns)
         others = [name for name in table.columns if name not in (self._arm_column, self._id_column)]
         self.numeric = list(dict.fromkeys(self._chosen or others))
@@ -99,7 +99,7 @@ class Glance:
         self.numbers.forget(name)
         self.skipped.setdefault(name, reason)
 
-    def _read_arms(self, table: Table) -> list[int]:
+    def _read_arms(self, table: RawTable) -> list[int]:
         found = labels.texts_of(table.columns[self._arm_column])
         for label, size in Counter(found).items():
             key, kind = labels.keys_of(label)[1], labels.kind_of(label)

@@ -1,7 +1,7 @@
-"""What a device says to the server, and when. Each script yields its calls and pauses.
+"""What a device says to the server, and when. Each flow yields its calls and pauses.
 
 Whoever runs one sends back each call's reply, or throws in its error. So `Device`, `AsyncDevice`
-and the fleet share one logic, and no script holds a lock while it waits.
+and the fleet share one logic, and no flow holds a lock while it waits.
 """
 
 import math
@@ -32,12 +32,12 @@ class Call(NamedTuple):
 
 
 Out = TypeVar("Out")
-Script = Generator[Call | float, Any, Out]  # a float is a pause, in seconds
+Flow = Generator[Call | float, Any, Out]  # a float is a pause, in seconds
 
 _TOO_LATE = Progress("waiting", retry_after=SOON, reason="The step closed before the answer came.")
 
 
-def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Script[str]:
+def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:
     assigned = yield from register(device, name, token, arm)
     if device.owes_first_report(name):
         # The app needs its arm whatever becomes of this report, and the next step sends another.
@@ -46,7 +46,7 @@ def enrol(device: Participant, name: str, token: str | None, arm: str | None) ->
     return assigned
 
 
-def register(device: Participant, name: str, token: str | None, arm: str | None) -> Script[str]:
+def register(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:
     request = device.enrol_request(name, arm)
     if isinstance(request, str):
         return request
@@ -56,7 +56,7 @@ def register(device: Participant, name: str, token: str | None, arm: str | None)
 
 def step(
     device: Participant, name: str, until: float = 0.0, last: int = Step.REVEAL
-) -> Script[Progress]:
+) -> Flow[Progress]:
     """Asks for a task, and answers it; or, with masks = "trustee", sends a report.
 
     The server may hold a call for the next task, up to `until` on the monotonic clock. The device
@@ -73,7 +73,7 @@ def step(
 
 def _answer(
     device: Participant, name: str, ticket: Ticket, until: float, last: int
-) -> Script[Progress]:
+) -> Flow[Progress]:
     asking = GetTaskRequest(experiment=name, wait_seconds=_hold(until))
     task = yield Call(rpcs.GET_TASK, asking, ticket.credential)
     answered = 0
@@ -102,7 +102,7 @@ def _answer(
         task = reply.next
 
 
-def participate(device: Participant, name: str, timeout: float | None) -> Script[Progress]:
+def participate(device: Participant, name: str, timeout: float | None) -> Flow[Progress]:
     if timeout is not None and math.isnan(timeout):
         raise InvalidInput("The timeout must be a number of seconds, or None.")
     give_up = math.inf if timeout is None else time.monotonic() + timeout

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 _MOST = 25_000  # half of the calls that may be in flight, so that answers always get in
 
 
-class Holds:
+class LongPolls:
     def __init__(self) -> None:
         self._changes: Counter[str] = Counter()
         self._held: dict[str, set[asyncio.Future[bool]]] = defaultdict(set)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from fedab.data import Survey, proposal
+from fedab.data import Profile, proposal
 from fedab.data.proposal import ProposedMetric
 from fedab.views.terminal import safe
 from fedab_common import limits
@@ -100,13 +100,13 @@ def example(name: str) -> Draft:
     return Draft(_name(name), ["control", "treatment"], [ProposedMetric("converted", (0, 1))])
 
 
-def from_survey(name: str, survey: Survey, control: str | None, chosen: bool) -> Draft:
+def from_profile(name: str, profile: Profile, control: str | None, chosen: bool) -> Draft:
     """`chosen` says that the user named the metrics, so that none is to be passed over."""
-    metrics, skipped = proposal.metrics(survey, chosen)
-    arms = proposal.arms(survey, control)
-    sizes, segment = [survey.arms[arm] for arm in arms], proposal.segment(survey)
+    metrics, skipped = proposal.metrics(profile, chosen)
+    arms = proposal.arms(profile, control)
+    sizes, segment = [profile.arms[arm] for arm in arms], proposal.segment(profile)
     return Draft(
-        _name(name), arms, metrics, sizes, skipped, segment, survey.id_column, survey.warnings
+        _name(name), arms, metrics, sizes, skipped, segment, profile.id_column, profile.warnings
     )
 
 

@@ -15,7 +15,7 @@ from fedab.views.terminal import safe
 
 
 @dataclass(frozen=True)
-class Block:
+class Section:
     """A heading, a table whose first row is its header, and lines of text; each is optional."""
 
     heading: str = ""
@@ -23,49 +23,49 @@ class Block:
     lines: Sequence[str] = ()
 
 
-def show(blocks: Sequence[Block]) -> None:
-    _print(terminal.console(), blocks)
+def show(sections: Sequence[Section]) -> None:
+    _print(terminal.console(), sections)
 
 
-def text(blocks: Sequence[Block]) -> str:
+def text(sections: Sequence[Section]) -> str:
     buffer = io.StringIO()
-    _print(Console(file=buffer, width=80, color_system=None, force_jupyter=False), blocks)
+    _print(Console(file=buffer, width=80, color_system=None, force_jupyter=False), sections)
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
-def html(blocks: Sequence[Block]) -> str:
+def html(sections: Sequence[Section]) -> str:
     def tag(name: str, content: str) -> str:
         return f"<{name}>{escape(safe(content))}</{name}>"
 
     parts = []
-    for block in blocks:
-        if block.heading:
-            parts.append(tag("h4", block.heading))
-        if block.rows:
+    for section in sections:
+        if section.heading:
+            parts.append(tag("h4", section.heading))
+        if section.rows:
             rows = (
                 "".join(tag("td" if index else "th", cell) for cell in row)
-                for index, row in enumerate(block.rows)
+                for index, row in enumerate(section.rows)
             )
             parts.append(f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>")
-        parts += (tag("p", line) for line in block.lines)
+        parts += (tag("p", line) for line in section.lines)
     # Both classes keep a notebook's MathJax from reading $…$ in a name.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _print(console: Console, blocks: Sequence[Block]) -> None:
-    for index, block in enumerate(blocks):
+def _print(console: Console, sections: Sequence[Section]) -> None:
+    for index, section in enumerate(sections):
         if index:
             console.print()
-        if block.heading:
-            console.print(Text(safe(block.heading), "bold"))
-        if block.rows:
+        if section.heading:
+            console.print(Text(safe(section.heading), "bold"))
+        if section.rows:
             table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-            for place, head in enumerate(block.rows[0]):
+            for place, head in enumerate(section.rows[0]):
                 table.add_column(
                     Text(safe(head)), justify="right" if place else "left", overflow="fold"
                 )
-            for row in block.rows[1:]:
+            for row in section.rows[1:]:
                 table.add_row(*(Text(safe(cell)) for cell in row))
             console.print(table)
-        for line in block.lines:
+        for line in section.lines:
             console.print(Text(safe(line)))

@@ -34,7 +34,7 @@ class Findings:
     working: bool  # some wave has jobs
 
 
-class Survey:
+class WaveMonitor:
     """Also logs each change of a wave, and sets the gauges."""
 
     def __init__(self) -> None:
@@ -62,12 +62,12 @@ class Survey:
         )
 
 
-def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.Progress]:
+def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.StepProgress]:
     ids = [row.id for row in running]
     found = connection.execute(_SUMS.where(totals.c.wave.in_(ids))).mappings() if ids else ()
     sums = {counts["wave"]: counts for counts in found}
     return [
-        metrics.Progress(
+        metrics.StepProgress(
             row.experiment,
             row.step,
             answered=sums[row.id][ANSWERED[Step(row.step)]],

@@ -10,8 +10,8 @@ import numpy as np
 
 from fedab.data import ReadOptions, read_rows
 from fedab.data.specfile import load_spec
-from fedab.planning import given, schedule, sizes
-from fedab.planning.people import explained
+from fedab.planning import named_options, schedule, sizes
+from fedab.planning.reported_values import explained
 from fedab.planning.schedule import Sizes
 from fedab.printable import Simulation
 from fedab.simulation import baselines
@@ -26,7 +26,7 @@ from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
 from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
-from fedab_server.estimator import caveats
+from fedab_server.estimator import experiment_warnings
 from fedab_server.estimator.estimate import guarantee
 
 MAX_REPEATS = 1_000_000
@@ -42,7 +42,7 @@ def simulate(
     arm_column: str | None = None,
     id_column: str | None = None,
     outcomes: Sequence[str] = (),
-    skipped: given.Named = None,
+    skipped: named_options.Named = None,
     devices: Sequence[int] | None = None,
     waves: int | None = None,
     masks: Masks | None = None,
@@ -61,12 +61,12 @@ def simulate(
     interval covers only if it does at every look. The same seed gives the same result. The result
     reveals the data's true means: it is not private.
     """
-    spec, parts = given.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    spec, parts = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
     _check(repeats, seed)
     dropout = sizes.checked_dropout(spec, dropout)
     chosen = None if devices is None else sizes.checked(spec, devices)
     options = ReadOptions(encoding, decimal, sheet, id_column)
-    given.check_data(data, arm_column, id_column)
+    named_options.check_data(data, arm_column, id_column)
     if data is None:
         population, usual, warnings = _drawn(spec, outcomes, skipped)
     elif outcomes or skipped is not None:
@@ -98,7 +98,7 @@ def simulate(
         warnings=(
             *warnings,
             *schedule.warnings(spec, waves, cut, sum(arms)),
-            *caveats.about_method(spec, planned, spec.analysis),
+            *experiment_warnings.about_method(spec, planned, spec.analysis),
         ),
     )
 
@@ -132,14 +132,14 @@ def _check(repeats: int, seed: int) -> None:
         raise InvalidInput(f"The seed must be a whole number from 0 up, not {seed!r}.")
 
 
-def _drawn(spec: Spec, outcomes: Sequence[str], skipped: given.Named) -> Source:
+def _drawn(spec: Spec, outcomes: Sequence[str], skipped: named_options.Named) -> Source:
     texts = [outcomes] if isinstance(outcomes, str) else outcomes
     named = {text.rpartition("=")[0].strip() for text in texts}
     others = [column for column in spec.columns if column not in named]
     note = "No --outcome names {}, so values are drawn uniformly over the bounds in every arm."
     total = spec.waves.devices if spec.waves else _DEFAULT_DEVICES * len(spec.arms)
     return (
-        Drawn(spec, Synthetic.parse(spec, texts), given.skipped(spec, skipped)),
+        Drawn(spec, Synthetic.parse(spec, texts), named_options.skipped(spec, skipped)),
         sizes.split(spec, total),
         [note.format(listed(others))] if others else [],
     )

@@ -7,11 +7,11 @@ from typing import Any
 
 from fedab.data import ReadOptions, Rows, read_rows
 from fedab.data.specfile import load_spec
-from fedab.planning import assumptions, given, people, schedule, sizes
+from fedab.planning import assumptions, named_options, reported_values, schedule, sizes
 from fedab.planning.assumptions import Assumptions
+from fedab.planning.comparisons import Comparisons
 from fedab.planning.design import Design
-from fedab.planning.given import Named
-from fedab.planning.outlooks import Outlooks
+from fedab.planning.named_options import Named
 from fedab.planning.records import Outlook, PlannedArm, PlannedChannel
 from fedab.planning.schedule import Sizes
 from fedab.planning.turnout import Visits, turnouts
@@ -20,7 +20,7 @@ from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan
 from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
-from fedab_server.estimator import caveats, concerns
+from fedab_server.estimator import experiment_warnings, metric_warnings
 from fedab_server.estimator.estimate import guarantee
 
 
@@ -56,27 +56,27 @@ def plan(
     counted, and `waves` the number of equal waves. `session`, `away` and `returning` describe the
     devices' visits, from which follows the share that each mode would count.
     """
-    loaded, parts = given.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    loaded, parts = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
     spec = schedule.with_waves(loaded, 1) if waves and not loaded.waves else loaded
-    power, dropout = given.number("power", power), sizes.checked_dropout(spec, dropout)
+    power, dropout = named_options.number("power", power), sizes.checked_dropout(spec, dropout)
     if not 0.5 <= power < 1:
         raise InvalidInput(
             f"The power must be at least 0.5 and below 1, such as 0.8, not {power:g}."
         )
     chosen = None if devices is None else sizes.checked(spec, devices)
     visits = Visits.checked(session, away, returning)
-    given.check_data(data, arm_column, id_column)
+    named_options.check_data(data, arm_column, id_column)
     options = ReadOptions(encoding, decimal, sheet, id_column)
     rows = None if data is None else read_rows(data, spec, arm_column, options)
-    with people.explained(rows.warnings if rows else ()):
+    with reported_values.explained(rows.warnings if rows else ()):
         assumed = assumptions.assume(spec, rows, mean, sd, correlation, skipped)
         effects = assumptions.effects(spec, effect, assumed.outcomes)
-        outlooks = Outlooks(Design(spec, parts, dropout), assumed, effects, power)
+        comparisons = Comparisons(Design(spec, parts, dropout), assumed, effects, power)
         usual = None if chosen or effects else _usual(loaded, rows if arm_column else None)
-        arms = chosen or usual or outlooks.enough() or _ask(spec)
+        arms = chosen or usual or comparisons.enough() or _ask(spec)
         cut = schedule.cut(spec, schedule.in_parts(arms, parts), dropout)
         planned = schedule.smallest_plan(spec, cut)
-    expected, counted = tuple(outlooks.of_metrics(arms)), sum(schedule.total(cut))
+    expected, counted = tuple(comparisons.of_metrics(arms)), sum(schedule.total(cut))
     return Sizing(
         experiment=spec.name,
         privacy=guarantee(spec, planned),
@@ -86,15 +86,15 @@ def plan(
         dropout=dropout,
         waves=len(cut),
         planned=counted if spec.waves else 0,
-        assumptions=tuple(outlooks.assumptions()),
+        assumptions=tuple(comparisons.assumptions()),
         effects=expected,
-        segments=tuple(outlooks.of_segments(arms)),
+        segments=tuple(comparisons.of_segments(arms)),
         turnout=tuple(turnouts(spec, visits, parts)) if visits else (),
         warnings=(
             *(rows.warnings if rows else _guesses(spec, assumed, skipped)),
             *schedule.warnings(spec, waves, cut, sum(arms)),
             *_to_change(loaded, waves, counted),
-            *caveats.about_method(spec, planned, spec.analysis),
+            *experiment_warnings.about_method(spec, planned, spec.analysis),
             *_noisy(spec, expected),
         ),
     )
@@ -103,7 +103,9 @@ def plan(
 def _usual(spec: Spec, rows: Rows | None) -> Sizes | None:
     """Where neither sizes nor an effect are given: the file's arms, or the spec's planned total."""
     if rows:
-        return tuple(int(people.members(spec, rows, arm).sum()) for arm in range(len(spec.arms)))
+        return tuple(
+            int(reported_values.members(spec, rows, arm).sum()) for arm in range(len(spec.arms))
+        )
     return sizes.split(spec, spec.waves.devices) if spec.waves else None
 
 
@@ -147,7 +149,7 @@ def _guesses(spec: Spec, assumed: Assumptions, skipped: Named) -> Iterator[str]:
             f"The figures assume a smooth distribution for {listed(quantiles)}. A "
             "quantile's precision depends on the shape around it, so give --data for closer ones."
         )
-    stated = given.skipped(spec, skipped)
+    stated = named_options.skipped(spec, skipped)
     if full := [m.name for m in spec.metrics if m.skips and m.name not in stated]:
         yield (
             f"The figures assume that every device has a value for {listed(full)}. "
@@ -174,4 +176,4 @@ def _noisy(spec: Spec, outlooks: Sequence[Outlook]) -> Iterator[str]:
         if arms := [
             o.arm for o in outlooks if o.metric == name and o.privacy_error > o.sampling_error
         ]:
-            yield concerns.noisy(name, arms)
+            yield metric_warnings.noisy(name, arms)

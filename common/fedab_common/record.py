@@ -1,0 +1,7 @@
+"""The base of everything that `--json` prints."""
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
