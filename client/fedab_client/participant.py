@@ -108,7 +108,7 @@ class Participant:
             enrolment = _enrolment(state, name)
             if enrolment.final:
                 return standing(enrolment)
-            if enrolment.parsed.aggregation.masks != "trustee":
+            if enrolment.parsed.mode.among_peers:
                 return _ticket(enrolment)
             request = reporting.next_version(enrolment, state.ledger, self._policy)
             return Version(request, enrolment.credential) if request else standing(enrolment)
@@ -117,7 +117,7 @@ class Participant:
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
             unsent = enrolment.report is not None and not enrolment.report.version
-            return unsent and enrolment.parsed.aggregation.masks == "trustee"
+            return unsent and enrolment.parsed.mode.takes_reports
 
     def reported(
         self, name: str, sent: Version, response: device_pb2.SendReportResponse

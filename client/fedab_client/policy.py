@@ -57,7 +57,7 @@ def check_spec(policy: Policy, spec: Spec) -> None:
     if policy.trustees and aggregation.trustee not in policy.trustees:
         has = f"the trustee {aggregation.trustee}" if aggregation.trustee else "no trustee"
         raise Refused(f"The experiment has {has}; this device's policy asks for one that it pins.")
-    if aggregation.masks != "trustee" and aggregation.max_colluding < policy.min_colluding:
+    if spec.mode.among_peers and aggregation.max_colluding < policy.min_colluding:
         raise Refused(
             f"The experiment has max_colluding = {aggregation.max_colluding:g}; this device's "
             f"policy asks for at least {policy.min_colluding:g}."

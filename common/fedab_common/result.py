@@ -3,7 +3,7 @@
 from typing import Literal
 
 from fedab_common.record import Record
-from fedab_common.spec import Analysis, Goal, Masks, MetricKind
+from fedab_common.spec import MODES, Analysis, Goal, Masks, MetricKind, Mode
 
 
 class Guarantee(Record):
@@ -16,6 +16,10 @@ class Guarantee(Record):
     max_dropout: float
     max_colluding: float
     masks: Masks = "peers"
+
+    @property
+    def mode(self) -> Mode:
+        return MODES[self.masks]
 
 
 class ArmCounts(Record):

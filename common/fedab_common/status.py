@@ -3,6 +3,7 @@
 from typing import Literal
 
 from fedab_common.record import Record
+from fedab_common.spec import MODES, Mode
 
 
 class ArmStatus(Record):
@@ -46,3 +47,7 @@ class Status(Record):
     closed: bool = False  # enrolment has ended
     next_wave_seconds: float | None = None
     waves: tuple[WaveStatus, ...] = ()  # empty in a list of experiments
+
+    @property
+    def mode(self) -> Mode:
+        return MODES[self.masks]

@@ -106,7 +106,7 @@ def fleet(
 def _watch(running: "Fleet", settings: "FleetSettings") -> "FleetProgress":
     from fedab.views.status import STEPS, step_bars
 
-    steps = ("enrol", "report") if settings.spec.aggregation.masks == "trustee" else STEPS
+    steps = ("enrol", "report") if settings.spec.mode.takes_reports else STEPS
     cut = "the next wave" if settings.spec.waves else "`experiment collect`"
     with step_bars(len(settings.crowd), steps=steps) as show:
         while True:

@@ -21,7 +21,7 @@ from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common import limits
 from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.plan import rules
-from fedab_common.spec import Masks, Spec
+from fedab_common.spec import MODES, Masks, Spec
 from fedab_server import sample_ratio
 
 _FOR_EVER = float(limits.MAX_STEP_SECONDS)
@@ -100,7 +100,7 @@ def run_source(
     spec, crowd = _adapt(spec, source.crowd, setup)
     _check_sizes(spec, crowd, source.warnings)
     with (
-        local_cluster(trustee=spec.aggregation.masks != "peers") as cluster,
+        local_cluster(trustee=spec.mode.has_trustee) as cluster,
         Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst,
     ):
         settings = FleetSettings(
@@ -152,7 +152,7 @@ def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
     if setup.waves or spec.waves:
         planned = spec.waves.devices if spec.waves else len(crowd)
         table["waves"] = {"devices": planned, "every_seconds": _FOR_EVER}
-    elif masks == "peers":
+    elif not MODES[masks].has_trustee:
         return Spec.parse(table), crowd
     # These need a `missing` rule for every column. It is never applied: such a row stays out.
     for metric in table["metrics"]:

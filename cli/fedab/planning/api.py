@@ -164,7 +164,7 @@ def _to_change(spec: Spec, waves: int | None, counted: int) -> Iterator[str]:
             f"The figures hold with [waves] devices = {counted}, and the spec has "
             f"{spec.waves.devices}. Change it before the experiment starts."
         )
-    if spec.without_missing and (waves or spec.aggregation.masks == "trustee"):
+    if spec.without_missing and (waves or spec.mode.takes_reports):
         yield (
             f"To run this way, the spec needs a `missing` rule for "
             f"{listed(spec.without_missing)}, such as missing = 0."

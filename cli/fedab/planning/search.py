@@ -87,7 +87,7 @@ def _least(design: Design) -> int:
     """Enough for every wave to be cut on time."""
     spec, aggregation = design.spec, design.spec.aggregation
     kept = 1 - aggregation.max_dropout - aggregation.max_colluding
-    if aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         kept = 1 - design.dropout
     arm = max((_FEWEST_HONEST + 1) / kept, design.parts * schedule.floor(spec))
     return math.ceil(arm / min(spec.split))

@@ -48,7 +48,7 @@ def checked_dropout(spec: Spec, dropout: float) -> float:
     if not isinstance(dropout, Real) or not 0 <= dropout < 1:
         raise InvalidInput(f"The dropout must be at least 0 and below 1, not {dropout!r}.")
     most = spec.aggregation.max_dropout
-    if dropout > most and spec.aggregation.masks != "trustee":
+    if dropout > most and spec.mode.among_peers:
         raise InvalidInput(
             f"The dropout must be from 0 to the spec's max_dropout of {most:g}, not {dropout!r}: "
             "with more, a wave aborts."

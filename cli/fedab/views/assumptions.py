@@ -16,15 +16,15 @@ _POLICY = Sentence(
 
 
 @dataclass(frozen=True, slots=True)
-class Mode:
+class Description:
     name: str
     how: str  # what became of an outcome
     trust: str  # who must behave
     excluded: tuple[str, ...]
 
 
-MODES = {
-    "peers": Mode(
+DESCRIPTIONS = {
+    "peers": Description(
         "masked among peers",
         "Each device added noise to its outcome and masked it with its neighbours before sending. "
         "The aggregator could unmask only each arm’s noisy total.",
@@ -34,7 +34,7 @@ MODES = {
             _LIARS,
         ),
     ),
-    "both": Mode(
+    "both": Description(
         "masked among peers and with a trustee",
         "Each device added noise to its outcome and masked it twice before sending: with its "
         "neighbours, and with the trustee, which added the full noise again. The aggregator could "
@@ -43,7 +43,7 @@ MODES = {
         "its key. Then the aggregator may cheat, and any number of devices collude.",
         ("An aggregator that cheats with the trustee’s help.", _LIARS),
     ),
-    "trustee": Mode(
+    "trustee": Description(
         "split between the aggregator and a trustee",
         "Each device split its outcome into two shares that mean nothing apart, one for the "
         "aggregator and one for the trustee. Each server added the full noise to its share of each "
@@ -60,11 +60,11 @@ MODES = {
 
 
 def assumed(result: Result) -> list[Sentence]:
-    masks = result.privacy.masks
-    trust = Sentence(MODES[masks].trust)
-    if masks == "trustee":
+    mode = result.privacy.mode
+    trust = Sentence(DESCRIPTIONS[mode.name].trust)
+    if mode.takes_reports:
         return [trust, _POLICY]
-    if masks == "peers":
+    if not mode.has_trustee:
         return [trust, _colluders(result)]
     fallback = "Or else the aggregator follows the protocol. Then the two may pool what they see. "
     return [trust, Sentence(fallback) + _colluders(result), _POLICY]

@@ -35,7 +35,7 @@ def summary(status: Status) -> str:
 
 
 def _step(status: Status) -> str:
-    if status.masks == "trustee":
+    if status.mode.takes_reports:
         return "checking reports with the trustee"
     if status.seconds_left is None:
         last = status.step == Step.REVEAL and not status.reason
@@ -49,7 +49,7 @@ def _step(status: Status) -> str:
 
 def counts(status: Status) -> dict[str, str]:
     """The fields of an arm that are worth showing, each with its word, in a device's order."""
-    steps, cut = status.masks != "trustee", status.attempt > 0
+    steps, cut = status.mode.among_peers, status.attempt > 0
     fields = (
         ("enrolled", "enrolled", True),
         ("invited", "invited", cut and status.planned),
@@ -149,7 +149,7 @@ def live_status(devices: int | None = None) -> Iterator[Callable[[Status], None]
 def _by_step(status: Status, devices: int | None) -> tuple[list[Bar], list[str]]:
     answered = [total(status, count) for count in COUNTS]
     steps: Sequence[str] = STEPS
-    if status.masks == "trustee":
+    if status.mode.takes_reports:
         steps, answered = ("enrol", "check reports"), [answered[0], total(status, "reported")]
     current = len(steps) if status.state == "released" else min(status.step, len(steps) - 1)
     return _steps(steps, answered, current, devices)
@@ -161,7 +161,7 @@ def _by_wave(status: Status, devices: int | None) -> tuple[list[Bar], list[str]]
         Bar("counted", total(status, "counted"), devices or status.planned),
     ]
     if running(status):
-        count = "reported" if status.masks == "trustee" else COUNTS[status.step]
+        count = "reported" if status.mode.takes_reports else COUNTS[status.step]
         bars.append(Bar(f"wave {status.attempt}", total(status, count), total(status, "invited")))
     return bars, [
         f"wave {wave.number}: {wave.reported:,} of {wave.invited:,} devices counted"

@@ -35,7 +35,7 @@ class People:
             settings.crowd,
             settings.crowd.availability,
         )
-        self._reports = settings.spec.aggregation.masks == "trustee"
+        self._reports = settings.spec.mode.takes_reports
         self._scheduler = Scheduler(clock)
         self._network = Network(settings, clock, self.tally)
         waiting = Together if settings.batched else Alone

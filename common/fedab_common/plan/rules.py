@@ -24,7 +24,7 @@ def exact(number: float) -> Fraction:
 
 def allowance(spec: Spec, devices: int) -> tuple[int, int]:
     """The fewest survivors that a roster may end with, and the fewest honest ones among them."""
-    if spec.aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         return devices, 0  # every valid report is counted, and no device adds noise
     survivors = devices - math.floor(exact(spec.aggregation.max_dropout) * devices)
     return survivors, survivors - math.ceil(exact(spec.aggregation.max_colluding) * devices)
@@ -42,7 +42,7 @@ def make_plan(spec: Spec, sizes: Sequence[int]) -> Plan:
             raise InvalidInput(
                 f"Arm {name!r} is above the limit of {limits.MAX_DEVICES:,} devices."
             )
-    if spec.aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         return _plan_reports(spec, sizes)
     arms = tuple(
         _plan_ring(spec, name, size)
@@ -97,7 +97,7 @@ def check_arm(spec: Spec, arm: ArmPlan) -> None:
         raise Refused("The plan is for an arm that the spec does not have.")
     if (arm.min_survivors, arm.min_honest) != allowance(spec, arm.devices):
         raise Refused("The plan's number of honest survivors does not follow from the spec.")
-    if spec.aggregation.masks != "trustee":
+    if spec.mode.among_peers:
         _check_ring(spec, arm)
     elif arm.neighbours or arm.threshold:
         raise Refused("The plan's graph is malformed: reports need none.")
@@ -119,7 +119,7 @@ def _check_shares(spec: Spec, arm: ArmPlan) -> None:
 
     def variance(channel: Channel) -> float:
         # A trustee finds its own coins, so those that the plan states can make up for nothing.
-        alone = replace(channel, noise=0.0) if spec.aggregation.masks == "both" else channel
+        alone = replace(channel, noise=0.0) if spec.mode.masks_twice else channel
         return privacy.mechanism(spec).variance(alone, 1)
 
     due = _calibrated(spec, arm.devices, arm.min_honest).channels

@@ -49,9 +49,9 @@ def certificate(
     spec: Spec, channels: Sequence[Channel], accountant: str, order: float, honest: int
 ) -> Certificate:
     """The test of one ε, for parameters that are known to be well formed."""
-    if spec.aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         return _additive(spec, channels, None, 1)
-    if spec.aggregation.masks == "both":
+    if spec.mode.masks_twice:
         peers, trustee = _tight(spec, channels, honest), coins_certificate(spec, channels)
         return lambda epsilon: peers(epsilon) and trustee(epsilon)
     if spec.privacy.mechanism != "pbm":

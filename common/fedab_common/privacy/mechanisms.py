@@ -189,7 +189,7 @@ _MECHANISMS = {
 
 def mechanism(spec: Spec) -> Mechanism:
     """The mechanism of the spec's mode."""
-    if spec.aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         return Reported()
     return _MECHANISMS[spec.privacy.mechanism]
 

@@ -21,7 +21,7 @@ def impossible(spec: Spec, wave: WaveRelease) -> str | None:
         arm = wave.plan and wave.plan.arm(totals.name)
         if arm and totals.reported and (found := _contradiction(spec, arm.noise, totals)):
             metric, why = found
-            if spec.aggregation.masks == "trustee":
+            if spec.mode.takes_reports:
                 maker, cause = "valid reports", "One of the two servers is faulty."
             else:
                 maker, cause = "honest devices", "The likely cause is a faulty device."
@@ -43,7 +43,7 @@ def _contradiction(spec: Spec, noise: Noise, totals: ArmTotals) -> tuple[str, st
         if span is None:
             return channel.metric, "they give a value outside the bounds"
         spans.append(span)
-    if spec.aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         return None  # a report proves each channel's range and no more, and a valid lie must count
     for block in blocks(spec):
         if why := block.contradiction(spans[block.place]):

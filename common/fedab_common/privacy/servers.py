@@ -19,9 +19,9 @@ def server_noise(spec: Spec, noise: Noise) -> list[int]:
     and with "both" the spec and the plan's m and θ (Theorem D). Among peers no server adds any.
     Raises InvalidInput if the channels are malformed, or need more noise than can be drawn.
     """
-    if spec.aggregation.masks == "peers":
+    if not spec.mode.has_trustee:
         return [0] * len(noise.channels)
-    if spec.aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         laws = (sampling.DiscreteGaussian(channel.noise) for channel in report_noise(spec).channels)
         return [sampling.draw(law) for law in laws]
     check_channels(spec, [replace(channel, noise=2.0) for channel in noise.channels])

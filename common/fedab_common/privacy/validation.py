@@ -20,7 +20,7 @@ MAX_MODULUS = 2**63
 def check_sizes(spec: Spec, devices: int, min_honest: int) -> None:
     if not (_is_integer(devices) and _is_integer(min_honest)):
         raise InvalidInput("The numbers of devices and of honest devices must be whole numbers.")
-    if min_honest < 2 and spec.aggregation.masks != "trustee":
+    if min_honest < 2 and spec.mode.among_peers:
         raise InvalidInput(
             f"An arm of {devices} is too small to protect: {min_honest} would be sure to add "
             "noise, and at least 2 must. Enrol more devices, or lower max_dropout or max_colluding."
@@ -79,22 +79,22 @@ def _modulus_problem(spec: Spec, noise: Noise, devices: int) -> str | None:
 
 
 def _channel_problem(spec: Spec, channel: Channel) -> str | None:
-    masks, name = spec.aggregation.masks, mechanism(spec).name
+    mode, name = spec.mode, mechanism(spec).name
     if not (_is_integer(channel.m) and 1 <= channel.m <= limits.MAX_TRIALS):
         return f"m must be a whole number from 1 to {limits.MAX_TRIALS}"
-    fixed = 2 ** report_bits(spec) - 1 if masks == "trustee" else spec.privacy.m
+    fixed = 2 ** report_bits(spec) - 1 if mode.takes_reports else spec.privacy.m
     if fixed not in (None, channel.m):
         return f"m must be the spec's {fixed}, not {channel.m}"
     if name == "pbm":
         if not _within(channel.theta, MIN_THETA, MAX_THETA):
             return "θ must lie between 2⁻⁴⁰ and ¼"
-        if masks == "peers":
+        if not mode.has_trustee:
             return None if channel.noise == 0 else "PBM takes no additive noise"
         even = _within(channel.noise, 2, MAX_COINS) and channel.noise % 2 == 0
         return None if even else "the trustee's coins must be an even number from 2 to 2⁵⁸"
     if channel.theta != 0.5:
         return "θ must be ½ for additive noise"
-    if not _within(channel.noise, MIN_NOISE, MAX_REPORT_NOISE if masks == "trustee" else MAX_NOISE):
+    if not _within(channel.noise, MIN_NOISE, MAX_REPORT_NOISE if mode.takes_reports else MAX_NOISE):
         return "the noise parameter is out of range"
     if name == "binomial" and channel.noise % 2:
         return "binomial noise needs an even number of coins"

@@ -13,9 +13,11 @@ from fedab_common.spec.fields import (
     MetricKind,
 )
 from fedab_common.spec.metrics import OTHER, Metric, Segment, Variable
+from fedab_common.spec.modes import MODES, Mode
 from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
 
 __all__ = [
+    "MODES",
     "OTHER",
     "Accountant",
     "Aggregation",
@@ -29,6 +31,7 @@ __all__ = [
     "MechanismName",
     "Metric",
     "MetricKind",
+    "Mode",
     "Privacy",
     "Segment",
     "Spec",

@@ -20,6 +20,7 @@ from fedab_common.spec.fields import (
     check_distinct,
 )
 from fedab_common.spec.metrics import Metric, Segment, Variable
+from fedab_common.spec.modes import MODES, Mode
 from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
 from fedab_common.spec.wording import explain
 
@@ -69,7 +70,7 @@ class Spec(Table):
             )
         if self.waves and self.without_missing:
             raise ValueError(f"with [waves], {_needs_missing(self.without_missing)}")
-        if self.aggregation.masks != "peers":
+        if self.mode.has_trustee:
             for key in ("accountant", "mechanism", "m"):
                 if getattr(self.privacy, key) != Privacy.model_fields[key].default:
                     raise ValueError(
@@ -80,14 +81,18 @@ class Spec(Table):
 
     def check_deployable(self) -> None:
         """What servers and devices need of a spec, beyond what planning does."""
-        masks = self.aggregation.masks
-        if masks != "peers" and not self.aggregation.trustee:
+        masks = self.mode.name
+        if self.mode.has_trustee and not self.aggregation.trustee:
             raise InvalidInput(
                 f'masks = "{masks}" needs the trustee\'s public key. Ask its operator, and set '
                 "trustee under [aggregation]."
             )
-        if masks != "peers" and self.without_missing:
+        if self.mode.has_trustee and self.without_missing:
             raise InvalidInput(f'With masks = "{masks}", {_needs_missing(self.without_missing)}.')
+
+    @property
+    def mode(self) -> Mode:
+        return MODES[self.aggregation.masks]
 
     @property
     def without_missing(self) -> tuple[str, ...]:
@@ -98,7 +103,7 @@ class Spec(Table):
     @property
     def min_devices(self) -> int:
         """The floor on each arm's roster."""
-        among_peers = self.waves and self.aggregation.masks != "trustee"
+        among_peers = self.waves and self.mode.among_peers
         return self.aggregation.min_devices or (_MIN_DEVICES_IN_A_WAVE if among_peers else 0)
 
     @property

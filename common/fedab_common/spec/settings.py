@@ -24,6 +24,7 @@ from fedab_common.spec.fields import (
     Seconds,
     Table,
 )
+from fedab_common.spec.modes import MODES
 from fedab_common.spec.wording import explain
 
 
@@ -87,7 +88,7 @@ class Aggregation(Table):
     def _someone_is_left(self) -> Self:
         if self.max_dropout + self.max_colluding >= 1:
             raise ValueError("max_dropout + max_colluding must be below 1, or no device is left")
-        if self.trustee and self.masks == "peers":
+        if self.trustee and not MODES[self.masks].has_trustee:
             raise ValueError('a trustee needs masks = "trustee" or "both"')
         return self
 

@@ -24,7 +24,7 @@ class MaskSum(Sum):
 
     def __init__(self, message: wire.Sum) -> None:
         super().__init__(message)
-        if self.binding.spec.aggregation.masks != "both":
+        if not self.binding.spec.mode.masks_twice:
             raise InvalidInput('A sum of masks needs masks = "both".')
         try:
             self._noise = arm_plan_from_wire(plan_pb2.ArmPlan.FromString(message.plan)).noise

@@ -28,7 +28,7 @@ class ReportSum(Sum):
 
     def __init__(self, message: wire.Sum) -> None:
         super().__init__(message)
-        if self.binding.spec.aggregation.masks != "trustee" or message.plan:
+        if self.binding.spec.mode.among_peers or message.plan:
             raise InvalidInput('A sum of reports needs masks = "trustee", and takes no plan.')
         self._prio = reports.scheme(self.binding)
         self._noise = privacy.report_noise(self.binding.spec)

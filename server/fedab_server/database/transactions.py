@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from sqlalchemy import Connection, Insert, Table, func, select
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy import Connection, func, select
 
 from fedab_common.errors import InvalidInput
 from fedab_server.database.outage import named_outages
@@ -84,9 +83,3 @@ def now(connection: Connection) -> float:
     return float(
         connection.execute(select(func.extract("epoch", func.clock_timestamp()))).scalar_one()
     )
-
-
-def insert_if_new(connection: Connection, table: Table) -> Insert:
-    if connection.dialect.name == "sqlite":
-        return sqlite.insert(table).on_conflict_do_nothing()
-    return postgresql.insert(table).on_conflict_do_nothing()

@@ -89,7 +89,7 @@ class History:
         totals = [wave.totals[index] for wave, _ in self.looks]
         plans = [arm for _, plan in self.looks if (arm := plan.arm(name))]
         reported = sum(arm.reported for arm in totals)
-        among_peers = self.spec.aggregation.masks != "trustee"
+        among_peers = self.spec.mode.among_peers
         return ArmCounts(
             name=name,
             enrolled=enrolled,

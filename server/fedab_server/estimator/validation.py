@@ -37,9 +37,7 @@ def _check_wave(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
         planned == [name for name in spec.arms if name in planned],
         "the plan's arms must be the spec's, in its order",
     )
-    _require(
-        spec.arms[0] in planned or spec.aggregation.masks == "trustee", "the control has no plan"
-    )
+    _require(spec.arms[0] in planned or spec.mode.takes_reports, "the control has no plan")
     _require(
         0 <= plan.epsilon <= spec.privacy.epsilon and 0 <= plan.delta <= spec.privacy.delta,
         "the plan's ε and δ must lie within the spec's",

@@ -17,8 +17,8 @@ from fedab_common.trustee.mask_sum import MaskSum
 from fedab_common.trustee.report_sum import ReportSum
 from fedab_common.trustee.sums import Examined, Sum, Verdict
 from fedab_common.wire.v1 import trustee_pb2 as wire
+from fedab_server.database.dialects import insert_if_new
 from fedab_server.database.lookup import Lookup
-from fedab_server.database.transactions import insert_if_new
 from fedab_server.serving.logs import log
 from fedab_server.trustee.custody import Custody
 from fedab_server.trustee.schema import chunks, custody, spent, sums

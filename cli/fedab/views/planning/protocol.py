@@ -20,7 +20,7 @@ def arms(sizing: "Sizing") -> Section:
     if sizing.waves > 1:
         columns["in a wave"] = [arm.roster for arm in sizing.arms]
     lines = []
-    if sizing.privacy.masks != "trustee":
+    if sizing.privacy.mode.among_peers:
         columns["may drop out"] = [arm.roster - arm.min_survivors for arm in sizing.arms]
         columns["may collude"] = [arm.colluders for arm in sizing.arms]
         lines.append("Dropouts and colluders are counted in each wave's roster.")

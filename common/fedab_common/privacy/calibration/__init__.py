@@ -20,7 +20,7 @@ _HEADROOM = 16  # bits of the modulus that honest sums never reach, so that a ra
 def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
     """The least noise that meets the spec's (ε, δ) when only `min_honest` devices add theirs."""
     check_sizes(spec, devices, min_honest)
-    if spec.aggregation.masks == "trustee":
+    if spec.mode.takes_reports:
         return report_noise(spec)
     privacy, randomiser = spec.privacy, mechanism(spec)
     accountant = privacy.accountant
@@ -38,7 +38,7 @@ def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
             other = pbm.by_renyi(spec, order, min_honest) if privacy.m else None
         if other and (not channels or other[0].theta > _FALLBACK_GAIN * channels[0].theta):
             accountant, channels = "renyi", other
-    if channels and spec.aggregation.masks == "both":
+    if channels and spec.mode.masks_twice:
         channels = pbm.with_coins(spec, channels)
     return _checked(spec, channels, accountant, order, devices, min_honest)
 
@@ -75,7 +75,7 @@ def _unreachable(spec: Spec, honest: int) -> str:
         remedies.append("leave m unset")
     if privacy.accountant != "tight" or privacy.mechanism != "pbm":
         remedies.append("use the default accountant and mechanism")
-    crowd = "" if spec.aggregation.masks == "trustee" else f" with {honest} honest devices"
+    crowd = "" if spec.mode.takes_reports else f" with {honest} honest devices"
     return (
         f"No {mechanism(spec).name} noise within the limits gives ε = {privacy.epsilon:g} and "
         f"δ = {privacy.delta:g}{crowd}. {', or '.join(remedies)}."

@@ -17,7 +17,8 @@ from fedab_server.aggregator.store import experiments, reports, schema
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.waves import Outcome
 from fedab_server.aggregator.waves import cutting, deadlines, lifecycle, reasons, release
-from fedab_server.database.transactions import insert_if_new, now
+from fedab_server.database.dialects import insert_if_new
+from fedab_server.database.transactions import now
 
 _PAGE = 100
 
@@ -58,9 +59,8 @@ def list_page(
 ) -> pb.ListExperimentsResponse:
     name = schema.experiments.c.name
     query = select(name).where(name > request.after.replace("\0", "")).order_by(name).limit(_PAGE)
-    page = [status.of(connection, name) for name in connection.scalars(query).all()]
-    for each in page:
-        each.ClearField("waves")
+    names = connection.scalars(query).all()
+    page = [status.of(connection, name, with_waves=False) for name in names]
     return pb.ListExperimentsResponse(experiments=page)
 
 

@@ -23,7 +23,7 @@ def accept(
 ) -> list[SendReportResponse | FedabError]:
     reports.begin_upload(connection, name)
     experiment = experiments.get(connection, name)
-    if not experiment.takes_reports:
+    if experiment.spec.mode.among_peers:
         raise InvalidInput('Only masks = "trustee" takes reports. Ask for a task.')
     known = members.find(connection, experiment.id, (sent.credential_hash for sent in batch))
     refusals: dict[int, FedabError] = {}

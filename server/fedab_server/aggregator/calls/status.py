@@ -1,19 +1,17 @@
 """Where an experiment stands, for the analyst."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection, bindparam, func, or_, select
 
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_server import sample_ratio
-from fedab_server.aggregator.store import experiments, waves
+from fedab_server.aggregator.store import experiments, schema, waves
 from fedab_server.aggregator.store.experiments import Experiment
-from fedab_server.aggregator.store.waves import Outcome, State, Wave
+from fedab_server.aggregator.store.waves import Outcome, State
 from fedab_server.aggregator.waves import reasons
 from fedab_server.database.transactions import now
 
-History = Sequence[tuple[Wave, Sequence[Row[Any]]]]
 _STEPS = ("invited", "declined", "advertised", "shared", "uploaded", "revealed")
 _FAULTS = {
     "disputes": "Boxes of shares that their recipients could not use",
@@ -22,33 +20,58 @@ _FAULTS = {
     "invalid": "Invalid reports that were dropped",
 }
 
+_wave, _totals = schema.waves.c, schema.totals.c
+_OWN = _wave.experiment == bindparam("id")
+_JOINED = schema.totals.join(schema.waves)
+_COUNTED = (
+    select(_totals.arm, func.sum(_totals.counted))
+    .select_from(_JOINED)
+    .where(_OWN, _wave.outcome == Outcome.RELEASED, _wave.state == State.ENDED)
+    .group_by(_totals.arm)
+)
+_SHOWN = (_wave.number, _wave.state, _wave.outcome, _wave.code, _wave.reason)
+_WAVES = (
+    select(*_SHOWN, func.sum(_totals.invited), func.sum(_totals.counted))
+    .select_from(_JOINED)
+    .where(_OWN)
+    .group_by(*_SHOWN)
+    .order_by(_wave.number)
+)
+_FAULTY = (
+    select(_wave.number, *(func.sum(_totals[column]).label(column) for column in _FAULTS))
+    .select_from(_JOINED)
+    .where(_OWN, or_(*(_totals[column] > 0 for column in _FAULTS)))
+    .group_by(_wave.number)
+)
 
-def of(connection: Connection, name: str) -> pb.Status:
+
+def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Status:
     experiment = experiments.get(connection, name)
-    spec, wave = experiment.spec, experiment.wave
-    history = waves.history(connection, experiment.id)
-    released = [arms for each, arms in history if _state(each) == Outcome.RELEASED]
+    spec, wave, own = experiment.spec, experiment.wave, {"id": experiment.id}
+    counted = {row[0]: row[1] for row in connection.execute(_COUNTED, own)}
     enrolled = [arm.enrolled for arm in experiments.by_arm(connection, experiment)]
     status = pb.Status(
         name=name,
-        state=_experiment_state(experiment, bool(released)),
+        state=_experiment_state(experiment, bool(counted)),
         can_collect=experiment.can_collect,
-        masks=spec.aggregation.masks,
+        masks=spec.mode.name,
         planned=spec.waves.devices if spec.waves else 0,
         closed=not experiment.enrolling,
         arms=[
-            pb.ArmStatus(name=arm, enrolled=n, counted=sum(each[i].counted for each in released))
-            for i, (arm, n) in enumerate(zip(spec.arms, enrolled, strict=True))
+            pb.ArmStatus(name=arm, enrolled=enrolled[index], counted=counted.get(index, 0))
+            for index, arm in enumerate(spec.arms)
         ],
-        waves=[_wave(*each) for each in history],
-        warnings=filter(None, (sample_ratio.mismatch(spec, enrolled), *_faults(history))),
+        waves=_waves(connection, experiment) if with_waves else (),
+        warnings=filter(
+            None, (sample_ratio.mismatch(spec, enrolled), *_faults(connection, experiment))
+        ),
     )
     if experiment.due is not None:
         status.next_wave_seconds = max(experiment.due - now(connection), 0)
     if experiment.delay and experiment.can_collect:
         status.warnings.append(f"The next wave is due, and waits. {experiment.delay}")
     if wave:
-        status.attempt, status.step = wave.number, wave.step
+        status.attempt, status.step = wave.number, waves.public_step(wave.step)
         status.missing_shares = wave.missing_shares
         if wave.outcome:
             status.code, status.reason = wave.code, reasons.explained(experiment, wave)
@@ -56,7 +79,7 @@ def of(connection: Connection, name: str) -> pb.Status:
             status.warnings.append(wave.reason)
         if wave.state == State.OPEN:
             status.seconds_left = wave.seconds_left
-        for arm in history[-1][1]:
+        for arm in waves.totals_by_arm(connection, wave):
             counts = {count: getattr(arm, count) for count in _STEPS}
             status.arms[arm.arm].MergeFrom(pb.ArmStatus(reported=arm.counted, **counts))
     return status
@@ -72,24 +95,22 @@ def _experiment_state(experiment: Experiment, has_release: bool) -> str:
     return "aborted" if experiment.wave and not experiment.spec.waves else "enrolling"
 
 
-def _state(wave: Wave) -> str:
-    return wave.outcome if wave.outcome and wave.state == State.ENDED else "running"
+def _waves(connection: Connection, experiment: Experiment) -> Iterator[pb.WaveStatus]:
+    rows = connection.execute(_WAVES, {"id": experiment.id}).all()
+    for number, state, outcome, code, reason, invited, counted in rows:
+        yield pb.WaveStatus(
+            number=number,
+            state=outcome if state == State.ENDED else "running",
+            invited=invited,
+            reported=counted if outcome == Outcome.RELEASED else 0,
+            code=code,
+            reason=reason,
+        )
 
 
-def _wave(wave: Wave, arms: Sequence[Row[Any]]) -> pb.WaveStatus:
-    return pb.WaveStatus(
-        number=wave.number,
-        state=_state(wave),
-        invited=sum(arm.invited for arm in arms),
-        reported=sum(arm.counted for arm in arms) if wave.outcome == Outcome.RELEASED else 0,
-        code=wave.code,
-        reason=wave.reason,
-    )
-
-
-def _faults(history: History) -> Iterator[str]:
+def _faults(connection: Connection, experiment: Experiment) -> Iterator[str]:
+    faulty = connection.execute(_FAULTY, {"id": experiment.id}).all()
     for column, words in _FAULTS.items():
-        found = {w.number: n for w, arms in history if (n := sum(getattr(a, column) for a in arms))}
-        if found:
+        if found := {wave.number: n for wave in faulty if (n := getattr(wave, column))}:
             where = "in wave" if len(found) == 1 else f"in {len(found):,} waves, last in wave"
             yield f"{words}: {sum(found.values()):,}, {where} {max(found)}."

@@ -22,7 +22,7 @@ _BARRED = "This device sent shares that its neighbours could not use, and is kep
 
 def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task]:
     experiment, time = experiments.get(connection, name), now(connection)
-    if experiment.takes_reports:
+    if experiment.spec.mode.takes_reports:
         raise InvalidInput('With masks = "trustee" there are no tasks. Send a report.')
     known = members.find(connection, experiment.id, hashes)
     retiring = {m.retired_by for m in known.values() if m.retired_by is not None}

@@ -29,7 +29,7 @@ class ArcJob:
         self._seats = ring_positions.load(connection, wave.id, job.arm, self._arc.positions)
         self._standing = self._seats["shared"], self._seats["survivor"]
 
-    def _sent(self, step: Step) -> list[bytes | None]:
+    def _sent(self, step: int) -> list[bytes | None]:
         devices = self._seats["device"].tolist()
         bodies = FROM_DEVICES.get(self._connection, self._wave.id, step, devices)
         return [bodies.get(device) for device in devices]

@@ -6,9 +6,8 @@ from typing import Any
 
 from sqlalchemy import Connection, func, select
 
-from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store.schema import experiments, totals, waves
-from fedab_server.aggregator.store.waves import ANSWERED, ASKED, State
+from fedab_server.aggregator.store.waves import ANSWERED, ASKED, State, public_step
 from fedab_server.database.transactions import Database, now
 from fedab_server.serving import metrics
 from fedab_server.serving.logs import log
@@ -69,10 +68,11 @@ def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.St
     return [
         metrics.StepProgress(
             row.experiment,
-            row.step,
-            answered=sums[row.id][ANSWERED[Step(row.step)]],
-            expected=sums[row.id][ASKED[Step(row.step)]] - row.declined,
+            step,
+            answered=sums[row.id][ANSWERED[step]],
+            expected=sums[row.id][ASKED[step]] - row.declined,
             seconds_left=row.seconds_left if row.state == State.OPEN else None,
         )
         for row in running
+        for step in [public_step(row.step)]
     ]

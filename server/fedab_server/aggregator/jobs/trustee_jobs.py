@@ -43,7 +43,7 @@ class TrusteeJobs:
             if taken:
                 submit = Job(wave.id, wave.step, Kind.SUBMIT, arm, job.start, stop)
                 queue.add(connection, [submit, Job(wave.id, wave.step, Kind.TAKE, arm, stop)])
-            if experiment.takes_reports:
+            if experiment.spec.mode.takes_reports:
                 waves.count(connection, wave, {arm: taken}, "advertised", "shared", "uploaded")
 
         return commit
@@ -116,7 +116,7 @@ class TrusteeJobs:
             wave=self._wave.nonce,
             arm=experiment.spec.arms[arm],
         )
-        if experiment.takes_reports:
+        if experiment.spec.mode.takes_reports:
             return ReportSum(message)
         message.plan = experiment.planned[arm].plan
         return MaskSum(message)

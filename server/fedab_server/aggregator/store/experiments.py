@@ -51,11 +51,6 @@ class Experiment:
         return _parse(self.spec_json)
 
     @property
-    def takes_reports(self) -> bool:
-        """Whether a device sends one report, in place of the four steps."""
-        return self.spec.aggregation.masks == "trustee"
-
-    @property
     def binding(self) -> Binding:
         assert self.verification_key
         return bind(self.spec_json, key_hash(self.verification_key))

@@ -17,7 +17,7 @@ _DECLINES = Lookup(declines)
 
 
 def find(
-    connection: Connection, wave: Wave, step: Step, members: Iterable[Member]
+    connection: Connection, wave: Wave, step: int, members: Iterable[Member]
 ) -> dict[int, bytes]:
     """The digests of these devices' answers."""
     rows = _DIGESTS(connection, wave.id, step, keys=[member.device for member in members])
@@ -30,7 +30,7 @@ def add(connection: Connection, wave: Wave, digests: Mapping[Member, bytes]) -> 
     connection.execute(receipts.insert(), rows)
 
 
-def answered(connection: Connection, wave: Wave, step: Step, arm: int | None = None) -> Indexes:
+def answered(connection: Connection, wave: Wave, step: int, arm: int | None = None) -> Indexes:
     """The numbers of those who did, in one arm or in all, in order."""
     c = receipts.c
     query = select(c.device).where(c.wave == wave.id, c.step == step).order_by(c.device)

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, func, select
-from sqlalchemy.dialects import postgresql, sqlite
 
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.schema import reports
 from fedab_server.aggregator.store.waves import Wave
+from fedab_server.database import dialects
 from fedab_server.database.lookup import Lookup
 
 _WAITING = 0
@@ -38,7 +38,7 @@ def put(
     """Keeps each version and body, unless a later one is held or a wave has taken one."""
     if not sent:
         return
-    insert = (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(reports)
+    insert = dialects.insert(connection, reports)
     new = insert.excluded
     replacing = insert.on_conflict_do_update(
         index_elements=[_c.experiment, _c.device],
@@ -102,20 +102,16 @@ def drop(connection: Connection, experiment: int, start: int, stop: int) -> None
 
 def begin_upload(connection: Connection, name: str) -> None:
     """Marks an upload as under way. Uploads never wait for each other, or for a wave's jobs."""
-    if connection.dialect.name == "postgresql":  # SQLite has one writer
-        connection.execute(select(func.pg_advisory_xact_lock_shared(func.hashtext(name))))
+    dialects.lock_name(connection, name, shared=True)
 
 
 def await_uploads(connection: Connection, experiment: Experiment) -> None:
     """Before the door shuts: each upload is then either stored already, or sees it shut."""
-    if connection.dialect.name == "postgresql":
-        connection.execute(select(func.pg_advisory_xact_lock(func.hashtext(experiment.name))))
+    dialects.lock_name(connection, experiment.name, shared=False)
 
 
 def _locked(connection: Connection, rows: ColumnElement[bool]) -> ColumnElement[bool]:
-    if connection.dialect.name == "postgresql":
-        in_order = select(_c.device).where(rows).order_by(_c.device).with_for_update()
-        connection.execute(select(func.count()).select_from(in_order.subquery()))
+    dialects.lock_rows(connection, select(_c.device).where(rows).order_by(_c.device))
     return rows
 
 

@@ -98,7 +98,7 @@ waves = Table(
     Column("experiment", Integer, ForeignKey("experiments.id"), nullable=False),
     Column("number", Integer, nullable=False),
     Column("nonce", LargeBinary, nullable=False),  # what devices know it by
-    Column("step", Integer, nullable=False),  # from step 4 on, its devices cannot go again
+    Column("step", Integer, nullable=False),  # 1 to 4; 0 for a wave of reports
     Column("state", Text, nullable=False, index=True),
     Column(
         "seconds_left", Double, nullable=False

@@ -11,14 +11,16 @@ from sqlalchemy import Connection, Row, Update, bindparam, select
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store.schema import totals, waves
 
+NO_STEP = 0  # of a wave of reports, which asks nothing of any device
+
 # The columns of `totals` that count those who may answer a step, and those who have.
-ASKED = {
+ASKED: dict[int, str] = {
     Step.ADVERTISE: "invited",
     Step.SHARE: "advertised",
     Step.UPLOAD: "shared",
     Step.REVEAL: "counted",
 }
-ANSWERED = {
+ANSWERED: dict[int, str] = {
     Step.ADVERTISE: "advertised",
     Step.SHARE: "shared",
     Step.UPLOAD: "uploaded",
@@ -46,7 +48,7 @@ class Wave:
     experiment: int
     number: int
     nonce: bytes
-    step: Step
+    step: int  # a `Step`, or NO_STEP
     state: str
     seconds_left: float
     counted_until: float
@@ -66,7 +68,12 @@ class Wave:
     @property
     def spends_devices(self) -> bool:
         """Shares may have been requested, or reports used: its survivors can never go again."""
-        return self.step == Step.REVEAL
+        return self.step in (Step.REVEAL, NO_STEP)
+
+
+def public_step(step: int) -> int:
+    """In statuses and gauges, released programs know a wave of reports as step 4."""
+    return step or Step.REVEAL
 
 
 _OF_EXPERIMENT = select(waves).where(waves.c.experiment == bindparam("id"))
@@ -75,8 +82,7 @@ _TOTALS = select(totals).where(totals.c.wave == bindparam("id")).order_by(totals
 
 
 def _wave(row: Row[Any]) -> Wave:
-    columns = row._asdict()
-    return Wave(step=Step(columns.pop("step")), **columns)
+    return Wave(**row._asdict())
 
 
 def latest(connection: Connection, experiment: int) -> Wave | None:

@@ -77,7 +77,7 @@ def _check(
     connection: Connection, experiment: Experiment, invited: Sequence[int], last: bool
 ) -> None:
     spec = experiment.spec
-    if not experiment.takes_reports:
+    if experiment.spec.mode.among_peers:
         if spec.waves:
             _require(spec, invited, spec.min_devices, "devices that are ready and not yet counted")
         rules.make_plan(spec, invited)

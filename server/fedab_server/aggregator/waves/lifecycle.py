@@ -18,7 +18,7 @@ from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store import experiments, queue, receipts, reports, schema, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind
-from fedab_server.aggregator.store.waves import Outcome, State, Wave
+from fedab_server.aggregator.store.waves import NO_STEP, Outcome, State, Wave
 from fedab_server.aggregator.waves import pacing, release
 from fedab_server.database.transactions import now
 
@@ -30,23 +30,26 @@ _LAST_WAVES = 3  # one that aborts without spending its devices is cut again, bu
 def start(
     connection: Connection, experiment: Experiment, nonce: bytes, invited: Sequence[int], last: bool
 ) -> None:
-    asleep = pacing.asleep_at_cut(experiment, now(connection))
+    time, of_reports = now(connection), experiment.spec.mode.takes_reports
+    beginning = _opened(
+        connection, experiment, Step.ADVERTISE, pacing.asleep_at_cut(experiment, time)
+    )
+    if of_reports:
+        beginning |= {"step": NO_STEP, "state": State.WORKING, "seconds_left": 0}
     inserted = schema.waves.insert().values(
         experiment=experiment.id,
         number=experiment.wave.number + 1 if experiment.wave else 1,
         nonce=nonce,
         reason="",
         last=last,
-        **_opened(connection, experiment, Step.ADVERTISE, asleep),
+        **beginning,
     )
     number = connection.execute(inserted.returning(schema.waves.c.id)).scalar_one()
     nobody = dict.fromkeys(("advertised", "shared", "counted", "revealed"), 0)
     rows = [nobody | {"wave": number, "arm": arm, "invited": n} for arm, n in enumerate(invited)]
     connection.execute(schema.totals.insert(), rows)
-    if experiment.takes_reports:
-        wave = waves.by_id(connection, [number])[number]
-        waves.update(connection, wave, step=Step.REVEAL, state=State.WORKING, seconds_left=0)
-        queue.add(connection, (Job(number, Step.REVEAL, Kind.TAKE, a) for a in range(len(rows))))
+    if of_reports:
+        queue.add(connection, (Job(number, NO_STEP, Kind.TAKE, arm) for arm in range(len(rows))))
 
 
 def close_step(connection: Connection, experiment: Experiment, wave: Wave) -> None:
@@ -84,7 +87,7 @@ def after_job(connection: Connection, name: str, job: Job) -> None:
     if job.kind == Kind.ROUTE:
         opened = _opened(connection, experiment, Step(wave.step + 1), wave.seconds_left)
         waves.update(connection, wave, **opened)
-    elif job.kind == Kind.UNMASK and experiment.spec.aggregation.trustee:
+    elif job.kind == Kind.UNMASK and experiment.spec.mode.has_trustee:
         arms = experiment.planned
         queue.add(connection, (Job(wave.id, wave.step, Kind.TAKE, arm) for arm in arms))
     elif job.kind in (Kind.TAKE, Kind.SUBMIT):
@@ -126,7 +129,7 @@ def _conclude(
 ) -> None:
     waves.update(connection, wave, outcome=outcome, code=code, reason=reason)
     if wave.spends_devices:
-        used = "uploaded" if experiment.takes_reports else "counted"
+        used = "uploaded" if experiment.spec.mode.takes_reports else "counted"
         spent = {arm.arm: getattr(arm, used) for arm in waves.totals_by_arm(connection, wave)}
         experiments.count(connection, experiment, spent, "retired")
     senders = receipts.answered(connection, wave, Step.ADVERTISE).tolist()

@@ -17,7 +17,7 @@ _STEADY_POLLS = 8
 _JITTER = 0.25
 
 
-def length(experiment: Experiment, step: Step) -> float:
+def length(experiment: Experiment, step: int) -> float:
     return experiment.spec.aggregation.step_seconds[step - 1]
 
 

@@ -30,7 +30,7 @@ Commit = Callable[[Connection], None]
 
 
 def decide(connection: Connection, experiment: Experiment, wave: Wave) -> Commit:
-    closers = {
+    closers: dict[int, Callable[[Connection, Experiment, Wave], Commit]] = {
         Step.ADVERTISE: _close_roster,
         Step.SHARE: _close_sharing,
         Step.UPLOAD: _close_uploads,

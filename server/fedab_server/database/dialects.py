@@ -1,0 +1,33 @@
+"""The statements that SQLite and PostgreSQL spell differently.
+
+SQLite has one writer at a time, so it needs none of the locks.
+"""
+
+from sqlalchemy import Connection, Insert, Select, Table, func, select
+from sqlalchemy.dialects import postgresql, sqlite
+
+
+def insert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
+    """One that can be told what to do on a conflict."""
+    return postgresql.insert(table) if _is_postgres(connection) else sqlite.insert(table)
+
+
+def insert_if_new(connection: Connection, table: Table) -> Insert:
+    return insert(connection, table).on_conflict_do_nothing()
+
+
+def lock_name(connection: Connection, name: str, *, shared: bool) -> None:
+    """Until the transaction ends. Those who share the lock do not wait for each other."""
+    if _is_postgres(connection):
+        lock = func.pg_advisory_xact_lock_shared if shared else func.pg_advisory_xact_lock
+        connection.execute(select(lock(func.hashtext(name))))
+
+
+def lock_rows(connection: Connection, rows: Select[tuple[int]]) -> None:
+    """In the query's order, so that writers who keep to one order cannot deadlock."""
+    if _is_postgres(connection):
+        connection.execute(select(func.count()).select_from(rows.with_for_update().subquery()))
+
+
+def _is_postgres(connection: Connection) -> bool:
+    return connection.dialect.name == "postgresql"
