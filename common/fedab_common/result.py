@@ -3,7 +3,7 @@
 from typing import Literal
 
 from fedab_common.record import Record
-from fedab_common.spec import MODES, Analysis, Goal, Masks, MetricKind, Mode
+from fedab_common.spec import KINDS, MODES, Analysis, Goal, Masks, MetricKind, Mode
 
 
 class Guarantee(Record):
@@ -83,6 +83,12 @@ class Effect(Record):
     goal: Goal | None = None
     guardrail: float | None = None
     guardrail_state: Literal["held", "broken", "unknown"] | None = None
+
+    @property
+    def is_rate(self) -> bool:
+        return bool(
+            self.bounds and KINDS[self.kind].is_rate((self.bounds.lower, self.bounds.upper))
+        )
 
 
 class WaveResult(Record):

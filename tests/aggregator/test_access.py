@@ -13,6 +13,7 @@ from fedab_common.wire.v1 import analyst_pb2, device_pb2, estimator_pb2
 from tests.support.system import ANALYST, ESTIMATOR, KEY, running, spec
 
 CALLS = [rpc for rpc in vars(rpcs).values() if isinstance(rpc, rpcs.Rpc)]
+CALLS = [rpc for rpc in CALLS if "Trustee" not in rpc.service]  # tests/trustee has those
 ROLES = {"DeviceService": "device", "AnalystService": "analyst", "EstimatorService": "estimator"}
 
 

@@ -23,6 +23,7 @@ LOW_ORDER = [
     39382357235489614581723060781553021112529911719440698176882885853963445705823,
 ]  # fmt: skip
 CALLS = [rpc for rpc in vars(rpcs).values() if isinstance(rpc, rpcs.Rpc)]
+CALLS = [rpc for rpc in CALLS if "Trustee" not in rpc.service]  # tests/trustee has those
 PROPERTY = settings(
     max_examples=25, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )

@@ -40,7 +40,7 @@ def test_example_is_valid_and_its_comments_show_the_true_defaults(run):
             text = text.partition("[[segments]]")[0]
         Path("all.toml").write_text(text, "utf-8")
         full = load_spec("all.toml")
-        assert full.metrics[0].kind != "mean"
+        assert full.metrics[0].kind.name != "mean"
         assert bool(full.segments) == (left_out == "denominator")
         assert full.waves and full.metrics[0].goal and full.min_devices
         assert full.aggregation.model_copy(update={"min_devices": None}) == spec.aggregation

@@ -111,4 +111,4 @@ def test_reference_has_a_row_for_every_key_and_a_valid_example(load):
     keys = {key for table in tables for key in getattr(schema, table).model_fields}
     assert keys == set(re.findall(r"^\| `(\w+)` \|", page, re.M))
     example = load(re.search(r"```toml\n(.*?)```", page, re.S)[1])
-    assert [metric.kind for metric in example.metrics] == ["mean", "cuped", "ratio"]
+    assert [metric.kind.name for metric in example.metrics] == ["mean", "cuped", "ratio"]

@@ -124,7 +124,7 @@ class Comparisons:
         return Outlook(
             metric=name,
             arm=self._spec.arms[arm],
-            kind=metric.kind,
+            kind=metric.kind.name,
             bounds=metric.bounds,
             effect=effect,
             sampling_error=sampling,

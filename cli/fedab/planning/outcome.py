@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 from scipy.special import betaincinv
 
-from fedab.planning import reported_values
+from fedab.planning.reported_values import WeightedPeople
 from fedab_common.encoding import Block
 from fedab_common.encoding.block import Floats
-from fedab_common.spec import Metric
+from fedab_common.spec import Metric, Variable
 
 POINTS = (np.arange(4_000) + 0.5) / 4_000  # the ranks at which a distribution is taken
 
@@ -74,9 +74,15 @@ class ExpectedOutcome:
 
     @cached_property
     def level(self) -> float:
-        if self.points is None:
-            return self.columns[0].mean / self.per
-        return reported_values.level(self.metric, [self.points], np.ones_like(self.points))
+        return float(self.metric.kind.level(self.metric, self))
+
+    def mean(self, variable: Variable) -> float:
+        return self.columns[self.metric.variables.index(variable)].mean
+
+    def quantile(self, variable: Variable, share: float) -> float:
+        assert self.points is not None
+        people = WeightedPeople({variable.key: self.points}, np.ones_like(self.points))
+        return people.quantile(variable, share)
 
     @property
     def is_located(self) -> bool:

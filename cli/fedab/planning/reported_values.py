@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,17 +10,13 @@ from numpy.typing import NDArray
 from fedab.data import Rows
 from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Metric, Spec, Variable
+from fedab_common.spec import Spec, Variable
 
 Flags = NDArray[np.bool_]
 
 
 def reported(variable: Variable, values: Mapping[str, Floats]) -> Floats:
-    """Clipped, and filled in by the `missing` rule. Without one, a missing value stays NaN."""
-    column = values[variable.key]
-    if variable.missing is not None:
-        column = np.where(np.isnan(column), variable.missing, column)
-    return np.clip(column, *variable.bounds)
+    return variable.reported_by_all(values[variable.key])
 
 
 def members(spec: Spec, rows: Rows, arm: int) -> Flags:
@@ -36,16 +33,31 @@ def members(spec: Spec, rows: Rows, arm: int) -> Flags:
     return found
 
 
-def level(metric: Metric, columns: Sequence[Floats], weights: Floats) -> float:
-    """The metric among weighted people. NaN if nobody has a value, or a denominator is 0."""
-    kept = (weights != 0) & ~np.isnan(columns[0])
-    outcome, weights = columns[0][kept], weights[kept]
-    if metric.quantile and kept.any():
+@dataclass(frozen=True)
+class WeightedPeople:
+    """The `People` of a metric's kind. Both figures are NaN if nobody has a value."""
+
+    values: Mapping[str, Floats]
+    weights: Floats
+
+    def mean(self, variable: Variable) -> float:
+        column, weights = self._present(variable)
+        return float((weights * column).sum() / weights.sum()) if len(column) else np.nan
+
+    def quantile(self, variable: Variable, share: float) -> float:
+        return float(self.quantiles(variable, np.array([share]))[0])
+
+    def quantiles(self, variable: Variable, shares: Floats) -> Floats:
+        column, weights = self._present(variable)
+        if not len(column):
+            return np.full_like(shares, np.nan)
         # Rounding in the weights must not carry the quantile past a value that reaches it exactly.
-        wanted = metric.quantile * (1 - 1e-10)
-        return float(np.quantile(outcome, wanted, weights=weights, method="inverted_cdf"))
-    below = (weights * columns[1][kept]).sum() if metric.denominator else weights.sum()
-    return float((weights * outcome).sum() / below) if below else np.nan
+        return np.quantile(column, shares * (1 - 1e-10), weights=weights, method="inverted_cdf")
+
+    def _present(self, variable: Variable) -> tuple[Floats, Floats]:
+        column = reported(variable, self.values)
+        kept = (self.weights != 0) & ~np.isnan(column)
+        return column[kept], self.weights[kept]
 
 
 @contextmanager

@@ -40,7 +40,7 @@ def for_chance(
 
 def for_cuped(design: Design, outcome: ExpectedOutcome) -> Sizes | None:
     """From where the covariate narrows the first treatment's interval, its channels paid for."""
-    bare = outcome.metric.model_copy(update={"covariate": None})
+    bare = outcome.metric.without_covariate()
     plain = design.with_metric(bare)
     unadjusted = replace(outcome, metric=bare, columns=outcome.columns[:1])
 

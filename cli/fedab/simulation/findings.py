@@ -22,7 +22,7 @@ from fedab_common.encoding import Block
 from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Segment
-from fedab_server.estimator import decisions, metric_warnings, segments
+from fedab_server.estimator import decisions, segments
 
 
 class OfMetric:
@@ -52,7 +52,7 @@ class OfMetric:
             self._tallies[method] += score(found.effect(), treated - control, slack)
         ours = compared["fedab"]
         self._tallies["lift"] += score(ours.lift(), lift(control, treated))
-        self._events["warned"] += int(metric_warnings.doubtful(ours)[-1].sum())
+        self._events["warned"] += int(ours.approximate[-1].sum())
         if block.metric.guardrail:
             for state, flags in zip(("held", "broken"), decisions.guardrail(ours), strict=True):
                 self._events[state] += int(flags.any(axis=0).sum())
@@ -67,7 +67,7 @@ class OfMetric:
             **dict(scores.pop("fedab")),
             metric=metric.name,
             arm=self._trial.spec.arms[self._arm],
-            kind=metric.kind,
+            kind=metric.kind.name,
             bounds=metric.bounds,
             truth=(level - base)[0],
             warned=warned,

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from fedab.data import Rows
 from fedab.planning import reported_values
+from fedab.planning.reported_values import WeightedPeople
 from fedab.planning.schedule import PlannedWave, Sizes
 from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler
 from fedab_common.encoding import Block, blocks, encode_many, to_unit
@@ -45,15 +46,12 @@ class Resampled(Population):
         weights = np.repeat([wave.counted[arm] for wave in waves] / lengths, lengths)
         if block.segment:
             weights *= self._values[block.segment.name][rows] == cell
-        columns = [reported_values.reported(v, self._values)[rows] for v in block.variables]
-        return np.array(
-            [
-                reported_values.level(
-                    block.metric, [column[:end] for column in columns], weights[:end]
-                )
-                for end in np.cumsum(lengths)
-            ]
-        )
+        metric, so_far = block.metric, []
+        values = {v.key: self._values[v.key][rows] for v in metric.variables}
+        for end in np.cumsum(lengths):
+            people = WeightedPeople({key: x[:end] for key, x in values.items()}, weights[:end])
+            so_far.append(metric.kind.level(metric, people))
+        return np.array(so_far)
 
     def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
         cuped = [b for b in blocks(self._spec) if b.metric.covariate and not b.segment]

@@ -4,13 +4,15 @@ The outcomes that a device would have had in the other arms are drawn independen
 part that its covariate predicts: a covariate is the same in every arm.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from fedab.simulation.population import Sample, Sampler
 from fedab_common.encoding import Block, Mean, Pair
 from fedab_common.encoding.block import Floats
+from fedab_common.spec import Variable
 from fedab_server.estimator.levels import from_unit
 
 
@@ -42,21 +44,28 @@ class Counterfactuals:
 
     def level(self, block: Block, arm: int) -> Floats:
         """One row a look, one column a repeat."""
-        metric, at = (
-            block.metric,
-            dict(zip(block.terms, range(block.start, block.place.stop), strict=True)),
-        )
-        means = self._means[arm]
-        u = means[..., at["x"]]
+        metric, means = block.metric, self._means[arm][..., block.place]
+        units = [means[..., 0], *means[..., 2:3].transpose(2, 0, 1)]
         if metric.covariate:
-            x, y, yy, xy = (means[-1, :, at[term]].mean() for term in ("x", "y", "yy", "xy"))
+            x, _, y, yy, xy = means[-1].mean(axis=0)
             slope = (xy - x * y) / max((yy + 1) / 2 - y**2, 1e-12)
-            u = u + slope * (self._actual[..., at["y"]] - means[..., at["y"]])
-        level = from_unit(u, metric.bounds)
-        if not metric.denominator:
-            return level
-        below = from_unit(means[..., at["y"]], metric.denominator.bounds)
-        return level / np.where(below > 0, below, np.nan)
+            units[0] = units[0] + slope * (self._actual[..., block.start + 2] - units[1])
+        people = _Means(dict(zip(metric.variables, units, strict=True)))
+        level: Floats = metric.kind.level(metric, people)
+        return level
+
+
+@dataclass(frozen=True)
+class _Means:
+    """The `People` of a metric's kind, from each variable's mean on the scale of [−1, 1]."""
+
+    units: Mapping[Variable, Floats]
+
+    def mean(self, variable: Variable) -> Floats:
+        return from_unit(self.units[variable], variable.bounds)
+
+    def quantile(self, variable: Variable, share: float) -> Floats:
+        raise NotImplementedError("A histogram is scored against the population's effect.")
 
 
 def _running_sums(samples: Sequence[Sample]) -> Floats:

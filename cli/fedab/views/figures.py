@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fedab.views.terminal import number
 from fedab.views.units import Unit
 from fedab_common.result import Effect, Lift, Range, Result
-from fedab_common.spec import Alternative
+from fedab_common.spec import KINDS, Alternative, Kind
 
 Truth = Mapping[tuple[str, str], float]  # (metric, arm) to the known effect
 
@@ -49,28 +49,26 @@ class Figures:
         )
 
     @property
+    def kind(self) -> Kind:
+        return KINDS[self.effects[0].kind]
+
+    @property
     def statistic(self) -> str:
         """What is compared, such as "rate" or "95th percentile"."""
-        first = self.effects[0]
-        if first.quantile:
-            return _percentile(first.quantile)
-        mean = "rate" if self.unit.rate else "mean"
-        return {"ratio": "ratio of means", "cuped": f"CUPED-adjusted {mean}"}.get(first.kind, mean)
+        return self.kind.statistic(self.unit.rate, self.effects[0].quantile)
 
     @property
     def column(self) -> str:
         """The statistic in one word."""
-        kind = self.effects[0].kind
-        return kind if kind in ("ratio", "quantile") else "rate" if self.unit.rate else "mean"
+        return self.kind.word(self.unit.rate)
 
     @property
     def bounds(self) -> str:
         """Empty where the result does not give them."""
-        first = self.effects[0]
-        if not first.bounds:
+        bounds, whose = self.effects[0].bounds, self.kind.whose_bounds
+        if not (bounds and whose):
             return ""
-        whose = "numerator’s bounds" if first.kind == "ratio" else "bounds"
-        return f"{whose} {number(first.bounds.lower, 10)} to {number(first.bounds.upper, 10)}"
+        return f"{whose} {number(bounds.lower, 10)} to {number(bounds.upper, 10)}"
 
     def _ends(self, lower: str, upper: str) -> Ends:
         return Ends(
@@ -87,22 +85,13 @@ def by_metric(result: Result) -> list[Figures]:
 
 
 def unit_of(effect: Effect) -> Unit:
-    bounds = effect.bounds
-    return Unit.of((bounds.lower, bounds.upper) if bounds else None, effect.kind)
+    return Unit(effect.is_rate)
 
 
 def _unit(effects: list[Effect]) -> Unit:
     error = min(math.hypot(e.sampling_error, e.privacy_error) for e in effects)
     largest = max(abs(x) for e in effects for x in (e.control_mean, e.arm_mean, e.lower, e.upper))
     return unit_of(effects[0]).fitted(error, largest)
-
-
-def _percentile(quantile: float) -> str:
-    if quantile == 0.5:
-        return "median"
-    rank = percent(quantile).removesuffix("%")
-    endings = {} if rank in ("11", "12", "13") else {"1": "st", "2": "nd", "3": "rd"}
-    return f"{rank}{endings.get(rank[-1], 'th')} percentile"
 
 
 def percent(fraction: float) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from fedab.views.terminal import number
-from fedab_common.spec import MetricKind
+from fedab_common.spec import KINDS, MetricKind
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,8 +16,7 @@ class Unit:
 
     @classmethod
     def of(cls, bounds: tuple[float, float] | None, kind: MetricKind = "mean") -> Self:
-        """A ratio's bounds are only its numerator's, and a quantile is no share of anything."""
-        return cls(rate=bounds == (0, 1) and kind in ("mean", "cuped"))
+        return cls(rate=KINDS[kind].is_rate(bounds))
 
     @property
     def scale(self) -> int:

@@ -1,5 +1,6 @@
 """Outcomes drawn from named distributions, so that the true effect is known."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +10,20 @@ import numpy as np
 from fedab_client.fleet import distributions
 from fedab_client.fleet.distributions import Distribution, Floats, Size
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Metric, Segment, Spec
+from fedab_common.spec import Metric, Segment, Spec, Variable
+
+
+@dataclass(frozen=True)
+class SyntheticArm:
+    """The `People` of a metric's kind."""
+
+    columns: Mapping[str, Distribution]
+
+    def mean(self, variable: Variable) -> float:
+        return self.columns[variable.column].clipped_mean(*variable.bounds)
+
+    def quantile(self, variable: Variable, share: float) -> float:
+        return variable.reported(self.columns[variable.column].quantile(share))
 
 
 @dataclass(frozen=True)
@@ -60,18 +74,14 @@ class Synthetic:
 
     def mean(self, metric: Metric, arm: int) -> float:
         """The metric's true value in an arm, after clipping."""
-        if metric.quantile:
-            (outcome,), (low, high) = metric.variables, metric.bounds
-            return min(max(self.columns[outcome.column][arm].quantile(metric.quantile), low), high)
-        means = [self.columns[v.column][arm].clipped_mean(*v.bounds) for v in metric.variables]
-        if not metric.denominator:
-            return means[0]
-        if means[1] == 0:
+        people = SyntheticArm({column: by_arm[arm] for column, by_arm in self.columns.items()})
+        level = float(metric.kind.level(metric, people))
+        if math.isnan(level):
             raise InvalidInput(
                 f"The denominator of {metric.name!r} is always 0, so the ratio has no value. "
-                f"Give {metric.denominator.column!r} another distribution."
+                f"Give {metric.variables[-1].column!r} another distribution."
             )
-        return means[0] / means[1]
+        return level
 
     def effect(self, metric: Metric, arm: int) -> float:
         """The true effect of an arm against the control, on the clipped outcome."""

@@ -1,6 +1,6 @@
 """From a person's combined values to the numbers in [−1, 1] that a device's channels carry.
 
-`docs/encoding.md` is the specification. Only `_declared` asks what kind a metric is of.
+`docs/encoding.md` is the specification.
 """
 
 import math
@@ -15,7 +15,7 @@ from fedab_common.encoding.histogram import Histogram
 from fedab_common.encoding.moments import Mean, Pair
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import Term
-from fedab_common.spec import Metric, Segment, Spec, Variable
+from fedab_common.spec import Metric, Segment, Spec
 
 __all__ = [
     "MAX_CHANNELS",
@@ -55,7 +55,7 @@ def encode(spec: Spec, values: Mapping[str, float]) -> list[float] | None:
     """Every channel's value, or None if a value is absent and has no `missing` rule."""
     encoded: list[float] = []
     for block in blocks(spec):
-        clipped = [_clip(v, values.get(v.key, math.nan)) for v in block.variables]
+        clipped = [v.reported(values.get(v.key, math.nan)) for v in block.variables]
         if any(map(math.isnan, clipped)) and not block.metric.skips:
             return None
         label = values.get(block.segment.name, math.nan) if block.segment else math.nan
@@ -66,36 +66,21 @@ def encode(spec: Spec, values: Mapping[str, float]) -> list[float] | None:
 def encode_many(spec: Spec, values: Mapping[str, Floats]) -> Iterator[Floats]:
     """`encode` on arrays of one shape, channel by channel. Leave out those whom it would refuse."""
     for block in blocks(spec):
-        clipped = [_clip_many(v, values[v.key]) for v in block.variables]
+        clipped = [v.reported_by_all(values[v.key]) for v in block.variables]
         none = np.broadcast_to(math.nan, clipped[0].shape)
         label = values.get(block.segment.name, none) if block.segment else none
         yield from block.carry(clipped, label)
 
 
-def _clip(variable: Variable, value: float) -> float:
-    if math.isnan(value):
-        return math.nan if variable.missing is None else variable.missing
-    low, high = variable.bounds
-    return min(max(value, low), high)
-
-
-def _clip_many(variable: Variable, column: Floats) -> Floats:
-    if variable.missing is not None:
-        column = np.where(np.isnan(column), variable.missing, column)
-    return np.clip(column, *variable.bounds)
-
-
 def _declared(metric: Metric) -> type[Block]:
-    if metric.kind == "quantile":
-        return Histogram
-    if metric.kind == "mean":
-        return Cells if metric.skips else Mean
-    return Pair
+    moments = Cells if metric.skips else Mean
+    by_name: dict[str, type[Block]] = {"moments": moments, "pair": Pair, "histogram": Histogram}
+    return by_name[metric.kind.sends]
 
 
 @lru_cache(maxsize=64)
 def _blocks(metrics: tuple[Metric, ...], segments: tuple[Segment, ...]) -> tuple[Block, ...]:
-    split = [metric for metric in metrics if metric.kind in ("mean", "cuped")]
+    split = [metric for metric in metrics if metric.kind.is_average]
     total = sum(m.weight for m in metrics) + sum(s.weight for s in segments)
     found: list[Block] = []
 

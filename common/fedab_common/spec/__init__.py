@@ -12,11 +12,14 @@ from fedab_common.spec.fields import (
     MechanismName,
     MetricKind,
 )
-from fedab_common.spec.metrics import OTHER, Metric, Segment, Variable
+from fedab_common.spec.kinds import KINDS, Kind
+from fedab_common.spec.metrics import OTHER, Metric, Segment
 from fedab_common.spec.modes import MODES, Mode
 from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
+from fedab_common.spec.variables import Variable
 
 __all__ = [
+    "KINDS",
     "MODES",
     "OTHER",
     "Accountant",
@@ -27,6 +30,7 @@ __all__ = [
     "Estimand",
     "Goal",
     "IntervalKind",
+    "Kind",
     "Masks",
     "MechanismName",
     "Metric",

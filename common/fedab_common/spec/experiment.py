@@ -19,9 +19,10 @@ from fedab_common.spec.fields import (
     Weight,
     check_distinct,
 )
-from fedab_common.spec.metrics import Metric, Segment, Variable
+from fedab_common.spec.metrics import Metric, Segment
 from fedab_common.spec.modes import MODES, Mode
 from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
+from fedab_common.spec.variables import Variable
 from fedab_common.spec.wording import explain
 
 _MIN_DEVICES_IN_A_WAVE = 20  # leaves the ten honest devices that a default policy asks for
@@ -60,7 +61,7 @@ class Spec(Table):
         check_distinct("segment", (segment.name for segment in self.segments))
         if shared := {segment.name for segment in self.segments}.intersection(self.columns):
             raise ValueError(f"{min(shared)!r} is both a segment and a metric's column")
-        if self.segments and not any(m.kind in ("mean", "cuped") for m in self.metrics):
+        if self.segments and not any(m.kind.is_average for m in self.metrics):
             raise ValueError("segments split means, and no metric here is one")
         needs_tight = self.segments or any(m.quantile or m.skips for m in self.metrics)
         if needs_tight and self.privacy.accountant == "renyi":

@@ -15,39 +15,16 @@ from fedab_common.spec.fields import (
     Bounds,
     Combine,
     Goal,
-    MetricKind,
     Name,
     Number,
     Share,
     Table,
     check_distinct,
 )
+from fedab_common.spec.kinds import KINDS, Kind
+from fedab_common.spec.variables import Variable, check_missing
 
 OTHER = "other"  # the segment of any value that the spec does not list, and of none
-
-
-class Variable(Table):
-    """One bounded number that a device holds."""
-
-    column: Name
-    bounds: Bounds
-    missing: Number | None = None
-    combine: Combine = "last"
-
-    @model_validator(mode="after")
-    def _missing_is_in_bounds(self) -> Self:
-        _check_missing(self.missing, self.bounds)
-        return self
-
-    @property
-    def key(self) -> str:
-        """Its name among a person's combined values. No column's name holds a tab."""
-        return self.column if self.combine == "last" else f"{self.column}\t{self.combine}"
-
-
-def _check_missing(missing: float | str | None, bounds: tuple[float, float]) -> None:
-    if isinstance(missing, float) and not bounds[0] <= missing <= bounds[1]:
-        raise ValueError(f"missing = {missing:g} lies outside the bounds")
 
 
 class Metric(Table):
@@ -75,7 +52,7 @@ class Metric(Table):
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
-        _check_missing(self.missing, self.bounds)
+        check_missing(self.missing, self.bounds)
         if self.denominator and self.covariate:
             raise ValueError("a metric takes a denominator or a covariate, not both")
         if self.denominator and self.denominator.bounds[0] < 0:
@@ -93,10 +70,12 @@ class Metric(Table):
         return self.missing == "skip"
 
     @property
-    def kind(self) -> MetricKind:
-        if self.quantile:
-            return "quantile"
-        return "ratio" if self.denominator else "cuped" if self.covariate else "mean"
+    def kind(self) -> Kind:
+        keys = {"quantile": self.quantile, "ratio": self.denominator, "cuped": self.covariate}
+        return KINDS[next((name for name, key in keys.items() if key is not None), "mean")]
+
+    def without_covariate(self) -> Self:
+        return self.model_copy(update={"covariate": None})
 
     @property
     def variables(self) -> tuple[Variable, ...]:

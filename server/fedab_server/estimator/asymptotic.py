@@ -17,6 +17,7 @@ CLEAR_CONTROL = 3.29  # standard errors by which a lift's divisor must clear zer
 # Skew that would lengthen a 95% margin by less than this costs no coverage worth having, and is
 # ignored, so that ordinary data get the ordinary interval. At twice this it counts in full.
 _NEGLIGIBLE_SKEW = 0.05
+_SHAKY_DENOMINATOR = 0.1  # relative standard error
 
 
 class Asymptotic(Comparison):
@@ -25,12 +26,7 @@ class Asymptotic(Comparison):
     ) -> None:
         self.metric, self.setting = metric, setting
         self.arms, self.enough = (control, treated), control.enough & treated.enough
-        self._shared: Weight = 0.0
-        if metric.covariate:
-            self.control, self.treated, self._shared = levels.cuped(metric, control, treated)
-        else:
-            level = levels.ratio if metric.denominator else levels.mean
-            self.control, self.treated = level(metric, control), level(metric, treated)
+        self.control, self.treated, self._shared = levels.of_arms(metric, control, treated)
         if metric.guardrail:
             self.control, self.treated = _long_tailed(self.control), _long_tailed(self.treated)
 
@@ -66,6 +62,14 @@ class Asymptotic(Comparison):
         stretch = np.maximum(*(self._stretch(1.96, side, bent=True) for side in (-1, 1)))
         weight: Floats = np.clip((stretch - 1) / _NEGLIGIBLE_SKEW - 1, 0, 1)
         return weight
+
+    @property
+    def approximate(self) -> Flags:
+        doubt = self.skewed >= 1
+        for arm in self.arms if self.metric.denominator else ():
+            mean, error = levels.denominator(self.metric, arm)
+            doubt |= error > _SHAKY_DENOMINATOR * mean
+        return doubt
 
     @property
     def _allowance(self) -> Floats:

@@ -62,7 +62,7 @@ def warning(control: ArmCounts, treated: ArmCounts, effects: Sequence[Effect]) -
 
 
 def _span(effect: Effect, worst: Range) -> str:
-    if effect.kind in ("mean", "cuped") and effect.bounds == Range(lower=0, upper=1):
+    if effect.is_rate:
         return f"{100 * worst.lower:.3g} to {100 * worst.upper:.3g} points"
     return f"{worst.lower:.3g} to {worst.upper:.3g}"
 

@@ -108,6 +108,16 @@ class Comparison(ABC):
     def known(self) -> Flags:
         return self._reach[2]
 
+    @property
+    def hides_harm(self) -> Flags:
+        """Where clipping can hide any harm, so that no guardrail is shown to hold."""
+        return np.zeros(self.difference.shape, np.bool_)
+
+    @property
+    def approximate(self) -> Flags:
+        """Where an approximation that the interval rests on is in doubt."""
+        return np.zeros(self.difference.shape, np.bool_)
+
     def effect(self) -> Interval:
         """The difference and its interval, within what the bounds allow."""
         low, high, known = self._reach

@@ -28,7 +28,7 @@ def guardrail(comparison: Comparison) -> tuple[Flags, Flags]:
     # The margins towards less harm, and towards more.
     milder, harsher = comparison.margins(comparison.risk)[::side]
     excess = side * (comparison.difference - tolerated)
-    held = (excess + harsher < 0) & ~_clipped(comparison)
+    held = (excess + harsher < 0) & ~comparison.hides_harm
     return comparison.known & held, comparison.known & (excess - milder > 0)
 
 
@@ -54,13 +54,6 @@ def _tolerated(metric: Metric) -> tuple[float, int]:
     return side * metric.guardrail, side
 
 
-def _clipped(comparison: Comparison) -> Flags:
-    """Where a quantile lies at its harmful bound, which can hide any harm."""
-    metric = comparison.metric
-    at_bound: Flags = comparison.treated.value == metric.bounds[metric.goal == "lower"]
-    return at_bound & bool(metric.quantile)
-
-
 def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
     found = {arm: _Findings([], [], [], []) for arm in spec.arms[1:]}
     changes = holm([min(p[-1, 0] for p in c.p_values) for c in compared.values()])
@@ -72,7 +65,7 @@ def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
             tolerated, side = _tolerated(metric)
             broken, held = (p[-1, 0] for p in comparison.p_beyond(tolerated)[::side])
             # An arm needs all its guardrails, so only the arms multiply the chance of a false pass.
-            if held * len(found) <= risk and not _clipped(comparison)[-1, 0]:
+            if held * len(found) <= risk and not comparison.hides_harm[-1, 0]:
                 found[arm].held.append(name)
             elif broken * guardrails <= risk:
                 found[arm].broken.append(name)

@@ -47,11 +47,10 @@ def _series(comparison: Comparison, arm: str) -> dict[int, Effect]:
     if metric.guardrail:
         states = np.select(decisions.guardrail(comparison), ["held", "broken"], "unknown")
         columns["guardrail_state"] = states
-    unadjusted = metric.covariate and comparison.analysis.interval == "finite-sample"
     constants = {
         "metric": metric.name,
         "arm": arm,
-        "kind": "mean" if unadjusted else metric.kind,
+        "kind": metric.kind.name,
         "bounds": Range(lower=metric.bounds[0], upper=metric.bounds[1]),
         "quantile": metric.quantile,
         "goal": metric.goal,
@@ -64,8 +63,9 @@ def _series(comparison: Comparison, arm: str) -> dict[int, Effect]:
             estimate, lower, upper = (x[look, 0] for x in lift[:3])
             fields["lift"] = Lift(estimate=estimate, lower=lower, upper=upper)
         else:
-            level = "quantile" if metric.quantile else "mean"
-            fields["lift_withheld"] = f"The control's {level} cannot be told from zero."
+            fields["lift_withheld"] = (
+                f"The control's {metric.kind.word(rate=False)} cannot be told from zero."
+            )
         return Effect.model_validate(fields)
 
     return {look: at(look) for look in np.flatnonzero(effect.known).tolist()}

@@ -43,7 +43,7 @@ def compare(
     setting = Setting(analysis, everyone, planned)
     if isinstance(block, Histogram):
         return Quantiles(block, control, treated, setting)
-    metric = block.metric.model_copy(update={"covariate": None}) if block.segment else block.metric
+    metric = block.metric.without_covariate() if block.segment else block.metric
     kind = FiniteSample if analysis.interval == "finite-sample" else Asymptotic
     return kind(metric, moments_of(block, control, cell), moments_of(block, treated, cell), setting)
 
@@ -65,7 +65,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         metric, worst = own[effect.metric].metric, None
         if effect.arm in uneven and not metric.quantile:
             # CUPED takes the arms' counted devices to be alike, which is just what is in doubt.
-            plain = replace(own[metric.name], metric=metric.model_copy(update={"covariate": None}))
+            plain = replace(own[metric.name], metric=metric.without_covariate())
             pair = history.arms[0], uneven[effect.arm]
             worst = attrition.bounds(arms.compare(plain, effect.arm), pair)
         picture = effects.distribution(compared[effect.metric, effect.arm])

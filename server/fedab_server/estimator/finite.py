@@ -22,10 +22,9 @@ class FiniteSample(Comparison):
     def __init__(
         self, metric: Metric, control: Moments, treated: Moments, setting: Setting
     ) -> None:
-        self.metric, self.setting = metric, setting
+        self.metric, self.setting = metric.without_covariate(), setting
         self.arms, self.enough = (control, treated), control.enough & treated.enough
-        level = levels.ratio if metric.denominator else levels.mean
-        self.control, self.treated = level(metric, control), level(metric, treated)
+        self.control, self.treated, _ = levels.of_arms(self.metric, control, treated)
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         if self.analysis.estimand == "pate" and not self.metric.denominator:

@@ -36,7 +36,15 @@ def from_unit(u: Floats, bounds: tuple[float, float]) -> Floats:
     return bounds[0] + half_range(bounds) * (u + 1)
 
 
-def mean(metric: Metric, arm: Moments) -> Level:
+def of_arms(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Weight]:
+    """Both arms' levels, and the variance of any error that they share."""
+    if metric.covariate:
+        return _cuped(metric, control, treated)
+    level = _ratio if metric.denominator else _mean
+    return level(metric, control), level(metric, treated), 0.0
+
+
+def _mean(metric: Metric, arm: Moments) -> Level:
     return _linear(arm, from_unit(arm.mean["x"], metric.bounds), half_range(metric.bounds))
 
 
@@ -47,7 +55,7 @@ def denominator(metric: Metric, arm: Moments) -> tuple[Floats, Floats]:
     return from_unit(arm.mean["y"], bounds), half_range(bounds) * np.sqrt(variance)
 
 
-def ratio(metric: Metric, arm: Moments) -> Level:
+def _ratio(metric: Metric, arm: Moments) -> Level:
     """The delta method. Meaningful only where the denominator is well above 0."""
     scale = half_range(metric.variables[1].bounds)
     below = np.maximum(denominator(metric, arm)[0], scale * 1e-15)
@@ -56,7 +64,7 @@ def ratio(metric: Metric, arm: Moments) -> Level:
     return replace(level, size=arm.n * below)
 
 
-def cuped(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Floats]:
+def _cuped(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Floats]:
     """Both arms' adjusted means, and the variance of the error that they share."""
     arms = (control, treated)
     total = control.n + treated.n

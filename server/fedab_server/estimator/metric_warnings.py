@@ -6,14 +6,10 @@ import numpy as np
 
 from fedab_common.prose import listed
 from fedab_common.spec import Metric, Spec
-from fedab_server.estimator import levels
-from fedab_server.estimator.asymptotic import Asymptotic
-from fedab_server.estimator.channels import Flags
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.experiment_warnings import MUCH
 from fedab_server.estimator.quantiles import Quantiles
 
-_SHAKY_DENOMINATOR = 0.1  # relative standard error
 _CLEAR_COUNT = 4.0  # standard deviations of its noise
 
 
@@ -24,7 +20,7 @@ def about_metrics(spec: Spec, compared: Mapping[tuple[str, str], Comparison]) ->
         known = {arm: c for arm, c in own.items() if c.known[-1, 0]}
         if arms := [arm for arm in own if arm not in known]:
             yield _withheld(metric, arms)
-        if arms := [arm for arm, c in known.items() if doubtful(c)[-1, 0]]:
+        if arms := [arm for arm, c in known.items() if c.approximate[-1, 0]]:
             yield (
                 f"The interval for {metric.name} in {listed(arms)} is only approximate: the "
                 "outcome is too rare or lopsided for this many devices. The finite-sample "
@@ -33,18 +29,6 @@ def about_metrics(spec: Spec, compared: Mapping[tuple[str, str], Comparison]) ->
         if arms := [arm for arm, c in known.items() if _noise_dominates(c)]:
             yield noisy(metric.name, arms)
         yield from _at_bounds(metric, [c for c in known.values() if isinstance(c, Quantiles)])
-
-
-def doubtful(comparison: Comparison) -> Flags:
-    """Where the normal approximation is in doubt for this metric's outcomes."""
-    if not isinstance(comparison, Asymptotic):
-        return np.zeros(comparison.difference.shape, dtype=np.bool_)
-    doubt = comparison.skewed >= 1
-    if comparison.metric.denominator:
-        for arm in comparison.arms:
-            mean, error = levels.denominator(comparison.metric, arm)
-            doubt |= error > _SHAKY_DENOMINATOR * mean
-    return doubt
 
 
 def noisy(metric: str, arms: Sequence[str]) -> str:

@@ -134,6 +134,11 @@ class Quantiles(Comparison):
             margins.append(np.maximum(furthest.max(axis=-1) - side * self.difference, 0))
         return margins[0], margins[1]
 
+    @property
+    def hides_harm(self) -> Flags:
+        at_bound: Flags = self.treated.value == self.metric.bounds[self.metric.goal == "lower"]
+        return at_bound
+
     def _quotient(self) -> tuple[Floats, Floats, Flags]:
         room, possible = self._control_room
         edges = self.arms[0].edges
