@@ -26,8 +26,9 @@ from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import blocks
 from fedab_common.privacy import calibrate, gaussian
 from fedab_common.spec import Analysis, Spec
+from fedab_server.estimator import comparison
+from fedab_server.estimator.arms import compare
 from fedab_server.estimator.channels import Channels, decode
-from fedab_server.estimator.estimate import compare
 
 ROOT = Path(__file__).resolve().parent.parent
 PRINTED = tomllib.loads((ROOT / "benchmarks/paper_tables.toml").read_text(encoding="utf-8"))
@@ -67,7 +68,9 @@ class Setting:
         if name == "gaussian":
             samplers = [[partial(population.sample, arm)] for arm in (0, 1)]
             own = Counterfactuals(samplers, [[sample] for sample in self._samples], rng)
-            self._truth["sate"] = own.level(self._block, 1) - own.level(self._block, 0)
+            self._truth["sate"] = np.diff(
+                [own.level(self._block, arm, np.ones(1)) for arm in (0, 1)], axis=0
+            )[0]
 
     def measure(self, table: Table) -> Measured:
         estimand, measured = table["estimand"], Measured()
@@ -75,7 +78,9 @@ class Setting:
         trials = [int(row) for row in table["widths"] if row.isdigit()]
         rows = [row for epsilon in EPSILONS for row in self._rows(epsilon, trials)]
         for row, (control, treated) in [("non-private", self._clear), *rows]:
-            compared = compare(self._block, control, treated, analysis, 2 * self._n)
+            compared = compare(
+                self._block, (control, treated, comparison.Setting(analysis, 2 * self._n))
+            )
             tally = score(compared.effect(), self._truth[estimand])
             measured.setdefault(row, []).append(tally.performance)
         return measured

@@ -86,6 +86,25 @@ class Grid:
         found = self._private(map(cases.guarded, [cases.DRIFTING, *steady]), schedules.LARGE[:1])
         yield from table("case", found, by_looks("guardrail"))
 
+    def looks(self) -> Iterator[str]:
+        settings = [Setting(2), Setting(1, "trustee")]
+        found = self._run(
+            product(cases.EVERY_KIND, schedules.PLANNED), settings, [SEQUENTIAL, FIXED]
+        )
+        columns = {
+            "effect": span("effect", "segment", interval="sequential"),
+            "lift": span("lift", interval="sequential"),
+        }
+        yield from table("case", found, columns)
+        yield from table("schedule", found, columns | {"width ÷ fixed": widths})
+
+    def ramps(self) -> Iterator[str]:
+        settings = [Setting(4), Setting(1, "trustee")]
+        found = self._run(product(cases.NO_EFFECT, schedules.RAMPS), settings, [SEQUENTIAL])
+        columns = {"effect": span("effect"), 'no "ship"': span("ship")}
+        yield from table("case", found, columns)
+        yield from table("schedule", found, columns)
+
     def _private(
         self, outcomes: Iterable[Case], timings: Sequence[Schedule] = schedules.LARGE
     ) -> Cells:
@@ -120,7 +139,8 @@ class Grid:
 
 
 def main() -> int:
-    names = ("one-look", "waves", "modes", "segments", "skipped", "quantiles", "guardrails")
+    names = ("one-look", "waves", "looks", "ramps", "modes")
+    names += ("segments", "skipped", "quantiles", "guardrails")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--grid", choices=names, action="append", help="by default, all")
     parser.add_argument("--repeats", type=int, default=10_000)

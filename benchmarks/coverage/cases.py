@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from fedab.data import Rows, read_rows
-from fedab.planning.schedule import PlannedWave
+from fedab.planning.schedule import PlannedWave, Shares
 from fedab.simulation.drawn import Drawn
 from fedab.simulation.population import Population
 from fedab.simulation.resampled import Resampled
+from fedab.simulation.trial import Trial
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import blocks
 from fedab_common.spec import Spec
@@ -30,7 +31,7 @@ _RANKS = (np.arange(ROWS) + 0.5) / ROWS
 class Case:
     name: str
     spec: Spec
-    population: Callable[[int], Population]  # in so many parts
+    population: Callable[[Shares | None], Population]  # in parts that end at these shares
     shifted: bool = False  # every device has the same effect, which is SATE's hardest case
     null: bool = False  # no effect on anyone, in any wave or segment
     evened: bool = False  # a covariate is shifted past its bounds, so no devices make these sums
@@ -60,14 +61,15 @@ def _made(name: str, metric: Table, law: Law, null: bool = False, values: int = 
     segments = [{"name": "s", "values": list(map(str, range(values)))}] if values else []
     spec = _spec("ab", {"name": "x", **metric}, segments=segments)
 
-    def population(parts: int) -> Population:
+    def population(shares: Shares | None) -> Population:
+        parts = len(shares or ()) or 1
         made = [
             law(np.random.default_rng(0 if null else arm), arm, (part + 0.5) / parts)
             for part in range(parts)
             for arm in (0, 1)
         ]
         columns = {key: np.concatenate([m[key] for m in made]).astype(float) for key in made[0]}
-        return Resampled(spec, Rows(np.tile(np.repeat([0, 1], ROWS), parts), columns, ()), parts)
+        return Resampled(spec, Rows(np.tile(np.repeat([0, 1], ROWS), parts), columns, ()), shares)
 
     return Case(name, spec, population, null=null)
 
@@ -215,10 +217,40 @@ QUANTILES = [
 ]
 
 
+THRESHOLDS = [
+    _made(name, {"above": 20} | more, law)
+    for name, more, law in (
+        ("share above", {}, lambda r, a, _: {"x": _tail(r, 1 + a / 9, 1.2)}),
+        ("share above, half skipped", _SKIP, lambda r, a, _: _some(0.5, _tail(r, 1 + a / 9, 1.2))),
+    )
+]
+OWN_BUCKETS = _made(
+    "p95, own buckets",
+    {"bounds": (0, 10_000), "quantile": 0.95, "buckets": list(range(1_900, 2_800, 20))},
+    lambda r, a, _: {"x": r.lognormal(6.68 + a / 50, 0.65, ROWS)},
+)
+EVERY_KIND = [*MEANS, *THRESHOLDS, *SKIPPED[:2], *QUANTILES[1:4], OWN_BUCKETS, SEGMENTS[0]]
+# A/A tests in which the baseline drifts.
+NO_EFFECT = [
+    _made(name, metric | {"goal": "higher"}, law, null=True)
+    for name, metric, law in (
+        ("binary, 3.0% to 3.3%", BINARY, lambda r, a, t: _rate(0.03 + 0.003 * t)),
+        ("binary, 5% to 50%", BINARY, lambda r, a, t: _rate(0.05 + 0.45 * t)),
+        ("long tail", {"bounds": (0, 50)}, lambda r, a, t: {"x": _tail(r, t, 1)}),
+        ("ratio", _RATIO, lambda r, a, t: _paired(r, 0.2 + 0.3 * t, True, 0.2 + 0.5 * t)),
+        ("CUPED", _CUPED, lambda r, a, t: _paired(r, 0.2 + 0.3 * t, False, 0.2 + 0.5 * t)),
+        ("share above", {"above": 5}, lambda r, a, t: {"x": _tail(r, t, 1)}),
+        ("skipped", BINARY | _SKIP, lambda r, a, t: _some(0.8 - 0.5 * t, _coin(r, 0.2 + 0.3 * t))),
+        ("p90", {"bounds": (0, 50), "quantile": 0.9}, lambda r, a, t: {"x": _tail(r, t, 1)}),
+    )
+]
+
+
 def guarded(case: Case) -> Case:
     """With a guardrail that the true harm just meets; in an A/A case, with next to none."""
     block, wave = blocks(case.spec)[0], PlannedWave(range(1), (1, 1), (1, 1))
-    control, treated = (case.population(1).levels(block, 0, arm, [wave])[0] for arm in (0, 1))
+    trial = Trial(case.spec, case.population(None), [wave])
+    control, treated = (level[0, 0] for level in trial.levels(block, 0, 1))
     limit = {"guardrail": max(abs(treated - control), 1e-9)}
     metric = block.metric.model_copy(
         update=limit | {"goal": "lower" if treated > control else "higher"}
@@ -245,4 +277,4 @@ def files(folder: Path) -> Iterator[tuple[Case, tuple[int, ...]]]:
         spec = _spec(arms, *metrics)
         population = partial(Resampled, spec, read_rows(folder / f"{file}.csv", spec, column))
         evened = any(metric.covariate for metric in spec.metrics)
-        yield Case(f"{file}.csv", spec, population, evened=evened), population(1).sizes
+        yield Case(f"{file}.csv", spec, population, evened=evened), population(None).sizes

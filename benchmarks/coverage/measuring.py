@@ -15,11 +15,12 @@ from fedab.planning.schedule import Sizes, noise_for
 from fedab.simulation.findings import lift
 from fedab.simulation.sate import Counterfactuals
 from fedab.simulation.scoring import Scores, score
-from fedab.simulation.trial import Samples, Seen, Sums, Trial, cells, comparison, questions
+from fedab.simulation.trial import Samples, Sums, Trial, cells, questions
 from fedab_common import privacy, release
 from fedab_common.plan import ArmPlan, Plan
 from fedab_common.spec import Spec
 from fedab_server.estimator import decisions, segments
+from fedab_server.estimator.arms import Arms
 from fedab_server.estimator.channels import Flags, decode
 
 _SUSPECTS = 3  # of each batch's sums for one wave and arm
@@ -30,6 +31,7 @@ class Schedule:
     name: str
     arrivals: Sequence[Sequence[Sizes]]  # one or more ways that devices arrive, part by part
     overrun: int = 1  # the devices that come, over those planned
+    planned_looks: bool = False  # as with [waves] looks: the last takes all the risk that is left
 
 
 class Setting(NamedTuple):
@@ -44,7 +46,7 @@ class Key(NamedTuple):
     setting: Setting
     interval: str
     estimand: str
-    what: str  # effect, lift, segment, empty segment, differs, guardrail or set aside
+    what: str  # effect, lift, segment, empty segment, differs, guardrail, ship or set aside
     which: str = ""
 
 
@@ -61,10 +63,12 @@ def measure(
 ) -> Cells:
     """`analyses` are pairs of an interval and an estimand. All share the same samples."""
     found: Cells = defaultdict(Scores)
-    population = case.population(len(timing.arrivals[0]))
+    population = case.population(schedule.equal_parts(len(timing.arrivals[0])))
     sate = not case.shifted and any(estimand == "sate" for _, estimand in analyses)
     for arrivals in timing.arrivals:
         watched = schedule.with_waves(case.spec, int(np.sum(arrivals)) // timing.overrun)
+        if timing.planned_looks:
+            watched = schedule.with_looks(watched, len(arrivals))
         trial = Trial(watched, population, schedule.cut(watched, arrivals))
         for samples in trial.batches(repeats // len(timing.arrivals), rng):
             own = Counterfactuals(trial.samplers, samples, rng) if sate else None
@@ -74,10 +78,10 @@ def measure(
                 if not case.evened:
                     aside = _set_aside(spec, trial, samples, sums)
                     found[Key(*names, "", "", "set aside")] += aside
-                seen = trial.decoded(spec, sums)
                 for interval, estimand in analyses:
                     analysis = spec.analysis.changed(interval=interval, estimand=estimand)
                     asked = spec.model_copy(update={"analysis": analysis})
+                    seen = trial.decoded(asked, sums)
                     truths = own if estimand == "sate" else None
                     for what, which, tally in _scores(asked, trial, seen, truths, case.null):
                         found[Key(*names, interval, estimand, what, which)] += tally
@@ -91,7 +95,7 @@ def coverage(key: Key, tally: Scores) -> float:
 
 def target(key: Key) -> float:
     """A tenth more errors than the level allows, but none more for a finite-sample interval."""
-    level = {"guardrail": 0.025, "set aside": 0.0}.get(key.what, 0.05)
+    level = {"guardrail": 0.025, "ship": 0.025, "set aside": 0.0}.get(key.what, 0.05)
     return 1 - level * (1 if key.interval == "finite-sample" else 1.1)
 
 
@@ -123,16 +127,15 @@ def _under(spec: Spec, setting: Setting) -> Spec:
 
 
 def _scores(
-    spec: Spec, trial: Trial, seen: Seen, own: Counterfactuals | None, null: bool
+    spec: Spec, trial: Trial, seen: Arms, own: Counterfactuals | None, null: bool
 ) -> Iterator[tuple[str, str, Scores]]:
     for block, arm in questions(spec):
         name = f"{block.metric.name}, {spec.arms[arm]}"
-        compared = [comparison(spec, seen, block, arm, cell) for cell in cells(block)]
+        compared = [seen.compare(block, spec.arms[arm], cell) for cell in cells(block)]
         for cell, found in enumerate(compared):
-            base, level = (
-                own.level(block, a) if own and own.cover(block) else trial.level(block, cell, a)
-                for a in (0, arm)
-            )
+            base, level = trial.levels(block, cell, arm)
+            if own and own.cover(block):
+                base, level = (own.level(block, side, trial.weights(arm)) for side in (0, arm))
             level = base if null else level
             tally = score(found.effect(), level - base, 1e-13 * max(map(abs, block.metric.bounds)))
             if block.segment:
@@ -149,6 +152,9 @@ def _scores(
                     ("held", "broken"), decisions.guardrail(found), strict=True
                 ):
                     yield "guardrail", f"{name}, {state}", _errors(wrong)
+        if block.metric.goal and null and not block.metric.guardrail:
+            (judged,) = decisions.judge(spec, {(block.metric.name, "b"): compared[0]}, {}).values()
+            yield "ship", name, _errors(judged.shipped)
         if block.segment and null:
             yield "differs", name, _errors(segments.differs(compared) <= 0.05)
 

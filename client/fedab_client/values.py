@@ -37,7 +37,9 @@ def merge(
 def _take(spec: Spec, merged: dict[str, Running], column: str, value: object) -> None:
     segments = {segment.name: segment for segment in spec.segments}
     if column in segments:
-        merged[column] = Running(segments[column].index(_text(column, value)))
+        segment, text = segments[column], _text(column, value)
+        if text is not None or segment.combine == "last":
+            merged[column] = combine.add(segment.combine, merged.get(column), segment.index(text))
         return
     fed = {v.key: v.combine for m in spec.metrics for v in m.variables if v.column == column}
     if not fed:

@@ -19,6 +19,8 @@ def add(how: Combine, so_far: Running | None, value: float) -> Running:
     value = 1.0 if how == "count" else _finite(value)
     if so_far is None or how == "last":
         return Running(value)
+    if how == "first":
+        return so_far
     if how == "max":
         return Running(max(so_far.value, value))
     if how == "min":

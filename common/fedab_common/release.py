@@ -17,6 +17,7 @@ class ArmTotals:
     revealed: int
     sums: tuple[int, ...]  # one for each channel, in Z_M; empty for an arm without a plan
     invalid: int = 0  # reports that failed their check
+    by_arrival: tuple[int, ...] = ()  # its devices in each equal part of the order of enrolment
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +26,7 @@ class WaveRelease:
     plan: Plan | None  # None if it aborted
     totals: tuple[ArmTotals, ...]  # every arm of the spec, in order
     reason: str = ""  # why it aborted
+    last: bool = False  # it was cut after enrolment had ended, with every device ready
 
 
 @dataclass(frozen=True, slots=True)

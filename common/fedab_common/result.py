@@ -58,6 +58,14 @@ class Distribution(Record):
     arm: tuple[float, ...]
 
 
+class ValueShares(Record):
+    """The noisy shares of devices that have a value."""
+
+    control: float
+    arm: float
+    differ: bool  # beyond chance: the effect then compares different people, and decides nothing
+
+
 class Effect(Record):
     """One arm against the control, on one metric, in the metric's own unit."""
 
@@ -70,7 +78,7 @@ class Effect(Record):
     lower: float
     upper: float
     p_value: float
-    p_value_holm: float  # adjusted over all effects of the result
+    p_value_holm: float  # over all effects; for a metric that should improve, over those alone
     sampling_error: float  # the standard error without privacy noise
     privacy_error: float  # the standard error of the privacy noise alone
     lift: Lift | None = None
@@ -79,10 +87,12 @@ class Effect(Record):
     bounds: Range | None = None  # the metric's
     sampling_hidden: bool = False  # the noise hides `sampling_error`, which then means nothing
     quantile: float | None = None  # `control_mean` and `arm_mean` are then the arms' quantiles
+    above: float | None = None  # they are then the shares of devices above this value
     distribution: Distribution | None = None
     goal: Goal | None = None
     guardrail: float | None = None
     guardrail_state: Literal["held", "broken", "unknown"] | None = None
+    with_value: ValueShares | None = None  # for a metric with missing = "skip"
 
     @property
     def is_rate(self) -> bool:
@@ -91,12 +101,23 @@ class Effect(Record):
         )
 
 
+class WaveEffect(Record):
+    """An effect among one wave's devices alone. Its interval makes no allowance for other looks."""
+
+    metric: str
+    arm: str
+    estimate: float
+    lower: float
+    upper: float
+
+
 class WaveResult(Record):
     number: int
     state: Literal["released", "aborted", "set-aside"]
     reported: int  # its own devices that are counted; 0 unless it is released
     effects: tuple[Effect, ...]  # as of this wave, without distributions; none unless released
     reason: str = ""  # why it is not released
+    own_effects: tuple[WaveEffect, ...] = ()
 
 
 class SegmentEffect(Record):
@@ -131,6 +152,7 @@ class Decision(Record):
     arm: str
     verdict: Literal["ship", "do-not-ship", "not-yet-known"]
     reason: str
+    wave: int = 0  # whose look first reached the verdict; 0 if it is not yet known
 
 
 class Result(Record):
@@ -150,4 +172,6 @@ class Result(Record):
     segments: tuple[SegmentEffect, ...] = ()
     segment_tests: tuple[SegmentTest, ...] = ()
     decisions: tuple[Decision, ...] = ()  # none unless a metric has a goal
-    caveats: tuple[str, ...] = ()  # what a replay knows that qualifies the headline
+    caveats: tuple[
+        str, ...
+    ] = ()  # what qualifies the headline, such as rows that a replay left out

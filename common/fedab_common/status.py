@@ -47,6 +47,7 @@ class Status(Record):
     closed: bool = False  # enrolment has ended
     next_wave_seconds: float | None = None
     waves: tuple[WaveStatus, ...] = ()  # empty in a list of experiments
+    next_look: int = 0  # with looks: how many must enrol in all for the next wave; 0 if enough have
 
     @property
     def mode(self) -> Mode:

@@ -137,8 +137,8 @@ async def test_a_late_first_report_goes_into_a_later_wave(tmp_path, any_database
         assert await early.send(2, 1.0) == (1, True)
         assert await late.send(1, 1.0) == (1, False)
         await system.analyst(rpcs.CLOSE_ENROLMENT, experiment="test")
-        assert await means(system) == pytest.approx([0.2, 1], abs=0.02)
-        assert [wave.reported for wave in (await system.status()).waves] == [8, 1]
+        assert [wave.reported for wave in (await system.settled()).waves] == [8, 1]
+        assert any("one arm only" in text for text in (await system.release()).result.warnings)
 
 
 async def test_devices_report_and_the_wave_waits_while_the_trustee_is_away(tmp_path, monkeypatch):

@@ -90,7 +90,7 @@ def test_error_names_file_line_and_remedy(load, right, wrong, message):
 
 def test_mapping_and_spec_are_accepted_and_nothing_else():
     assert load_spec(tomllib.loads(TEXT)) == SPEC
-    assert load_spec(SPEC) is SPEC
+    assert load_spec(SPEC) == SPEC
     for source, message in ((3, "not int"), (TEXT, "a spec's text"), ("no.toml", "does not exist")):
         with pytest.raises(InvalidInput, match=message):
             load_spec(source)

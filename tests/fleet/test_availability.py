@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from fedab.local_run import sources
+from fedab.planning.schedule import equal_parts
 from fedab_client import InvalidInput
 from fedab_client.fleet.availability import Availability
 from fedab_client.fleet.scheduler import Clock, Scheduler
@@ -94,7 +95,7 @@ def test_parts_are_equal_and_in_order_whatever_the_shards():
     assert np.flatnonzero(crowd.faulty).tolist() == [3, 11, 18]
     shards = [crowd.shard(index, 3) for index in range(3)]
     for part, rows in enumerate(np.array_split(range(23), 4)):
-        places = [shard.places[n] for shard in shards for n in shard.parts(4)[part]]
+        places = [shard.places[n] for shard in shards for n in shard.parts(equal_parts(4))[part]]
         assert sorted(places) == rows.tolist()
 
 

@@ -12,8 +12,9 @@ from fedab_common.plan.rules import make_plan
 from fedab_common.privacy import calibrate
 from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.spec import Spec
-from fedab_server.estimator.channels import Channels, noise_of, pool
-from fedab_server.estimator.estimate import compare, estimate
+from fedab_server.estimator.arms import Arms
+from fedab_server.estimator.channels import Channels, noise_of, stack
+from fedab_server.estimator.estimate import estimate
 
 DATA = Path(__file__).resolve().parents[3] / "shared/data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data files are not here")
@@ -92,7 +93,7 @@ def result_of(spec, release, **analysis):
 
 
 def repeated(spec, people, waves, rng, repeats):
-    """Each arm's running totals in many repeats, with normal noise of the plan's variance.
+    """Each arm's stacked waves in many repeats, with normal noise of the plan's variance.
 
     `people` holds the columns of each kind of person. `waves` holds, for each wave and arm, the
     number of devices and each kind's chance.
@@ -104,13 +105,12 @@ def repeated(spec, people, waves, rng, repeats):
         mean = rng.multinomial(n, chances, repeats) @ values / n
         return Channels(n, rng.normal(mean, np.sqrt(variances) / n), variances / n**2)
 
-    return [pool([wave(*arm) for arm in arms]) for arms in zip(*waves, strict=True)]
+    return [stack([wave(*arm) for arm in arms]) for arms in zip(*waves, strict=True)]
 
 
 def compared(spec, arms, block=0, cell=0, **analysis):
-    planned, everyone = spec.waves.devices if spec.waves else 0, arms[0].n + arms[1].n
-    analysis = spec.analysis.changed(**analysis)
-    return compare(blocks(spec)[block], *arms, analysis, everyone, planned, cell)
+    seen = Arms(spec, spec.analysis.changed(**analysis), arms, final=bool(spec.looks))
+    return seen.compare(blocks(spec)[block], spec.arms[1], cell)
 
 
 def coverage(interval, truth):

@@ -28,10 +28,10 @@ CONTROL = arm(0.3, 0.1)
     ("treated", "state", "verdict", "words"),
     [
         (arm(0.33, 0.11), "held", "ship", "It improves bought; any harm to crashed is less"),
-        (arm(0.33, 0.12), "unknown", "not-yet-known", "is not ruled out"),
+        (arm(0.33, 0.12), "unknown", "not-yet-known", "The crashed guardrail is not shown to hold"),
         (arm(0.33, 0.14), "broken", "do-not-ship", "harms crashed by more than is tolerated"),
         (arm(0.27, 0.05), "held", "do-not-ship", "makes bought worse"),
-        (arm(0.30, 0.05), "held", "not-yet-known", "no clear gain in bought"),
+        (arm(0.30, 0.05), "held", "not-yet-known", "No clear gain in bought"),
     ],
 )
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
@@ -53,9 +53,22 @@ def test_without_goals_there_is_no_decision_and_guardrails_alone_ask_for_no_gain
 def test_a_gain_that_is_clear_only_before_holms_adjustment_does_not_ship():
     arms = [CONTROL, arm(0.31, 0.1)]
     assert analyse(spec_of(BOUGHT, epsilon=100), arms).decisions[0].verdict == "ship"
-    result = analyse(spec_of(BOUGHT, CRASHED, epsilon=100), arms)
+    result = analyse(spec_of(BOUGHT, CRASHED | {"guardrail": None}, epsilon=100), arms)
     assert result.effects[0].p_value < 0.05 < result.effects[0].p_value_holm
     assert result.decisions[0].verdict == "not-yet-known"
+
+
+@pytest.mark.parametrize("other", [CRASHED, CRASHED | {"guardrail": None, "goal": None}])
+def test_a_metric_that_need_not_improve_costs_the_verdict_no_adjustment(other):
+    result = analyse(spec_of(BOUGHT, other, epsilon=100), [CONTROL, arm(0.31, 0.1)])
+    assert 0.025 < result.effects[0].p_value == result.effects[0].p_value_holm < 0.05
+    assert result.decisions[0].verdict == "ship"
+
+
+def test_holms_steps_let_a_clear_gain_make_room_for_a_smaller_one():
+    spec = spec_of(BOUGHT, CRASHED | {"guardrail": None}, epsilon=100)
+    (decision,) = analyse(spec, [CONTROL, arm(0.31, 0.05)]).decisions
+    assert decision.reason == "It improves bought and crashed."
 
 
 def test_a_guardrail_that_holds_only_for_one_arm_by_itself_does_not_ship_one_of_many():

@@ -12,7 +12,8 @@ from fedab.commands.plan import plan as command
 from fedab.simulation import baselines
 from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
-from fedab_server.estimator.estimate import compare
+from fedab_server.estimator.arms import compare
+from fedab_server.estimator.comparison import Setting
 from tests.statistics.support import CUPED, MEAN, RATIO, binary, paired, sample_of, spec_of
 
 REPEATS = 8_000  # a power's standard error is then at most 0.6 points
@@ -85,7 +86,7 @@ def test_sate_is_planned_over_the_reporters_of_all_arms():
     (outlook, _) = plan(spec, [300, 300, 6_000], effect=0.06, mean=0.05).effects
     arms = [sample_of(spec, binary(ones, 300)) for ones in (15, 33)]
     clear = [baselines.non_private(spec, arm) for arm in arms]
-    real = compare(blocks(spec)[0], *clear, spec.analysis, everyone=6_600)
+    real = compare(blocks(spec)[0], (*clear, Setting(spec.analysis, everyone=6_600)))
     margin, error = real.margins(0.025)[0][0], real.error[0]
     power = stats.norm.cdf((0.06 - margin) / error)
     assert outlook.non_private.power == pytest.approx(power, abs=0.003)

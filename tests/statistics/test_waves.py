@@ -12,7 +12,7 @@ from fedab_common.release import WaveRelease
 from fedab_common.result import Result
 from fedab_common.wire import convert
 from fedab_common.wire.v1 import estimator_pb2
-from fedab_server.estimator.channels import Channels, noise_of, pool, tail
+from fedab_server.estimator.channels import Channels, noise_of, pool, stack, tail
 from fedab_server.estimator.moments import moments_of
 from fedab_server.estimator.service import respond
 from tests.statistics.support import (
@@ -54,9 +54,9 @@ def spoiled(release, index):
 
 @pytest.mark.parametrize("metric", [MEAN | {"bounds": [0, 16]}, RATIO, CUPED])
 @pytest.mark.parametrize("interval", ["asymptotic", "finite-sample"])
-def test_without_noise_waves_add_up_to_one_wave_of_all_their_devices(metric, interval):
+def test_without_noise_waves_with_one_split_add_up_to_one_wave_of_them_all(metric, interval):
     rng, kind = np.random.default_rng(0), RATIO if metric is RATIO else CUPED
-    sizes = ((300, 2_000, 0.1), (3_000, 400, 0.6), (900, 900, 0.3))
+    sizes = ((300, 600, 0.1), (1_500, 3_000, 0.6), (700, 1_400, 0.3))
     waves = [[paired(kind, n, rate, rng) for n in pair] for *pair, rate in sizes]
     spec = spec_of(complete(metric), epsilon=10_000, waves={"devices": 7_500})
     (ours,) = result_of(spec, release_of(spec, waves), interval=interval).effects
@@ -71,7 +71,9 @@ def test_each_wave_adds_its_noise_and_the_variance_is_clipped_once():
     errors = [wave.effects[0].privacy_error for wave in result_of(SPEC, release).waves]
     assert errors[8] == pytest.approx(errors[0] / 3)
     waves = [Channels(100, np.array([[0, -1 + xx]]), np.zeros(2)) for xx in (0.2, -0.2)]
-    assert moments_of(blocks(SPEC)[0], pool(waves)).covariance("xx")[-1] == pytest.approx(0)
+    assert moments_of(blocks(SPEC)[0], pool(stack(waves), stack(waves).n)).covariance("xx")[
+        -1
+    ] == pytest.approx(0)
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,8 @@ OBSERVE = """() => {
         title: document.title,
         active: all("script, img, link, iframe, object, [src], [href], [onerror]").length,
         verdicts: all(".verdict").map(node => node.textContent),
+        summary: all("#summary tbody tr").map(row => box(row).bottom + scrollY),
+        before: all("#summary").map(rows => all("section").filter(s => box(s).y < box(rows).y)),
         colours: all(".effect circle")
             .map(dot => getComputedStyle(dot).fill.match(/\\d+/g).map(Number)),
         plots: all(".plot").map(drawn),
@@ -195,8 +197,14 @@ def test_goal_makes_one_rise_green_and_another_red(seen):
     (red, green, _), *_, (worse_red, worse_green, _) = page["colours"]
     assert green > 2 * red
     assert worse_red > 2 * worse_green
-    assert page["verdicts"][:3] == ["Ship", "Do not ship", "Better"]
+    assert page["verdicts"][0] == "Better"
     assert page["verdicts"][-2:] == ["Worse", "Guardrail broken"]
+
+
+def test_the_verdict_and_a_row_for_each_metric_fit_a_phones_first_screen(seen):
+    page = seen["decided", 360]
+    assert len(page["summary"]) == len(decided().effects) and max(page["summary"]) < 600
+    assert page["before"] == [[]] and page["text"].lower().count("do not ship") == 1
 
 
 def test_guardrail_is_drawn_where_the_harm_begins(seen):

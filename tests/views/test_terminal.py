@@ -124,8 +124,8 @@ def test_decision_guardrails_segments_and_waves_fit_80_columns():
     assert max(map(len, result_text(decided()).splitlines())) <= 80
     for words in (
         "Ship one page. Do not ship wallet.",
-        "wallet: do not ship. It broke the guardrail of load.",
-        "wallet: worse. wallet: guardrail broken. The data show a rise of more than 150.",
+        "wallet: It broke the guardrail of load.",
+        "wallet: guardrail broken. The data show a rise of more than 150.",
         "de 9,012 9,103 +3.1 points [+2.1, +4.1]",
         "li 0 0 too small to tell",
         "The effect differs between segments",
@@ -159,8 +159,22 @@ def test_waves_say_who_is_left_and_whether_to_stop(state, words):
 
 
 def test_safe_to_stop_is_not_passed_off_as_settled():
-    assert "not all is clear" in words_of(in_waves(result(effect(estimate=0.001))))
-    assert "not all is clear" not in words_of(in_waves(result(effect())))
+    undecided = words_of(in_waves(result(effect(estimate=0.001))))
+    assert "Not all is clear" in undecided and "safe to stop" not in undecided
+    assert "Not all is clear" not in words_of(in_waves(result(effect())))
+
+
+def test_the_verdict_is_said_once_and_a_row_for_each_metric_follows():
+    lines = result_text(decided()).splitlines()
+    assert " ".join(lines).lower().count("do not ship") == 1
+    table = lines[lines.index("") + 3 :][:4]
+    assert [line.split(",")[0] for line in table] == [e.metric for e in decided().effects]
+    assert table[-1].endswith("guardrail broken")
+
+
+def test_a_p_value_that_allows_for_looks_is_not_shown_as_one_beside_a_near_miss():
+    near_miss = in_waves(result(effect(estimate=0.009, p_value=1.0, p_value_holm=1.0)))
+    assert ">0.05" in words_of(near_miss) and "1.00" not in words_of(near_miss).split()
 
 
 def test_trustee_mode_gives_its_own_assumption_and_the_reports_dropped():

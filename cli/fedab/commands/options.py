@@ -58,7 +58,10 @@ Dropout = Annotated[
 Waves = Annotated[
     int | None,
     typer.Option(
-        "--waves", metavar="W", min=1, help="The devices arrive in order, in W equal waves."
+        "--waves",
+        metavar="W",
+        min=1,
+        help="The devices arrive in order, in W waves: equal, or the spec's W looks.",
     ),
 ]
 Faulty = Annotated[

@@ -21,7 +21,10 @@ def plan(
             "With one metric, the name can be left out.",
         ),
     ] = None,
-    power: Annotated[float, typer.Option(help="The wanted chance of detecting an effect.")] = 0.8,
+    power: Annotated[
+        float,
+        typer.Option(help="The wanted chance of the verdict 'ship', or of finding an effect."),
+    ] = 0.8,
     mean: Annotated[
         list[str] | None,
         typer.Option(
@@ -72,7 +75,7 @@ def plan(
     ] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Show what given arm sizes can detect, or how many devices an effect needs."""
+    """Show how many people a verdict needs, what would save most, and what they can detect."""
     from fedab.planning import sizes
     from fedab.planning.api import plan
     from fedab.planning.named_options import from_flags

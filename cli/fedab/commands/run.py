@@ -66,7 +66,15 @@ def run(
     reading = ReadOptions(encoding, decimal, sheet, id_column)
     availability = Availability.parse(dropout, returning=returning, faulty=faulty)
     source = sources.gather(
-        spec, data, arm_column, reading, outcomes or (), devices, availability, seed
+        spec,
+        data,
+        arm_column,
+        reading,
+        outcomes or (),
+        devices,
+        availability,
+        seed,
+        in_order=waves is not None,
     )
     _run(spec, source, api.Setup(waves, masks, processes, batch), json, report)
 

@@ -41,6 +41,9 @@ class PersonTotals:
             who, found = people[present], values[column][present]
             if how == "last":
                 totals[who] = found
+            elif how == "first":
+                new = np.isnan(totals[who])
+                totals[who[new][::-1]] = found[new][::-1]
             elif how in ("min", "max"):
                 (np.fmin if how == "min" else np.fmax).at(totals, who, found)
             else:

@@ -1,6 +1,5 @@
 """From a profile of a file to the arms, metrics and segment that `init` proposes."""
 
-import math
 import re
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from fedab.data import cells, labels, shapes
-from fedab.data.numbers import Floats
+from fedab.data.bounds import propose_bounds
 from fedab.data.profile import NumericColumn, Profile
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
@@ -26,6 +25,7 @@ class ProposedMetric:
     gaps: int = 0  # people with no value
     missing: Literal[0, "skip"] | None = None
     combine: Combine | None = None  # only with an id column
+    clipped: float = 0.0  # the share of the total that lies beyond the bounds
 
 
 def metrics(profile: Profile, chosen: bool) -> tuple[list[ProposedMetric], dict[str, str]]:
@@ -45,14 +45,15 @@ def metrics(profile: Profile, chosen: bool) -> tuple[list[ProposedMetric], dict[
         measured = column.unit == cells.PERCENT or shapes.is_measurement(name)
         combine = _combine(column, measured) if profile.id_column else None
         gaps = np.isnan(column.total)
-        values = [column.total] if combine == "sum" else [column.lowest, column.highest]
+        # A person's value lies between their lowest and highest, so each side takes the further.
+        furthest = np.append(np.minimum(column.lowest, 0), np.maximum(column.highest, 0))
         # A blank is no failure to report in a log, beside other values, or where it means "no".
         marks = _has_one_value(column) and not measured
         missing: Literal[0, "skip"] | None = None
         if (gaps if profile.id_column or marks else gaps & has_any).any():
             missing = "skip" if measured else 0
-        bounds = _bounds(np.concatenate(values))
-        proposed.append(ProposedMetric(name, bounds, int(gaps.sum()), missing, combine))
+        bounds, clipped = propose_bounds(column.total if combine == "sum" else furthest)
+        proposed.append(ProposedMetric(name, bounds, int(gaps.sum()), missing, combine, clipped))
     return proposed, {} if chosen else skipped
 
 
@@ -84,20 +85,6 @@ def _combine(column: NumericColumn, measured: bool) -> Combine:
     if (lowest == highest).all() and (total != highest).any():
         return "last"
     return "mean" if measured else "sum"
-
-
-def _bounds(values: Floats) -> tuple[float, float]:
-    finite = values[np.isfinite(values)]
-    low, high = finite.min(initial=0), finite.max(initial=0)
-    return (-_round_up(-low), _round_up(high)) if low or high else (0, 1)
-
-
-def _round_up(x: float) -> float:
-    """To 1, 2 or 5 times a power of ten, so that a bound does not repeat one person's value."""
-    if x == 0:
-        return 0.0
-    power = math.floor(math.log10(x))
-    return next(bound for k in (1, 2, 5, 10) if (bound := float(f"{k}e{power}")) >= x)
 
 
 def arms(profile: Profile, control: str | None) -> list[str]:

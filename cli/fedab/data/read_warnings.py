@@ -194,7 +194,7 @@ def _of_silent(
 
 
 def _of_variable(variable: Variable, skips: bool, values: Floats, noun: str) -> Iterator[str]:
-    name, (low, high) = quote(variable.column), variable.bounds
+    name, (low, high) = quote(variable.column), variable.limits
     if gaps := int(np.isnan(values).sum()):
         yield (
             f"Skipped {count(gaps, noun)} with no value of {name}, in that metric alone, "

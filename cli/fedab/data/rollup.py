@@ -47,7 +47,9 @@ class Rollup:
         self.layout, self._numbers = layout, numbers
         self.arms = Labels(layout.arm_column or "", layout.arms, "arms")
         self.segments = [Labels(s.name, s.values, "values") for s in layout.segments]
-        self.people = PersonTotals((*layout.values, *((s.name, "last") for s in layout.segments)))
+        self.people = PersonTotals(
+            (*layout.values, *((s.name, s.combine) for s in layout.segments))
+        )
         self.repeated_ids = RepeatedIds(layout.wanted.columns)
         self.rows = self.without_id = self.without_arm = 0
         self.warnings: list[str] = []

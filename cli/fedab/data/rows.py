@@ -37,7 +37,7 @@ def read_rows(
     """
     keys = {v.key: (v.column, v.combine) for metric in spec.metrics for v in metric.variables}
     layout = Layout(arm_column, spec.arms, options.id_column, (*keys.values(),), spec.segments)
-    keys |= {segment.name: (segment.name, "last") for segment in spec.segments}
+    keys |= {segment.name: (segment.name, segment.combine) for segment in spec.segments}
     sources = Sources(source, layout.wanted, options)
     rollup = roll_up(sources, layout, Numbers(options.decimal))
     everyone = rollup.people.arms()

@@ -38,9 +38,9 @@ _REMEDIES = (
 def load_spec(source: str | PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
     """The spec in a TOML file, or in a mapping with the same keys."""
     if isinstance(source, Spec):
-        return source
+        return source.as_written()
     if isinstance(source, Mapping):
-        return Spec.parse(source)
+        return Spec.parse(source).as_written()
     if not isinstance(source, str | PathLike):
         raise InvalidInput(
             f"A spec is the path of a TOML file, a mapping or a Spec, not {type(source).__name__}."
@@ -60,7 +60,7 @@ def load_spec(source: str | PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
     if not table:
         raise InvalidInput(f"The spec {name} is empty. `fedab init` writes one to start from.")
     try:
-        return Spec.parse(table)
+        return Spec.parse(table).as_written()
     except InvalidInput as error:
         line = _line_of_first_problem(str(error), text)
         raise InvalidInput(f"{name}{f', line {line}' if line else ''}: {error}") from None

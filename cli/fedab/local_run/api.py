@@ -1,7 +1,7 @@
 """A whole experiment on this machine: the servers and a fleet, as real processes."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -14,6 +14,7 @@ from fedab.data.specfile import load_spec
 from fedab.local_run import sources
 from fedab.local_run.cluster import local_cluster
 from fedab.local_run.conductor import conduct
+from fedab.planning import schedule
 from fedab.printable import Result, Status
 from fedab_client.fleet.availability import STAYS_OUT, Availability
 from fedab_client.fleet.crowd import Crowd
@@ -70,7 +71,8 @@ def run(
     """Takes every row of `data`, or every person in `id_column`, through the real protocol.
 
     `data` is a file's path, a pandas or Polars frame, or a list of them. Without it, `devices`
-    synthetic devices draw from `outcomes`. They arrive in order, in `waves` equal parts.
+    synthetic devices draw from `outcomes`. With `waves` they arrive in order, in so many equal
+    parts; otherwise rows are shuffled, and cut at the spec's `looks` if it has any.
     `dropout` is one fraction, or one for each of the four steps; `returning` is the chance that
     such a device is back for the next wave. `faulty` more devices send impossible counts. `seed`
     fixes who drops out and the synthetic outcomes; it never fixes keys or noise.
@@ -79,7 +81,15 @@ def run(
     options = ReadOptions(encoding, decimal, sheet, id_column)
     availability = Availability.parse(dropout, returning=returning, faulty=faulty)
     source = sources.gather(
-        loaded, data, arm_column, options, outcomes, devices, availability, seed
+        loaded,
+        data,
+        arm_column,
+        options,
+        outcomes,
+        devices,
+        availability,
+        seed,
+        in_order=waves is not None,
     )
     return run_source(loaded, source, Setup(waves, masks, processes, batch), progress)
 
@@ -97,7 +107,9 @@ def run_source(
     setup: Setup,
     progress: Callable[[Status], object] | None = None,
 ) -> Result:
+    source = replace(source, warnings=(*source.warnings, *_about_looks(spec, source, setup)))
     spec, crowd = _adapt(spec, source.crowd, setup)
+    spec, parts = schedule.arranged(spec, setup.waves)
     _check_sizes(spec, crowd, source.warnings)
     with (
         local_cluster(trustee=spec.mode.has_trustee) as cluster,
@@ -109,7 +121,7 @@ def run_source(
             cluster.server,
             enrolment_key=cluster.enrolment_key,
             batched=setup.batch,
-            parts=setup.waves or 1,
+            parts=parts,
         )
         try:
             result = conduct(analyst, settings, setup.processes, progress)
@@ -126,16 +138,25 @@ def run_source(
 
 def qualified(result: Result, source: sources.Source) -> Result:
     """Adds what only a replay knows. What would mislead a headline must not decide a launch."""
-    doubt = {"verdict": "not-yet-known", "reason": " ".join(source.caveats)}
+    doubt = {"verdict": "not-yet-known", "reason": " ".join(source.caveats), "wave": 0}
     decisions = (d.model_copy(update=doubt) if source.caveats else d for d in result.decisions)
     return result.model_copy(
         update={
             "warnings": source.warnings + result.warnings,
-            "caveats": source.caveats,
+            "caveats": source.caveats + result.caveats,
             "source": source.name,
             "decisions": tuple(decisions),
         }
     )
+
+
+def _about_looks(spec: Spec, source: sources.Source, setup: Setup) -> Iterator[str]:
+    yield from schedule.replaced_looks(spec, setup.waves)
+    if spec.waves and spec.looks and abs(spec.waves.devices / len(source.crowd) - 1) > 0.01:
+        yield (
+            f"The looks are at their shares of these {len(source.crowd):,} devices, not of the "
+            f"spec's {spec.waves.devices:,}."
+        )
 
 
 def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
@@ -150,8 +171,9 @@ def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
             f"The number of waves must be an integer from 1 to that of the devices, {len(crowd):,}."
         )
     if setup.waves or spec.waves:
-        planned = spec.waves.devices if spec.waves else len(crowd)
-        table["waves"] = {"devices": planned, "every_seconds": _FOR_EVER}
+        planned = spec.waves.devices if spec.waves and not spec.looks else len(crowd)
+        looks = spec.waves.looks if spec.waves else None
+        table["waves"] = {"devices": planned, "every_seconds": _FOR_EVER, "looks": looks}
     elif not MODES[masks].has_trustee:
         return Spec.parse(table), crowd
     # These need a `missing` rule for every column. It is never applied: such a row stays out.

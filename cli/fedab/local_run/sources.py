@@ -1,9 +1,9 @@
 """From the options of `run` and `fleet` to a crowd of simulated people."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from fedab.data import ReadOptions, read_rows
+from fedab.data import ReadOptions, read_rows, row_order
 from fedab_client.fleet.availability import Availability
 from fedab_client.fleet.crowd import Crowd
 from fedab_client.fleet.synthetic import Synthetic
@@ -29,7 +29,10 @@ def gather(
     devices: int | None,
     availability: Availability,
     seed: int | None,
+    *,
+    in_order: bool = False,
 ) -> Source:
+    """`in_order` says that the order of the data's rows is that of time."""
     if data is not None:
         if outcomes or devices is not None:
             raise InvalidInput(
@@ -38,6 +41,9 @@ def gather(
         if arm_column is None:
             raise InvalidInput("Say which column of the data holds the arm, with --arm-column.")
         rows = read_rows(data, spec, arm_column, options)
+        if not in_order:
+            warnings = (*rows.warnings, *row_order.unused(rows))
+            rows = replace(row_order.shuffled(rows), warnings=warnings)
         crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), availability, seed)
         return Source(crowd, rows.warnings, caveats=rows.caveats, name=rows.source)
     if options.id_column is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -12,7 +13,9 @@ from fedab.planning.assumptions import Assumptions
 from fedab.planning.comparisons import Comparisons
 from fedab.planning.design import Design
 from fedab.planning.named_options import Named
-from fedab.planning.records import Outlook, PlannedArm, PlannedChannel
+from fedab.planning.question import Question
+from fedab.planning.records import PlannedArm, PlannedChannel, Saving
+from fedab.planning.savings import savings
 from fedab.planning.schedule import Sizes
 from fedab.planning.turnout import Visits, turnouts
 from fedab.printable import Sizing
@@ -22,6 +25,8 @@ from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
 from fedab_server.estimator import experiment_warnings, metric_warnings
 from fedab_server.estimator.estimate import guarantee
+
+_COSTLY_WAVES = 0.1  # the saving from which fewer waves deserve a warning
 
 
 def plan(
@@ -53,10 +58,12 @@ def plan(
     to values; the control's `mean` and `sd` map columns to values. A bare value serves where there
     is one name to choose from. What is not given is taken from the control's rows of `data`, or
     from all its rows without `arm_column`. `dropout` is the fraction of devices that is never
-    counted, and `waves` the number of equal waves. `session`, `away` and `returning` describe the
+    counted, and `waves` the number of equal waves, where the spec has no `looks`.
+    `session`, `away` and `returning` describe the
     devices' visits, from which follows the share that each mode would count.
     """
-    loaded, parts = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    written, waves = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    loaded, parts = schedule.arranged(written, waves)
     spec = schedule.with_waves(loaded, 1) if waves and not loaded.waves else loaded
     power, dropout = named_options.number("power", power), sizes.checked_dropout(spec, dropout)
     if not 0.5 <= power < 1:
@@ -69,14 +76,30 @@ def plan(
     options = ReadOptions(encoding, decimal, sheet, id_column)
     rows = None if data is None else read_rows(data, spec, arm_column, options)
     with reported_values.explained(rows.warnings if rows else ()):
-        assumed = assumptions.assume(spec, rows, mean, sd, correlation, skipped)
+        assume = partial(
+            assumptions.assume,
+            rows=rows,
+            mean=mean,
+            sd=sd,
+            correlation=correlation,
+            skipped=skipped,
+        )
+        assumed, design = assume(spec), Design(spec, parts, dropout)
         effects = assumptions.effects(spec, effect, assumed.outcomes)
-        comparisons = Comparisons(Design(spec, parts, dropout), assumed, effects, power)
+        comparisons = Comparisons(design, assumed, effects, power)
+        asked = Question(design, assumed, effects, power)
+        needs = asked.needs() if asked.has_verdict and not asked.lacks_effect else None
         usual = None if chosen or effects else _usual(loaded, rows if arm_column else None)
-        arms = chosen or usual or comparisons.enough() or _ask(spec)
-        cut = schedule.cut(spec, schedule.in_parts(arms, parts), dropout)
+        arms = chosen or usual or comparisons.enough(needs) or _ask(spec)
+        cut = design.waves(arms)
         planned = schedule.smallest_plan(spec, cut)
     expected, counted = tuple(comparisons.of_metrics(arms)), sum(schedule.total(cut))
+    need, cheaper = None, []
+    if question := asked.with_plain_effect(arms):
+        needs = needs or question.needs()
+        need = question.answer(needs, arms)
+        cheaper = savings(question, need.devices, assume) if need.plain_devices else []
+    planned_total = sum(arms) if spec.looks else counted
     return Sizing(
         experiment=spec.name,
         privacy=guarantee(spec, planned),
@@ -85,17 +108,25 @@ def plan(
         power=power,
         dropout=dropout,
         waves=len(cut),
-        planned=counted if spec.waves else 0,
+        planned=planned_total if spec.waves else 0,
+        verdict=need if asked.has_verdict else None,
+        detection=None if asked.has_verdict else need,
+        savings=tuple(cheaper),
         assumptions=tuple(comparisons.assumptions()),
         effects=expected,
         segments=tuple(comparisons.of_segments(arms)),
-        turnout=tuple(turnouts(spec, visits, parts)) if visits else (),
+        turnout=tuple(turnouts(spec, visits, len(parts))) if visits else (),
         warnings=(
             *(rows.warnings if rows else _guesses(spec, assumed, skipped)),
             *schedule.warnings(spec, waves, cut, sum(arms)),
-            *_to_change(loaded, waves, counted),
+            *schedule.replaced_looks(written, waves),
+            *_costly_waves(len(cut), cheaper),
+            *_to_change(loaded, waves, planned_total),
+            *_idle_guardrails(assumed),
             *experiment_warnings.about_method(spec, planned, spec.analysis),
-            *_noisy(spec, expected),
+            *metric_warnings.noisy(
+                (o.metric, o.arm) for o in expected if o.privacy_error > o.sampling_error
+            ),
         ),
     )
 
@@ -134,7 +165,7 @@ def _describe(arm: ArmPlan, devices: int) -> PlannedArm:
 
 def _guesses(spec: Spec, assumed: Assumptions, skipped: Named) -> Iterator[str]:
     unknown = {
-        variable.column: outcome.points is None
+        variable.label: outcome.points is None
         for outcome in assumed.outcomes.values()
         for variable, column in zip(outcome.metric.variables, outcome.columns, strict=True)
         if column.given_mean is None and column.given_sd is None
@@ -171,9 +202,15 @@ def _to_change(spec: Spec, waves: int | None, counted: int) -> Iterator[str]:
         )
 
 
-def _noisy(spec: Spec, outlooks: Sequence[Outlook]) -> Iterator[str]:
-    for name in (metric.name for metric in spec.metrics):
-        if arms := [
-            o.arm for o in outlooks if o.metric == name and o.privacy_error > o.sampling_error
-        ]:
-            yield metric_warnings.noisy(name, arms)
+def _costly_waves(waves: int, cheaper: Sequence[Saving]) -> Iterator[str]:
+    for each in cheaper:
+        if each.change == "looks" and (each.saving or 0) >= _COSTLY_WAVES:
+            yield (
+                f"Each of the {waves:,} waves adds the full noise, and that costs much: with "
+                f"[waves] {each.lines[0]}, {each.saving:.0%} fewer devices would do."
+            )
+
+
+def _idle_guardrails(assumed: Assumptions) -> Iterator[str]:
+    located = (outcome for outcome in assumed.outcomes.values() if outcome.is_located)
+    return filter(None, (metric_warnings.idle_guardrail(o.metric, o.level) for o in located))

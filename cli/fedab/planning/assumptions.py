@@ -1,6 +1,6 @@
 """What the analyst expects of the control: as given, else as in the data, else cautious."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,12 +20,25 @@ _COVARIATE_CORRELATION = 0.5
 class Assumptions:
     outcomes: Mapping[str, ExpectedOutcome]  # by metric
     shares: Mapping[tuple[str, str], Floats]  # by segmentation and metric: each label's devices
+    control: Mapping[str, Floats] | None = None  # the data's people, if there is data
+
+    def mixing(self, names: Sequence[str]) -> Floats:
+        """The matrix that gives independent errors the correlations of these metrics' outcomes."""
+        if self.control is None:
+            return np.eye(len(names))
+        outcomes = (self.outcomes[name].metric.variables[0] for name in names)
+        values = np.array([reported_values.reported(each, self.control) for each in outcomes])
+        centred = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
+        centred /= np.linalg.norm(centred, axis=1, keepdims=True) + 1e-300
+        correlations = (1 - 1e-9) * centred @ centred.T
+        np.fill_diagonal(correlations, 1)
+        return np.linalg.cholesky(correlations).astype(np.float64)
 
 
 def assume(
     spec: Spec, rows: Rows | None, mean: Named, sd: Named, correlation: Named, skipped: Named
 ) -> Assumptions:
-    """`mean` and `sd` go by column, the others by metric."""
+    """`mean` and `sd` go by column, but a threshold's by metric, as the others do."""
     means, sds = _in_units(spec, "mean", mean), _in_units(spec, "sd", sd)
     paired = [metric.name for metric in spec.metrics if len(metric.variables) > 1]
     if correlation is not None and not paired:
@@ -39,8 +52,8 @@ def assume(
     for metric in spec.metrics:
         usual = _cautious(metric) if control is None else _observed(metric, control)
         pairs = zip(metric.variables, usual.columns, strict=True)
-        columns = tuple(_column(v, c, means.get(v.column), sds.get(v.column)) for v, c in pairs)
-        points, column = usual.points, metric.variables[0].column
+        columns = tuple(_column(v, c, means.get(v.label), sds.get(v.label)) for v, c in pairs)
+        points, column = usual.points, metric.variables[0].label
         if metric.quantile and (points is None or column in means or column in sds):
             points = columns[0].beta()
         rho = correlations.get(metric.name, usual.correlation)
@@ -53,7 +66,7 @@ def assume(
             raise InvalidInput(f"The mean of the denominator of {metric.name!r} must be above 0.")
         outcomes[metric.name] = outcome
     shares = {(s.name, m.name): _shares(s, m, control) for s in spec.segments for m in spec.metrics}
-    return Assumptions(outcomes, shares)
+    return Assumptions(outcomes, shares, control)
 
 
 def effects(spec: Spec, asked: Named, control: Mapping[str, ExpectedOutcome]) -> dict[str, float]:
@@ -85,9 +98,10 @@ def effects(spec: Spec, asked: Named, control: Mapping[str, ExpectedOutcome]) ->
 
 
 def _in_units(spec: Spec, what: str, asked: Named) -> dict[str, float]:
-    values = named_options.by_name(what, asked, spec.columns)
-    for variable in (v for metric in spec.metrics for v in metric.variables):
-        value = values.get(variable.column)
+    variables = [variable for metric in spec.metrics for variable in metric.variables]
+    values = named_options.by_name(what, asked, list(dict.fromkeys(v.label for v in variables)))
+    for variable in variables:
+        value = values.get(variable.label)
         if named_options.is_percentage(value) and variable.bounds == (0, 100):
             raise InvalidInput(
                 f"A {what} of {value} is {named_options.number(what, value):g}, but "
@@ -123,12 +137,12 @@ def _column(variable: Variable, usual: Column, mean: float | None, sd: float | N
     low, high = variable.bounds
     if mean is not None and not low <= mean <= high:
         raise InvalidInput(
-            f"The mean of {variable.column!r} must lie within its bounds, {low:g} to {high:g}."
+            f"The mean of {variable.label!r} must lie within its bounds, {low:g} to {high:g}."
         )
     column = usual if mean is None else replace(_loosened(usual), given_mean=mean)
     if sd is not None and not 0 <= sd <= column.largest_sd * 1.05:  # room for a rounded figure
         raise InvalidInput(
-            f"The sd of {variable.column!r} must be from 0 to {column.largest_sd:.4g}, the most "
+            f"The sd of {variable.label!r} must be from 0 to {column.largest_sd:.4g}, the most "
             "that its bounds and mean allow. Give the sd of the clipped values."
         )
     return _loosened(column if sd is None else replace(column, given_sd=sd))

@@ -21,8 +21,8 @@ from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
 
 _BUCKETS = (
-    " A quantile is known only to its bucket, up to a tenth of its value, so no number of devices "
-    "shows a difference or a guardrail smaller than that."
+    " A quantile is known only to its bucket, by default up to a tenth of its value. Give it "
+    "narrower `buckets`, or measure the share `above` a threshold in its place."
 )
 
 
@@ -35,15 +35,19 @@ class Comparisons:
         self._totals = cache(Design.totals)
         self._for_effect, self._for_guardrail = cache(self._detecting), cache(self._holding)
 
-    def enough(self) -> Sizes | None:
-        """For every effect and guardrail; None if there is neither."""
+    def enough(self, for_verdict: Sizes | None) -> Sizes | None:
+        """For every effect and guardrail, or for the verdict in place of those that it rests on.
+
+        None if there is nothing to size for.
+        """
+        alone = [m for m in self._spec.metrics if not (for_verdict and m.goal)]
         needs = [
             (f"detects that effect on {name!r}", self._for_effect(self._design, name, arm))
-            for name in self._effects
+            for name in (m.name for m in alone if m.name in self._effects)
             for arm in self._treated
         ] + [
             (f"shows that the guardrail of {m.name!r} holds", self._for_guardrail(m.name, arm))
-            for m in self._spec.metrics
+            for m in alone
             for arm in self._treated
             if m.guardrail
         ]
@@ -54,7 +58,7 @@ class Comparisons:
                     "Ask for a larger effect or guardrail or less power, or narrow the bounds."
                     + (_BUCKETS if any(m.quantile for m in self._spec.metrics) else "")
                 )
-        return max((need for _, need in needs if need), default=None)
+        return max(filter(None, (for_verdict, *(need for _, need in needs))), default=None)
 
     def of_metrics(self, sizes: Sizes) -> Iterator[Outlook]:
         for name in self._assumed.outcomes:

@@ -1,6 +1,7 @@
 """A way to run the experiment, and the devices and noise that its last look would hold."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Self
@@ -8,13 +9,14 @@ from typing import Self
 import numpy as np
 
 from fedab.planning import schedule
-from fedab.planning.schedule import Sizes
+from fedab.planning.schedule import PlannedWave, Shares, Sizes, equal_parts
 from fedab.planning.sizes import counted
 from fedab_common.encoding import Block, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Analysis, Metric, Segment, Spec
-from fedab_server.estimator.channels import Channels, noise_of
+from fedab_server.estimator.channels import Channels, Weight, noise_of
 from fedab_server.estimator.comparison import Setting
+from fedab_server.estimator.sequential import Boundary
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Totals:
     variance: Floats  # of the noise in the sums
     scale: Floats
     analysis: Analysis  # for a single look, with the risk that the last one may take
+    noisy: bool
 
     def channels(self, block: Block, arm: int, means: Floats) -> Channels:
         """Of this block alone."""
@@ -40,22 +43,38 @@ class Totals:
 @dataclass(frozen=True)
 class Design:
     spec: Spec
-    parts: int  # the waves that are asked for
+    parts: Shares  # the waves that are asked for
     dropout: float
     noisy: bool = True
 
     def totals(self, sizes: Sizes) -> Totals:
+        waves = self.waves(sizes)
+        last = self.totals_of(waves)
+        if not self.is_watched:
+            return last
+        setting = self.setting(self.parts if self.spec.looks else equal_parts(len(waves)))
+        nominal = setting.boundary().nominal(setting.risk)[-1, 0]
+        confidence = 1 - (1 - last.analysis.confidence) * nominal / setting.risk
+        fixed = {"interval": "asymptotic", "confidence": confidence}
+        return replace(last, analysis=last.analysis.model_copy(update=fixed))
+
+    def waves(self, sizes: Sizes) -> list[PlannedWave]:
+        return schedule.cut(self.spec, schedule.in_parts(sizes, self.parts), self.dropout)
+
+    def totals_of(self, waves: Sequence[PlannedWave]) -> Totals:
         spec = self.spec
-        waves = schedule.cut(spec, schedule.in_parts(sizes, self.parts), self.dropout)
-        variance, scale = np.zeros((2, len(sizes), len(layout(spec))))
-        for arm in range(len(sizes)) if self.noisy else ():
+        variance, scale = np.zeros((2, len(spec.arms), len(layout(spec))))
+        for arm in range(len(spec.arms)) if self.noisy else ():
             kinds = Counter((wave.roster[arm], wave.counted[arm]) for wave in waves)
             for (roster, n), times in kinds.items():
                 own = noise_of(spec, schedule.noise_for(spec, roster), n)
                 variance[arm] += times * n**2 * own[0]
                 scale[arm] = np.maximum(scale[arm], n * own[1])
-        analysis = _last_look(spec.analysis, len(waves)) if self.is_watched else spec.analysis
-        return Totals(schedule.total(waves), variance, scale, analysis)
+        return Totals(schedule.total(waves), variance, scale, spec.analysis, self.noisy)
+
+    def setting(self, shares: Shares, everyone: Weight = 1.0) -> "PlannedSetting":
+        final = bool(self.spec.looks)
+        return PlannedSetting(self.spec.analysis, everyone, self.is_watched, final, shares=shares)
 
     def resized(self, totals: Totals, sizes: Sizes) -> Totals:
         return replace(totals, counted=tuple(counted(size, self.dropout) for size in sizes))
@@ -73,7 +92,20 @@ class Design:
         return self._with(analysis=self.spec.analysis.changed(interval="asymptotic"))
 
     def with_one_wave(self) -> Self:
-        return replace(self.with_one_look()._with(waves=None), parts=1)
+        return replace(self.with_one_look()._with(waves=None), parts=equal_parts(1))
+
+    def plain(self) -> Self:
+        """An ordinary A/B test: no noise, no buckets, and one look at the end."""
+        return self.with_one_wave().without_privacy()
+
+    def with_looks(self, looks: tuple[float, ...]) -> Self:
+        spec = schedule.with_looks(self.spec, looks)
+        return replace(self, spec=spec, parts=spec.looks)
+
+    def without_metric(self, metric: Metric) -> Self:
+        metrics = tuple(m for m in self.spec.metrics if m != metric)
+        split = any(m.kind.is_average for m in metrics)
+        return self._with(metrics=metrics, segments=self.spec.segments if split else ())
 
     def without_segment(self, segment: Segment) -> Self:
         return self._with(segments=tuple(s for s in self.spec.segments if s != segment))
@@ -95,11 +127,17 @@ def rounding(block: Block) -> Floats:
     return np.array([1e-11 * bool(block.metric.covariate and term == "y") for term in block.terms])
 
 
-@lru_cache(maxsize=16)
-def _last_look(analysis: Analysis, looks: int) -> Analysis:
-    """Equal waves carry equal errors, so the boundary does not depend on the outcomes."""
-    so_far = np.arange(1.0, looks + 1)
-    setting = Setting(analysis, so_far, looks)
-    nominal = setting.boundary(np.sqrt(1 - 1 / so_far)).nominal(setting.risk)[-1, 0]
-    confidence = 1 - (1 - analysis.confidence) * nominal / setting.risk
-    return analysis.model_copy(update={"interval": "asymptotic", "confidence": confidence})
+@dataclass(frozen=True, kw_only=True)
+class PlannedSetting(Setting):
+    """Where the outcomes do not drift, the looks' shares alone set the boundary."""
+
+    shares: Shares
+
+    def boundary(self, correlations: Floats | None = None) -> Boundary:
+        return _boundary(self.shares, self.final)
+
+
+@lru_cache(maxsize=32)
+def _boundary(shares: Shares, final: bool) -> Boundary:
+    so_far = np.array(shares, np.float64)
+    return Boundary(so_far, np.sqrt(np.append(0, so_far[:-1]) / so_far), final)

@@ -8,13 +8,15 @@ from statistics import NormalDist
 import numpy as np
 
 from fedab.planning.design import Totals
-from fedab.planning.outcome import ExpectedOutcome
+from fedab.planning.outcome import POINTS, ExpectedOutcome
+from fedab.planning.plain_quantiles import PlainQuantiles, plain_level
 from fedab_common.encoding import Block, Histogram, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Segment, Spec
+from fedab_server.estimator.arms import compare
 from fedab_server.estimator.channels import Channels
-from fedab_server.estimator.comparison import Comparison
-from fedab_server.estimator.estimate import compare
+from fedab_server.estimator.comparison import Comparison, Setting
+from fedab_server.estimator.levels import Level
 
 _NORMAL = NormalDist()
 _DRAWS = 1_000
@@ -29,11 +31,17 @@ class Forecast:
     totals: Totals
     arm: int
     share: float = 1.0  # of the devices, if the block is a segmentation's
+    falling: bool = False  # a fall is sought, though the test is two-sided
 
     def comparison(self, effect: float = 0.0) -> Comparison:
         pair = self._channels(self.outcome, 0), self._channels(self.outcome.moved(effect), self.arm)
-        alone = replace(self.block, start=0)
-        return compare(alone, *pair, self.totals.analysis, sum(self.totals.counted))
+        return self.compare(*pair, Setting(self.totals.analysis, sum(self.totals.counted)), effect)
+
+    def compare(
+        self, control: Channels, treated: Channels, setting: Setting, effect: float
+    ) -> Comparison:
+        """From the block's own channels."""
+        return compare(replace(self.block, start=0), (control, treated, setting))
 
     def margin(self) -> float | None:
         closed = [margin for margin in self._at(0.0)[:2] if math.isfinite(margin)]
@@ -52,7 +60,7 @@ class Forecast:
         return _NORMAL.cdf(self._clearance(comparison)[0] / _error(comparison))
 
     def detectable(self, power: float) -> float | None:
-        """The least gain found with this power; the least loss if the test looks for a loss."""
+        """The least rise found with this power; the least fall if that is what is sought."""
         # Not from 0, which is a false solution for a binary outcome that starts at a bound.
         sign, effect = self._sign, self._sign * 1e-9 * self._range
         for _ in range(50):
@@ -67,7 +75,7 @@ class Forecast:
 
     @property
     def _sign(self) -> int:
-        return -1 if self.totals.analysis.alternative == "less" else 1
+        return -1 if self.totals.analysis.alternative == "less" or self.falling else 1
 
     @property
     def _range(self) -> float:
@@ -130,6 +138,22 @@ class QuantileForecast(Forecast):
         return replace(expected, mean=expected.mean + 2 * errors + noise * np.sqrt(expected.noise))
 
 
+class PlainQuantileForecast(Forecast):
+    def compare(
+        self, control: Channels, treated: Channels, setting: Setting, effect: float
+    ) -> Comparison:
+        metric, q = self.outcome.metric, self.outcome.metric.quantile
+        assert q
+
+        def level(arm: Channels, points: Floats | None) -> Level:
+            assert points is not None
+            n = np.atleast_1d(arm.n) * (1 - self.outcome.skipped)
+            return plain_level(lambda x: np.interp(x, POINTS, points), q, n, 0, min(q, 1 - q) / 5)
+
+        moved = level(treated, self.outcome.moved(effect).points)
+        return PlainQuantiles(metric, level(control, self.outcome.points), moved, setting)
+
+
 def forecast(
     spec: Spec,
     outcome: ExpectedOutcome,
@@ -139,7 +163,8 @@ def forecast(
     share: float = 1.0,
 ) -> Forecast:
     block = next(b for b in blocks(spec) if (b.metric, b.segment) == (outcome.metric, segment))
-    kind = QuantileForecast if isinstance(block, Histogram) else Forecast
+    of_quantile = QuantileForecast if totals.noisy else PlainQuantileForecast
+    kind = of_quantile if isinstance(block, Histogram) else Forecast
     return kind(block, outcome, totals, arm, share)
 
 

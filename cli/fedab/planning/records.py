@@ -1,5 +1,7 @@
 """What `plan` returns. Field names are those of `fedab plan --json`."""
 
+from typing import Literal
+
 from fedab_common.plan import Term
 from fedab_common.record import Record
 from fedab_common.result import Guarantee
@@ -107,6 +109,31 @@ class Assumed(Record):
     cuped_pays_from: tuple[int, ...] | None  # arm sizes; None without a covariate, or if never
 
 
+class Need(Record):
+    """The size at which the answer comes with the wanted chance. None where no size is enough."""
+
+    devices: int | None  # in all
+    arms: tuple[int, ...] | None
+    chance: float | None  # at that size
+    plain_devices: int | None  # for a test without privacy, with one look
+    chance_as_planned: float  # at the sizes in `Sizing.arms`
+    effects: dict[str, float]  # that are assumed, by metric; any other is 0
+
+
+Change = Literal["looks", "weight", "bounds", "buckets", "above", "metric", "segment"]
+
+
+class Saving(Record):
+    """One change to the spec. "metric" and "segment" take one out."""
+
+    change: Change
+    name: str  # of the metric or segment
+    lines: tuple[str, ...]  # to write
+    devices: int  # that are then needed
+    saving: float | None  # the share of those needed now; None if no size is enough now
+    clipped: float | None  # by new bounds: the share of the total, or without data its limit
+
+
 class Sizing(Record):
     """An experiment's parameters and expected precision at given arm sizes."""
 
@@ -118,6 +145,9 @@ class Sizing(Record):
     dropout: float
     waves: int
     planned: int  # the value for `[waves] devices`; 0 without waves
+    verdict: Need | None  # for "ship"; None unless a metric has a goal
+    detection: Need | None  # otherwise, for finding every effect that is asked about
+    savings: tuple[Saving, ...]
     assumptions: tuple[Assumed, ...]
     effects: tuple[Outlook, ...]
     segments: tuple[SegmentOutlook, ...]

@@ -1,21 +1,23 @@
-"""How devices that arrive in equal parts become waves, for `plan` and `simulate` alike."""
+"""How devices that arrive in parts become waves, for `plan`, `simulate` and `run` alike."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
+from itertools import pairwise
 from numbers import Integral
-from operator import add
+from operator import add, sub
 
 from fedab.planning.sizes import counted
+from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import Noise, Plan
 from fedab_common.plan.rules import allowance, make_plan
 from fedab_common.privacy import calibrate
 from fedab_common.spec import Spec, Waves
 
-MAX_WAVES = 1_000
-
 Sizes = tuple[int, ...]  # one for each arm
+Shares = tuple[Fraction, ...]  # of the devices that have arrived by the end of each part
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,33 @@ class PlannedWave:
     counted: Sizes
 
 
-def checked(waves: int | None) -> int:
-    if waves is not None and not (isinstance(waves, Integral) and 1 <= waves <= MAX_WAVES):
-        raise InvalidInput(f"waves must be a whole number from 1 to {MAX_WAVES:,}, not {waves!r}.")
-    return int(waves or 1)
+def checked(waves: int | None) -> int | None:
+    if waves is not None and not (isinstance(waves, Integral) and 1 <= waves <= limits.MAX_LOOKS):
+        raise InvalidInput(
+            f"waves must be a whole number from 1 to {limits.MAX_LOOKS:,}, not {waves!r}."
+        )
+    return waves and int(waves)
+
+
+def equal_parts(parts: int) -> Shares:
+    return tuple(Fraction(part + 1, parts) for part in range(parts))
+
+
+def arranged(spec: Spec, waves: int | None) -> tuple[Spec, Shares]:
+    """The spec's planned looks; but `--waves` with another number replaces them by equal ones."""
+    if spec.looks and waves not in (None, len(spec.looks)):
+        spec = with_looks(spec, waves)
+    return spec, spec.looks or equal_parts(waves or 1)
+
+
+def with_looks(spec: Spec, looks: int | tuple[float, ...] | None) -> Spec:
+    assert spec.waves
+    return spec.model_copy(update={"waves": spec.waves.model_copy(update={"looks": looks})})
+
+
+def replaced_looks(written: Spec, waves: int | None) -> Iterator[str]:
+    if written.looks and waves not in (None, len(written.looks)):
+        yield f"--waves replaces the spec's {len(written.looks):,} looks by {waves:,} equal ones."
 
 
 def with_waves(spec: Spec, planned: int) -> Spec:
@@ -40,12 +65,12 @@ def with_waves(spec: Spec, planned: int) -> Spec:
     return spec.model_copy(update={"waves": waves, "analysis": analysis})
 
 
-def in_parts(sizes: Sizes, parts: int) -> list[Sizes]:
+def in_parts(sizes: Sizes, shares: Shares) -> list[Sizes]:
     """Each arm's devices, spread evenly."""
-    return [
-        tuple(size * (part + 1) // parts - size * part // parts for size in sizes)
-        for part in range(parts)
+    so_far = [
+        [size * s.numerator // s.denominator for size in sizes] for s in (Fraction(), *shares)
     ]
+    return [tuple(map(sub, after, before)) for before, after in pairwise(so_far)]
 
 
 def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[PlannedWave]:
@@ -96,11 +121,13 @@ def noise_for(spec: Spec, roster: int) -> Noise:
 def warnings(
     spec: Spec, asked: int | None, waves: Sequence[PlannedWave], devices: int
 ) -> Iterator[str]:
-    if spec.waves and asked is None:
+    if spec.waves and not spec.looks and asked is None:
         yield (
-            "The figures are for one wave and one look. Each further wave adds noise, so give "
-            "--waves with the number that you expect."
+            "The figures are for one wave and one look, but this spec cuts a wave every "
+            f"{spec.waves.every_seconds:,.10g} seconds, and each adds the full noise. Plan a few "
+            "with [waves] looks = [0.1, 0.5, 1], or give --waves with the number that you expect."
         )
+    asked = len(spec.looks) or asked
     if len(waves) < (asked or 1):
         left = devices - sum(sum(wave.roster) for wave in waves)
         yield (

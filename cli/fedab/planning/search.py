@@ -4,7 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from fractions import Fraction
+from functools import cache, partial
+from itertools import pairwise
+
+from scipy.optimize import brentq
+from scipy.special import ndtri
 
 from fedab.planning import schedule
 from fedab.planning.design import Design, Totals
@@ -20,6 +25,7 @@ Goal = Callable[[Sequence[Totals]], bool]
 
 _FEWEST_HONEST = 10  # no size is recommended below this: its intervals would mean little
 _TOLERANCE = 0.001
+_VERDICT_TOLERANCE = 0.005
 _QUANTILE_TOLERANCE = 0.02  # its power is itself only estimated
 
 
@@ -36,6 +42,35 @@ def for_chance(
         return chance(forecast(design.spec, outcome, totals[0], arm)) >= wanted
 
     return _smallest([design], goal, _QUANTILE_TOLERANCE if outcome.metric.quantile else _TOLERANCE)
+
+
+def for_verdict(
+    design: Design, chance: Callable[[Sizes], float], wanted: float, below: int | None = None
+) -> Sizes | None:
+    """From where "ship" has the wanted chance; None if not even `below` so many devices.
+
+    A chance is dear to compute, so this interpolates where the others bisect.
+    """
+    least, most = _least(design), below or limits.MAX_DEVICES - len(design.spec.arms)
+    enough: list[int] = []
+
+    @cache
+    def excess(log_total: float) -> float:
+        total, found = round(math.exp(log_total)), 0.0
+        with suppress(InvalidInput):  # the accountant may refuse a tiny arm
+            found = chance(split(design.spec, total))
+        enough.extend([total] if found >= wanted else [])
+        return float(ndtri(min(max(found, 1e-4), 1 - 1e-9)) - ndtri(wanted)) + 1e-9
+
+    floor, ceiling, stride = math.log(least), math.log(most), math.log(3)
+    low = high = ceiling if below else min(max(math.log(50_000), floor), ceiling)
+    while excess(high) < 0 and high < ceiling:
+        low, high = high, min(high + stride, ceiling)
+    while excess(low) > 0 and low > floor:
+        low, high = max(low - stride, floor), low
+    if excess(low) < 0 < excess(high):
+        brentq(excess, low, high, xtol=_VERDICT_TOLERANCE)
+    return split(design.spec, min(enough)) if enough and least <= most else None
 
 
 def for_cuped(design: Design, outcome: ExpectedOutcome) -> Sizes | None:
@@ -89,8 +124,12 @@ def _least(design: Design) -> int:
     kept = 1 - aggregation.max_dropout - aggregation.max_colluding
     if spec.mode.takes_reports:
         kept = 1 - design.dropout
-    arm = max((_FEWEST_HONEST + 1) / kept, design.parts * schedule.floor(spec))
+    arm = max((_FEWEST_HONEST + 1) / kept, schedule.floor(spec) / _smallest_part(design))
     return math.ceil(arm / min(spec.split))
+
+
+def _smallest_part(design: Design) -> float:
+    return float(min(b - a for a, b in pairwise((Fraction(), *design.parts))))
 
 
 def _first(meets: Callable[[int], bool], low: int, high: int, tolerance: float) -> int:

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from fedab.data import ReadOptions, read_rows
+from fedab.data import ReadOptions, read_rows, row_order
 from fedab.data.specfile import load_spec
 from fedab.planning import named_options, schedule, sizes
 from fedab.planning.reported_values import explained
-from fedab.planning.schedule import Sizes
+from fedab.planning.schedule import Shares, Sizes
 from fedab.printable import Simulation
 from fedab.simulation import baselines
 from fedab.simulation.drawn import Drawn
-from fedab.simulation.findings import OfMetric, OfSegments
+from fedab.simulation.findings import OfMetric, OfSegments, OfVerdicts
 from fedab.simulation.population import Population
 from fedab.simulation.records import SimulatedArm
 from fedab.simulation.resampled import Resampled
 from fedab.simulation.sate import Counterfactuals
-from fedab.simulation.trial import Trial, baseline, questions
+from fedab.simulation.trial import Trial, questions
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
 from fedab_common.prose import listed
@@ -57,11 +57,12 @@ def simulate(
 
     Devices are resampled from each arm's rows of `data` (paths, or pandas or Polars frames),
     or drawn from `outcomes` such as "clicked=bernoulli(0.3);bernoulli(0.35)". `devices` is each
-    arm's size, by default the data's. With `waves`, they arrive in so many equal parts, and an
-    interval covers only if it does at every look. The same seed gives the same result. The result
-    reveals the data's true means: it is not private.
+    arm's size, by default the data's. With `waves` or the spec's `looks`, they arrive in parts, and
+    an interval covers only if it does at every look. The same seed gives the same result. The
+    result reveals the data's true means: it is not private.
     """
-    spec, parts = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    written, waves = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    spec, parts = schedule.arranged(written, waves)
     _check(repeats, seed)
     dropout = sizes.checked_dropout(spec, dropout)
     chosen = None if devices is None else sizes.checked(spec, devices)
@@ -72,14 +73,18 @@ def simulate(
     elif outcomes or skipped is not None:
         raise InvalidInput(f"Give --data or --{'outcome' if outcomes else 'skipped'}, not both.")
     else:
-        population, usual, warnings = _resampled(spec, data, arm_column, options, parts)
+        population, usual, warnings = _resampled(
+            spec, data, arm_column, options, parts if waves else None
+        )
     arms = chosen or usual
     if waves and not spec.waves:
         spec = schedule.with_waves(spec, sum(sizes.counted(size, dropout) for size in arms))
+    elif spec.looks:
+        spec = schedule.with_waves(spec, sum(arms))
     with explained(() if data is None else warnings):
         cut = schedule.cut(spec, population.arrivals(arms, parts), dropout)
         planned = schedule.smallest_plan(spec, cut)
-        metrics, splits = _repeat(Trial(spec, population, cut), repeats, seed)
+        metrics, splits, verdicts = _repeat(Trial(spec, population, cut), repeats, seed)
     return Simulation(
         experiment=spec.name,
         privacy=guarantee(spec, planned),
@@ -92,35 +97,39 @@ def simulate(
             SimulatedArm(name=name, devices=size, reported=counted)
             for name, size, counted in zip(spec.arms, arms, schedule.total(cut), strict=True)
         ),
+        verdicts=tuple(verdicts.records(repeats)),
         effects=tuple(metric.record() for metric in metrics),
         segments=tuple(record for split in splits for record in split.records()),
         segment_tests=tuple(split.test() for split in splits),
         warnings=(
             *warnings,
+            *schedule.replaced_looks(written, waves),
             *schedule.warnings(spec, waves, cut, sum(arms)),
             *experiment_warnings.about_method(spec, planned, spec.analysis),
         ),
     )
 
 
-def _repeat(trial: Trial, repeats: int, seed: int) -> tuple[list[OfMetric], list[OfSegments]]:
+def _repeat(
+    trial: Trial, repeats: int, seed: int
+) -> tuple[list[OfMetric], list[OfSegments], OfVerdicts]:
     spec, rng = trial.spec, np.random.default_rng(seed)
     metrics = [OfMetric(trial, block, arm) for block, arm in questions(spec) if not block.segment]
     splits = [OfSegments(trial, b, b.segment, arm) for b, arm in questions(spec) if b.segment]
+    verdicts = OfVerdicts()
     for samples in trial.batches(repeats, rng):
         seen = {
             "fedab": trial.decoded(spec, trial.release(spec, samples, rng)),
-            "non_private": baseline(partial(baselines.non_private, spec), samples),
-            "central": baseline(partial(baselines.central, spec, rng=rng), samples),
-            "local": baseline(partial(baselines.local, spec, rng=rng), samples),
+            "non_private": trial.baseline(partial(baselines.non_private, spec), samples),
+            "central": trial.baseline(partial(baselines.central, spec, rng=rng), samples),
+            "local": trial.baseline(partial(baselines.local, spec, rng=rng), samples),
         }
         sate = spec.analysis.estimand == "sate"
         own = Counterfactuals(trial.samplers, samples, rng) if sate else None
-        for metric in metrics:
-            metric.add(seen, own)
+        verdicts.add(seen["fedab"], {each.key: each.add(seen, own, rng) for each in metrics})
         for split in splits:
             split.add(seen["fedab"])
-    return metrics, splits
+    return metrics, splits, verdicts
 
 
 def _check(repeats: int, seed: int) -> None:
@@ -146,13 +155,15 @@ def _drawn(spec: Spec, outcomes: Sequence[str], skipped: named_options.Named) ->
 
 
 def _resampled(
-    spec: Spec, data: object, arm_column: str | None, options: ReadOptions, parts: int
+    spec: Spec, data: object, arm_column: str | None, options: ReadOptions, parts: Shares | None
 ) -> Source:
     if arm_column is None:
         raise InvalidInput("--data needs --arm-column: the column that holds each row's arm.")
     rows = read_rows(data, spec, arm_column, options)
-    if parts > len(rows.arms):
-        raise InvalidInput(f"The data's {len(rows.arms):,} devices cannot make {parts:,} waves.")
+    if parts and len(parts) > len(rows.arms):
+        raise InvalidInput(
+            f"The data's {len(rows.arms):,} devices cannot make {len(parts):,} waves."
+        )
     with explained(rows.warnings):
         population = Resampled(spec, rows, parts)
     imbalances = [
@@ -160,7 +171,5 @@ def _resampled(
         "simulation evens it out, but a real run is biased unless it predates the experiment."
         for name in population.imbalanced()
     ]
-    warnings = [*rows.warnings, *imbalances]
-    if parts > 1 and np.count_nonzero(np.diff(rows.arms)) < len(spec.arms):
-        warnings.append("The rows are sorted by arm, so the arms arrive in turn. Shuffle them.")
-    return population, population.sizes, warnings
+    of_order = row_order.inside_parts(rows, parts) if parts else row_order.unused(rows)
+    return population, population.sizes, [*rows.warnings, *imbalances, *of_order]

@@ -1,19 +1,57 @@
-"""One arm's channels in one wave as the three methods that fedab is set beside would see them."""
+"""What the three methods that fedab is set beside would see of the same devices."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from fedab.planning.design import rounding
+from fedab.planning.plain_quantiles import PlainQuantiles, plain_level
 from fedab.simulation.population import Sample
-from fedab_common.encoding import blocks
+from fedab.simulation.trial import Trial
+from fedab_common.encoding import Block, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.privacy.gaussian import largest_shift
 from fedab_common.spec import Spec
+from fedab_server.estimator import membership
+from fedab_server.estimator.arms import Arms
 from fedab_server.estimator.channels import Channels
+from fedab_server.estimator.comparison import Comparison
 
 
 def non_private(spec: Spec, sample: Sample) -> Channels:
     trace = np.concatenate([rounding(block) for block in blocks(spec)])
     return Channels(sample.n, sample.mean, trace / sample.n)
+
+
+class SampleQuantiles:
+    """A quantile without privacy needs no buckets, so it is drawn from the people themselves."""
+
+    def __init__(self, trial: Trial, block: Block, arm: int) -> None:
+        self._block, self._name, q = block, trial.spec.arms[arm], block.metric.quantile
+        assert q
+        # Ranks lie closest together at the quantile, where large samples look.
+        steps = np.sinh(np.linspace(-9, 9, 601)) / np.sinh(9)
+        self._q, self._ranks = q, q + 0.999 * steps * np.where(steps < 0, q, 1 - q)
+        self._values = [
+            [people.quantiles(block.metric.variables[0], self._ranks) for people in side]
+            for side in trial.people(block, 0, arm)
+        ]
+        self._weights = trial.weights(arm)[:, None]
+
+    def compare(self, arms: Arms, rng: np.random.Generator) -> Comparison:
+        *sides, setting = arms.pair(self._name, arms.analysis)
+        levels = []
+        for side, values in zip(sides, self._values, strict=True):
+            n = np.maximum(membership.size([self._block], 0, side)[0], 1)
+            fresh = np.sqrt(self._weights) * rng.standard_normal(n.shape)
+            errors = fresh.cumsum(axis=0) / np.sqrt(self._weights.cumsum(axis=0))
+            levels.append(plain_level(partial(self._inverse, values), self._q, n, errors))
+        return PlainQuantiles(self._block.metric, levels[0], levels[1], setting)
+
+    def _inverse(self, values: Sequence[Floats], ranks: Floats) -> Floats:
+        places = np.minimum(np.searchsorted(self._ranks, ranks), len(self._ranks) - 1)
+        return np.take_along_axis(np.array(values), places, axis=1)
 
 
 def central(spec: Spec, sample: Sample, rng: np.random.Generator) -> Channels:

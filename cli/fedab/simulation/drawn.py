@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from fedab.planning.reported_values import reported
+from fedab.planning.reported_values import WeightedPeople, reported
 from fedab.planning.schedule import PlannedWave
-from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler
+from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler, TruePeople
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import Block, Histogram, blocks, layout
 from fedab_common.encoding.block import Floats
@@ -23,9 +23,14 @@ class Drawn(Population):
     source: Synthetic
     skipped: Mapping[str, float] = field(default_factory=dict)  # each metric's share with no value
 
-    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave]) -> Floats:
-        empty = block.segment and not self.source.segments[block.segment.name][cell]
-        return np.full(len(waves), np.nan if empty else self.source.mean(block.metric, arm))
+    def so_far(
+        self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave], weights: Floats
+    ) -> list[TruePeople]:
+        if block.segment and not self.source.segments[block.segment.name][cell]:
+            nobody = {variable.key: np.zeros(0) for variable in block.metric.variables}
+            return [WeightedPeople(nobody, np.zeros(0))] * len(waves)
+        self.source.mean(block.metric, arm)  # refuses a ratio that has no value
+        return [self.source.people(arm)] * len(waves)
 
     def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
         return [partial(self.sample, arm)] * len(waves)

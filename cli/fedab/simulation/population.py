@@ -1,14 +1,17 @@
 """Where simulated devices come from, and the few sums that a sample of them is reduced to."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from fedab.planning.schedule import PlannedWave, Sizes, in_parts
+from fedab.planning.schedule import PlannedWave, Shares, Sizes, in_parts
 from fedab_common.encoding import Block
 from fedab_common.encoding.block import Floats
+from fedab_common.spec import Variable
+from fedab_common.spec.kinds import People
 
 AT_ONCE = 1 << 17  # values held in one array: small enough for the processor's cache
 
@@ -25,8 +28,12 @@ class Sample:
 Sampler = Callable[[int, int, np.random.Generator], Sample]  # of n devices, for so many repeats
 
 
+class TruePeople(People, Protocol):
+    def quantiles(self, variable: Variable, shares: Floats) -> Floats: ...
+
+
 class Population(ABC):
-    def arrivals(self, sizes: Sizes, parts: int) -> list[Sizes]:
+    def arrivals(self, sizes: Sizes, parts: Shares) -> list[Sizes]:
         """How many of each arm's devices arrive in each part."""
         return in_parts(sizes, parts)
 
@@ -35,5 +42,7 @@ class Population(ABC):
         """One for each wave."""
 
     @abstractmethod
-    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave]) -> Floats:
-        """The true level among those counted so far, at each look; NaN where there is none."""
+    def so_far(
+        self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave], weights: Floats
+    ) -> Iterable[TruePeople]:
+        """Those that an arm's devices stand for at each look, with the waves so weighted."""

@@ -65,6 +65,14 @@ class SimulatedSegmentTest(Record):
     power: float  # the fraction of repeats in which some look found that the effects differ
 
 
+class SimulatedVerdict(Record):
+    """The fractions of repeats that end in each verdict. The rest are not yet known."""
+
+    arm: str
+    ship: float
+    do_not_ship: float
+
+
 class SimulatedArm(Record):
     name: str
     devices: int
@@ -82,6 +90,7 @@ class Simulation(Record):
     waves: int
     planned: int  # the devices over which the looks spend their risk; 0 without waves
     arms: tuple[SimulatedArm, ...]
+    verdicts: tuple[SimulatedVerdict, ...]  # none unless a metric has a goal
     effects: tuple[SimulatedEffect, ...]
     segments: tuple[SimulatedSegment, ...]
     segment_tests: tuple[SimulatedSegmentTest, ...]

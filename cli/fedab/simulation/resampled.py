@@ -1,7 +1,9 @@
 """Devices drawn with replacement from a file's rows."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +12,7 @@ from scipy import sparse
 from fedab.data import Rows
 from fedab.planning import reported_values
 from fedab.planning.reported_values import WeightedPeople
-from fedab.planning.schedule import PlannedWave, Sizes
+from fedab.planning.schedule import PlannedWave, Shares, Sizes
 from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler
 from fedab_common.encoding import Block, blocks, encode_many, to_unit
 from fedab_common.encoding.block import Floats
@@ -23,35 +25,39 @@ _MULTINOMIAL_GAIN = 8  # a binomial draw costs about as much as this many index 
 
 
 class Resampled(Population):
-    """The rows arrive in order, in equal parts. A wave draws on its own parts, arm by arm."""
+    """With `parts`, the rows arrive in order, and a wave draws on its own parts, arm by arm.
 
-    def __init__(self, spec: Spec, rows: Rows, parts: int = 1) -> None:
-        self._spec, self._values = spec, rows.values
+    Without, their order means nothing, and every wave draws on all.
+    """
+
+    def __init__(self, spec: Spec, rows: Rows, parts: Shares | None = None) -> None:
+        self._spec, self._values, self._in_order = spec, rows.values, parts is not None
         arms = range(len(spec.arms))
         self._members = [np.flatnonzero(reported_values.members(spec, rows, arm)) for arm in arms]
-        lengths = [len(part) for part in np.array_split(rows.arms, parts)]
-        self._starts = [np.searchsorted(m, np.cumsum([0, *lengths])) for m in self._members]
+        ends = [math.ceil(share * len(rows.arms)) for share in (Fraction(), *(parts or ()))]
+        self._starts = [np.searchsorted(members, ends) for members in self._members]
         self.sizes = tuple(map(len, self._members))
 
-    def arrivals(self, sizes: Sizes, parts: int) -> list[Sizes]:
+    def arrivals(self, sizes: Sizes, parts: Shares) -> list[Sizes]:
+        if not self._in_order:
+            return super().arrivals(sizes, parts)
         by_arm = (
             np.diff(starts * size // starts[-1]).tolist()
             for starts, size in zip(self._starts, sizes, strict=True)
         )
         return list(zip(*by_arm, strict=True))
 
-    def levels(self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave]) -> Floats:
+    def so_far(
+        self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave], weights: Floats
+    ) -> Iterator[WeightedPeople]:
         groups = [self._rows(arm, wave) for wave in waves]
         rows, lengths = np.concatenate(groups), np.array([len(group) for group in groups])
-        weights = np.repeat([wave.counted[arm] for wave in waves] / lengths, lengths)
+        each = np.repeat(weights / lengths, lengths)
         if block.segment:
-            weights *= self._values[block.segment.name][rows] == cell
-        metric, so_far = block.metric, []
-        values = {v.key: self._values[v.key][rows] for v in metric.variables}
+            each *= self._values[block.segment.name][rows] == cell
+        values = {v.key: self._values[v.key][rows] for v in block.metric.variables}
         for end in np.cumsum(lengths):
-            people = WeightedPeople({key: x[:end] for key, x in values.items()}, weights[:end])
-            so_far.append(metric.kind.level(metric, people))
-        return np.array(so_far)
+            yield WeightedPeople({key: x[:end] for key, x in values.items()}, each[:end])
 
     def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
         cuped = [b for b in blocks(self._spec) if b.metric.covariate and not b.segment]
@@ -81,11 +87,15 @@ class Resampled(Population):
                     yield metric.name
 
     def _rows(self, arm: int, wave: PlannedWave) -> Indices:
-        starts = self._starts[arm]
-        return self._members[arm][starts[wave.parts.start] : starts[wave.parts.stop]]
+        members, starts = self._members[arm], self._starts[arm]
+        return (
+            members[starts[wave.parts.start] : starts[wave.parts.stop]]
+            if self._in_order
+            else members
+        )
 
     def _evening(self, metric: Metric, waves: Sequence[PlannedWave]) -> Floats:
-        """For each wave and arm, the shift that gives the covariate one mean in all arms so far.
+        """For each wave and arm, the shift that gives the covariate one mean in all of its arms.
 
         CUPED rests on that equality, which random assignment gives to populations. A file's arms
         miss it by chance, and resampling would turn their miss into a bias of every repeat.
@@ -94,9 +104,7 @@ class Resampled(Population):
         v = to_unit(reported_values.reported(covariate, self._values), covariate.bounds)
         means = np.array([[v[self._rows(arm, wave)].mean() for arm in arms] for wave in waves])
         counted = np.array([wave.counted for wave in waves])
-        so_far = counted.cumsum(axis=0)
-        pooled = (counted * means).sum(axis=1).cumsum() / so_far.sum(axis=1)
-        shifts: Floats = np.diff(so_far * pooled[:, None], axis=0, prepend=0) / counted - means
+        shifts: Floats = np.average(means, axis=1, weights=counted)[:, None] - means
         return shifts
 
 

@@ -26,30 +26,33 @@ class Counterfactuals:
         rng: np.random.Generator,
     ) -> None:
         everyone = np.sum([[sample.n for sample in arm] for arm in samples], axis=0)
-        so_far = everyone.cumsum()[:, None, None]
-        seen = [_running_sums(arm) for arm in samples]
-        self._actual = np.sum(seen, axis=0) / so_far
+        sizes, seen = everyone[:, None, None], [_sums(arm) for arm in samples]
+        self._actual = np.sum(seen, axis=0) / sizes
         self._means = []
         for draws, own, sums in zip(samplers, samples, seen, strict=True):
             unseen = [
                 draw(int(n) - sample.n, len(sample.mean), rng)
                 for draw, sample, n in zip(draws, own, everyone, strict=True)
             ]
-            self._means.append((sums + _running_sums(unseen)) / so_far)
+            self._means.append((sums + _sums(unseen)) / sizes)
 
     @staticmethod
     def cover(block: Block) -> bool:
         """The other blocks' intervals are the PATE's for either estimand."""
         return isinstance(block, Mean | Pair)
 
-    def level(self, block: Block, arm: int) -> Floats:
-        """One row a look, one column a repeat."""
-        metric, means = block.metric, self._means[arm][..., block.place]
+    def level(self, block: Block, arm: int, weights: Floats) -> Floats:
+        """With the waves so weighted: one row a look, one column a repeat."""
+        metric, each = block.metric, weights[:, None, None]
+        means, actual = (
+            np.cumsum(each * waves[..., block.place], axis=0) / each.cumsum(axis=0)
+            for waves in (self._means[arm], self._actual)
+        )
         units = [means[..., 0], *means[..., 2:3].transpose(2, 0, 1)]
         if metric.covariate:
             x, _, y, yy, xy = means[-1].mean(axis=0)
             slope = (xy - x * y) / max((yy + 1) / 2 - y**2, 1e-12)
-            units[0] = units[0] + slope * (self._actual[..., block.start + 2] - units[1])
+            units[0] = units[0] + slope * (actual[..., 2] - units[1])
         people = _Means(dict(zip(metric.variables, units, strict=True)))
         level: Floats = metric.kind.level(metric, people)
         return level
@@ -68,5 +71,5 @@ class _Means:
         raise NotImplementedError("A histogram is scored against the population's effect.")
 
 
-def _running_sums(samples: Sequence[Sample]) -> Floats:
-    return np.cumsum([sample.n * sample.mean for sample in samples], axis=0)
+def _sums(samples: Sequence[Sample]) -> Floats:
+    return np.array([sample.n * sample.mean for sample in samples])

@@ -1,23 +1,21 @@
 """One experiment, repeated: its waves' samples, what is seen at each look, and the truth."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
 
 from fedab.planning.schedule import PlannedWave, noise_for
 from fedab.simulation import noise
-from fedab.simulation.population import Population, Sample
+from fedab.simulation.population import Population, Sample, TruePeople
 from fedab_common.encoding import Block, Cells, blocks, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Spec
-from fedab_server.estimator.channels import Channels, decode, pool
-from fedab_server.estimator.comparison import Comparison
-from fedab_server.estimator.estimate import compare
+from fedab_server.estimator.arms import Arms
+from fedab_server.estimator.channels import Channels, decode, stack, wave_weights
 
 Samples = Sequence[Sequence[Sample]]  # by arm, then by wave
 Sums = Sequence[Sequence[noise.Counts]]  # likewise
-Seen = Sequence[Channels]  # by arm: running totals, one row a look
 
 _MOST_INTERVALS = 200_000  # looks × repeats in one batch
 _MOST_SUMS = 4_000_000  # that, times arms × channels
@@ -27,7 +25,7 @@ class Trial:
     def __init__(self, spec: Spec, population: Population, waves: Sequence[PlannedWave]) -> None:
         self.spec, self.waves, self._population = spec, waves, population
         self.samplers = [population.samplers(arm, waves) for arm in range(len(spec.arms))]
-        self.level = cache(self._level)
+        self.levels = cache(self._levels)
 
     def batches(self, repeats: int, rng: np.random.Generator) -> Iterator[Samples]:
         """The repeats, so many at a time that memory does not grow with them."""
@@ -52,29 +50,41 @@ class Trial:
             for arm, own in enumerate(samples)
         ]
 
-    def decoded(self, spec: Spec, released: Sums) -> Seen:
+    def decoded(self, spec: Spec, released: Sums) -> Arms:
         """What fedab's estimator makes of a release."""
-        return [
-            pool(
-                [
-                    decode(spec, noise_for(spec, wave.roster[arm]), wave.counted[arm], sums)
-                    for wave, sums in zip(self.waves, own, strict=True)
-                ]
-            )
+        waves = [
+            [
+                decode(spec, noise_for(spec, wave.roster[arm]), wave.counted[arm], sums)
+                for wave, sums in zip(self.waves, own, strict=True)
+            ]
             for arm, own in enumerate(released)
         ]
+        return self._arms(spec, waves)
 
-    def _level(self, block: Block, cell: int, arm: int) -> Floats:
-        return self._population.levels(block, cell, arm, self.waves)[:, None]
+    def baseline(self, method: Callable[[Sample], Channels], samples: Samples) -> Arms:
+        return self._arms(self.spec, [list(map(method, own)) for own in samples])
 
+    def weights(self, arm: int) -> Floats:
+        """Of the waves, where this arm is compared with the control."""
+        counted = np.array([wave.counted for wave in self.waves], np.float64)
+        return wave_weights(counted[:, 0], counted[:, arm])
 
-def baseline(method: Callable[[Sample], Channels], samples: Samples) -> Seen:
-    return [pool(list(map(method, own))) for own in samples]
+    def people(self, block: Block, cell: int, arm: int) -> list[Iterable[TruePeople]]:
+        """The control's and this arm's, at each look."""
+        weights = self.weights(arm)
+        return [self._population.so_far(block, cell, x, self.waves, weights) for x in (0, arm)]
 
+    def _levels(self, block: Block, cell: int, arm: int) -> list[Floats]:
+        """Their true levels, one row a look; NaN where there is none."""
+        metric = block.metric
+        return [
+            np.array([[metric.kind.level(metric, people)] for people in side])
+            for side in self.people(block, cell, arm)
+        ]
 
-def comparison(spec: Spec, seen: Seen, block: Block, arm: int, cell: int = 0) -> Comparison:
-    everyone, planned = sum(own.n for own in seen), spec.waves.devices if spec.waves else 0
-    return compare(block, seen[0], seen[arm], spec.analysis, everyone, planned, cell)
+    def _arms(self, spec: Spec, waves: Sequence[Sequence[Channels]]) -> Arms:
+        final = bool(spec.looks) and self.waves[-1].parts.stop == len(spec.looks)
+        return Arms(spec, spec.analysis, [stack(own) for own in waves], final)
 
 
 def questions(spec: Spec) -> Iterator[tuple[Block, int]]:

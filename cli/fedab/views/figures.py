@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fedab.views.terminal import number
 from fedab.views.units import Unit
-from fedab_common.result import Effect, Lift, Range, Result
+from fedab_common.result import Effect, Lift, Range, Result, WaveEffect
 from fedab_common.spec import KINDS, Alternative, Kind
 
 Truth = Mapping[tuple[str, str], float]  # (metric, arm) to the known effect
@@ -35,7 +35,7 @@ class Figures:
     unit: Unit
     side: Alternative
 
-    def interval(self, found: Effect | Range) -> Ends:
+    def interval(self, found: Effect | Range | WaveEffect) -> Ends:
         return self._ends(self.unit.signed(found.lower), self.unit.signed(found.upper))
 
     def lift_interval(self, relative: Lift) -> Ends:
@@ -55,7 +55,8 @@ class Figures:
     @property
     def statistic(self) -> str:
         """What is compared, such as "rate" or "95th percentile"."""
-        return self.kind.statistic(self.unit.rate, self.effects[0].quantile)
+        first = self.effects[0]
+        return self.kind.statistic(self.unit.rate, first.quantile or first.above)
 
     @property
     def column(self) -> str:

@@ -11,7 +11,7 @@ from fedab.views.sentence import Sentence, slots
 from fedab_common.prose import listed
 from fedab_common.result import Effect, Result
 
-Verdict = Literal["better", "worse", "higher", "lower", "unconfirmed", "unclear"]
+Verdict = Literal["better", "worse", "higher", "lower", "unconfirmed", "unclear", "unlike"]
 
 _VERBS: dict[Verdict, str] = {
     "better": "improved",
@@ -19,15 +19,21 @@ _VERBS: dict[Verdict, str] = {
     "lower": "lowered",
     "worse": "worsened",
 }
+UNCONFIRMED = (
+    "Taken alone this would count, but not after allowing for the other comparisons made (Holm). "
+    "Treat it as a lead for another experiment."
+)
 _DECISIONS = {
-    "ship": ("Ship", "Ship {}."),
-    "do-not-ship": ("Do not ship", "Do not ship {}."),
-    "not-yet-known": ("Not yet known", "Not yet known whether to ship {}."),
+    "ship": "Ship {}.",
+    "do-not-ship": "Do not ship {}.",
+    "not-yet-known": "Not yet known whether to ship {}.",
 }
 
 
 def verdict(result: Result, effect: Effect) -> Verdict:
     level = 1 - result.analysis.confidence
+    if effect.with_value and effect.with_value.differ:
+        return "unlike"
     if effect.p_value_holm >= level:
         return "unconfirmed" if effect.p_value < level else "unclear"
     side = result.analysis.alternative
@@ -41,7 +47,8 @@ def label(result: Result, effect: Effect) -> str:
     found = verdict(result, effect)
     if found in _VERBS:
         return found.capitalize()
-    return "Not confirmed" if found == "unconfirmed" else f"No clear {_sought(result)}"
+    others = {"unconfirmed": "Not confirmed", "unlike": "Not comparable"}
+    return others.get(found, f"No clear {_sought(result)}")
 
 
 def settled(result: Result) -> bool:
@@ -49,10 +56,6 @@ def settled(result: Result) -> bool:
     if result.decisions:
         return all(decision.verdict != "not-yet-known" for decision in result.decisions)
     return bool(result.effects) and all(verdict(result, e) in _VERBS for e in result.effects)
-
-
-def decision_label(decided: str) -> str:
-    return _DECISIONS[decided][0]
 
 
 def _sought(result: Result) -> str:
@@ -68,7 +71,7 @@ def headline(result: Result) -> Sentence:
 def _decision(result: Result) -> Sentence:
     """Arms are compared with the control and not with each other, so any good one may ship."""
     parts, names = [], []
-    for decided, (_, words) in _DECISIONS.items():
+    for decided, words in _DECISIONS.items():
         if arms := [d.arm for d in result.decisions if d.verdict == decided]:
             few = len(arms) <= 4
             parts.append(
@@ -80,7 +83,8 @@ def _decision(result: Result) -> Sentence:
 
 def conclusion(result: Result) -> Sentence:
     """All the effects in one sentence."""
-    effects, control = result.effects, result.arms[0].name
+    effects = [effect for effect in result.effects if verdict(result, effect) != "unlike"]
+    control = result.arms[0].name
     if not effects:
         return Sentence("No arm could be compared with {}.", (control,))
     found = [e for e in effects if verdict(result, e) in _VERBS]
@@ -135,11 +139,29 @@ def _changes(result: Result, found: list[Effect]) -> tuple[str, list[str]]:
     return ", and ".join(clauses), names
 
 
-def unconfirmed_note(result: Result) -> str:
-    return (
-        f"Taken alone this would count, but not after allowing for the {len(result.effects)} "
-        "comparisons made (Holm). Treat it as a lead for another experiment."
+def p_values(result: Result, effect: Effect) -> tuple[str, str]:
+    """Alone, and adjusted for the other comparisons.
+
+    One that allows for looks, buckets or other comparisons soon reaches 1, also beside an interval
+    that nearly leaves out 0. Above the level it says only that the level is not met.
+    """
+    level = 1 - result.analysis.confidence
+    exact = effect.quantile is None and not (
+        result.planned and result.analysis.interval == "sequential"
     )
+
+    def shown(p: float, exact: bool) -> str:
+        return figures.p_value(p) if exact or p <= level else f">{level:.10g}"
+
+    return shown(effect.p_value, exact), shown(effect.p_value_holm, exact=False)
+
+
+def with_value(result: Result, effect: Effect) -> Sentence | None:
+    if not (shares := effect.with_value):
+        return None
+    words = f"About {shares.control:.1%} of {{}} and {shares.arm:.1%} of {{}} have a value"
+    end = ", which is no chance: the effect compares different people." if shares.differ else "."
+    return Sentence(words + end, (result.arms[0].name, effect.arm))
 
 
 def guardrail(effect: Effect) -> tuple[str, str] | None:

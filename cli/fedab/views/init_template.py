@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fedab.data import Profile, proposal
+from fedab.data.bounds import PERCENTILE
 from fedab.data.proposal import ProposedMetric
+from fedab.views.figures import share
 from fedab.views.terminal import safe
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
@@ -49,7 +51,7 @@ class Draft:
             trim_blocks=True,
             keep_trailing_newline=True,
         )
-        environment.filters["toml"] = _toml
+        environment.filters.update(toml=_toml, share=share)
         text = environment.get_template("spec.toml.jinja").render(draft=self, combined=_COMBINED)
         try:
             Spec.parse(tomllib.loads(text))
@@ -84,6 +86,12 @@ class Draft:
         ]
 
     def _choices(self, metric: ProposedMetric) -> Iterator[str]:
+        if metric.clipped:
+            yield (
+                f"{metric.name} has a long tail, so its bounds stop at about the {PERCENTILE}th "
+                f"percentile of the values that are not 0. That clips {share(metric.clipped)} of "
+                "its total, and needs far fewer people than the maximum would."
+            )
         if metric.combine:
             reason = _COMBINED[metric.combine]
             yield f'Set combine = "{metric.combine}" for {metric.name}: {reason}.'

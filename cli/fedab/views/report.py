@@ -8,7 +8,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from fedab.views import assumptions, figures, findings, histogram, segments, waves
+from fedab.views import assumptions, figures, findings, histogram, segments, summary, waves
 from fedab.views.axis import Axis
 from fedab.views.figures import Figures, Truth
 from fedab.views.sentence import Sentence
@@ -78,6 +78,7 @@ def environment() -> Environment:
         findings=findings,
         histogram=histogram,
         segments=segments,
+        summary=summary,
         waves=waves,
         tolerated=_tolerated,
         exp=math.exp,

@@ -5,7 +5,16 @@ import io
 from rich.console import Console
 from rich.text import Text
 
-from fedab.views import assumptions, figures, findings, histogram, segments, terminal, waves
+from fedab.views import (
+    assumptions,
+    figures,
+    findings,
+    histogram,
+    segments,
+    summary,
+    terminal,
+    waves,
+)
 from fedab.views.axis import Axis
 from fedab.views.figures import Figures, Truth
 from fedab.views.table import print_table
@@ -13,10 +22,10 @@ from fedab.views.terminal import safe
 from fedab_common.result import Effect, Result
 
 _LOOKS = 32  # shared among the effects; the report and the JSON have more
-_PLOT = 25  # characters
+_PLOT = 21  # characters
 _COLOURS = {
-    **dict.fromkeys(("ship", "better", "held"), "green"),
-    **dict.fromkeys(("do-not-ship", "worse", "broken"), "red"),
+    **dict.fromkeys(("ship", "held"), "green"),
+    **dict.fromkeys(("do-not-ship", "broken"), "red"),
 }
 
 
@@ -53,10 +62,11 @@ def _print(console: Console, result: Result, truth: Truth) -> None:
     console.print(Text(safe(result.experiment), "bold"))
     console.print(safe(" ".join((str(findings.headline(result)), *result.caveats))))
     for decision in result.decisions:
-        label = findings.decision_label(decision.verdict).lower()
-        _print_note(console, decision.arm, label, decision.reason, decision.verdict)
-    if result.decisions:
-        console.print(safe(findings.conclusion(result)))
+        whose = f"{decision.arm}: " if len(result.decisions) > 1 else ""
+        console.print(safe(whose + decision.reason), style=_COLOURS.get(decision.verdict))
+    if result.effects:
+        console.print()
+        _print_summary(console, result)
     for metric in figures.by_metric(result):
         console.print()
         _print_metric(console, result, metric, truth)
@@ -82,6 +92,19 @@ def _print(console: Console, result: Result, truth: Truth) -> None:
         console.print(Text.assemble(("Warning: ", "bold yellow"), safe(warning)))
 
 
+def _print_summary(console: Console, result: Result) -> None:
+    rows = [
+        [
+            row.metric.name + (f", {row.effect.arm}" if len(result.arms) > 2 else ""),
+            row.metric.unit.change(row.effect.estimate),
+            str(row.metric.interval(row.effect)),
+            row.finding.lower(),
+        ]
+        for row in summary.rows(result)
+    ]
+    print_table(console, ["metric", "effect", _interval(result), "finding"], rows)
+
+
 def _print_metric(console: Console, result: Result, metric: Figures, truth: Truth) -> None:
     first, unit, several = metric.effects[0], metric.unit, len(result.effects) > 1
     about = [
@@ -94,8 +117,8 @@ def _print_metric(console: Console, result: Result, metric: Figures, truth: Trut
     rows = []
     for effect in metric.effects:
         row = [effect.arm, unit.level(effect.arm_mean), unit.change(effect.estimate)]
-        row += [str(metric.interval(effect)), figures.p_value(effect.p_value)]
-        rows.append([*row, figures.p_value(effect.p_value_holm)] if several else row)
+        row += [str(metric.interval(effect)), *findings.p_values(result, effect)]
+        rows.append(row if several else row[:-1])
         if lift := effect.lift:
             rows.append(
                 ["  lift", "", figures.lift(lift.estimate), str(metric.lift_interval(lift))]
@@ -110,12 +133,12 @@ def _print_metric(console: Console, result: Result, metric: Figures, truth: Trut
 
 def _print_notes(console: Console, result: Result, effect: Effect) -> None:
     arm, verdict = effect.arm, findings.verdict(result, effect)
-    if verdict in ("better", "worse"):
-        _print_note(console, arm, verdict, "", verdict)
+    if shares := findings.with_value(result, effect):
+        console.print(safe(shares), style="bold" if verdict == "unlike" else "dim")
     if guardrail := findings.guardrail(effect):
         _print_note(console, arm, guardrail[0].lower(), guardrail[1], effect.guardrail_state)
     if verdict == "unconfirmed":
-        _print_note(console, arm, "not confirmed", findings.unconfirmed_note(result))
+        _print_note(console, arm, "not confirmed", findings.UNCONFIRMED)
     if effect.lift is None and effect.lift_withheld:
         _print_note(console, arm, "lift withheld", effect.lift_withheld)
     if effect.distribution:
@@ -136,10 +159,11 @@ def _print_segments(console: Console, result: Result) -> None:
         rows = [
             [row.value, *row.sizes, metric.unit.change(row.estimate), str(metric.interval(found))]
             if (found := row.interval)
-            else [row.value, *row.sizes, "", "too small to tell"]
+            else [row.value, *row.sizes, "", row.withheld_in_short]
             for row in part.rows
         ]
-        print_table(console, ["segment", "in control", "in arm", "effect", _interval(result)], rows)
+        sizes = (f"{part.sized} {side}" for side in ("control", "arm"))
+        print_table(console, ["segment", *sizes, "effect", _interval(result)], rows)
         console.print(part.test)
     if parts:
         console.print(segments.CAUTION, style="dim")
@@ -148,10 +172,11 @@ def _print_segments(console: Console, result: Result) -> None:
 def _print_history(console: Console, result: Result, history: waves.EffectHistory) -> None:
     metric = history.metric
     console.print(Text(safe(f"{metric.name}, wave by wave: {history.arm}"), "bold"))
-    heads = ["wave", "counted", "effect", _interval(result)]
+    heads = ["wave", "alone", "counted", "effect so far", _interval(result)]
     rows = [
         [
             str(look.wave),
+            metric.unit.signed(look.own.estimate) if look.own else "",
             f"{look.counted:,}",
             metric.unit.change(look.effect.estimate),
             str(metric.interval(look.effect)),

@@ -21,6 +21,12 @@ class Row:
     interval: Range | None  # None if the segment is too small to tell
     withheld: str
 
+    @property
+    def withheld_in_short(self) -> str:
+        return (
+            "not comparable" if self.withheld.startswith("Not comparable") else "too small to tell"
+        )
+
 
 @dataclass(frozen=True, slots=True)
 class Breakdown:
@@ -33,6 +39,11 @@ class Breakdown:
     axis: Axis
     differs: bool
     test: str
+
+    @property
+    def sized(self) -> str:
+        """Which devices its sizes count, for a column's head."""
+        return "values in" if self.overall.with_value else "in"
 
 
 def breakdowns(result: Result) -> list[Breakdown]:
@@ -74,7 +85,9 @@ def _breakdown(
         error = min(high - low for low, high in spans) / 4
         metric = replace(metric, unit=metric.unit.fitted(error, max(map(abs, ends))))
     differs = test is not None and test.p_value_holm < 1 - result.analysis.confidence
-    if test is None:
+    if test is None and rows[0].withheld_in_short == "not comparable":
+        words = "The arms cannot be compared within these segments: see the warning."
+    elif test is None:
         words = "Too few segments are large enough to test whether the effect differs."
     else:
         p = "adjusted p" if len(result.segment_tests) > 1 else "p"

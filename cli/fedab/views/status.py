@@ -28,6 +28,8 @@ def summary(status: Status) -> str:
     if running(status):
         return f"wave {status.attempt}, {_step(status)}" if status.planned else _step(status)
     closed, left = status.state == "collecting", status.next_wave_seconds
+    if status.next_look:
+        return f"{status.state}, next wave at {status.next_look:,} devices"
     if left is None:
         return "closed, awaiting the last wave" if closed else status.state
     when = "when enough devices are ready" if left == 0 else f"in {figures.duration(left)}"

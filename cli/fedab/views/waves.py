@@ -7,7 +7,7 @@ from itertools import accumulate, groupby
 from fedab.views import figures, findings
 from fedab.views.axis import Axis
 from fedab.views.figures import Figures
-from fedab_common.result import Effect, Result, WaveResult
+from fedab_common.result import Effect, Result, WaveEffect, WaveResult
 from fedab_common.status import WaveStatus
 
 _WIDEST = 5  # times the latest interval: a first look can be wide enough to flatten all others
@@ -18,6 +18,7 @@ class Look:
     wave: int
     counted: int  # in this wave and all before it
     effect: Effect
+    own: WaveEffect | None  # among this wave's devices alone
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +36,9 @@ def histories(result: Result, most: int) -> Iterator[EffectHistory]:
     looks: dict[tuple[str, str], list[Look]] = {}
     totals = accumulate(wave.reported for wave in result.waves)
     for wave, counted in zip(result.waves, totals, strict=True):
+        own = {(effect.metric, effect.arm): effect for effect in wave.own_effects}
         for effect in wave.effects:
-            look = Look(wave.number, counted, effect)
+            look = Look(wave.number, counted, effect, own.get((effect.metric, effect.arm)))
             looks.setdefault((effect.metric, effect.arm), []).append(look)
     for metric in figures.by_metric(result):
         for effect in metric.effects:
@@ -51,7 +53,8 @@ def _axis(metric: Figures, looks: Sequence[Look]) -> Axis:
     low, high = spans[-1]
     slack = (high - low) * (_WIDEST - 1) / 2
     ends = [min(max(end, low - slack), high + slack) for span in spans for end in span]
-    return Axis.around([*ends, *(look.effect.estimate for look in looks)], metric.unit.scale)
+    estimates = [found.estimate for look in looks for found in (look.effect, look.own) if found]
+    return Axis.around([*ends, *estimates], metric.unit.scale)
 
 
 def lost(waves: Sequence[WaveResult | WaveStatus]) -> Iterator[tuple[str, str]]:
@@ -79,7 +82,7 @@ def stopping(result: Result) -> tuple[str, str]:
         )
     why = "The intervals allow for looking after every wave."
     if not findings.settled(result):
-        why += " But not all is clear yet, and further waves would narrow them."
+        return "Not all is clear yet.", f"{why} Further waves would narrow them."
     return "It is safe to stop.", why
 
 

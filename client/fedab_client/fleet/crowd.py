@@ -1,8 +1,10 @@
 """The people behind a fleet: their outcomes, their tokens, and when each vanishes."""
 
+import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from itertools import pairwise
 from numbers import Integral
 from typing import Self
@@ -119,14 +121,17 @@ class Crowd:
                 first_missed[np.isnan(values[key])] = STAYS_OUT
         return replace(self, first_missed=first_missed)
 
-    def parts(self, count: int) -> list[range]:
-        """Which devices fall in each of `count` equal parts of the whole crowd."""
-        size, larger = divmod(self.whole, count)
-        edges = [part * size + min(part, larger) for part in range(count + 1)]
+    def parts(self, shares: Sequence[Fraction]) -> list[range]:
+        """Which devices fall in each part of the whole crowd. The parts end at these shares."""
+        edges = [math.ceil(share * self.whole) for share in (Fraction(), *shares)]
         return [range(*ends) for ends in pairwise(np.searchsorted(self.places, edges).tolist())]
 
     def shard(self, index: int, count: int) -> Self:
-        part = slice(index, None, count)
+        """One of every `count` in a row. Which one varies, so that arms that take turns in a file
+        do not end up in different shards, and seem to arrive at different times."""
+        groups = np.arange(0, len(self), count)
+        part = groups + (index + np.random.default_rng(0).integers(count, size=len(groups))) % count
+        part = part[part < len(self)]
         return replace(
             self,
             arms=None if self.arms is None else self.arms[part],
@@ -134,7 +139,7 @@ class Crowd:
             first_missed=self.first_missed[part],
             faulty=self.faulty[part],
             places=self.places[part],
-            tokens=self.tokens and self.tokens[part],
+            tokens=self.tokens and [self.tokens[place] for place in part],
         )
 
 

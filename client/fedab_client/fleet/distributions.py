@@ -24,6 +24,9 @@ class Distribution(ABC):
     def clipped_mean(self, low: float, high: float) -> float: ...
 
     @abstractmethod
+    def share_above(self, threshold: float) -> float: ...
+
+    @abstractmethod
     def quantile(self, q: float) -> float:
         """The least value with at least the share q at or below it."""
 
@@ -51,6 +54,9 @@ class Constant(Distribution):
     def clipped_mean(self, low: float, high: float) -> float:
         return _clip(self.value, low, high)
 
+    def share_above(self, threshold: float) -> float:
+        return float(self.value > threshold)
+
     def quantile(self, q: float) -> float:
         return self.value
 
@@ -67,6 +73,9 @@ class Bernoulli(Distribution):
 
     def clipped_mean(self, low: float, high: float) -> float:
         return self.p * _clip(1, low, high) + (1 - self.p) * _clip(0, low, high)
+
+    def share_above(self, threshold: float) -> float:
+        return self.p * (threshold < 1) + (1 - self.p) * (threshold < 0)
 
     def quantile(self, q: float) -> float:
         return float(q + self.p > 1)
@@ -90,6 +99,9 @@ class Uniform(Distribution):
             self.high - self.low
         )
 
+    def share_above(self, threshold: float) -> float:
+        return _clip((self.high - threshold) / (self.high - self.low), 0, 1)
+
     def quantile(self, q: float) -> float:
         return self.low + q * (self.high - self.low)
 
@@ -110,6 +122,9 @@ class Normal(Distribution):
         density = (math.exp(-a * a / 2) - math.exp(-b * b / 2)) / math.sqrt(2 * math.pi)
         inside = self.mean * (_phi(b) - _phi(a)) + self.sd * density
         return low * _phi(a) + inside + high * _phi(-b)
+
+    def share_above(self, threshold: float) -> float:
+        return _phi((self.mean - threshold) / self.sd)
 
     def quantile(self, q: float) -> float:
         return NormalDist(self.mean, self.sd).inv_cdf(q)
@@ -135,6 +150,9 @@ class Lognormal(Distribution):
         inside = whole * (_phi(b - self.sigma) - _phi(a - self.sigma))
         return low * _phi(a) + inside + high * _phi(-b)
 
+    def share_above(self, threshold: float) -> float:
+        return _phi((self.mu - math.log(threshold)) / self.sigma) if threshold > 0 else 1.0
+
     def quantile(self, q: float) -> float:
         return math.exp(NormalDist(self.mu, self.sigma).inv_cdf(q))
 
@@ -156,6 +174,9 @@ class Exponential(Distribution):
         beyond = self.mean * math.exp(-start / self.mean)
         return start - beyond * math.expm1((start - high) / self.mean)
 
+    def share_above(self, threshold: float) -> float:
+        return math.exp(-max(threshold, 0) / self.mean)
+
     def quantile(self, q: float) -> float:
         return -self.mean * math.log1p(-q)
 
@@ -172,6 +193,9 @@ class Poisson(Distribution):
 
     def clipped_mean(self, low: float, high: float) -> float:
         return math.fsum(_clip(k, low, high) * mass for k, mass in self._masses())
+
+    def share_above(self, threshold: float) -> float:
+        return math.fsum(mass for k, mass in self._masses() if k > threshold)
 
     def quantile(self, q: float) -> float:
         for k, mass in self._masses():  # noqa: B007 (the last stands for all beyond)

@@ -112,7 +112,7 @@ class People:
         try:
             arm = await self._run(person, enrol(person.device, spec.name, token, wanted))
         except OutOfStep as closed:
-            if not (self._availability.arrivals and number):
+            if not ((self._availability.arrivals or spec.looks) and number):
                 raise
             self.tally.endings["turned away", str(closed)] += 1
             return False
@@ -208,7 +208,9 @@ def _agreeing_to(spec: Spec) -> Policy:
 
 def _check_same(given: Spec, served: Spec) -> None:
     """Outcomes made for another spec would be counted for good."""
-    ours, theirs = (json.loads(spec.to_json()) | {"analysis": None} for spec in (given, served))
+    ours, theirs = (
+        json.loads(spec.to_json()) | {"analysis": None} for spec in (given.for_devices(), served)
+    )
     for table in (ours, theirs):
         del table["aggregation"]["step_seconds"]
     if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:

@@ -10,7 +10,7 @@ import numpy as np
 from fedab_client.fleet import distributions
 from fedab_client.fleet.distributions import Distribution, Floats, Size
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Metric, Segment, Spec, Variable
+from fedab_common.spec import Indicator, Metric, Segment, Spec, Variable
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,16 @@ class SyntheticArm:
     columns: Mapping[str, Distribution]
 
     def mean(self, variable: Variable) -> float:
-        return self.columns[variable.column].clipped_mean(*variable.bounds)
+        law = self.columns[variable.column]
+        if isinstance(variable, Indicator):
+            return law.share_above(variable.above)
+        return law.clipped_mean(*variable.bounds)
 
     def quantile(self, variable: Variable, share: float) -> float:
         return variable.reported(self.columns[variable.column].quantile(share))
+
+    def quantiles(self, variable: Variable, shares: Floats) -> Floats:
+        return np.array([self.quantile(variable, share) for share in shares])
 
 
 @dataclass(frozen=True)
@@ -55,9 +61,8 @@ class Synthetic:
             if len(named) + len(shares) == given:
                 raise InvalidInput(f"Column {column!r} has two outcomes. Give it once.")
         variables = [variable for metric in spec.metrics for variable in metric.variables]
-        for variable in variables:
-            default = distributions.Uniform(*variable.bounds)
-            named.setdefault(variable.column, (default,) * len(spec.arms))
+        for variable in sorted(variables, key=lambda v: isinstance(v, Indicator)):
+            named.setdefault(variable.column, (_uniform(variable),) * len(spec.arms))
         for segment in spec.segments:
             listed = len(segment.values)
             shares.setdefault(segment.name, (*[1 / listed] * listed, 0.0))
@@ -72,10 +77,12 @@ class Synthetic:
             for name, shares in self.segments.items()
         }
 
+    def people(self, arm: int) -> SyntheticArm:
+        return SyntheticArm({column: by_arm[arm] for column, by_arm in self.columns.items()})
+
     def mean(self, metric: Metric, arm: int) -> float:
         """The metric's true value in an arm, after clipping."""
-        people = SyntheticArm({column: by_arm[arm] for column, by_arm in self.columns.items()})
-        level = float(metric.kind.level(metric, people))
+        level = float(metric.kind.level(metric, self.people(arm)))
         if math.isnan(level):
             raise InvalidInput(
                 f"The denominator of {metric.name!r} is always 0, so the ratio has no value. "
@@ -86,6 +93,14 @@ class Synthetic:
     def effect(self, metric: Metric, arm: int) -> float:
         """The true effect of an arm against the control, on the clipped outcome."""
         return self.mean(metric, arm) - self.mean(metric, 0)
+
+
+def _uniform(variable: Variable) -> Distribution:
+    """Over its bounds; or, for a threshold, as far above it as below."""
+    if not isinstance(variable, Indicator):
+        return distributions.Uniform(*variable.bounds)
+    reach = abs(variable.above) or 1.0
+    return distributions.Uniform(variable.above - reach, variable.above + reach)
 
 
 def _parse_outcome(spec: Spec, outcome: str) -> tuple[str, tuple[Distribution, ...]]:

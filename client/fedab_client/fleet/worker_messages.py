@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from pathlib import Path
 from typing import Self
 
@@ -23,7 +24,8 @@ class FleetSettings:
     patience: float = 30.0
     wait: bool = False  # for the experiment to be created
     batched: bool = True  # several devices' calls travel in one RPC
-    parts: int = 0  # if given, the crowd arrives in so many parts, each when it is called for
+    # If given, the crowd arrives in parts that end at these shares, each when it is called for.
+    parts: tuple[Fraction, ...] = ()
     most_held: int = 20_000  # of single calls, at once; further devices poll
 
 

@@ -17,8 +17,13 @@ export function innerEdges([low, high]: readonly [number, number]): number[] {
 }
 
 /** 1 in the value's bucket and −1 in the others; for NaN, in all. */
-export function histogram(bounds: readonly [number, number], value: number): number[] {
-  const edges = [bounds[0], ...innerEdges(bounds)];
+export function histogram(
+  bounds: readonly [number, number],
+  value: number,
+  given?: readonly number[],
+): number[] {
+  const inner = given?.filter((edge) => bounds[0] < edge && edge < bounds[1]);
+  const edges = [bounds[0], ...(inner ?? innerEdges(bounds))];
   const below = edges.filter((edge) => edge < value).length;
   const own = Number.isNaN(value) ? -1 : below + Number(value >= bounds[1]);
   return Array.from({ length: edges.length + 2 }, (_, bucket) => (bucket === own ? 1 : -1));

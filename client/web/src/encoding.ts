@@ -32,8 +32,8 @@ function drawUniform(): bigint {
   return bytesToNumberLE(randomBytes(7)) >> 2n;
 }
 
-function block({ kind, outcome, second }: Metric, values: Values): number[] {
-  if (kind === "quantile") return histogram(outcome.bounds, clipped(outcome, values));
+function block({ kind, outcome, second, buckets }: Metric, values: Values): number[] {
+  if (kind === "quantile") return histogram(outcome.bounds, clipped(outcome, values), buckets);
   const u = unit(outcome, values);
   if (outcome.missing === "skip") return cells(u, 0, 1);
   if (!second) return [u, 2 * u * u - 1];
@@ -53,7 +53,8 @@ function unit(variable: Variable, values: Values): number {
 }
 
 /** NaN if the value is skipped. */
-function clipped({ key, column, missing, bounds: [low, high] }: Variable, values: Values): number {
+function clipped(variable: Variable, values: Values): number {
+  const { key, column, missing, above, bounds } = variable;
   const value = values.get(key) ?? missing;
   if (value === undefined) {
     throw new FedabError(
@@ -61,5 +62,7 @@ function clipped({ key, column, missing, bounds: [low, high] }: Variable, values
       `${quoted(column)} has no \`missing\` rule, so taking part would tell who has an outcome.`,
     );
   }
-  return value === "skip" ? Number.NaN : Math.min(Math.max(value, low), high);
+  if (value === "skip") return Number.NaN;
+  const reported = above === undefined ? value : Number(value > above);
+  return Math.min(Math.max(reported, bounds[0]), bounds[1]);
 }

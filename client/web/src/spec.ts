@@ -14,7 +14,7 @@ import {
   text,
 } from "./shape.js";
 
-export type Combine = "last" | "sum" | "mean" | "max" | "min" | "count";
+export type Combine = "last" | "first" | "sum" | "mean" | "max" | "min" | "count";
 
 export interface Variable {
   /** Its name among a person's combined values. */
@@ -23,6 +23,8 @@ export interface Variable {
   readonly bounds: readonly [number, number];
   readonly missing: number | "skip" | undefined;
   readonly combine: Combine;
+  /** With it, the device reports 1 for a value above it, and 0 for any other. */
+  readonly above: number | undefined;
 }
 
 export interface Metric {
@@ -30,11 +32,14 @@ export interface Metric {
   readonly outcome: Variable;
   /** The denominator or covariate. */
   readonly second: Variable | undefined;
+  /** A quantile's own edges. */
+  readonly buckets: readonly number[] | undefined;
 }
 
 export interface Segment {
   readonly name: string;
   readonly values: readonly string[];
+  readonly combine: "last" | "first" | undefined;
 }
 
 export interface Spec {
@@ -50,7 +55,7 @@ export interface Spec {
   readonly segments: readonly Segment[];
 }
 
-const combine = optional(oneOf("last", "sum", "mean", "max", "min", "count"));
+const combine = optional(oneOf("last", "first", "sum", "mean", "max", "min", "count"));
 const rule: Parser<number | "skip"> = (value, path) =>
   value === "skip" ? value : number(value, path);
 const second = optional(table({ column: text, bounds, missing: optional(number), combine }));
@@ -64,9 +69,18 @@ const metric = table({
   denominator: second,
   covariate: second,
   quantile: optional(positive),
+  buckets: optional(list(number)),
+  above: optional(number),
   weight: ignored,
   goal: ignored,
   guardrail: ignored,
+});
+
+const segment = table({
+  name: text,
+  values: list(text),
+  combine: optional(oneOf("last", "first")),
+  weight: ignored,
 });
 
 const whole = table({
@@ -92,7 +106,7 @@ const whole = table({
     table({ window_seconds: optional(number), devices: ignored, every_seconds: ignored }),
   ),
   metrics: list(metric),
-  segments: optional(list(table({ name: text, values: list(text), weight: ignored }))),
+  segments: optional(list(segment)),
   weights: ignored,
   assignment: ignored,
   analysis: ignored,
@@ -129,14 +143,17 @@ function toMetric(given: ReturnType<typeof metric>): Metric {
   return {
     kind: quantile ? "quantile" : denominator ? "ratio" : covariate ? "cuped" : "mean",
     outcome: toVariable({ ...given, column: given.column ?? given.name }),
-    second: other && toVariable(other),
+    second: other && toVariable({ ...other, above: undefined }),
+    buckets: given.buckets,
   };
 }
 
 function toVariable(
-  given: Pick<Variable, "column" | "bounds" | "missing"> & { combine: Combine | undefined },
+  given: Pick<Variable, "column" | "bounds" | "missing" | "above"> & {
+    combine: Combine | undefined;
+  },
 ): Variable {
-  const { column, bounds, missing, combine = "last" } = given;
+  const { column, bounds, missing, above, combine = "last" } = given;
   const key = combine === "last" ? column : `${column}\t${combine}`;
-  return { key, column, bounds, missing, combine };
+  return { key, column, bounds, missing, combine, above };
 }

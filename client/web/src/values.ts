@@ -28,12 +28,14 @@ export function toChanges(spec: Spec, recorded: Recorded): Change[] {
       warn(`The experiment has no value called ${quoted(column)}. It has ${quoted(...names)}.`);
       return [];
     }
-    const labels = spec.segments.find(({ name }) => name === column)?.values;
+    const segment = spec.segments.find(({ name }) => name === column);
     const missing = value === null || Number.isNaN(value);
-    if (labels) {
+    if (segment) {
+      const { values: labels, combine = "last" } = segment;
       if (!missing && typeof value !== "string") return passOver(column, "text", value);
+      if (missing && combine === "first") return [];
       const place = typeof value === "string" ? labels.indexOf(value) : -1;
-      return [[column, "last", place < 0 ? labels.length : place]];
+      return [[column, combine, place < 0 ? labels.length : place]];
     }
     if (!missing && !["number", "bigint", "boolean"].includes(typeof value)) {
       return passOver(column, "a number", value);
@@ -58,6 +60,7 @@ export function combined(values: ReadonlyMap<string, Running>): Map<string, numb
 
 function add(how: Combine, soFar: Running | undefined, value: number): Running {
   if (!soFar || how === "last") return [value, 1];
+  if (how === "first") return soFar;
   if (how === "max" || how === "min") return [Math[how](soFar[0], value), 1];
   return [finite(soFar[0] + value), how === "mean" ? soFar[1] + 1 : 1];
 }

@@ -60,6 +60,10 @@ class Block(ABC):
     def terms(self) -> tuple[Term, ...]:
         """Its channels' names. No two channels of one metric have the same."""
 
+    def members(self, cell: int = 0) -> Sequence[int]:
+        """The channels that together count a cell's devices, or those that have a value."""
+        return range(self.start, self.place.stop)
+
     @abstractmethod
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
         """Each channel's value, from the clipped variables (NaN if skipped) and segment index."""

@@ -35,6 +35,9 @@ class Cells(Block):
     def free_weights(self) -> Sequence[float]:
         return (0.5, 0.5, 0.25) * self.cells
 
+    def members(self, cell: int = 0) -> Sequence[int]:
+        return super().members()[len(PARTS) * cell :][:2]
+
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
         u = to_unit(values[0], self.metric.bounds)
         parts = u, -u, 1 - 2 * u * u

@@ -1,4 +1,4 @@
-"""A quantile metric's histogram, over buckets that follow from its bounds alone."""
+"""A quantile metric's histogram, over buckets that follow from the spec alone."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -15,17 +15,17 @@ _DECADE = (*range(10, 20), *range(20, 50, 2), *range(50, 100, 5))
 _STEPS = (*range(10), *(step * scale for scale in (1, 10, 100) for step in _DECADE))
 
 
-def edges(bounds: tuple[float, float]) -> tuple[float, ...]:
+def edges(bounds: tuple[float, float], own: Iterable[float] | None = None) -> tuple[float, ...]:
     """Bucket i is (edges[i], edges[i + 1]], except that each bound has a bucket to itself.
 
-    Buckets are narrowest at zero, or at the bound nearest to it. Only decimal parsing, addition
-    and comparison are used, so every platform finds the same edges.
+    Without a metric's `own` edges, buckets are narrowest at zero, or at the bound nearest to it.
+    Only decimal parsing, addition and comparison are used, so every platform finds the same.
     """
     low, high = bounds
     power = next(power for power in count(-54) if float(f"1e{power + 4}") >= high - low)
     origin = min(max(0.0, low), high)
     points = {origin + sign * float(f"{step}e{power}") for step in _STEPS for sign in (1, -1)}
-    return (low, low, *sorted(point for point in points if low < point < high), high, high)
+    return (low, low, *sorted(point for point in own or points if low < point < high), high, high)
 
 
 class Histogram(Block):
@@ -33,7 +33,7 @@ class Histogram(Block):
 
     @cached_property
     def edges(self) -> tuple[float, ...]:
-        return edges(self.metric.bounds)
+        return edges(self.metric.bounds, self.metric.buckets)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

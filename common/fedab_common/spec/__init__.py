@@ -16,7 +16,7 @@ from fedab_common.spec.kinds import KINDS, Kind
 from fedab_common.spec.metrics import OTHER, Metric, Segment
 from fedab_common.spec.modes import MODES, Mode
 from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
-from fedab_common.spec.variables import Variable
+from fedab_common.spec.variables import Indicator, Variable
 
 __all__ = [
     "KINDS",
@@ -29,6 +29,7 @@ __all__ = [
     "Combine",
     "Estimand",
     "Goal",
+    "Indicator",
     "IntervalKind",
     "Kind",
     "Masks",

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -80,6 +81,26 @@ class Spec(Table):
                     )
         return self
 
+    def as_written(self) -> Self:
+        """The spec that its author means. A stored or served one has been through this already,
+        or predates it, and must keep the meaning that its devices gave it."""
+        self.check_guardrails()
+        return self.model_copy(update={"metrics": tuple(map(_combining_alike, self.metrics))})
+
+    def check_guardrails(self) -> None:
+        for metric in self.metrics:
+            if metric.guardrail and not metric.guardrail_can_break:
+                low, high = metric.kind.extremes(metric)
+                remedy = (
+                    f"For {metric.guardrail:g} points, write {metric.guardrail / 100:g}."
+                    if (low, high) == (0, 1)
+                    else "Give the harm that you tolerate in the metric's own unit."
+                )
+                raise InvalidInput(
+                    f"The guardrail of {metric.name!r} can never break: it is "
+                    f"{metric.guardrail:g}, and the metric runs from {low:g} to {high:g}. {remedy}"
+                )
+
     def check_deployable(self) -> None:
         """What servers and devices need of a spec, beyond what planning does."""
         masks = self.mode.name
@@ -118,8 +139,18 @@ class Spec(Table):
         """The names of the values that a device records, each once."""
         return tuple(dict.fromkeys(v.column for metric in self.metrics for v in metric.variables))
 
+    @property
+    def looks(self) -> tuple[Fraction, ...]:
+        """The share of the devices at each planned look; none if waves follow the clock."""
+        return self.waves.shares if self.waves else ()
+
+    def for_devices(self) -> Self:
+        """Without what only the server reads, which would shut released devices out."""
+        waves = self.waves and self.waves.model_copy(update={"looks": None})
+        return self.model_copy(update={"waves": waves})
+
     def to_json(self) -> str:
-        """The text that is stored, sent and hashed.
+        """The text that is stored and, of `for_devices`, sent to them and hashed.
 
         Keys that the author left out stay out, except those that set the guarantee: their
         defaults are written down, so that a stored experiment never changes its meaning.
@@ -130,10 +161,13 @@ class Spec(Table):
         table["aggregation"] = table.get("aggregation", {}) | self.aggregation.model_dump(
             mode="json", include={"max_dropout", "max_colluding", "step_seconds"}
         )
+        for metric, written in zip(self.metrics, table["metrics"], strict=True):
+            if metric.denominator and metric.combine != "last" and not metric.combines_unalike:
+                written["denominator"]["combine"] = metric.denominator.combine
         if self.min_devices:
             table["aggregation"]["min_devices"] = self.min_devices
         if self.waves:
-            table["waves"] = self.waves.model_dump(mode="json")
+            table["waves"] = self.waves.model_dump(mode="json", exclude_none=True)
             table["analysis"] = table.get("analysis", {}) | {"interval": self.analysis.interval}
         return json.dumps(table, sort_keys=True, separators=(",", ":"))
 
@@ -146,6 +180,13 @@ class Spec(Table):
             return cls.model_validate(source)
         except ValidationError as error:
             raise InvalidInput(f"The spec is not valid. {explain(error, _TABLES)}") from None
+
+
+def _combining_alike(metric: Metric) -> Metric:
+    if not (metric.denominator and metric.combines_unalike):
+        return metric
+    denominator = metric.denominator.model_copy(update={"combine": metric.combine})
+    return metric.model_copy(update={"denominator": denominator})
 
 
 def _needs_missing(columns: Iterable[str]) -> str:

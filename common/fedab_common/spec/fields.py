@@ -19,8 +19,8 @@ Estimand = Literal["pate", "sate"]
 IntervalKind = Literal["asymptotic", "finite-sample", "sequential"]
 Alternative = Literal["two-sided", "greater", "less"]
 Masks = Literal["peers", "both", "trustee"]
-Combine = Literal["last", "sum", "mean", "max", "min", "count"]
-MetricKind = Literal["mean", "ratio", "cuped", "quantile"]
+Combine = Literal["last", "first", "sum", "mean", "max", "min", "count"]
+MetricKind = Literal["mean", "ratio", "cuped", "quantile", "threshold"]
 Goal = Literal["higher", "lower"]
 
 

@@ -63,6 +63,16 @@ class Mean:
         return self.word(rate)
 
 
+class Threshold(Mean):
+    """The mean of an `Indicator`."""
+
+    name = "threshold"
+    whose_bounds = ""
+
+    def statistic(self, rate: bool, parameter: float | None) -> str:
+        return f"share above {parameter:,.10g}"
+
+
 class Cuped(Mean):
     name = "cuped"
     sends = "pair"
@@ -114,4 +124,4 @@ class Quantile(Mean):
 
 
 Kind = Mean
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (Mean(), Cuped(), Ratio(), Quantile())}
+KINDS: dict[str, Kind] = {kind.name: kind() for kind in (Mean, Threshold, Cuped, Ratio, Quantile)}

@@ -1,7 +1,8 @@
 """What an experiment measures, and how it splits its devices."""
 
-from collections.abc import Callable
-from typing import Annotated, Literal, Self
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -22,13 +23,13 @@ from fedab_common.spec.fields import (
     check_distinct,
 )
 from fedab_common.spec.kinds import KINDS, Kind
-from fedab_common.spec.variables import Variable, check_missing
+from fedab_common.spec.variables import Indicator, Variable, check_missing
 
 OTHER = "other"  # the segment of any value that the spec does not list, and of none
 
 
 class Metric(Table):
-    """A mean; or a ratio of means, a CUPED-adjusted mean or a quantile."""
+    """A mean; or a share above a threshold, a ratio of means, a CUPED mean or a quantile."""
 
     name: Name
     bounds: Bounds
@@ -39,8 +40,20 @@ class Metric(Table):
     covariate: Variable | None = None
     combine: Combine = "last"
     quantile: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    buckets: (
+        Annotated[tuple[Number, ...], Field(min_length=1, max_length=limits.MAX_BUCKET_EDGES)]
+        | None
+    ) = None
+    above: Number | None = None
     goal: Goal | None = None
     guardrail: Annotated[Number, Field(gt=0)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_share_has_its_own_bounds(cls, table: Any) -> Any:
+        if isinstance(table, Mapping) and table.get("above") is not None:
+            return {**table, "bounds": (0, 1)}
+        return table
 
     @field_validator("missing", mode="wrap")
     @classmethod
@@ -52,7 +65,15 @@ class Metric(Table):
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
-        check_missing(self.missing, self.bounds)
+        if self.above is None:
+            check_missing(self.missing, self.bounds)
+        elif self.quantile or self.denominator or self.covariate:
+            raise ValueError("a metric with above takes no quantile, denominator or covariate")
+        elif self.missing == 1 <= self.above:
+            raise ValueError(
+                f"missing = 1 is a value of the column, and is not above {self.above:g}. Give a "
+                "higher value to count such a device as above, or 0 to count it as not"
+            )
         if self.denominator and self.covariate:
             raise ValueError("a metric takes a denominator or a covariate, not both")
         if self.denominator and self.denominator.bounds[0] < 0:
@@ -64,6 +85,34 @@ class Metric(Table):
             raise ValueError('a guardrail needs goal = "higher" or "lower", to say what is harm')
         return self
 
+    @model_validator(mode="after")
+    def _buckets_fit(self) -> Self:
+        if not self.buckets:
+            return self
+        if not self.quantile:
+            raise ValueError("buckets need a quantile")
+        if any(left >= right for left, right in pairwise(self.buckets)):
+            raise ValueError("the edges in buckets must rise")
+        low, high = self.bounds
+        if not low <= self.buckets[0] <= self.buckets[-1] <= high:
+            raise ValueError(
+                f"the edges in buckets must lie within the bounds, {low:g} to {high:g}"
+            )
+        return self
+
+    @property
+    def guardrail_can_break(self) -> bool:
+        """False if the harm that is tolerated is all that the bounds allow, or more."""
+        low, high = self.kind.extremes(self)
+        return not self.guardrail or self.guardrail < high - low
+
+    @property
+    def combines_unalike(self) -> bool:
+        """Its denominator takes the last value without saying so, and it does not."""
+        if self.denominator is None or "combine" in self.denominator.model_fields_set:
+            return False
+        return self.combine != "last"
+
     @property
     def skips(self) -> bool:
         """Whether a device without a value is left out of this metric alone, in private."""
@@ -71,7 +120,12 @@ class Metric(Table):
 
     @property
     def kind(self) -> Kind:
-        keys = {"quantile": self.quantile, "ratio": self.denominator, "cuped": self.covariate}
+        keys = {
+            "threshold": self.above,
+            "quantile": self.quantile,
+            "ratio": self.denominator,
+            "cuped": self.covariate,
+        }
         return KINDS[next((name for name, key in keys.items() if key is not None), "mean")]
 
     def without_covariate(self) -> Self:
@@ -80,12 +134,15 @@ class Metric(Table):
     @property
     def variables(self) -> tuple[Variable, ...]:
         """The outcome, then the denominator or covariate if there is one."""
-        outcome = Variable(
-            column=self.column or self.name,
-            bounds=self.bounds,
-            missing=None if self.missing == "skip" else self.missing,
-            combine=self.combine,
-        )
+        keys: dict[str, Any] = {
+            "column": self.column or self.name,
+            "bounds": self.bounds,
+            "missing": None if self.skips else self.missing,
+            "combine": self.combine,
+        }
+        if self.above is not None:
+            return (Indicator(**keys, above=self.above, metric=self.name),)
+        outcome = Variable(**keys)
         second = self.denominator or self.covariate
         return (outcome, second) if second else (outcome,)
 
@@ -96,6 +153,7 @@ class Segment(Table):
     name: Name
     values: Annotated[tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_SEGMENT_VALUES)]
     weight: Share = 1.0
+    combine: Literal["last", "first"] = "last"
 
     @model_validator(mode="after")
     def _values_are_distinct(self) -> Self:

@@ -1,6 +1,10 @@
 """The tables that hold for a whole experiment."""
 
+import math
 import re
+from collections.abc import Callable
+from fractions import Fraction
+from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import (
@@ -26,6 +30,8 @@ from fedab_common.spec.fields import (
 )
 from fedab_common.spec.modes import MODES
 from fedab_common.spec.wording import explain
+
+Looks = int | tuple[float, ...]
 
 
 class Privacy(Table):
@@ -99,6 +105,40 @@ class Waves(Table):
     devices: Devices  # the planned total, over which a sequential interval spends its risk
     window_seconds: Annotated[Number, Field(ge=0, le=limits.MAX_STEP_SECONDS)] = 0.0
     every_seconds: Seconds = 86_400.0
+    # A count, or shares of `devices`. With them, a wave is cut as each share is ready.
+    looks: Annotated[int, Field(strict=True)] | tuple[Number, ...] | None = None
+
+    @field_validator("looks", mode="wrap")
+    @classmethod
+    def _rise_to_one(cls, given: object, check: Callable[[object], Looks | None]) -> Looks | None:
+        try:
+            looks = check(given)
+        except ValidationError:
+            looks = 0
+        if looks is None:
+            return None
+        if not 1 <= (looks if isinstance(looks, int) else len(looks)) <= limits.MAX_LOOKS:
+            raise ValueError(
+                f"must be a count from 1 to {limits.MAX_LOOKS:,}, or shares of the devices such as "
+                f"[0.1, 0.5, 1] (found {given!r:.60})"
+            )
+        if isinstance(looks, tuple) and (
+            looks[-1] != 1 or any(a >= b for a, b in pairwise((0, *looks)))
+        ):
+            raise ValueError("must be shares that rise from above 0 to 1, such as [0.1, 0.5, 1]")
+        return looks
+
+    @property
+    def shares(self) -> tuple[Fraction, ...]:
+        """Of the devices, at each planned look; none without `looks`."""
+        if isinstance(self.looks, int):
+            return tuple(Fraction(look + 1, self.looks) for look in range(self.looks))
+        return tuple(Fraction(str(share)) for share in self.looks or ())
+
+    def next_look(self, taken: int) -> int | None:
+        """How many must enrol for the first planned look beyond `taken` devices, if any is."""
+        marks = (math.ceil(share * self.devices) for share in self.shares)
+        return next((mark for mark in marks if mark > taken), None)
 
 
 class Analysis(Table):

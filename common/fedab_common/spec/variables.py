@@ -20,8 +20,18 @@ class Variable(Table):
 
     @model_validator(mode="after")
     def _missing_is_in_bounds(self) -> Self:
-        check_missing(self.missing, self.bounds)
+        check_missing(self.missing, self.limits)
         return self
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """A recorded value beyond these is clipped."""
+        return self.bounds
+
+    @property
+    def label(self) -> str:
+        """The name under which a planner gives its mean."""
+        return self.column
 
     @property
     def key(self) -> str:
@@ -36,9 +46,32 @@ class Variable(Table):
         return min(max(value, low), high)
 
     def reported_by_all(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        if self.missing is not None:
-            values = np.where(np.isnan(values), self.missing, values)
-        return np.clip(values, *self.bounds)
+        return np.clip(self._filled(values), *self.bounds)
+
+    def _filled(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return values if self.missing is None else np.where(np.isnan(values), self.missing, values)
+
+
+class Indicator(Variable):
+    """1 if the value is above a threshold, and otherwise 0. `missing` is in the column's unit."""
+
+    above: Number
+    metric: Name
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @property
+    def label(self) -> str:
+        return self.metric
+
+    def reported(self, value: float) -> float:
+        return float(self.reported_by_all(np.array(value)))
+
+    def reported_by_all(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        values = self._filled(values)
+        return np.where(np.isnan(values), np.nan, values > self.above)
 
 
 def check_missing(missing: float | str | None, bounds: tuple[float, float]) -> None:

@@ -51,6 +51,7 @@ def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
         arm.revealed,
         tuple(arm.sums),
         arm.invalid,
+        tuple(arm.by_arrival),
     )
 
 
@@ -60,12 +61,15 @@ def wave_to_wire(wave: WaveRelease) -> release_pb2.Wave:
         plan=plan_to_wire(wave.plan) if wave.plan else None,
         totals=[release_pb2.ArmTotals(**asdict(arm)) for arm in wave.totals],
         reason=wave.reason,
+        last=wave.last,
     )
 
 
 def wave_from_wire(wave: release_pb2.Wave) -> WaveRelease:
     plan = plan_from_wire(wave.plan) if wave.HasField("plan") else None
-    return WaveRelease(wave.number, plan, tuple(map(totals_from_wire, wave.totals)), wave.reason)
+    return WaveRelease(
+        wave.number, plan, tuple(map(totals_from_wire, wave.totals)), wave.reason, wave.last
+    )
 
 
 def release_to_wire(release: Release) -> release_pb2.Release:

@@ -29,7 +29,7 @@ def bounds(comparison: Comparison, counts: Sequence[ArmCounts]) -> Range:
     metric = comparison.metric
     extremes = []
     for level, arm in zip((comparison.control, comparison.treated), counts, strict=True):
-        size, value = level.size[-1, 0], level.value[-1, 0]
+        size, value = (level.size / level.n)[-1, 0] * arm.reported, level.value[-1, 0]
         corners = [
             (size * value + arm.missed * x) / (size + arm.missed * y)
             for x in metric.bounds

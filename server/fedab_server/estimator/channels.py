@@ -1,7 +1,7 @@
-"""One arm's noisy channel means: a wave's, or the running totals of all waves.
+"""One arm's noisy channel means: a wave's, or a weighted average of all waves so far.
 
 Arrays here, and in the modules built on this one, have one entry for each repeat of a simulation;
-a real experiment is the case of one repeat. Once waves are pooled, a first axis counts the looks.
+a real experiment is the case of one repeat. Once waves are stacked, a first axis counts the looks.
 """
 
 import math
@@ -24,13 +24,13 @@ Weight = Floats | float
 class Channels:
     """The last axis of `mean`, `noise` and `scale` counts the channels."""
 
-    n: Weight  # the devices counted
+    n: Weight  # the devices counted; where they weigh unalike, as many equal ones as they are worth
     mean: Floats  # unbiased, on the scale of [−1, 1]
     noise: Floats  # a bound on the variance of the noise in `mean`
     scale: Weight = 0.0  # how much heavier than a normal's the noise's tails are: see `tail`
     clear: "Channels | None" = None  # the same without noise, if a baseline is told the variances
 
-    def tallies(self, place: slice) -> tuple[Floats, Floats, Floats]:
+    def tallies(self, place: slice | Sequence[int]) -> tuple[Floats, Floats, Floats]:
         """`mean`, `noise` and `scale` of the sums, with −1 counting for 0 and 1 for 1."""
         half = np.asarray(self.n)[..., None] / 2
         scale = np.broadcast_to(self.scale, self.noise.shape)
@@ -69,20 +69,42 @@ def decode(spec: Spec, noise: Noise, reporters: int, sums: NDArray[np.int64]) ->
     return Channels(reporters, np.column_stack(means), *noise_of(spec, noise, reporters))
 
 
-def pool(waves: Sequence[Channels | None]) -> Channels:
-    """The totals as of each wave. None is a wave without this arm; one wave must have it."""
+def stack(waves: Sequence[Channels | None]) -> Channels:
+    """Each wave by itself, along a first axis. None is one without this arm; some must have it."""
     some = next(wave for wave in waves if wave)
     absent = Channels(0, np.zeros_like(some.mean), np.zeros_like(some.noise))
     parts = [wave or absent for wave in waves]
-    own = np.array([part.n for part in parts], np.float64)[:, None, None]
-    n = np.cumsum(own, axis=0)
-    noises = np.stack([part.noise for part in parts])[:, None]
-    scales = np.stack([np.broadcast_to(part.scale, some.noise.shape) for part in parts])[:, None]
-    divisor = np.maximum(n, 1)
     return Channels(
-        n[..., 0],
-        np.cumsum(own * np.stack([part.mean for part in parts]), axis=0) / divisor,
-        np.cumsum(own**2 * noises, axis=0) / divisor**2,
-        np.maximum.accumulate(own * scales, axis=0) / divisor,
-        some.clear and pool([wave and wave.clear for wave in waves]),
+        np.array([part.n for part in parts], np.float64)[:, None],
+        np.stack([part.mean for part in parts]),
+        np.stack([part.noise for part in parts])[:, None],
+        np.stack([np.broadcast_to(part.scale, some.noise.shape) for part in parts])[:, None],
+        some.clear and stack([wave and wave.clear for wave in waves]),
     )
+
+
+def pool(waves: Channels, weights: Weight, *, by_heaviest: bool = False) -> Channels:
+    """The weighted average of stacked waves, as of each.
+
+    Its `n` is Kish's effective size, which gives the variance. A bound that must hold at every size
+    needs the smaller one that counts all devices in units of the heaviest.
+    """
+    total, each = np.cumsum(weights, axis=0), weights / np.maximum(waves.n, 1)
+    if by_heaviest:
+        n = total / (np.maximum.accumulate(each, axis=0) + 1e-300)
+    else:
+        n = total**2 / (np.cumsum(weights * each, axis=0) + 1e-300)
+    own, divisor = np.asarray(weights)[..., None], total[..., None] + 1e-100
+    return Channels(
+        np.round(n, 6),
+        np.cumsum(own * waves.mean, axis=0) / divisor,
+        np.cumsum(own**2 * waves.noise, axis=0) / divisor**2,
+        np.maximum.accumulate(own * waves.scale, axis=0) / divisor,
+        waves.clear and pool(waves.clear, weights, by_heaviest=by_heaviest),
+    )
+
+
+def wave_weights(control: Weight, treated: Weight) -> Floats:
+    """What each wave's difference counts for, from its two arms' sizes."""
+    weights: Floats = control * treated / np.maximum(control + treated, 1)
+    return weights

@@ -29,6 +29,10 @@ class Setting:
     analysis: Analysis
     everyone: Weight  # the devices counted in all arms: the sample that SATE speaks of
     planned: int = 0  # the devices over which the looks spend their risk; 0 for a single look
+    final: bool = False  # the last look is the end that was planned
+    # The waves' weights so far; and those for each device of the control and of the treated arm.
+    weight: Weight = 1.0
+    weights_each: tuple[Weight, Weight] = (1.0, 1.0)
 
     @property
     def risk(self) -> float:
@@ -41,7 +45,11 @@ class Setting:
         return self.analysis.interval == "sequential" and self.planned > 0
 
     def boundary(self, correlations: Floats) -> Boundary:
-        return Boundary(np.ravel(self.everyone) / self.planned, correlations)
+        return Boundary(np.ravel(self.everyone) / self.planned, correlations, self.final)
+
+    def standing(self, shown: Flags) -> Flags:
+        """What has been shown by each look. Only a sequential interval's earlier looks count."""
+        return np.logical_or.accumulate(shown, axis=0) if self.sequential else shown
 
 
 class Comparison(ABC):
@@ -70,18 +78,31 @@ class Comparison(ABC):
     @cached_property
     def risk(self) -> Weight:
         """The chance of error allowed to each closed end, at each look taken by itself."""
-        return self.boundary.nominal(self.setting.risk) if self.boundary else self.setting.risk
+        return self._nominal(self.setting.risk)
+
+    def beyond(self, value: float, risk: float) -> tuple[Flags, Flags]:
+        """Where the effect is shown to be above this value, and where below it.
+
+        Each is wrong, at any of the looks, with this risk.
+        """
+        below, above = self.margins(self._nominal(risk))
+        gap = self.difference - value
+        return self.known & (gap > below), self.known & (-gap > above)
+
+    def _nominal(self, risk: float) -> Weight:
+        return self.boundary.nominal(risk) if self.boundary else risk
 
     @cached_property
     def correlations(self) -> Floats:
         """Of each look's error with the last's. A simulation's repeats share their average."""
-        arms = self._errors()
+        pairs = zip(self._errors(), self.setting.weights_each, strict=True)
+        arms = [(size * each + 1e-100, own) for (size, own), each in pairs]
         variance = arms[0][1] + arms[1][1] + 1e-300
         kept = sum(own[:-1] * size[:-1] / size[1:] for size, own in arms)
         measured = kept / np.sqrt(variance[:-1]) / np.sqrt(variance[1:])
         # Noise can hide a wave's variance, but a wave never counts for less than its devices.
-        everyone = np.reshape(self.setting.everyone, (-1, 1))
-        correlations = np.minimum(measured, np.sqrt(everyone[:-1] / everyone[1:]))
+        weight = np.reshape(self.setting.weight, (-1, 1)) + 1e-100
+        correlations = np.minimum(measured, np.sqrt(weight[:-1] / weight[1:]))
         return np.concatenate([[0], correlations.mean(axis=1)])
 
     @cached_property
@@ -150,24 +171,16 @@ class Comparison(ABC):
 
     def p_value(self) -> Floats:
         """The error rate, over all looks, at which the interval just reaches zero."""
-        above, below = self.p_values
+        risk = self._risk_to_reach(self.difference)
+        above, below = (
+            np.where(side * self.difference > 0, risk, self._opposed(risk)) for side in (1, -1)
+        )
+        if self.boundary:
+            above, below = self.boundary.overall(above), self.boundary.overall(below)
         if self.analysis.alternative == "two-sided":
             both: Floats = np.minimum(2 * np.minimum(above, below), 1)
             return both
         return above if self.analysis.alternative == "greater" else below
-
-    @cached_property
-    def p_values(self) -> tuple[Floats, Floats]:
-        return self.p_beyond(0.0)
-
-    def p_beyond(self, value: float) -> tuple[Floats, Floats]:
-        """The one-sided p-values for an effect above this value, and for one below it."""
-        gap = self.difference - value
-        risk = self._risk_to_reach(gap)
-        above, below = (np.where(side * gap > 0, risk, self._opposed(risk)) for side in (1, -1))
-        if self.boundary:
-            return self.boundary.overall(above), self.boundary.overall(below)
-        return above, below
 
     def _errors(self) -> list[tuple[Floats, Floats]]:
         """For each arm, what its sums' errors are divided by, and the variance that results."""

@@ -1,116 +1,145 @@
 """Guardrails, and what to do with each treatment arm."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from fedab_common.prose import listed
 from fedab_common.result import Decision
-from fedab_common.spec import Metric, Spec
+from fedab_common.spec import Spec
+from fedab_server.estimator import multiplicity
 from fedab_server.estimator.channels import Flags
-from fedab_server.estimator.comparison import Comparison
-from fedab_server.estimator.multiplicity import holm
+from fedab_server.estimator.comparison import Comparison, Setting
 
-Compared = Mapping[tuple[str, str], Comparison]  # by metric and arm
-
-
-class _Findings(NamedTuple):
-    """One arm's metrics, by what is shown of them after allowing for multiplicity."""
-
-    better: list[str]
-    worse: list[str]
-    held: list[str]
-    broken: list[str]
+Key = tuple[str, str]  # a metric and an arm
+Compared = Mapping[Key, Comparison]
 
 
-def guardrail(comparison: Comparison) -> tuple[Flags, Flags]:
-    """Where the harm is shown to be less than is tolerated, and where to be more."""
-    tolerated, side = _tolerated(comparison.metric)
-    # The margins towards less harm, and towards more.
-    milder, harsher = comparison.margins(comparison.risk)[::side]
-    excess = side * (comparison.difference - tolerated)
-    held = (excess + harsher < 0) & ~comparison.hides_harm
-    return comparison.known & held, comparison.known & (excess - milder > 0)
+@dataclass(frozen=True)
+class Findings:
+    """What each look shows of one arm's metrics, after allowing for multiplicity."""
+
+    spec: Spec
+    setting: Setting
+    better: dict[str, Flags] = field(default_factory=dict)
+    worse: dict[str, Flags] = field(default_factory=dict)
+    held: dict[str, Flags] = field(default_factory=dict)
+    broken: dict[str, Flags] = field(default_factory=dict)
+
+    @property
+    def harmful(self) -> Flags:
+        """As of each look. Harm that was shown once stands, and overrules any gain."""
+        return self.setting.standing(np.any([*self.worse.values(), *self.broken.values()], axis=0))
+
+    @property
+    def shipped(self) -> Flags:
+        """As of each look. It stands from the first that shows a gain and every guardrail held."""
+        gain = [np.any([self.better[name] for name in goals(self.spec)], axis=0)]
+        needed = [*self.held.values(), *(gain if goals(self.spec) else ())]
+        return self.setting.standing(np.all(needed, axis=0)) & ~self.harmful
 
 
-def decide(
-    spec: Spec, compared: Compared, finished: bool, doubts: Mapping[str, str]
-) -> tuple[Decision, ...]:
-    """As of the last look. `doubts` says, by arm, why its comparisons cannot be acted on."""
-    if not any(metric.goal for metric in spec.metrics):
-        return ()
-    findings = _findings(spec, {key: c for key, c in compared.items() if c.known[-1, 0]})
-    return tuple(
-        Decision(arm=arm, verdict="not-yet-known", reason=doubts[arm])
-        if arm in doubts
-        else _decision(spec, arm, findings[arm], finished)
-        for arm in spec.arms[1:]
-    )
-
-
-def _tolerated(metric: Metric) -> tuple[float, int]:
-    """The worst effect that a guardrail tolerates, and the side on which harm lies."""
-    assert metric.guardrail
-    side = 1 if metric.goal == "lower" else -1
-    return side * metric.guardrail, side
-
-
-def _findings(spec: Spec, compared: Compared) -> dict[str, _Findings]:
-    found = {arm: _Findings([], [], [], []) for arm in spec.arms[1:]}
-    changes = holm([min(p[-1, 0] for p in c.p_values) for c in compared.values()])
-    aims = _goals(spec) or [metric.name for metric in spec.metrics if metric.goal]
-    guardrails = sum(bool(c.metric.guardrail) for c in compared.values())
-    for ((name, arm), comparison), change in zip(compared.items(), changes, strict=True):
-        metric, risk = comparison.metric, comparison.setting.risk
-        if metric.guardrail:
-            tolerated, side = _tolerated(metric)
-            broken, held = (p[-1, 0] for p in comparison.p_beyond(tolerated)[::side])
-            # An arm needs all its guardrails, so only the arms multiply the chance of a false pass.
-            if held * len(found) <= risk and not comparison.hides_harm[-1, 0]:
-                found[arm].held.append(name)
-            elif broken * guardrails <= risk:
-                found[arm].broken.append(name)
-        if metric.name in aims and change <= risk:
-            gained = (comparison.difference[-1, 0] > 0) == (metric.goal == "higher")
-            if gained:
-                found[arm].better.append(name)
-            elif not metric.guardrail:
-                found[arm].worse.append(name)
-    return found
-
-
-def _decision(spec: Spec, arm: str, found: _Findings, finished: bool) -> Decision:
-    harms = []
-    if found.broken:
-        harms.append(f"it harms {listed(found.broken)} by more than is tolerated")
-    if found.worse:
-        harms.append(f"it makes {listed(found.worse)} worse")
-    if harms:
-        return Decision(arm=arm, verdict="do-not-ship", reason=_sentence(harms))
-    goals = _goals(spec)
-    unsettled = [m.name for m in spec.metrics if m.guardrail and m.name not in found.held]
-    parts = []
-    if found.better:
-        parts.append(f"it improves {listed(found.better)}")
-    elif goals:
-        parts.append(f"it shows no clear gain in {listed(goals, 'or')}")
-    if unsettled:
-        several = ", allowing for the number of arms" if len(spec.arms) > 2 else ""
-        parts.append(
-            f"more harm to {listed(unsettled)} than is tolerated is not ruled out{several}"
-        )
-    elif found.held:
-        parts.append(f"any harm to {listed(found.held)} is less than is tolerated")
-    if not unsettled and (found.better or not goals):
-        return Decision(arm=arm, verdict="ship", reason=_sentence(parts))
-    remedy = "It would take a larger experiment to tell." if finished else "More waves may tell."
-    return Decision(arm=arm, verdict="not-yet-known", reason=f"{_sentence(parts)} {remedy}")
-
-
-def _goals(spec: Spec) -> list[str]:
+def goals(spec: Spec) -> list[str]:
     """The metrics of which one must improve. With none, it is enough to do no harm."""
     return [metric.name for metric in spec.metrics if metric.goal and not metric.guardrail]
 
 
-def _sentence(parts: list[str]) -> str:
-    text = "; ".join(parts)
+def family(spec: Spec) -> list[str]:
+    """The metrics that a verdict can call better, and among which Holm's method adjusts."""
+    return goals(spec) or [metric.name for metric in spec.metrics if metric.goal]
+
+
+def guardrail(comparison: Comparison, risk: float | None = None) -> tuple[Flags, Flags]:
+    """Where the harm is shown to be less than is tolerated, and where to be more."""
+    metric = comparison.metric
+    assert metric.guardrail
+    harm = 1 if metric.goal == "lower" else -1
+    broken, held = comparison.beyond(harm * metric.guardrail, risk or comparison.setting.risk)[
+        ::harm
+    ]
+    return held & ~comparison.hides_harm & metric.guardrail_can_break, broken
+
+
+def judge(spec: Spec, compared: Compared, unlike: Mapping[Key, Flags]) -> dict[str, Findings]:
+    """By arm. Nothing rests on a comparison where it is between `unlike` people."""
+    deciding = {key: each for key, each in compared.items() if each.metric.goal}
+    if not deciding:
+        return {}
+    found = {arm: Findings(spec, each.setting) for (_, arm), each in deciding.items()}
+    aims = {key: each for key, each in deciding.items() if key[0] in family(spec)}
+    changed = dict(zip(aims, multiplicity.changed(list(aims.values())), strict=True))
+    guardrails = sum(bool(each.metric.guardrail) for each in deciding.values())
+    for (name, arm), comparison in deciding.items():
+        metric, risk, own = comparison.metric, comparison.setting.risk, found[arm]
+        sound = np.logical_not(unlike.get((name, arm), False))
+        if metric.guardrail:
+            # An arm needs all its guardrails, so only the arms multiply the chance of a false pass.
+            own.held[name] = sound & guardrail(comparison, risk / (len(spec.arms) - 1))[0]
+            own.broken[name] = sound & guardrail(comparison, risk / guardrails)[1]
+        if (name, arm) in changed:
+            gained = (comparison.difference > 0) == (metric.goal == "higher")
+            own.better[name] = sound & changed[name, arm] & gained
+            if not metric.guardrail:
+                own.worse[name] = sound & changed[name, arm] & ~gained
+    return found
+
+
+def decision(
+    arm: str, found: Findings, waves: Sequence[int], finished: bool, unlike: Mapping[str, str]
+) -> Decision:
+    """In words. `waves` are the looks' numbers; `unlike` says why a metric decides nothing."""
+    for verdict, reached in (("do-not-ship", found.harmful), ("ship", found.shipped)):
+        if not reached[-1, 0]:
+            continue
+        look = int(reached[:, 0].argmax()) if found.setting.sequential else len(waves) - 1
+        reason = "; ".join(_grounds(found, look, verdict == "ship"))
+        reason = f"As of wave {waves[look]}, {reason}." if len(waves) > 1 else _sentence(reason)
+        if verdict == "ship" and look < len(waves) - 1:
+            reason += " No later wave shows harm, so that stands."
+        fields = {"arm": arm, "verdict": verdict, "reason": reason, "wave": waves[look]}
+        return Decision.model_validate(fields)
+    return Decision(arm=arm, verdict="not-yet-known", reason=_lacking(found, finished, unlike))
+
+
+def _at(look: int, shown: Mapping[str, Flags]) -> list[str]:
+    return [name for name, flags in shown.items() if flags[look, 0]]
+
+
+def _grounds(found: Findings, look: int, ship: bool) -> list[str]:
+    phrases = (
+        (found.better, "it improves {}"),
+        (found.held, "any harm to {} is less than is tolerated"),
+        (found.broken, "it harms {} by more than is tolerated"),
+        (found.worse, "it makes {} worse"),
+    )
+    return [
+        words.format(listed(names))
+        for shown, words in (phrases[:2] if ship else phrases[2:])
+        if (names := _at(look, shown))
+    ]
+
+
+def _lacking(found: Findings, finished: bool, unlike: Mapping[str, str]) -> str:
+    spec, yet = found.spec, "" if finished else " yet"
+    sentences = [why for name, why in unlike.items() if name in found.better | found.held]
+    open_goals = [name for name in goals(spec) if name not in unlike]
+    unsettled = [name for name in found.held if name not in (*_at(-1, found.held), *unlike)]
+    if better := _at(-1, found.better):
+        sentences.append(f"It improves {listed(better)}.")
+    elif open_goals:
+        sentences.append(f"No clear gain in {listed(open_goals, 'or')}{yet}.")
+    if unsettled:
+        sentences.append(
+            f"The {listed(unsettled)} {'guardrails are' if unsettled[1:] else 'guardrail is'} "
+            f"not{yet} shown to hold{', allowing for the number of arms' * (len(spec.arms) > 2)}."
+        )
+    hopeless = any(name in unlike for name in found.held) or (goals(spec) and not open_goals)
+    if not hopeless:
+        more = "It would take a larger experiment to tell." if finished else "More waves may tell."
+        sentences.append(more)
+    return " ".join(sentences)
+
+
+def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:]}."

@@ -4,48 +4,40 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from fedab_common.encoding import Block, Cells, Histogram, blocks
+import numpy as np
+
+from fedab_common.encoding import Histogram, blocks
 from fedab_common.plan import Plan
 from fedab_common.privacy import mechanism
 from fedab_common.release import Release
-from fedab_common.result import Effect, Guarantee, Result, SegmentEffect, SegmentTest, WaveResult
+from fedab_common.result import (
+    Decision,
+    Effect,
+    Guarantee,
+    Result,
+    WaveEffect,
+    WaveResult,
+)
 from fedab_common.spec import Analysis, Spec
-from fedab_server import sample_ratio
 from fedab_server.estimator import (
     attrition,
     decisions,
     effects,
     experiment_warnings,
+    membership,
     metric_warnings,
     segments,
     validation,
 )
-from fedab_server.estimator.asymptotic import Asymptotic
-from fedab_server.estimator.channels import Channels, Weight
-from fedab_server.estimator.comparison import Comparison, Setting
-from fedab_server.estimator.finite import FiniteSample
+from fedab_server.estimator.arms import Arms
+from fedab_server.estimator.decisions import Compared, Key
+from fedab_server.estimator.doubts import Doubts
 from fedab_server.estimator.history import History, counted
-from fedab_server.estimator.moments import moments_of
-from fedab_server.estimator.multiplicity import holm
-from fedab_server.estimator.quantiles import Quantiles
 
-
-def compare(
-    block: Block,
-    control: Channels,
-    treated: Channels,
-    analysis: Analysis,
-    everyone: Weight,
-    planned: int = 0,
-    cell: int = 0,
-) -> Comparison:
-    """The comparison that the analysis asks for; in a segment's block, for one of its values."""
-    setting = Setting(analysis, everyone, planned)
-    if isinstance(block, Histogram):
-        return Quantiles(block, control, treated, setting)
-    metric = block.metric.without_covariate() if block.segment else block.metric
-    kind = FiniteSample if analysis.interval == "finite-sample" else Asymptotic
-    return kind(metric, moments_of(block, control, cell), moments_of(block, treated, cell), setting)
+_COUNT_EVERYONE = (
+    "The treatment seems to change who has one, so no verdict rests on it. To compare everyone, "
+    "give `missing` a number."
+)
 
 
 def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
@@ -53,31 +45,32 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
     validation.check(spec, release)
     history = History(spec, release)
     history.require_a_look()
-    arms = _Arms(history, analysis)
-    own = {block.metric.name: block for block in blocks(spec) if not block.segment}
-    compared = {
-        (name, arm): arms.compare(block, arm) for name, block in own.items() for arm in arms.treated
+    waves = [history.channels(index) for index in range(len(spec.arms))]
+    arms, doubts = Arms(spec, analysis, waves, history.final), Doubts(history, analysis)
+    own = {(b.metric.name, arm): b for b in blocks(spec) if not b.segment for arm in arms.treated}
+    compared = {key: arms.compare(block, key[1]) for key, block in own.items()}
+    alone = {key: arms.compare_each_wave(block, key[1]) for key, block in own.items()}
+    shares = membership.with_value(arms)
+    unlike = {
+        (name, arm): metric_warnings.unlike(name, spec.arms[0], arm, effects.value_shares(each))
+        for (name, arm), each in shares.items()
+        if each.differ[-1, 0]
     }
-    looks = effects.by_look(compared, len(history.looks))
-    uneven = attrition.uneven(history.arms, len(history.looks))
+    looks = effects.by_look(spec, compared, shares, len(history.looks))
     latest = []
     for effect in looks[-1]:
-        metric, worst = own[effect.metric].metric, None
-        if effect.arm in uneven and not metric.quantile:
+        block, worst = own[effect.metric, effect.arm], None
+        if effect.arm in doubts.uneven and not isinstance(block, Histogram):
             # CUPED takes the arms' counted devices to be alike, which is just what is in doubt.
-            plain = replace(own[metric.name], metric=metric.without_covariate())
-            pair = history.arms[0], uneven[effect.arm]
-            worst = attrition.bounds(arms.compare(plain, effect.arm), pair)
+            plain = arms.compare(
+                replace(block, metric=block.metric.without_covariate()), effect.arm
+            )
+            worst = attrition.bounds(plain, (history.arms[0], doubts.uneven[effect.arm]))
         picture = effects.distribution(compared[effect.metric, effect.arm])
         latest.append(
             effect.model_copy(update={"attrition_bounds": worst, "distribution": picture})
         )
-    mismatch = sample_ratio.mismatch(spec, release.enrolled)
-    safe_to_stop = release.finished or analysis.interval == "sequential"
-    doubts = experiment_warnings.against_deciding(
-        history.arms, bool(mismatch), uneven, safe_to_stop
-    )
-    within, tests = _segments(spec, arms)
+    within = segments.breakdowns(arms, shares)
     return Result(
         experiment=spec.name,
         privacy=guarantee(spec, history.plan),
@@ -85,22 +78,25 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         arms=history.arms,
         effects=tuple(latest),
         warnings=(
-            *filter(None, [mismatch]),
+            *doubts.about_the_split(),
+            *(f"{why} {_COUNT_EVERYONE}" for why in unlike.values()),
+            *within.warnings,
             *experiment_warnings.about_waves(history, analysis, compared.values()),
             *experiment_warnings.about_devices(history, analysis),
             *experiment_warnings.about_method(spec, history.plan, analysis),
-            *(attrition.warning(history.arms[0], arm, latest) for arm in uneven.values()),
+            *(attrition.warning(history.arms[0], arm, latest) for arm in doubts.uneven.values()),
             *metric_warnings.about_metrics(spec, compared),
         ),
         scope=experiment_warnings.scope(spec, analysis, release.finished),
-        waves=tuple(_waves(history, looks)),
-        planned=arms.planned,
+        waves=tuple(_waves(history, looks, effects.by_wave(alone, len(looks)))),
+        planned=spec.waves.devices if spec.waves else 0,
         finished=release.finished,
-        safe_to_stop=safe_to_stop,
+        safe_to_stop=doubts.safe_to_stop,
         date=_date(release.ended_at),
-        segments=within,
-        segment_tests=tests,
-        decisions=decisions.decide(spec, compared, release.finished, doubts),
+        segments=tuple(within.effects),
+        segment_tests=tuple(within.tests),
+        decisions=tuple(_decisions(history, compared, doubts, unlike)),
+        caveats=doubts.caveats(),
     )
 
 
@@ -117,49 +113,31 @@ def guarantee(spec: Spec, plan: Plan) -> Guarantee:
     )
 
 
-class _Arms:
-    """The running totals of the control, and of the arms that can be compared with it."""
-
-    def __init__(self, history: History, analysis: Analysis) -> None:
-        self._analysis, self._everyone = analysis, history.everyone
-        self.planned = history.spec.waves.devices if history.spec.waves else 0
-        self._control = history.spec.arms[0]
-        self._totals: Mapping[str, Channels] = {
-            arm.name: history.channels(index)
-            for index, arm in enumerate(history.arms)
-            if min(arm.reported, history.arms[0].reported) > 1
-        }
-        self.treated = list(self._totals)[1:]
-
-    def compare(self, block: Block, arm: str, cell: int = 0) -> Comparison:
-        pair = self._totals[self._control], self._totals[arm]
-        return compare(block, *pair, self._analysis, self._everyone, self.planned, cell)
+def _decisions(
+    history: History, compared: Compared, doubts: Doubts, unlike: Mapping[Key, str]
+) -> Iterator[Decision]:
+    spec, numbers = history.spec, [wave.number for wave, _ in history.looks]
+    findings = decisions.judge(spec, compared, dict.fromkeys(unlike, np.array(True)))
+    for index, arm in enumerate(spec.arms[1:] if decisions.family(spec) else (), 1):
+        if doubt := doubts.against(index):
+            yield Decision(arm=arm, verdict="not-yet-known", reason=doubt)
+        else:
+            own = {metric: why for (metric, other), why in unlike.items() if other == arm}
+            yield decisions.decision(arm, findings[arm], numbers, history.release.finished, own)
 
 
-def _segments(spec: Spec, arms: _Arms) -> tuple[tuple[SegmentEffect, ...], tuple[SegmentTest, ...]]:
-    within: list[SegmentEffect] = []
-    tests: dict[tuple[str, str, str], float] = {}
-    for block in blocks(spec):
-        if not (isinstance(block, Cells) and block.segment):
-            continue
-        for arm in arms.treated:
-            cells = [arms.compare(block, arm, cell) for cell in range(block.cells)]
-            within += segments.effects(block.segment, arm, cells)
-            if sum(cell.known[-1, 0] for cell in cells) > 1:
-                tests[block.segment.name, block.metric.name, arm] = segments.differs(cells)[-1, 0]
-    adjusted = zip(tests.items(), holm(list(tests.values())), strict=True)
-    return tuple(within), tuple(
-        SegmentTest(segment=segment, metric=metric, arm=arm, p_value=p, p_value_holm=p_holm)
-        for ((segment, metric, arm), p), p_holm in adjusted
-    )
-
-
-def _waves(history: History, looks: Sequence[tuple[Effect, ...]]) -> Iterator[WaveResult]:
-    released = {wave.number: found for (wave, _), found in zip(history.looks, looks, strict=True)}
+def _waves(
+    history: History, looks: Sequence[tuple[Effect, ...]], own: Sequence[tuple[WaveEffect, ...]]
+) -> Iterator[WaveResult]:
+    released = {wave.number: look for look, (wave, _) in enumerate(history.looks)}
     for wave in history.release.waves:
-        if (found := released.get(wave.number)) is not None:
+        if (look := released.get(wave.number)) is not None:
             yield WaveResult(
-                number=wave.number, state="released", reported=counted(wave), effects=found
+                number=wave.number,
+                state="released",
+                reported=counted(wave),
+                effects=looks[look],
+                own_effects=own[look],
             )
         else:
             impossible = history.set_aside.get(wave.number)

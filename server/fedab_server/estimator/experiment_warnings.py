@@ -1,6 +1,6 @@
 """What a reader should know before acting on a result, in plain words."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.special import ndtri
@@ -8,7 +8,6 @@ from scipy.special import ndtri
 from fedab_common.encoding import blocks
 from fedab_common.plan import Plan
 from fedab_common.prose import listed
-from fedab_common.result import ArmCounts
 from fedab_common.spec import Analysis, Spec
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.history import History, counted
@@ -46,6 +45,13 @@ def about_waves(
         if len(aside) > _WAVES_NAMED:
             which = f"{len(aside):,} waves were"
         yield f"{which} set aside, so {lost:,} devices are not counted. {aside[max(aside)]}"
+    # Arms are compared within waves, so a wave that has only one of them tells nothing.
+    lopsided = [w for w, _ in history.looks if sum(bool(arm.reported) for arm in w.totals) == 1]
+    if lopsided and len(history.looks) > 1:
+        yield (
+            f"Wave {lopsided[-1].number} has devices in one arm only, so its "
+            f"{counted(lopsided[-1]):,} add nothing to the effects."
+        )
     if not history.release.finished and analysis.interval != "sequential":
         yield (
             "The experiment is still open, and these intervals hold for one look that was chosen "
@@ -101,29 +107,16 @@ def about_method(spec: Spec, plan: Plan, analysis: Analysis) -> Iterator[str]:
             f"The covariate of {listed(adjusted)} is not used: finite-sample intervals "
             "compare plain means. Ask for the asymptotic interval to apply CUPED."
         )
+    if unalike := [metric.name for metric in spec.metrics if metric.combines_unalike]:
+        yield (
+            f"The denominator of {listed(unalike)} takes each person's last value, while its "
+            "numerator combines them all. Unless each records it once, the ratio is wrong: give "
+            "the denominator a `combine` in a new experiment."
+        )
     split = {block.metric.name for block in blocks(spec) if block.segment}
     whole = [metric.name for metric in spec.metrics if metric.name not in split]
     if spec.segments and whole:
         yield f"No segments are shown for {listed(whole)}: ratios and quantiles are not split."
-
-
-def against_deciding(
-    arms: Sequence[ArmCounts], mismatch: bool, uneven: Collection[str], safe_to_stop: bool
-) -> dict[str, str]:
-    """By treatment arm, why no verdict can rest on its intervals."""
-
-    def reason(arm: ArmCounts) -> str | None:
-        if min(arm.reported, arms[0].reported) < 2:
-            return "Too few devices are counted to compare it with the control."
-        if mismatch:
-            return "The arms' sizes do not fit the intended split, so the comparison may be biased."
-        if arm.name in uneven:
-            return "It loses another share of its devices than the control, which can bias it."
-        if not safe_to_stop:
-            return "A fixed interval cannot decide an open experiment. Ask for the sequential one."
-        return None
-
-    return {arm.name: why for arm in arms[1:] if (why := reason(arm))}
 
 
 def _looks_cost_much(comparison: Comparison) -> bool:

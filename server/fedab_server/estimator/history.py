@@ -12,7 +12,7 @@ from fedab_common.plan import Plan
 from fedab_common.release import Release, WaveRelease
 from fedab_common.result import ArmCounts
 from fedab_common.spec import Spec
-from fedab_server.estimator.channels import Channels, Floats, decode, pool
+from fedab_server.estimator.channels import Channels, decode, stack
 
 
 class Opened(NamedTuple):
@@ -41,10 +41,12 @@ class History:
             if opened.wave.number not in self.set_aside and counted(opened.wave)
         ]
 
-    @cached_property
-    def everyone(self) -> Floats:
-        """The devices counted in all arms, as of each look."""
-        return np.cumsum([float(counted(wave)) for wave, _ in self.looks])[:, None]
+    @property
+    def final(self) -> bool:
+        """Whether the last look is the planned end, which no result had any part in choosing."""
+        schedule = self.spec.waves
+        full = schedule and schedule.looks and sum(self.release.enrolled) >= schedule.devices
+        return bool(full) and self.looks[-1].wave.last
 
     @cached_property
     def plan(self) -> Plan:
@@ -57,14 +59,14 @@ class History:
     def arms(self) -> tuple[ArmCounts, ...]:
         return tuple(self._counts(index) for index in range(len(self.spec.arms)))
 
-    def channels(self, index: int) -> Channels:
-        """The running totals of an arm in which some device is counted."""
+    def channels(self, index: int) -> Channels | None:
+        """An arm's waves, stacked; None if no device is counted in it."""
         waves: list[Channels | None] = []
         for wave, plan in self.looks:
             totals = wave.totals[index]
             arm, sums = plan.arm(totals.name), np.array([totals.sums], np.int64)
             waves.append(decode(self.spec, arm.noise, totals.reported, sums) if arm else None)
-        return pool(waves)
+        return stack(waves) if any(waves) else None
 
     def require_a_look(self) -> None:
         if self.looks:

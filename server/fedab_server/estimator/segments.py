@@ -1,19 +1,28 @@
 """Effects within private segments, and whether they differ between a segment's values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 from scipy.special import fdtrc, ndtri
 
-from fedab_common.result import SegmentEffect
+from fedab_common.encoding import Block, blocks
+from fedab_common.prose import listed
+from fedab_common.result import SegmentEffect, SegmentTest
 from fedab_common.spec import Segment
+from fedab_server.estimator import membership
+from fedab_server.estimator.arms import Arms
 from fedab_server.estimator.asymptotic import Asymptotic
 from fedab_server.estimator.channels import Flags, Floats
 from fedab_server.estimator.comparison import Comparison
-from fedab_server.estimator.finite import FiniteSample
-from fedab_server.estimator.moments import Cell
+from fedab_server.estimator.membership import Shares
+from fedab_server.estimator.multiplicity import holm
 
 _TOO_SMALL = "Too small: in one of the two arms, its devices are too few to tell from the noise."
+_MOVED = "Not comparable: the segment's sizes differ between the arms."
+_UNLIKE = "Not comparable: the shares with a value differ between the arms."
+_VALUES_NAMED = 3
 _PROBE = 0.01  # the risk at which a margin stands for a standard error, skew and all
 
 
@@ -35,15 +44,75 @@ def differs(cells: Sequence[Comparison]) -> Floats:
     return np.where(known.sum(axis=0) > 1, p, 1.0)
 
 
-def effects(segment: Segment, arm: str, cells: Sequence[Comparison]) -> Iterator[SegmentEffect]:
-    """As of the last look."""
-    for value, cell in zip(segment.labels, cells, strict=True):
-        found: dict[str, object] = {"withheld": _TOO_SMALL}
-        if cell.known[-1, 0]:
+@dataclass(frozen=True)
+class Breakdowns:
+    """All of a result's segments, as of the last look."""
+
+    effects: list[SegmentEffect] = field(default_factory=list)
+    tests: list[SegmentTest] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def breakdowns(arms: Arms, with_value: Mapping[tuple[str, str], Shares]) -> Breakdowns:
+    spec, found, tests, moved = arms.spec, Breakdowns(), {}, set()
+    for segment, arm in product(spec.segments, arms.treated):
+        if warning := _moved(segment, spec.arms[0], arm, membership.in_segment(arms, segment, arm)):
+            moved.add((segment, arm))
+            found.warnings.append(warning)
+    for block, arm in product(blocks(spec), arms.treated):
+        if not block.segment:
+            continue
+        shares, why = with_value.get((block.metric.name, arm)), None
+        if (block.segment, arm) in moved:
+            why = _MOVED
+        elif shares and shares.differ[-1, 0]:
+            why = _UNLIKE
+        cells = [arms.compare(block, arm, cell) for cell in range(len(block.segment.labels))]
+        found.effects.extend(_effects(arms, block, block.segment, arm, cells, why))
+        if not why and sum(cell.known[-1, 0] for cell in cells) > 1:
+            tests[block.segment.name, block.metric.name, arm] = differs(cells)[-1, 0]
+    adjusted = zip(tests.items(), holm(list(tests.values())), strict=True)
+    found.tests.extend(
+        SegmentTest(segment=segment, metric=metric, arm=arm, p_value=p, p_value_holm=p_holm)
+        for ((segment, metric, arm), p), p_holm in adjusted
+    )
+    return found
+
+
+def _moved(segment: Segment, control: str, arm: str, shares: Sequence[Shares]) -> str | None:
+    uneven = [
+        f"{label} is {each.control[-1, 0]:.1%} of {control} and {each.treated[-1, 0]:.1%} of {arm}"
+        for label, each in zip(segment.labels, shares, strict=True)
+        if each.differ[-1, 0]
+    ]
+    if not uneven:
+        return None
+    remedy = 'give it combine = "first", and ' if segment.combine == "last" else ""
+    return (
+        f"Segment {segment.name} has other sizes in {arm}: {listed(uneven[:_VALUES_NAMED])}. The "
+        "treatment seems to move people between its values, so no effect within them is shown. "
+        f"Next time, {remedy}record it before the treatment is seen."
+    )
+
+
+def _effects(
+    arms: Arms,
+    block: Block,
+    segment: Segment,
+    arm: str,
+    cells: Sequence[Comparison],
+    withheld: str | None,
+) -> Iterator[SegmentEffect]:
+    counting = [block] if block.metric.skips else membership.counters(arms.spec, segment)
+    for index, (value, cell) in enumerate(zip(segment.labels, cells, strict=True)):
+        found: dict[str, object] = {"withheld": withheld or _TOO_SMALL}
+        if cell.known[-1, 0] and not withheld:
             numbers = (x[-1, 0] for x in (*cell.effect()[:3], cell.p_value()))
             found = dict(zip(("estimate", "lower", "upper", "p_value"), numbers, strict=True))
-        assert isinstance(cell, Asymptotic | FiniteSample)
-        control, treated = (max(a.size[-1, 0], 0) for a in cell.arms if isinstance(a, Cell))
+        control, treated = (
+            max(membership.size(counting, index, arms.waves[side])[0].sum(), 0)
+            for side in (arms.spec.arms[0], arm)
+        )
         names = {"segment": segment.name, "value": value, "metric": cell.metric.name, "arm": arm}
         yield SegmentEffect.model_validate(
             names | found | {"control_size": control, "arm_size": treated}

@@ -38,9 +38,19 @@ def spent(share: Floats) -> Floats:
 class Boundary:
     """Between the risk over all looks and each look's nominal one. Rows are looks."""
 
-    def __init__(self, shares: Sequence[float] | Floats, correlations: Sequence[float] | Floats):
-        """`shares` of the planned devices; `correlations` of each look with the one before."""
+    def __init__(
+        self,
+        shares: Sequence[float] | Floats,
+        correlations: Sequence[float] | Floats,
+        final: bool = False,
+    ) -> None:
+        """`shares` of the planned devices; `correlations` of each look with the one before.
+
+        If the last look is `final`, which was fixed beforehand, it takes all the risk that is left.
+        """
         total = np.maximum(spent(np.ravel(shares)), 1e-100)
+        if final:
+            total[-1] = 1
         fresh = np.maximum(np.diff(total, prepend=0), 1e-12 * total)
         nominal = ndtr(-_integrate(total, fresh, np.ravel(correlations)))
         # The table ends in Bonferroni's bound, which the boundary nears as the risk vanishes.

@@ -42,6 +42,10 @@ def _check_wave(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
         0 <= plan.epsilon <= spec.privacy.epsilon and 0 <= plan.delta <= spec.privacy.delta,
         "the plan's ε and δ must lie within the spec's",
     )
+    _require(
+        len({len(counts.by_arrival) for counts in totals}) == 1,
+        "the order of enrolment must have as many parts in every arm",
+    )
     for counts in totals:
         steps = (counts.enrolled, counts.advertised, counts.shared, counts.reported)
         _require(

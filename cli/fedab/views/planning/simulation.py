@@ -15,6 +15,12 @@ if TYPE_CHECKING:
 
 def of_simulation(simulation: "Simulation") -> list[Section]:
     sections = [phrases.opening(simulation.experiment, simulation.privacy, simulation.analysis)]
+    if simulation.verdicts:
+        rows = [
+            [v.arm, *map(share, (v.ship, v.do_not_ship, abs(1 - v.ship - v.do_not_ship)))]
+            for v in simulation.verdicts
+        ]
+        sections.append(Section("Verdicts", [["arm", "ship", "do not ship", "not known"], *rows]))
     for effect in simulation.effects:
         unit, baselines = Unit.of(effect.bounds, effect.kind), effect.baselines
         rows = [

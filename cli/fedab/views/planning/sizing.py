@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from fedab.views import figures
-from fedab.views.planning import phrases, protocol
+from fedab.views.planning import answer, phrases, protocol
 from fedab.views.planning.phrases import ABSENT, maybe, share
 from fedab.views.planning.sections import Section
 from fedab.views.terminal import number
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 def of_sizing(sizing: "Sizing", parameters: bool = False) -> list[Section]:
-    sections = [phrases.opening(sizing.experiment, sizing.privacy, sizing.analysis)]
+    sections = list(answer.sections(sizing))
+    title = "Settings" if sections else sizing.experiment
+    sections.append(phrases.opening(title, sizing.privacy, sizing.analysis))
     assumptions = {assumed.metric: assumed for assumed in sizing.assumptions}
     for outlook in sizing.effects:
         unit = Unit.of(outlook.bounds, outlook.kind)

@@ -19,19 +19,21 @@ class Release(_message.Message):
     def __init__(self, waves: _Optional[_Iterable[_Union[Wave, _Mapping]]] = ..., enrolled: _Optional[_Iterable[int]] = ..., finished: bool = ..., ended_at: _Optional[float] = ...) -> None: ...
 
 class Wave(_message.Message):
-    __slots__ = ("number", "plan", "totals", "reason")
+    __slots__ = ("number", "plan", "totals", "reason", "last")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     TOTALS_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
+    LAST_FIELD_NUMBER: _ClassVar[int]
     number: int
     plan: _plan_pb2.Plan
     totals: _containers.RepeatedCompositeFieldContainer[ArmTotals]
     reason: str
-    def __init__(self, number: _Optional[int] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[ArmTotals, _Mapping]]] = ..., reason: _Optional[str] = ...) -> None: ...
+    last: bool
+    def __init__(self, number: _Optional[int] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[ArmTotals, _Mapping]]] = ..., reason: _Optional[str] = ..., last: bool = ...) -> None: ...
 
 class ArmTotals(_message.Message):
-    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "sums", "invalid")
+    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "sums", "invalid", "by_arrival")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     ADVERTISED_FIELD_NUMBER: _ClassVar[int]
@@ -40,6 +42,7 @@ class ArmTotals(_message.Message):
     REVEALED_FIELD_NUMBER: _ClassVar[int]
     SUMS_FIELD_NUMBER: _ClassVar[int]
     INVALID_FIELD_NUMBER: _ClassVar[int]
+    BY_ARRIVAL_FIELD_NUMBER: _ClassVar[int]
     name: str
     enrolled: int
     advertised: int
@@ -48,4 +51,5 @@ class ArmTotals(_message.Message):
     revealed: int
     sums: _containers.RepeatedScalarFieldContainer[int]
     invalid: int
-    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., sums: _Optional[_Iterable[int]] = ..., invalid: _Optional[int] = ...) -> None: ...
+    by_arrival: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., sums: _Optional[_Iterable[int]] = ..., invalid: _Optional[int] = ..., by_arrival: _Optional[_Iterable[int]] = ...) -> None: ...

@@ -98,7 +98,7 @@ class ArmCounts(_message.Message):
     def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., min_honest: _Optional[int] = ..., colluders: _Optional[int] = ..., invalid: _Optional[int] = ..., missed: _Optional[int] = ...) -> None: ...
 
 class Effect(_message.Message):
-    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state")
+    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state", "above", "with_value")
     METRIC_FIELD_NUMBER: _ClassVar[int]
     ARM_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
@@ -121,6 +121,8 @@ class Effect(_message.Message):
     GOAL_FIELD_NUMBER: _ClassVar[int]
     GUARDRAIL_FIELD_NUMBER: _ClassVar[int]
     GUARDRAIL_STATE_FIELD_NUMBER: _ClassVar[int]
+    ABOVE_FIELD_NUMBER: _ClassVar[int]
+    WITH_VALUE_FIELD_NUMBER: _ClassVar[int]
     metric: str
     arm: str
     kind: str
@@ -143,7 +145,33 @@ class Effect(_message.Message):
     goal: str
     guardrail: float
     guardrail_state: str
-    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ...) -> None: ...
+    above: float
+    with_value: ValueShares
+    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ..., above: _Optional[float] = ..., with_value: _Optional[_Union[ValueShares, _Mapping]] = ...) -> None: ...
+
+class ValueShares(_message.Message):
+    __slots__ = ("control", "arm", "differ")
+    CONTROL_FIELD_NUMBER: _ClassVar[int]
+    ARM_FIELD_NUMBER: _ClassVar[int]
+    DIFFER_FIELD_NUMBER: _ClassVar[int]
+    control: float
+    arm: float
+    differ: bool
+    def __init__(self, control: _Optional[float] = ..., arm: _Optional[float] = ..., differ: bool = ...) -> None: ...
+
+class WaveEffect(_message.Message):
+    __slots__ = ("metric", "arm", "estimate", "lower", "upper")
+    METRIC_FIELD_NUMBER: _ClassVar[int]
+    ARM_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATE_FIELD_NUMBER: _ClassVar[int]
+    LOWER_FIELD_NUMBER: _ClassVar[int]
+    UPPER_FIELD_NUMBER: _ClassVar[int]
+    metric: str
+    arm: str
+    estimate: float
+    lower: float
+    upper: float
+    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ...) -> None: ...
 
 class Distribution(_message.Message):
     __slots__ = ("edges", "control", "arm")
@@ -156,18 +184,20 @@ class Distribution(_message.Message):
     def __init__(self, edges: _Optional[_Iterable[float]] = ..., control: _Optional[_Iterable[float]] = ..., arm: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class WaveResult(_message.Message):
-    __slots__ = ("number", "state", "reported", "effects", "reason")
+    __slots__ = ("number", "state", "reported", "effects", "reason", "own_effects")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     REPORTED_FIELD_NUMBER: _ClassVar[int]
     EFFECTS_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
+    OWN_EFFECTS_FIELD_NUMBER: _ClassVar[int]
     number: int
     state: str
     reported: int
     effects: _containers.RepeatedCompositeFieldContainer[Effect]
     reason: str
-    def __init__(self, number: _Optional[int] = ..., state: _Optional[str] = ..., reported: _Optional[int] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., reason: _Optional[str] = ...) -> None: ...
+    own_effects: _containers.RepeatedCompositeFieldContainer[WaveEffect]
+    def __init__(self, number: _Optional[int] = ..., state: _Optional[str] = ..., reported: _Optional[int] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., reason: _Optional[str] = ..., own_effects: _Optional[_Iterable[_Union[WaveEffect, _Mapping]]] = ...) -> None: ...
 
 class SegmentEffect(_message.Message):
     __slots__ = ("segment", "value", "metric", "arm", "estimate", "lower", "upper", "p_value", "control_size", "arm_size", "withheld")
@@ -210,14 +240,16 @@ class SegmentTest(_message.Message):
     def __init__(self, segment: _Optional[str] = ..., metric: _Optional[str] = ..., arm: _Optional[str] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ...) -> None: ...
 
 class Decision(_message.Message):
-    __slots__ = ("arm", "verdict", "reason")
+    __slots__ = ("arm", "verdict", "reason", "wave")
     ARM_FIELD_NUMBER: _ClassVar[int]
     VERDICT_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
+    WAVE_FIELD_NUMBER: _ClassVar[int]
     arm: str
     verdict: str
     reason: str
-    def __init__(self, arm: _Optional[str] = ..., verdict: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
+    wave: int
+    def __init__(self, arm: _Optional[str] = ..., verdict: _Optional[str] = ..., reason: _Optional[str] = ..., wave: _Optional[int] = ...) -> None: ...
 
 class Lift(_message.Message):
     __slots__ = ("estimate", "lower", "upper")

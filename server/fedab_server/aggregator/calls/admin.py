@@ -25,6 +25,10 @@ _PAGE = 100
 
 def deployable(request: pb.CreateExperimentRequest) -> Spec:
     spec = Spec.parse(request.spec)
+    # An `Analyst` sends the stored form, in which all is settled; other text is as it was written.
+    if spec.to_json() != request.spec:
+        spec = spec.as_written()
+    spec.check_guardrails()
     spec.check_deployable()
     encoding.layout(spec)  # refuses more channels than a message can hold
     if spec.aggregation.trustee:
@@ -35,12 +39,13 @@ def deployable(request: pb.CreateExperimentRequest) -> Spec:
 def create(connection: Connection, spec: Spec) -> pb.Status:
     insert = insert_if_new(connection, schema.experiments).values(
         name=spec.name,
-        spec=spec.to_json(),
+        spec=spec.for_devices().to_json(),
+        whole_spec=spec.to_json() if spec.looks else None,
         enrolled=0,
         tokens_only=False,
         cancelled=False,
         created_at=now(connection),
-        due=now(connection) + spec.waves.every_seconds if spec.waves else None,
+        due=now(connection) + spec.waves.every_seconds if spec.waves and not spec.looks else None,
         verification_key=secrets.token_bytes(KEY_BYTES) if spec.aggregation.trustee else None,
     )
     if number := connection.scalar(insert.returning(schema.experiments.c.id)):
@@ -48,7 +53,7 @@ def create(connection: Connection, spec: Spec) -> pb.Status:
         connection.execute(schema.arms.insert(), arms)
         return status.of(connection, spec.name)
     existing = experiments.get(connection, spec.name)
-    if existing.spec.to_json() != spec.to_json() or existing.cancelled:
+    if existing.spec != Spec.parse(spec.to_json()) or existing.cancelled:
         how = "and was cancelled" if existing.cancelled else "with another spec"
         raise Conflict(f"Experiment {spec.name!r} exists, {how}. Choose a new name.")
     return status.of(connection, spec.name)
@@ -145,7 +150,7 @@ def estimate_request(
     if not with_sums:
         raise _no_result(experiment)
     return estimator_pb2.EstimateRequest(
-        spec=experiment.spec_json,
+        spec=experiment.whole_spec or experiment.spec_json,
         release=message,
         plan=with_sums[-1].plan,
         totals=with_sums[-1].totals,
@@ -162,7 +167,9 @@ def _no_result(experiment: Experiment) -> Aborted | OutOfStep:
         if experiment.finished or not experiment.spec.waves:
             return Aborted(reason)
         return OutOfStep(f"Experiment {name!r} has no result yet. In wave {wave.number}: {reason}")
-    remedy = "Wait for a wave to end." if wave or experiment.due else "Collect it first."
+    if experiment.finished:
+        return Aborted(f"Experiment {name!r} ended without a wave. {experiment.delay}".strip())
+    remedy = "Wait for a wave to end." if wave or experiment.spec.waves else "Collect it first."
     return OutOfStep(f"Experiment {name!r} has no result yet. {remedy}")
 
 

@@ -1,7 +1,7 @@
 """Admits devices, and gives each its arm."""
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlalchemy import Connection, bindparam
 
@@ -11,6 +11,7 @@ from fedab_common.wire.v1.device_pb2 import EnrolResponse
 from fedab_server.aggregator.store import experiments, members, schema
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
+from fedab_server.aggregator.waves import cutting
 from fedab_server.database.lookup import Lookup
 from fedab_server.database.transactions import now
 
@@ -92,10 +93,10 @@ class _Desk:
             if applicant.arm and arm != member.arm:
                 raise Conflict("This device is already enrolled in another arm, and stays there.")
             return member
-        if not experiment.enrolling:
+        number, schedule = experiment.enrolled + len(self._new), experiment.spec.waves
+        if not experiment.enrolling or (schedule and schedule.looks and number >= schedule.devices):
             why = "was cancelled" if experiment.cancelled else "has closed its enrolment"
             raise OutOfStep(f"Experiment {experiment.name!r} {why}, and takes no more devices.")
-        number = experiment.enrolled + len(self._new)
         if number >= self._most:
             raise OutOfStep(f"The experiment has reached the limit of {self._most:,} devices.")
         member = self._known[hashed] = self._new[hashed] = Member(number, arm, self._time)
@@ -123,8 +124,9 @@ class _Desk:
     def save(self, connection: Connection) -> None:
         if not self._new:
             return
-        number = self._experiment.id
+        number, enrolled = self._experiment.id, self._experiment.enrolled + len(self._new)
         members.add(connection, self._experiment, self._new)
+        cutting.after_enrolment(connection, replace(self._experiment, enrolled=enrolled))
         if self._spent:
             connection.execute(_SPEND, [token | {"number": number} for token in self._spent])
 

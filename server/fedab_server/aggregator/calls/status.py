@@ -68,6 +68,8 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
     )
     if experiment.due is not None:
         status.next_wave_seconds = max(experiment.due - now(connection), 0)
+    elif experiment.enrolling:
+        status.next_look = experiment.next_look or 0
     if experiment.delay and experiment.can_collect:
         status.warnings.append(f"The next wave is due, and waits. {experiment.delay}")
     if wave:

@@ -11,10 +11,18 @@ from fedab_common.errors import Aborted, FedabError
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.jobs.arcs import ArcJob
 from fedab_server.aggregator.jobs.trustee_jobs import TrusteeJobs
-from fedab_server.aggregator.store import experiments, members, queue, reports, schema, waves
+from fedab_server.aggregator.store import (
+    arrivals,
+    experiments,
+    members,
+    queue,
+    reports,
+    schema,
+    waves,
+)
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind, Lease
-from fedab_server.aggregator.store.waves import Wave
+from fedab_server.aggregator.store.waves import Outcome, Wave
 from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.aggregator.waves import lifecycle, step_closing
 from fedab_server.aggregator.waves.step_closing import Commit
@@ -70,7 +78,15 @@ def _compute(
             return TrusteeJobs(connection, experiment, wave, trustee).open()
         case Kind.ERASE:
             return partial(_erase, wave=wave, start=job.start, stop=job.stop)
+    # Where the server draws the arms, the split cannot move.
+    if wave.outcome == Outcome.RELEASED and experiment.spec.assignment == "device":
+        return partial(_keep_arrivals, wave, arrivals.by_arm(connection, experiment, wave))
     return lambda _: None
+
+
+def _keep_arrivals(wave: Wave, by_arm: list[list[int]], connection: Connection) -> None:
+    for arm, counts in enumerate(by_arm):
+        waves.set_totals(connection, wave, arm, by_arrival=counts)
 
 
 def _erase(connection: Connection, wave: Wave, start: int, stop: int) -> None:

@@ -33,7 +33,7 @@ class Experiment:
 
     id: int
     name: str
-    spec_json: str
+    spec_json: str  # as devices and the trustee are given it
     enrolled: int
     tokens_only: bool
     cancelled: bool
@@ -45,10 +45,21 @@ class Experiment:
     wave: Wave | None
     delay: str = ""
     created_at: float = 0.0
+    whole_spec: str | None = None
 
     @property
     def spec(self) -> Spec:
-        return _parse(self.spec_json)
+        return _parse(self.whole_spec or self.spec_json)
+
+    @property
+    def window(self) -> float:
+        """The seconds from a device's enrolment until it is ready."""
+        return self.spec.waves.window_seconds if self.spec.waves else 0.0
+
+    @property
+    def next_look(self) -> int | None:
+        """With planned looks, the number of devices that the next wave reaches up to."""
+        return self.spec.waves.next_look(self.ready) if self.spec.waves else None
 
     @property
     def binding(self) -> Binding:

@@ -50,13 +50,14 @@ def add(connection: Connection, experiment: Experiment, new: Mapping[bytes, Memb
 
 
 def make_ready(connection: Connection, experiment: Experiment, enrolled_by: float) -> int:
-    """Takes in those who had enrolled by then, and returns how many are ready in all."""
+    """Takes in those who had enrolled by then, up to the next planned look. Returns their total."""
+    most = min(experiment.enrolled, experiment.next_look or experiment.enrolled)
     later = select(devices.c.device).where(
-        _numbered(experiment.id, experiment.ready, experiment.enrolled),
+        _numbered(experiment.id, experiment.ready, most),
         devices.c.enrolled_at > enrolled_by,
     )
     first = connection.scalar(later.order_by(devices.c.device).limit(1))
-    ready = experiment.enrolled if first is None else first
+    ready = most if first is None else first
     by_arm = (
         select(devices.c.arm, func.count())
         .where(_numbered(experiment.id, experiment.ready, ready))
@@ -69,8 +70,9 @@ def make_ready(connection: Connection, experiment: Experiment, enrolled_by: floa
     return int(ready)
 
 
-def last_enrolment(connection: Connection, experiment: Experiment) -> float:
-    newest = _numbered(experiment.id, experiment.enrolled - 1, experiment.enrolled)
+def reached(connection: Connection, experiment: Experiment, count: int) -> float:
+    """When so many had enrolled."""
+    newest = _numbered(experiment.id, count - 1, count)
     return connection.scalar(select(devices.c.enrolled_at).where(newest)) or 0.0
 
 

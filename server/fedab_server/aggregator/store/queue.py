@@ -19,7 +19,7 @@ class Kind(StrEnum):
     SUBMIT = "submit"  # a range of reports, to the trustee
     OPEN = "open"  # the sums, with the trustee's help
     ERASE = "erase"  # the messages of a range of devices
-    SCRUB = "scrub"  # what is left
+    SCRUB = "scrub"  # what is left; it also notes the order in which the arms enrolled
 
 
 @dataclass(frozen=True)

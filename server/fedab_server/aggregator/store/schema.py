@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from sqlalchemy import (
+    JSON,
     BigInteger,
     Boolean,
     Column,
@@ -45,7 +46,8 @@ experiments = Table(
     metadata,
     Column("id", Integer, primary_key=True),
     Column("name", Text, nullable=False, unique=True),
-    Column("spec", Text, nullable=False),
+    Column("spec", Text, nullable=False),  # as devices and the trustee are given it
+    Column("whole_spec", Text),  # if it has keys that only the server reads
     Column("enrolled", Integer, nullable=False),  # also the next device's number
     Column("tokens_only", Boolean, nullable=False),
     Column("cancelled", Boolean, nullable=False),
@@ -133,6 +135,7 @@ totals = Table(
     _count("barred"),
     _count("false_shares"),
     _count("invalid"),  # reports
+    Column("by_arrival", JSON),  # see `arrivals`
 )
 
 # Outlives the message, so that a retry is recognised. The digest is keyed with the device's

@@ -1,5 +1,6 @@
 """When a wave is cut, and whom it invites. The caller holds the experiment's lock."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,14 +15,13 @@ from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.waves import lifecycle
 from fedab_server.database.transactions import now
 
-_LONGEST_WAIT = 60.0  # between looks at a wave that is short of devices
+_LONGEST_WAIT = 60.0  # between tries at a wave that is short of devices; and for a first report
 _FEWEST_REPORTS = 2  # an arm's variance needs as many
 
 
 def cut(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
     """Cuts a wave now, or raises `InvalidInput` with the reason why it would come to nothing."""
-    schedule, time = experiment.spec.waves, now(connection)
-    window = schedule.window_seconds if schedule else 0.0
+    schedule, window, time = experiment.spec.waves, experiment.window, now(connection)
     # Without a window everyone is ready, even if the clock has gone back.
     ready = members.make_ready(connection, experiment, time - window if window else float("inf"))
     experiment = replace(experiment, ready=ready, closed=experiment.closed or not schedule)
@@ -39,14 +39,27 @@ def cut_if_due(connection: Connection, experiment: Experiment) -> None:
     time, schedule = now(connection), experiment.spec.waves
     if not experiment.can_collect or experiment.due is None or time < experiment.due:
         return
+    if _awaits_first_reports(connection, experiment, time):
+        return
     try:
         cut(connection, experiment, os.urandom(16))
     except InvalidInput as error:
-        if experiment.closed and time >= _all_ready(connection, experiment):
-            experiments.update(connection, experiment, finished=True, due=None)
+        experiment = experiments.get(connection, experiment.name)  # more may be ready by now
+        if experiment.closed and experiment.ready == experiment.enrolled:
+            experiments.update(connection, experiment, finished=True, due=None, delay=str(error))
+        elif experiment.spec.looks:  # this one is passed over, and its devices join the next
+            experiments.update(connection, experiment, due=_look_due(connection, experiment))
         elif schedule:
             wait = min(schedule.every_seconds / 10, _LONGEST_WAIT)
             experiments.update(connection, experiment, due=time + wait, delay=str(error))
+
+
+def after_enrolment(connection: Connection, experiment: Experiment) -> None:
+    """With planned looks, it is enrolment that brings a wave due, and that ends by itself."""
+    schedule = experiment.spec.waves
+    if schedule and experiment.enrolled >= (experiment.next_look or math.inf):
+        due, closed = _look_due(connection, experiment), experiment.enrolled >= schedule.devices
+        experiments.update(connection, experiment, due=due, closed=closed)
 
 
 def close(connection: Connection, experiment: Experiment) -> None:
@@ -60,12 +73,30 @@ def close(connection: Connection, experiment: Experiment) -> None:
 
 
 def _all_ready(connection: Connection, experiment: Experiment) -> float:
-    schedule = experiment.spec.waves
-    window = schedule.window_seconds if schedule else 0.0
-    return members.last_enrolment(connection, experiment) + window
+    return members.reached(connection, experiment, experiment.enrolled) + experiment.window
 
 
-def _next_due(connection: Connection, experiment: Experiment, time: float) -> float:
+def _look_due(connection: Connection, experiment: Experiment) -> float | None:
+    """None until enough have enrolled."""
+    if (count := experiment.next_look) and count <= experiment.enrolled:
+        return members.reached(connection, experiment, count) + experiment.window
+    return _all_ready(connection, experiment) if experiment.closed else None
+
+
+def _awaits_first_reports(connection: Connection, experiment: Experiment, time: float) -> bool:
+    """The enrolment that completes a look comes before that device's report can."""
+    count = min(experiment.next_look or 0, experiment.enrolled)
+    if not (count and experiment.spec.mode.takes_reports):
+        return False
+    if time >= members.reached(connection, experiment, count) + _LONGEST_WAIT:
+        return False
+    used = sum(arm.retired for arm in experiments.by_arm(connection, experiment))
+    return used + sum(reports.waiting(connection, replace(experiment, ready=count))) < count
+
+
+def _next_due(connection: Connection, experiment: Experiment, time: float) -> float | None:
+    if experiment.spec.looks:
+        return _look_due(connection, experiment)
     assert experiment.spec.waves and experiment.due is not None
     every = experiment.spec.waves.every_seconds
     # Waves keep their beat, unless this one was cut by hand or is very late.

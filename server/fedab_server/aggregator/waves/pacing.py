@@ -5,6 +5,8 @@ of any length. A step that opens while devices may be asleep is lengthened, so t
 wakes with half of it left.
 """
 
+import math
+
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
@@ -49,10 +51,13 @@ def asleep_at_cut(experiment: Experiment, time: float) -> float:
     """The same for a ready device, on what it was told since the last wave's last step opened."""
     wave, schedule, due = experiment.wave, experiment.spec.waves, experiment.due
     asleep = wave.seconds_left - (time - wave.since) if wave else 0.0
-    # Closing brings `due` forward, so it may no longer be the time that devices were told.
-    if schedule and due is not None and (experiment.closed or time < due):
+    if schedule:
         relaxed = _growing(experiment, time - _idle_since(experiment), schedule.every_seconds)
-        asleep = max(asleep, relaxed if experiment.closed else min(relaxed, due - time))
+        # Enrolment sets a look's time, and closing brings it forward: devices were not told it.
+        if schedule.looks or (due is not None and experiment.closed):
+            asleep = max(asleep, relaxed)
+        elif due is not None and time < due:
+            asleep = max(asleep, min(relaxed, due - time))
     return max(asleep, 0.0)
 
 
@@ -74,9 +79,10 @@ def _idle_since(experiment: Experiment) -> float:
 def _between_waves(experiment: Experiment, enrolled_at: float, time: float) -> float:
     waited, schedule = time - max(enrolled_at, _idle_since(experiment)), experiment.spec.waves
     pause = _growing(experiment, waited, length(experiment, Step.ADVERTISE))
-    if not schedule or experiment.due is None:
+    if not schedule or (experiment.due is None and not schedule.looks):
         return pause
-    relaxed = min(_growing(experiment, waited, schedule.every_seconds), experiment.due - time)
+    left = math.inf if experiment.due is None else experiment.due - time
+    relaxed = min(_growing(experiment, waited, schedule.every_seconds), left)
     return max(pause, (1 - _JITTER) * relaxed)
 
 

@@ -38,10 +38,11 @@ def wave(experiment: Experiment, stored: Wave, arms: Sequence[Row[Any]]) -> rele
             revealed=arm.revealed,
             sums=tuple(np.frombuffer(arm.sums or b"", WORD).tolist()),
             invalid=arm.invalid,
+            by_arrival=tuple(arm.by_arrival or ()),
         )
         for arm in arms
     )
     if stored.outcome == Outcome.ABORTED:
         return release.WaveRelease(stored.number, None, totals, stored.reason)
     plan = convert.plan_from_wire(plan_pb2.Plan.FromString(stored.plan or b""))
-    return release.WaveRelease(stored.number, plan, totals)
+    return release.WaveRelease(stored.number, plan, totals, last=stored.last)

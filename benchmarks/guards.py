@@ -1,0 +1,171 @@
+"""How often each guard of the verdict stops a wrong "ship", and how often it stops an honest test.
+
+python -m benchmarks.guards [--repeats 10000]
+"""
+
+import argparse
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from fedab.data import Rows
+from fedab.planning import schedule
+from fedab.planning.schedule import Sizes
+from fedab.simulation.resampled import Resampled
+from fedab.simulation.trial import Trial
+from fedab_common.encoding import blocks
+from fedab_common.release import ArmTotals, WaveRelease
+from fedab_common.spec import Spec
+from fedab_server.estimator import decisions, membership, split
+from fedab_server.estimator.arms import Arms
+from fedab_server.estimator.channels import Channels, noise_of, stack
+
+ROWS = 2_000
+PARTS = 20  # of a wave's order of enrolment
+LOAD = {"name": "x", "bounds": (0, 5_000), "missing": "skip", "goal": "lower"}
+KINDS = {"mean": {}, "share above 2,500": {"above": 2_500}, "p90": {"quantile": 0.9}}
+_TIMES = np.round(np.exp(6.7 + 0.65 * ndtri((np.arange(ROWS // 2) + 0.5) / (ROWS // 2))), -1)
+
+
+def spec_of(metric: Mapping[str, Any], devices: int, looks: Any = 1, **tables: Any) -> Spec:
+    return Spec.parse(
+        {
+            "name": "guards",
+            "arms": ["a", "b"],
+            "privacy": {"epsilon": 1.0, "delta": 1e-6},
+            "aggregation": {"masks": "trustee"},
+            "waves": {"devices": devices, "looks": looks},
+            "metrics": [metric],
+            **tables,
+        }
+    )
+
+
+def seen(
+    spec: Spec, columns: Mapping[str, Any], sizes: Sizes, repeats: int, rng: np.random.Generator
+) -> Iterator[Arms]:
+    """`columns` hold the control's rows, then as many of the treated."""
+    population = Resampled(spec, Rows(np.repeat([0, 1], ROWS), dict(columns), ()))
+    trial = Trial(spec, population, schedule.cut(spec, schedule.in_parts(sizes, spec.looks)))
+    for samples in trial.batches(repeats, rng):
+        yield trial.decoded(spec, trial.release(spec, samples, rng))
+
+
+def load_times(with_value: float, worst_skipped: bool) -> dict[str, Any]:
+    control = np.append(_TIMES, _TIMES if with_value == 1 else _TIMES * np.nan)
+    worst = worst_skipped & (control >= _TIMES[len(_TIMES) * 9 // 10])
+    return {"x": np.append(control, np.where(worst, np.nan, control))}
+
+
+def skipping(
+    spec: Spec, columns: Mapping[str, Any], sizes: Sizes, repeats: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """The shares of repeats in which some look says "ship", and in which the guard fires."""
+    shipped = fired = 0
+    for arms in seen(spec, columns, sizes, repeats, rng):
+        (differ,) = (shares.differ for shares in membership.with_value(arms).values())
+        compared = {("x", "b"): arms.compare(blocks(spec)[0], "b")}
+        found = decisions.judge(spec, compared, {("x", "b"): differ})["b"]
+        shipped, fired = shipped + found.shipped.any(axis=0).sum(), fired + differ[-1].sum()
+    return shipped / repeats, fired / repeats
+
+
+def honest_segments(
+    shares: Sequence[float], sizes: Sizes, looks: Any, repeats: int, rng: np.random.Generator
+) -> float:
+    segment = {"name": "s", "values": list(map(str, range(len(shares))))}
+    metric = {"name": "x", "bounds": (0, 1), "missing": 0}
+    spec = spec_of(metric, sum(sizes), looks, segments=[segment])
+    labels = np.searchsorted(np.cumsum(shares), (np.arange(ROWS) + 0.5) / ROWS)
+    columns = {"s": np.tile(labels, 2) * 1.0, "x": np.tile(np.arange(ROWS) % 3 == 0, 2) * 1.0}
+    fired = 0
+    for arms in seen(spec, columns, sizes, repeats, rng):
+        found = membership.in_segment(arms, spec.segments[0], "b")
+        fired += np.any([each.differ[-1] for each in found], axis=0).sum()
+    return fired / repeats
+
+
+def honest_split(
+    size: int, share: float, waves: int, repeats: int, rng: np.random.Generator
+) -> float:
+    treated = rng.binomial(size // PARTS, share, (repeats, waves, PARTS))
+    found = (split.moved_inside(_waves(size // PARTS, own), 1) for own in treated)
+    return sum(map(bool, found)) / repeats
+
+
+def ramp_inside_a_wave(
+    size: int,
+    shares: Sequence[float],
+    rates: Sequence[float],
+    repeats: int,
+    rng: np.random.Generator,
+) -> float:
+    """The share of A/A tests that ship, while the split and the baseline both move steadily."""
+    spec = spec_of({"name": "x", "bounds": (0, 1), "missing": 0, "goal": "higher"}, size)
+    noise, shipped = schedule.noise_for(spec, size), 0
+    for treated in rng.binomial(size // PARTS, np.linspace(*shares, PARTS), (repeats, PARTS)):
+        if split.moved_inside(_waves(size // PARTS, [treated]), 1):
+            continue
+        sides = []
+        for parts in (size // PARTS - treated, treated):
+            n, ones = parts.sum(), rng.binomial(parts, np.linspace(*rates, PARTS)).sum()
+            variance, scale = noise_of(spec, noise, n)
+            mean = rng.normal([[2 * ones / n - 1, 1]], np.sqrt(variance))
+            sides.append(stack([Channels(n, mean, variance, scale)]))
+        compared = Arms(spec, spec.analysis, sides, final=True).compare(blocks(spec)[0], "b")
+        shipped += decisions.judge(spec, {("x", "b"): compared}, {})["b"].shipped[-1, 0]
+    return shipped / repeats
+
+
+def _waves(part: int, treated: Any) -> list[WaveRelease]:
+    def arm(counts: Any) -> ArmTotals:
+        return ArmTotals("", 0, 0, 0, 0, 0, (), by_arrival=counts)
+
+    return [WaveRelease(k, None, (arm(part - own), arm(own))) for k, own in enumerate(treated, 1)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=10_000)
+    repeats, rng, three = parser.parse_args().repeats, np.random.default_rng(0), (0.1, 0.5, 1)
+    sizes = (200, 500, 1_000, 2_000, 5_000, 20_000, 100_000)
+    print(f"## Ship, with one arm's worst tenth skipped, at these sizes of an arm: {sizes}")
+    honest = []
+    for (name, keys), with_value, looks in product(KINDS.items(), (1, 0.5), (1, three)):
+        row = []
+        for n in sizes:
+            spec = spec_of(LOAD | keys, 2 * n, looks)
+            row.append(skipping(spec, load_times(with_value, True), (n, n), repeats, rng)[0])
+            for split_sizes in ((n, n), (19 * n // 10, n // 10)) if n >= 2_000 else ((n, n),):
+                found = skipping(spec, load_times(with_value, False), split_sizes, repeats, rng)
+                honest.append(found[1])
+        cells = " | ".join(f"{share:.1%}" for share in row)
+        print(f"| {name} | {with_value:.0%} | {np.size(looks)} | {cells} |", flush=True)
+    print(f"\n## Honest experiments in which a guard fires\nshares with a value: {_span(honest)}")
+    cases = product(((0.5, 0.5), (0.7, 0.25, 0.05), [1 / 12] * 12), (1, three, 14))
+    honest = [
+        honest_segments(shares, sizes, looks, repeats, rng)
+        for shares, looks in cases
+        for sizes in ((1_000, 1_000), (19_000, 1_000), (100_000, 100_000))
+    ]
+    print(f"segments: {_span(honest)}", flush=True)
+    cases = product((100, 2_000, 200_000), (0.5, 0.05), (1, 14))
+    print(f"split inside a wave: {_span([honest_split(*case, repeats, rng) for case in cases])}")
+    print("\n## Ship, in A/A tests with a ramp inside the wave")
+    for size, (shares, rates) in product(
+        (200, 1_000, 5_000, 2_000_000),
+        (((0.1, 0.5), (0.03, 0.033)), ((0.5, 0.1), (0.033, 0.03)), ((0.4, 0.5), (0.2, 0.3))),
+    ):
+        share = ramp_inside_a_wave(size, shares, rates, repeats, rng)
+        print(f"| {size:,} | {shares} | {rates} | {share:.1%} |", flush=True)
+
+
+def _span(shares: Sequence[float]) -> str:
+    return f"{min(shares):.2%} to {max(shares):.2%}, in {len(shares)} settings"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""What the order of a file's rows means. It is time only if the analyst says so, with --waves."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedab.data.rows import Rows
+from fedab_server.estimator import split
+
+_PARTS = 20
+
+
+def shuffled(rows: Rows) -> Rows:
+    """Always in the same way, so that the shards of one fleet agree."""
+    order = np.random.default_rng(0).permutation(len(rows.arms))
+    values = {key: column[order] for key, column in rows.values.items()}
+    return replace(rows, arms=rows.arms[order], values=values)
+
+
+def unused(rows: Rows) -> Iterator[str]:
+    """A warning if the order is passed over, and looks like a ramp."""
+    if not _sorted_by_arm(rows) and _split_moves(rows.arms, 1):
+        yield (
+            "The split between the arms changes along the rows. If they are in order of time, "
+            "that is a ramp, and a change over time can pass for an effect: give --waves, so "
+            "that the arms are compared within each wave."
+        )
+
+
+def inside_parts(rows: Rows, parts: Sequence[Fraction]) -> Iterator[str]:
+    """For a simulation, which mixes the rows of a wave and so cannot show the harm."""
+    ends = [math.ceil(share * len(rows.arms)) for share in (Fraction(), *parts)]
+    if len(parts) > 1 and _sorted_by_arm(rows):
+        yield "The rows are sorted by arm, so the arms arrive in turn. Shuffle them."
+    elif any(_split_moves(rows.arms[start:stop], len(parts)) for start, stop in pairwise(ends)):
+        yield (
+            "The split between the arms moves inside a wave. A real run would give no verdict, "
+            "and these figures leave out the bias."
+        )
+
+
+def _sorted_by_arm(rows: Rows) -> bool:
+    return int(np.count_nonzero(np.diff(rows.arms))) < len(np.unique(rows.arms))
+
+
+def _split_moves(arms: NDArray[np.int64], tests: int) -> bool:
+    count = arms.max(initial=0) + 1
+    control, *others = np.array(
+        [np.bincount(x, minlength=count) for x in np.array_split(arms, _PARTS)]
+    ).T
+    level = split.FALSE_ALARMS / tests / max(len(others), 1)
+    return any(split.largest_move(control, treated).p_value < level for treated in others)

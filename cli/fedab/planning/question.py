@@ -1,0 +1,103 @@
+"""What an analyst asks of an experiment, and how many devices it takes to answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from operator import methodcaller
+from typing import Self
+
+from fedab.planning import search, verdict
+from fedab.planning.assumptions import Assumptions
+from fedab.planning.design import Design
+from fedab.planning.forecast import forecast
+from fedab.planning.outcome import ExpectedOutcome
+from fedab.planning.records import Need
+from fedab.planning.schedule import Sizes
+from fedab_common.spec import Metric
+from fedab_server.estimator import decisions
+
+
+@dataclass(frozen=True)
+class Question:
+    """With a goal in the spec, whether to ship. Without, whether each of the effects is there."""
+
+    design: Design
+    assumed: Assumptions
+    effects: Mapping[str, float]
+    power: float
+
+    @property
+    def has_verdict(self) -> bool:
+        return bool(decisions.family(self.design.spec))
+
+    @property
+    def metrics(self) -> list[Metric]:
+        """Those on which the answer rests."""
+        own = self.design.spec.metrics
+        return [m for m in own if (m.goal if self.has_verdict else m.name in self.effects)]
+
+    @property
+    def lacks_effect(self) -> Metric | None:
+        """The metric on which an effect must be assumed, if none of those that count has one."""
+        spec = self.design.spec
+        names = decisions.goals(spec) if self.has_verdict else [m.name for m in spec.metrics]
+        lacking = names and not self.effects.keys() & set(names)
+        return self.assumed.outcomes[names[0]].metric if lacking else None
+
+    def with_plain_effect(self, sizes: Sizes) -> Self | None:
+        """Where an effect is lacking, it takes the one that a plain test of this size detects."""
+        if not (metric := self.lacks_effect):
+            return self
+        plain = self.design.plain()
+        expected = forecast(plain.spec, self._outcome(metric), plain.totals(sizes), self._arm)
+        effect = replace(expected, falling=metric.goal == "lower").detectable(self.power)
+        return replace(self, effects={**self.effects, metric.name: effect}) if effect else None
+
+    def with_outcome(self, outcome: ExpectedOutcome) -> Self:
+        """Its metric takes the place of the one with that name."""
+        outcomes = {**self.assumed.outcomes, outcome.metric.name: outcome}
+        assumed = replace(self.assumed, outcomes=outcomes)
+        return replace(self, design=self.design.with_metric(outcome.metric), assumed=assumed)
+
+    def chance(self, sizes: Sizes) -> float:
+        if self.has_verdict:
+            return verdict.chance(self.design, self.assumed, self.effects, sizes)
+        spec, totals = self.design.spec, self.design.totals(sizes)
+        return min(
+            forecast(spec, self._outcome(m), totals, self._arm).power(self.effects[m.name])
+            for m in self.metrics
+        )
+
+    def needs(self, below: int | None = None) -> Sizes | None:
+        """None if no experiment within the limit is enough, or none `below` this total."""
+        if self.has_verdict:
+            return search.for_verdict(self.design, self.chance, self.power, below)
+        needs = []
+        for metric in self.metrics:
+            power = methodcaller("power", self.effects[metric.name])
+            own = search.for_chance(
+                self.design, self._outcome(metric), self._arm, power, self.power
+            )
+            if own is None or (below and sum(own) > below):
+                return None
+            needs.append(own)
+        return max(needs)
+
+    def answer(self, needs: Sizes | None, sizes: Sizes) -> Need:
+        plain = replace(self, design=self.design.plain()).needs()
+        return Need(
+            devices=sum(needs) if needs else None,
+            arms=needs,
+            chance=self.chance(needs) if needs else None,
+            plain_devices=sum(plain) if plain else None,
+            chance_as_planned=self.chance(sizes),
+            effects={m.name: self.effects[m.name] for m in self.metrics if m.name in self.effects},
+        )
+
+    @property
+    def _arm(self) -> int:
+        """The smallest treatment arm."""
+        split = self.design.spec.split
+        return split.index(min(split[1:]), 1)
+
+    def _outcome(self, metric: Metric) -> ExpectedOutcome:
+        return self.assumed.outcomes[metric.name]

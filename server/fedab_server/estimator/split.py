@@ -1,0 +1,70 @@
+"""Whether the split between the arms has moved. Arms and the order of enrolment are public.
+
+Arms are compared within each wave, so a split may change between waves. Inside one, the later
+devices are then mostly in one arm, and whatever else changed with time passes for an effect.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, xlogy
+
+from fedab_common.release import WaveRelease
+from fedab_common.spec import Spec
+from fedab_server import sample_ratio
+
+FALSE_ALARMS = 0.002  # for an arm, over any number of waves
+
+
+@dataclass(frozen=True)
+class Move:
+    """The arm's share of its own and the control's devices, before and after a point."""
+
+    before: float
+    after: float
+    p_value: float  # allowing for the number of points
+
+
+def largest_move(control: ArrayLike, treated: ArrayLike) -> Move:
+    """Over a sequence of counts, by the likelihood-ratio test with Yates's correction."""
+    counts = np.array([control, treated], np.float64)
+    first, total = counts.cumsum(axis=1)[:, :-1], counts.sum(axis=1, keepdims=True)
+    if not (first.size and total.all()):
+        return Move(0, 0, 1)
+    tables = np.array([first, total - first])  # by side, arm and point
+    sides = tables.sum(axis=1, keepdims=True)
+    expected = sides * total / total.sum()
+    seen = tables - np.clip(tables - expected, -0.5, 0.5)
+    statistic = 2 * (xlogy(seen, seen) - xlogy(seen, expected + 1e-300)).sum(axis=(0, 1))
+    point = statistic.argmax()
+    before, after = (tables / np.maximum(sides, 1))[:, 1, point]
+    return Move(before, after, 2 * len(statistic) * ndtr(-math.sqrt(max(statistic[point], 0))))
+
+
+def moved_inside(waves: Sequence[WaveRelease], arm: int) -> tuple[int, Move] | None:
+    """The first wave in which it did. The k-th takes the part 1/(k(k + 1)) of the false alarms."""
+    for k, wave in enumerate(waves, 1):
+        move = largest_move(wave.totals[0].by_arrival, wave.totals[arm].by_arrival)
+        if move.p_value < FALSE_ALARMS / (k * (k + 1)):
+            return wave.number, move
+    return None
+
+
+def moved_between(waves: Sequence[WaveRelease], arm: int) -> Move | None:
+    move = largest_move(*([wave.totals[side].reported for wave in waves] for side in (0, arm)))
+    return move if move.p_value < FALSE_ALARMS / len(waves) else None
+
+
+def ramped_to_weights(spec: Spec, waves: Sequence[WaveRelease]) -> bool:
+    """Whether the split changed between waves, and has been the intended one since."""
+    treated = range(1, len(spec.arms))
+    start = next(
+        start
+        for start in range(len(waves))
+        if not any(moved_between(waves[start:], arm) for arm in treated)
+    )
+    since = np.sum([[arm.reported for arm in wave.totals] for wave in waves[start:]], axis=0)
+    return start > 0 and sample_ratio.p_value(spec.split, since.tolist()) >= sample_ratio.LEVEL

@@ -1,0 +1,160 @@
+"""What a verdict rests on, from waves' sums with seeded noise."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import guards
+from benchmarks.coverage import cases, schedules
+from benchmarks.coverage.measuring import Setting, failures, measure
+from fedab_server.estimator import arms as arms_module
+from fedab_server.estimator import membership
+from tests.statistics.support import analyse, binary, release_of, result_of, spec_of, warns
+
+GOAL = {"name": "x", "bounds": [0, 1], "missing": 0, "goal": "higher"}
+SEQUENTIAL = ("sequential", "pate")
+
+
+def wave(control, treated, sizes=(2_000, 2_000)):
+    return [binary(rate * n, n) for rate, n in zip((control, treated), sizes, strict=True)]
+
+
+def watched(*metrics, **waves):
+    waves = {"devices": 8_000} | waves
+    return spec_of(*metrics or [GOAL], epsilon=100, assignment="device", waves=waves)
+
+
+def decision(spec, waves, **options):
+    (found,) = result_of(spec, release_of(spec, waves, **options)).decisions
+    return found.verdict, found.wave
+
+
+def test_only_harm_or_a_broken_experiment_takes_a_win_back():
+    spec, win = watched(), wave(0.3, 0.36)
+    assert decision(spec, [win]) == ("ship", 1)
+    assert decision(spec, [win, wave(0.36, 0.3)]) == ("ship", 1)
+    assert decision(spec, [win, wave(0.5, 0.3)]) == ("do-not-ship", 2)
+    assert decision(spec, [win, win], enrolled=[4_000, 5_000]) == ("not-yet-known", 0)
+
+
+def test_harm_stands_too():
+    assert decision(watched(), [wave(0.36, 0.3), wave(0.3, 0.5)]) == ("do-not-ship", 1)
+
+
+def test_a_fixed_interval_rests_on_the_last_look_alone():
+    spec = watched()
+    release = release_of(spec, [wave(0.3, 0.36), wave(0.36, 0.3)], finished=True)
+    assert result_of(spec, release, interval="asymptotic").decisions[0].verdict == "not-yet-known"
+
+
+@pytest.mark.parametrize(
+    ("shares", "verdict"),
+    [((0.1, 0.5), "ship"), ((0.1, 0.4), "not-yet-known"), ((0.4, 0.4), "not-yet-known")],
+)
+def test_a_ramp_gets_a_verdict_once_it_has_reached_the_weights_and_still_warns(shares, verdict):
+    spec = watched()
+    waves = [wave(0.3, 0.4, (round(4_000 * (1 - s)), round(4_000 * s))) for s in shares]
+    result = result_of(spec, release_of(spec, waves))
+    assert result.decisions[0].verdict == verdict and warns(result, "Sample-ratio mismatch")
+
+
+def test_a_split_that_moved_inside_a_wave_qualifies_a_headline_that_is_no_verdict():
+    spec = watched(GOAL | {"goal": None})
+    release = release_of(spec, [wave(0.3, 0.4)])
+    order = (1_500, 500), (500, 1_500)
+    totals = (replace(t, by_arrival=o) for t, o in zip(release.waves[0].totals, order, strict=True))
+    moved = replace(release, waves=(replace(release.waves[0], totals=tuple(totals)),))
+    assert not result_of(spec, release).caveats
+    assert "split moved" in result_of(spec, moved).caveats[0]
+
+
+@pytest.mark.parametrize(
+    ("last", "enrolled", "price"), [(True, 4_000, 1.01), (False, 4_000, 1.03), (True, 3_999, 1.03)]
+)
+def test_only_the_planned_end_takes_all_the_risk_that_is_left(last, enrolled, price):
+    """A cancelled experiment, or one that was closed early, may have been ended by looking."""
+    spec = watched(looks=2)
+    release = release_of(spec, [wave(0.3, 0.3, (1_999, 1_999))] * 2, enrolled=[enrolled] * 2)
+    waves = (release.waves[0], replace(release.waves[1], last=last))
+    release = replace(release, waves=waves, finished=True)
+    ours, fixed = (result_of(spec, release, interval=i).effects[0] for i in (None, "asymptotic"))
+    assert (ours.upper - ours.lower) / (fixed.upper - fixed.lower) == pytest.approx(
+        price, abs=0.006
+    )
+
+
+@pytest.mark.parametrize("case", cases.NO_EFFECT, ids=lambda case: case.name)
+def test_ramped_a_a_tests_keep_their_level(case):
+    """`failures` has one false alarm in 100 seeds at most."""
+    for timing in schedules.RAMPS[1], schedules.RAMPS[3]:
+        rng = np.random.default_rng(0)
+        found = measure(case, timing, [Setting(1, "trustee")], [SEQUENTIAL], 1_000, rng)
+        assert "ship" in {key.what for key in found} and failures(found) == []
+
+
+def test_the_same_test_fails_on_pooled_sums(monkeypatch):
+    pool = arms_module.pool
+    monkeypatch.setattr(arms_module, "pool", lambda waves, _, **more: pool(waves, waves.n, **more))
+    arguments = [Setting(1, "trustee")], [SEQUENTIAL], 300, np.random.default_rng(0)
+    found = measure(cases.NO_EFFECT[1], schedules.RAMPS[0], *arguments)
+    assert "ship" in {key.what for key in failures(found)}
+
+
+def test_finite_sample_intervals_cover_under_a_ramp():
+    arguments = [Setting(4)], [("finite-sample", "pate")], 500, np.random.default_rng(0)
+    assert failures(measure(cases.NO_EFFECT[1], schedules.RAMPS[2], *arguments)) == []
+
+
+@pytest.mark.parametrize("case", [*cases.THRESHOLDS, cases.OWN_BUCKETS], ids=lambda case: case.name)
+def test_thresholds_and_own_buckets_cover_at_planned_looks(case):
+    arguments = [Setting(1, "trustee")], [SEQUENTIAL], 1_000, np.random.default_rng(0)
+    assert failures(measure(case, schedules.PLANNED[0], *arguments)) == []
+
+
+def test_each_guard_stops_its_fault_and_hardly_an_honest_test():
+    """Seeded. A rate of 0.8% passes 1.4% of 4,000 repeats once in 10,000 seeds."""
+    rng, looks, sizes = np.random.default_rng(0), (0.1, 0.5, 1), (20_000, 20_000)
+    spec = guards.spec_of(guards.LOAD, sum(sizes), looks)
+    assert guards.skipping(spec, guards.load_times(1, True), sizes, 1_000, rng)[0] < 0.03
+    assert 0 < guards.skipping(spec, guards.load_times(0.5, False), sizes, 4_000, rng)[1] < 0.014
+    assert 0 < guards.honest_segments((0.7, 0.25, 0.05), sizes, looks, 4_000, rng) < 0.014
+    assert guards.honest_split(2_000, 0.05, 2, 2_000, rng) < 0.01
+    assert guards.ramp_inside_a_wave(2_000_000, (0.1, 0.5), (0.03, 0.033), 200, rng) == 0
+
+
+def test_without_its_guard_skipping_the_worst_tenth_ships(monkeypatch):
+    monkeypatch.setattr(membership, "FALSE_ALARMS", 1e-290)
+    spec, rng = guards.spec_of(guards.LOAD, 4_000), np.random.default_rng(0)
+    assert guards.skipping(spec, guards.load_times(1, True), (2_000, 2_000), 200, rng)[0] > 0.9
+
+
+def test_other_shares_with_a_value_withhold_only_what_rests_on_that_metric():
+    def buyers(rate):
+        bought = binary(rate * 4_000, 4_000)["x"]
+        return {"x": bought, "order": np.where(bought, np.arange(4_000) % 50, np.nan)}
+
+    order = {"name": "order", "bounds": [0, 50], "missing": "skip", "goal": "higher"}
+    arms = [buyers(0.3), buyers(0.4)]
+    beside, guarding = (
+        analyse(spec_of(GOAL, order | more, epsilon=100), arms) for more in ({}, {"guardrail": 10})
+    )
+    assert beside.decisions[0].reason == "It improves x." and warns(beside, "different people")
+    assert guarding.decisions[0].verdict == "not-yet-known"
+    assert guarding.effects[1].guardrail_state == "unknown"
+
+
+def test_a_segment_has_one_size_whatever_the_metric_and_like_warnings_are_one():
+    metrics = [GOAL | {"name": name, "column": "x"} for name in ("one", "two", "three")]
+    spec = spec_of(*metrics, epsilon=0.2, segments=[{"name": "s", "values": ["a"]}])
+    rows = binary(600, 2_000) | {"s": np.arange(2_000) % 2.0}
+    result = analyse(spec, [rows, rows])
+    assert len({(part.value, part.control_size, part.arm_size) for part in result.segments}) == 2
+    (noisy,) = (warning for warning in result.warnings if "noise dominates" in warning)
+    assert "for one, two and three in b" in noisy
+
+
+def test_a_quantile_outside_its_own_buckets_is_covered_and_warned_of():
+    spec = spec_of({"name": "x", "bounds": [0, 100], "quantile": 0.5, "buckets": [10, 20]})
+    result = analyse(spec, [{"x": np.full(2_000, x)} for x in (40.0, 90.0)])
+    assert result.effects[0].upper >= 50 and warns(result, "outside its buckets, 10 to 20")
