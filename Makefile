@@ -1,8 +1,12 @@
 PYTHON ?= python3
-RELEASED := eb13e69
+# The commits that released formats 1 and 2.
+RELEASED := eb13e69 9607b5f
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# Tests start hundreds of processes, which would each compile the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test chaos newcomer compat floors web lint proto paper bench
 
@@ -21,7 +25,7 @@ chaos: .venv/installed-dev
 newcomer: .venv/installed-dev
 	$(PYTEST) -m newcomer
 
-compat: .venv/installed-dev .venv-released/installed
+compat: .venv/installed-dev $(RELEASED:%=.venv-released-%/installed)
 	CI=true $(PYTEST) -m compat
 
 floors:
@@ -68,10 +72,10 @@ bench: .venv/installed-dev .venv-flower/installed
 	.venv-proto/bin/python -m pip install --quiet grpcio-tools==1.71.0
 	@touch $@
 
-.venv-released/installed:
-	$(PYTHON) -m venv .venv-released
-	git archive --prefix=source/ $(RELEASED) | tar -x -C .venv-released
-	cd .venv-released/source && ../bin/python -m pip install --quiet --constraint constraints.txt '.[postgres]'
+.venv-released-%/installed:
+	$(PYTHON) -m venv $(@D)
+	git archive --prefix=source/ $* | tar -x -C $(@D)
+	cd $(@D)/source && ../bin/python -m pip install --quiet --constraint constraints.txt '.[postgres]'
 	@touch $@
 
 client/web/node_modules/.installed: client/web/package.json

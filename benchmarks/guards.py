@@ -62,15 +62,17 @@ def load_times(with_value: float, worst_skipped: bool) -> dict[str, Any]:
 
 def skipping(
     spec: Spec, columns: Mapping[str, Any], sizes: Sizes, repeats: int, rng: np.random.Generator
-) -> tuple[float, float]:
-    """The shares of repeats in which some look says "ship", and in which the guard fires."""
-    shipped = fired = 0
+) -> tuple[float, float, float]:
+    """The shares of repeats in which some look says "ship"; in which the guard fires; and in which
+    some look says "ship" with no caution about the shares."""
+    shipped = fired = plainly = 0
     for arms in seen(spec, columns, sizes, repeats, rng):
-        (differ,) = (shares.differ for shares in membership.with_value(arms).values())
+        ((*_, differ, vague),) = membership.with_value(arms).values()
         compared = {("x", "b"): arms.compare(blocks(spec)[0], "b")}
         found = decisions.judge(spec, compared, {("x", "b"): differ})["b"]
         shipped, fired = shipped + found.shipped.any(axis=0).sum(), fired + differ[-1].sum()
-    return shipped / repeats, fired / repeats
+        plainly += (found.shipped & ~vague).any(axis=0).sum()
+    return shipped / repeats, fired / repeats, plainly / repeats
 
 
 def honest_segments(
@@ -138,11 +140,11 @@ def main() -> None:
         row = []
         for n in sizes:
             spec = spec_of(LOAD | keys, 2 * n, looks)
-            row.append(skipping(spec, load_times(with_value, True), (n, n), repeats, rng)[0])
+            row.append(skipping(spec, load_times(with_value, True), (n, n), repeats, rng))
             for split_sizes in ((n, n), (19 * n // 10, n // 10)) if n >= 2_000 else ((n, n),):
                 found = skipping(spec, load_times(with_value, False), split_sizes, repeats, rng)
                 honest.append(found[1])
-        cells = " | ".join(f"{share:.1%}" for share in row)
+        cells = " | ".join(f"{100 * ship:.1f} ({100 * plainly:.1f})" for ship, _, plainly in row)
         print(f"| {name} | {with_value:.0%} | {np.size(looks)} | {cells} |", flush=True)
     print(f"\n## Honest experiments in which a guard fires\nshares with a value: {_span(honest)}")
     cases = product(((0.5, 0.5), (0.7, 0.25, 0.05), [1 / 12] * 12), (1, three, 14))

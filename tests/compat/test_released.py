@@ -1,55 +1,24 @@
-"""The released commit, really installed, against today's code. `make compat` installs it."""
+"""Each released commit against today's code, among peers."""
 
 import json
 import subprocess
-import sys
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import ExitStack
 
 import pytest
 
 from fedab import Analyst
 from fedab_client import Device
+from tests.compat.releases import EXACT, FORMAT_1, FORMAT_2, HERE, NEW, run, server
 from tests.support.system import spec
 
 pytestmark = pytest.mark.compat
 
-HERE = Path(__file__).parent
-OLD, NEW = HERE.parents[1] / ".venv-released/bin/python", Path(sys.executable)
-EXACT = {"epsilon": 10_000, "delta": 1e-6}
 EVERYONE = range(10)  # arm a holds 0, 0.2, … and arm b 0.1, 0.3, …
 
 
-def run(python, *arguments, cwd=None):
-    done = subprocess.run(
-        [python, "-I", *map(str, arguments)], capture_output=True, text=True, cwd=cwd
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-@contextmanager
-def daemon(python, *arguments):
-    command = [python, "-I", "-m", "fedab", *arguments, "--listen", "127.0.0.1:0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            yield process.stdout.readline().split()[-1]
-        finally:
-            process.terminate()
-
-
-@contextmanager
-def server(python, database, estimator):
-    with daemon(
-        python, "server", "--database", database, "--estimator", estimator, "--workers", "0"
-    ) as at:
-        yield at
-
-
-@pytest.fixture(scope="module")
-def estimator():
-    with daemon(NEW, "estimator") as address:
-        yield address
+@pytest.fixture(params=[FORMAT_1, FORMAT_2], ids=["format-1", "format-2"])
+def old(request):
+    return request.param
 
 
 def devices(python, address, folder, name, action, numbers=EVERYONE):
@@ -70,17 +39,18 @@ def keys(record):
     return {(key, *path) for key, value in items for path in keys(value) | {()}}
 
 
-def test_the_released_code_is_the_one_installed():
-    where = run(OLD, "-c", "import fedab_client.fleet.datafile as m; print(m.__file__)")
+def test_the_released_code_is_the_one_installed(old):
+    where = run(old, "-c", "import fedab_client.device as m; print(m.__file__)")
     assert ".venv-released" in where
 
 
-@pytest.mark.parametrize("creator", [OLD, NEW], ids=["created-by-released", "created-today"])
-def test_released_commands_run_an_experiment_on_todays_server(creator, estimator, tmp_path):
+@pytest.mark.parametrize("today", [False, True], ids=["created-by-released", "created-today"])
+def test_released_commands_run_an_experiment_on_todays_server(old, today, estimator, tmp_path):
+    creator = NEW if today else old
     run(creator, "-m", "fedab", "init", "shop.toml", cwd=tmp_path)
     with server(NEW, str(tmp_path / "fedab.db"), estimator) as address:
 
-        def fedab(*arguments, python=OLD):
+        def fedab(*arguments, python=old):
             return run(python, "-m", "fedab", *arguments, "--server", address, cwd=tmp_path)
 
         fedab("experiment", "create", "shop.toml", python=creator)
@@ -90,7 +60,7 @@ def test_released_commands_run_an_experiment_on_todays_server(creator, estimator
             device.enrol("shop")
             columns = [metric["name"] for metric in device.spec("shop")["metrics"]]
             run(
-                OLD,
+                old,
                 "-m",
                 "fedab",
                 "device",
@@ -102,10 +72,10 @@ def test_released_commands_run_an_experiment_on_todays_server(creator, estimator
             )
             device.record("shop", dict.fromkeys(columns, 1))
             with ExitStack() as stack:
-                old = [OLD, "-I", "-m", "fedab"]
+                released = [old, "-I", "-m", "fedab"]
                 background = [
                     stack.enter_context(
-                        subprocess.Popen([*old, *words, "--server", address], cwd=tmp_path)
+                        subprocess.Popen([*released, *words, "--server", address], cwd=tmp_path)
                     )
                     for words in (
                         ["fleet", "shop.toml", "--devices", "100", "--processes", "1"],
@@ -119,24 +89,24 @@ def test_released_commands_run_an_experiment_on_todays_server(creator, estimator
                 assert [process.wait(60) for process in background] == [0, 0, 0]
         for command in (["status", "shop"], ["list"], ["result", "shop"]):
             then, now = (
-                json.loads(fedab("experiment", *command, "--json", python=p)) for p in (OLD, NEW)
+                json.loads(fedab("experiment", *command, "--json", python=p)) for p in (old, NEW)
             )
             assert keys(then) <= keys(now)
         assert sum(arm["reported"] for arm in then["arms"]) == 102
         assert then["effects"][0]["estimate"] == now["effects"][0]["estimate"]
 
 
-def test_what_the_release_stored_opens_and_finishes(any_database, estimator, tmp_path):
+def test_what_the_release_stored_opens_and_finishes(old, any_database, estimator, tmp_path):
     """Each experiment is stopped after so many steps. Half of the devices are then upgraded."""
     stops = {"enrolling": None, "aborted": None, "midway": 2, "revealing": 3, "released": 4}
-    with server(OLD, any_database, estimator) as address, Analyst(address) as analyst:
+    with server(old, any_database, estimator) as address, Analyst(address) as analyst:
         for name, steps in stops.items():
             analyst.create(spec(name, privacy=EXACT))
-            devices(OLD, address, tmp_path, name, "enrol")
+            devices(old, address, tmp_path, name, "enrol")
             if name != "enrolling":
                 analyst.collect(name)
             for _ in range(steps or 0):
-                devices(OLD, address, tmp_path, name, "step")
+                devices(old, address, tmp_path, name, "step")
         analyst.advance("aborted")
         analyst.wait("aborted")
         analyst.wait("released")
@@ -150,7 +120,7 @@ def test_what_the_release_stored_opens_and_finishes(any_database, estimator, tmp
             if steps is None:
                 analyst.collect(name)
             for _ in range(4 - (steps or 0)):
-                devices(OLD, address, tmp_path, name, "step", EVERYONE[:5])
+                devices(old, address, tmp_path, name, "step", EVERYONE[:5])
                 devices(NEW, address, tmp_path, name, "step", EVERYONE[5:])
             assert analyst.wait(name).state == "released"
             assert_exact(analyst.result(name).to_dict())
@@ -162,9 +132,9 @@ def test_what_the_release_stored_opens_and_finishes(any_database, estimator, tmp
 @pytest.mark.parametrize(
     "command", [["plan", "--devices", "500,500"], ["simulate", "--repeats", "50"]]
 )
-def test_json_keeps_its_fields(command):
+def test_json_keeps_its_fields(old, command):
     words = [command[0], HERE.parents[1] / "examples/checkout.toml", *command[1:], "--json"]
-    then, now = (json.loads(run(python, "-m", "fedab", *words)) for python in (OLD, NEW))
+    then, now = (json.loads(run(python, "-m", "fedab", *words)) for python in (old, NEW))
     assert keys(then) <= keys(now)
 
 
@@ -193,7 +163,7 @@ print(json.dumps([*public, *flags(typer.main.get_command(app), "fedab")]))
 """
 
 
-def test_every_released_name_argument_and_flag_remains():
-    then, now = (set(json.loads(run(python, "-c", _SURFACE))) for python in (OLD, NEW))
+def test_every_released_name_argument_and_flag_remains(old):
+    then, now = (set(json.loads(run(python, "-c", _SURFACE))) for python in (old, NEW))
     assert len(then) > 200
     assert then - now == set()

@@ -192,3 +192,10 @@ def test_waves_that_are_given_replace_the_specs_looks_and_say_so():
     spec = written("win-taken-back") | {"waves": {"devices": 1_400, "looks": [0.2, 1]}}
     assert fedab.plan(spec).waves == 2 and fedab.plan(spec).planned == 1_400
     assert warns(fedab.plan(spec, waves=4), "replaces the spec's 2 looks by 4 equal ones")
+
+
+def test_a_tiny_look_inflates_no_size_and_sizes_that_defy_the_weights_warn():
+    spec = written("win-taken-back") | {"waves": {"devices": 9_000, "looks": [1e-4, 0.5, 1]}}
+    sizing = fedab.plan(spec, [9_000, 3_000], effect=0.02, mean=0.1)
+    assert sizing.verdict.chance == pytest.approx(0.8, abs=0.01)
+    assert warns(sizing, "would give no verdict. If you intend them, write weights = [9000, 3000]")

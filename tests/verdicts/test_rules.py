@@ -113,12 +113,12 @@ def test_thresholds_and_own_buckets_cover_at_planned_looks(case):
 
 
 def test_each_guard_stops_its_fault_and_hardly_an_honest_test():
-    """Seeded. A rate of 0.8% passes 1.4% of 4,000 repeats once in 10,000 seeds."""
+    """Seeded. A rate of 0.6% passes 1.1% of 4,000 repeats once in 10,000 seeds."""
     rng, looks, sizes = np.random.default_rng(0), (0.1, 0.5, 1), (20_000, 20_000)
     spec = guards.spec_of(guards.LOAD, sum(sizes), looks)
     assert guards.skipping(spec, guards.load_times(1, True), sizes, 1_000, rng)[0] < 0.03
-    assert 0 < guards.skipping(spec, guards.load_times(0.5, False), sizes, 4_000, rng)[1] < 0.014
-    assert 0 < guards.honest_segments((0.7, 0.25, 0.05), sizes, looks, 4_000, rng) < 0.014
+    assert 0 < guards.skipping(spec, guards.load_times(0.5, False), sizes, 4_000, rng)[1] < 0.011
+    assert 0 < guards.honest_segments((0.7, 0.25, 0.05), sizes, looks, 4_000, rng) < 0.011
     assert guards.honest_split(2_000, 0.05, 2, 2_000, rng) < 0.01
     assert guards.ramp_inside_a_wave(2_000_000, (0.1, 0.5), (0.03, 0.033), 200, rng) == 0
 
@@ -129,19 +129,38 @@ def test_without_its_guard_skipping_the_worst_tenth_ships(monkeypatch):
     assert guards.skipping(spec, guards.load_times(1, True), (2_000, 2_000), 200, rng)[0] > 0.9
 
 
-def test_other_shares_with_a_value_withhold_only_what_rests_on_that_metric():
+@pytest.mark.parametrize(
+    ("keys", "verdict"),
+    [
+        ({}, "ship"),
+        ({"goal": "higher"}, "not-yet-known"),
+        ({"goal": "higher", "guardrail": 10}, "not-yet-known"),
+    ],
+)
+def test_other_shares_with_a_value_withhold_a_verdict_that_rests_on_that_metric(keys, verdict):
     def buyers(rate):
         bought = binary(rate * 4_000, 4_000)["x"]
         return {"x": bought, "order": np.where(bought, np.arange(4_000) % 50, np.nan)}
 
-    order = {"name": "order", "bounds": [0, 50], "missing": "skip", "goal": "higher"}
-    arms = [buyers(0.3), buyers(0.4)]
-    beside, guarding = (
-        analyse(spec_of(GOAL, order | more, epsilon=100), arms) for more in ({}, {"guardrail": 10})
+    spec = spec_of(
+        GOAL, {"name": "order", "bounds": [0, 50], "missing": "skip"} | keys, epsilon=100
     )
-    assert beside.decisions[0].reason == "It improves x." and warns(beside, "different people")
-    assert guarding.decisions[0].verdict == "not-yet-known"
-    assert guarding.effects[1].guardrail_state == "unknown"
+    result = analyse(spec, [buyers(0.3), buyers(0.4)])
+    assert result.decisions[0].verdict == verdict and warns(result, "different people")
+    assert result.effects[1].guardrail_state in (None, "unknown")
+    assert analyse(spec, [buyers(0.4), buyers(0.3)]).decisions[0].verdict == "do-not-ship"
+
+
+@pytest.mark.parametrize(("size", "cautious"), [(200, True), (40_000, False)])
+def test_a_ship_says_when_a_tenth_could_be_missing_unnoticed(size, cautious):
+    arms = [{"x": np.resize([np.nan, np.nan, rate, 0, 1, 1], size)} for rate in (0, 1)]
+    (found,) = analyse(spec_of(GOAL | {"missing": "skip"}, epsilon=100), arms).decisions
+    assert found.verdict == "ship" and ("missing unnoticed" in found.reason) == cautious
+
+
+def test_a_fault_that_lost_people_and_was_mended_is_not_taken_for_a_ramp():
+    lossy = [binary(6_000, 20_000), binary(6_000, 16_000)]
+    assert decision(watched(), [lossy, wave(0.3, 0.3, (600, 600))]) == ("not-yet-known", 0)
 
 
 def test_a_segment_has_one_size_whatever_the_metric_and_like_warnings_are_one():

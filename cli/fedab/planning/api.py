@@ -118,7 +118,7 @@ def plan(
         turnout=tuple(turnouts(spec, visits, len(parts))) if visits else (),
         warnings=(
             *(rows.warnings if rows else _guesses(spec, assumed, skipped)),
-            *schedule.warnings(spec, waves, cut, sum(arms)),
+            *schedule.warnings(spec, waves, cut, arms),
             *schedule.replaced_looks(written, waves),
             *_costly_waves(len(cut), cheaper),
             *_to_change(loaded, waves, planned_total),

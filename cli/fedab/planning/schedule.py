@@ -15,6 +15,7 @@ from fedab_common.plan import Noise, Plan
 from fedab_common.plan.rules import allowance, make_plan
 from fedab_common.privacy import calibrate
 from fedab_common.spec import Spec, Waves
+from fedab_server import sample_ratio
 
 Sizes = tuple[int, ...]  # one for each arm
 Shares = tuple[Fraction, ...]  # of the devices that have arrived by the end of each part
@@ -119,7 +120,7 @@ def noise_for(spec: Spec, roster: int) -> Noise:
 
 
 def warnings(
-    spec: Spec, asked: int | None, waves: Sequence[PlannedWave], devices: int
+    spec: Spec, asked: int | None, waves: Sequence[PlannedWave], sizes: Sizes
 ) -> Iterator[str]:
     if spec.waves and not spec.looks and asked is None:
         yield (
@@ -129,7 +130,7 @@ def warnings(
         )
     asked = len(spec.looks) or asked
     if len(waves) < (asked or 1):
-        left = devices - sum(sum(wave.roster) for wave in waves)
+        left = sum(sizes) - sum(sum(wave.roster) for wave in waves)
         yield (
             f"A wave waits until every arm has {floor(spec):,} devices, so "
             f"{len(waves):,} of the {asked:,} waves can be cut"
@@ -139,4 +140,9 @@ def warnings(
         yield (
             f'With interval = "{spec.analysis.interval}", the stated error rate holds for one '
             'look only. Use "sequential" to watch the result wave by wave.'
+        )
+    if any(metric.goal for metric in spec.metrics) and sample_ratio.mismatch(spec, sizes):
+        yield (
+            "These sizes do not fit the spec's weights, so a real experiment would give no "
+            f"verdict. If you intend them, write weights = {list(sizes)}."
         )

@@ -4,9 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from fractions import Fraction
 from functools import cache, partial
-from itertools import pairwise
 
 from scipy.optimize import brentq
 from scipy.special import ndtri
@@ -119,17 +117,13 @@ def _smallest(designs: Sequence[Design], goal: Goal, tolerance: float) -> Sizes 
 
 
 def _least(design: Design) -> int:
-    """Enough for every wave to be cut on time."""
+    """Enough for equal waves to be cut on time."""
     spec, aggregation = design.spec, design.spec.aggregation
     kept = 1 - aggregation.max_dropout - aggregation.max_colluding
     if spec.mode.takes_reports:
         kept = 1 - design.dropout
-    arm = max((_FEWEST_HONEST + 1) / kept, schedule.floor(spec) / _smallest_part(design))
+    arm = max((_FEWEST_HONEST + 1) / kept, len(design.parts) * schedule.floor(spec))
     return math.ceil(arm / min(spec.split))
-
-
-def _smallest_part(design: Design) -> float:
-    return float(min(b - a for a, b in pairwise((Fraction(), *design.parts))))
 
 
 def _first(meets: Callable[[int], bool], low: int, high: int, tolerance: float) -> int:

@@ -104,7 +104,7 @@ def simulate(
         warnings=(
             *warnings,
             *schedule.replaced_looks(written, waves),
-            *schedule.warnings(spec, waves, cut, sum(arms)),
+            *schedule.warnings(spec, waves, cut, arms),
             *experiment_warnings.about_method(spec, planned, spec.analysis),
         ),
     )

@@ -33,9 +33,18 @@ class Arms:
     to wave cancels, however the split changes between them."""
 
     def __init__(
-        self, spec: Spec, analysis: Analysis, waves: Sequence[Channels | None], final: bool
+        self,
+        spec: Spec,
+        analysis: Analysis,
+        waves: Sequence[Channels | None],
+        final: bool,
+        since: int = 0,
     ) -> None:
-        """`waves` holds each arm's, stacked; None for an arm in which nobody is counted."""
+        """`waves` holds each arm's, stacked; None for an arm in which nobody is counted.
+
+        The waves before `since` get no weight.
+        """
+        self._since = since
         self.spec, self.analysis, self._final = spec, analysis, final
         self.waves = {name: own for name, own in zip(spec.arms, waves, strict=True) if own}
         enough = [name for name, own in self.waves.items() if np.sum(own.n) > 1]
@@ -54,6 +63,7 @@ class Arms:
     def _pair(self, arm: str, analysis: Analysis) -> Pair:
         sides = self.waves[self.spec.arms[0]], self.waves[arm]
         weights, finite = wave_weights(sides[0].n, sides[1].n), analysis.interval == "finite-sample"
+        weights[: self._since] = 0
         control, treated = (pool(side, weights, by_heaviest=finite) for side in sides)
         planned = self.spec.waves.devices if self.spec.waves else 0
         setting = Setting(analysis, self._everyone.cumsum(axis=0), planned, self._final)

@@ -26,6 +26,8 @@ class Findings:
     worse: dict[str, Flags] = field(default_factory=dict)
     held: dict[str, Flags] = field(default_factory=dict)
     broken: dict[str, Flags] = field(default_factory=dict)
+    # Where a metric compares like people. One that does not may hide harm, so nothing ships.
+    sound: dict[str, Flags] = field(default_factory=dict)
 
     @property
     def harmful(self) -> Flags:
@@ -36,7 +38,7 @@ class Findings:
     def shipped(self) -> Flags:
         """As of each look. It stands from the first that shows a gain and every guardrail held."""
         gain = [np.any([self.better[name] for name in goals(self.spec)], axis=0)]
-        needed = [*self.held.values(), *(gain if goals(self.spec) else ())]
+        needed = [*self.sound.values(), *self.held.values(), *(gain if goals(self.spec) else ())]
         return self.setting.standing(np.all(needed, axis=0)) & ~self.harmful
 
 
@@ -72,7 +74,9 @@ def judge(spec: Spec, compared: Compared, unlike: Mapping[Key, Flags]) -> dict[s
     guardrails = sum(bool(each.metric.guardrail) for each in deciding.values())
     for (name, arm), comparison in deciding.items():
         metric, risk, own = comparison.metric, comparison.setting.risk, found[arm]
-        sound = np.logical_not(unlike.get((name, arm), False))
+        sound = own.sound[name] = np.ones_like(comparison.known) & np.logical_not(
+            unlike.get((name, arm), False)
+        )
         if metric.guardrail:
             # An arm needs all its guardrails, so only the arms multiply the chance of a false pass.
             own.held[name] = sound & guardrail(comparison, risk / (len(spec.arms) - 1))[0]
@@ -122,7 +126,7 @@ def _grounds(found: Findings, look: int, ship: bool) -> list[str]:
 
 def _lacking(found: Findings, finished: bool, unlike: Mapping[str, str]) -> str:
     spec, yet = found.spec, "" if finished else " yet"
-    sentences = [why for name, why in unlike.items() if name in found.better | found.held]
+    sentences = [why for name, why in unlike.items() if name in found.sound]
     open_goals = [name for name in goals(spec) if name not in unlike]
     unsettled = [name for name in found.held if name not in (*_at(-1, found.held), *unlike)]
     if better := _at(-1, found.better):
@@ -134,8 +138,7 @@ def _lacking(found: Findings, finished: bool, unlike: Mapping[str, str]) -> str:
             f"The {listed(unsettled)} {'guardrails are' if unsettled[1:] else 'guardrail is'} "
             f"not{yet} shown to hold{', allowing for the number of arms' * (len(spec.arms) > 2)}."
         )
-    hopeless = any(name in unlike for name in found.held) or (goals(spec) and not open_goals)
-    if not hopeless:
+    if not unlike.keys() & found.sound:
         more = "It would take a larger experiment to tell." if finished else "More waves may tell."
         sentences.append(more)
     return " ".join(sentences)

@@ -26,7 +26,7 @@ class Doubts:
             return "Too few devices are counted to compare it with the control."
         if inside := self._inside[index]:
             return f"The split moved inside wave {inside[0]}, so time may pass for an effect."
-        if self._mismatch and not self._ramped_to_weights:
+        if self._mismatch and not self.intended_since:
             return "The arms' sizes do not fit the intended split, so the comparison may be biased."
         if arm.name in self.uneven:
             return "It loses another share of its devices than the control, which can bias it."
@@ -49,13 +49,14 @@ class Doubts:
                 yield (
                     f"The split moved inside wave {inside[0]}: {self._told(arm, inside[1])}. If "
                     "outcomes changed with time too, the effects are biased, and that cannot be "
-                    "repaired. Change a split only between two waves."
+                    "repaired. Devices that enrolled under one split must all be in one wave, "
+                    "also those that drop out and return, or are still in their window."
                 )
             elif move := split.moved_between(self._waves, index):
                 yield (
                     f"The split changed between waves, and so differs from the spec's weights: "
                     f"{self._told(arm, move)}. Arms are compared within each wave, so a ramp "
-                    "biases nothing. If you did not ramp, check the assignment."
+                    "biases nothing. If you did not ramp, an arm lost people: check the assignment."
                 )
 
     @property
@@ -63,8 +64,14 @@ class Doubts:
         return self._spec.assignment == "device"
 
     @cached_property
-    def _ramped_to_weights(self) -> bool:
-        return self._can_ramp and split.ramped_to_weights(self._spec, self._waves)
+    def intended_since(self) -> int:
+        """With a mismatch, the place of the wave since which the split fits the weights; else 0.
+
+        Counts cannot tell a ramp from a fault that lost people and was mended. So the waves since
+        must bear a verdict out by themselves.
+        """
+        ramped = self._mismatch and self._can_ramp
+        return split.ramped_to_weights(self._spec, self._waves) if ramped else 0
 
     def _told(self, arm: str, move: split.Move) -> str:
         whose = "the devices" if len(self._arms) == 2 else "its own and the control's devices"

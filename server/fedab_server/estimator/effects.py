@@ -37,7 +37,7 @@ def by_wave(compared: Compared, waves: int) -> list[tuple[WaveEffect, ...]]:
 
 
 def value_shares(shares: Shares, look: int = -1) -> ValueShares:
-    control, treated, differ = (x[look, 0].item() for x in shares)
+    control, treated, differ = (x[look, 0].item() for x in shares[:3])
     return ValueShares(control=control, arm=treated, differ=differ)
 
 

@@ -1,17 +1,14 @@
 """Spec and release in, result out. This is post-processing: repeating it costs no privacy."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-
-import numpy as np
 
 from fedab_common.encoding import Histogram, blocks
 from fedab_common.plan import Plan
 from fedab_common.privacy import mechanism
 from fedab_common.release import Release
 from fedab_common.result import (
-    Decision,
     Effect,
     Guarantee,
     Result,
@@ -21,7 +18,6 @@ from fedab_common.result import (
 from fedab_common.spec import Analysis, Spec
 from fedab_server.estimator import (
     attrition,
-    decisions,
     effects,
     experiment_warnings,
     membership,
@@ -30,14 +26,9 @@ from fedab_server.estimator import (
     validation,
 )
 from fedab_server.estimator.arms import Arms
-from fedab_server.estimator.decisions import Compared, Key
 from fedab_server.estimator.doubts import Doubts
 from fedab_server.estimator.history import History, counted
-
-_COUNT_EVERYONE = (
-    "The treatment seems to change who has one, so no verdict rests on it. To compare everyone, "
-    "give `missing` a number."
-)
+from fedab_server.estimator.verdicts import verdicts
 
 
 def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
@@ -51,11 +42,6 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
     compared = {key: arms.compare(block, key[1]) for key, block in own.items()}
     alone = {key: arms.compare_each_wave(block, key[1]) for key, block in own.items()}
     shares = membership.with_value(arms)
-    unlike = {
-        (name, arm): metric_warnings.unlike(name, spec.arms[0], arm, effects.value_shares(each))
-        for (name, arm), each in shares.items()
-        if each.differ[-1, 0]
-    }
     looks = effects.by_look(spec, compared, shares, len(history.looks))
     latest = []
     for effect in looks[-1]:
@@ -79,7 +65,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         effects=tuple(latest),
         warnings=(
             *doubts.about_the_split(),
-            *(f"{why} {_COUNT_EVERYONE}" for why in unlike.values()),
+            *metric_warnings.about_shares(spec, shares),
             *within.warnings,
             *experiment_warnings.about_waves(history, analysis, compared.values()),
             *experiment_warnings.about_devices(history, analysis),
@@ -95,7 +81,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         date=_date(release.ended_at),
         segments=tuple(within.effects),
         segment_tests=tuple(within.tests),
-        decisions=tuple(_decisions(history, compared, doubts, unlike)),
+        decisions=tuple(verdicts(history, arms, compared, doubts, shares)),
         caveats=doubts.caveats(),
     )
 
@@ -111,19 +97,6 @@ def guarantee(spec: Spec, plan: Plan) -> Guarantee:
         max_colluding=spec.aggregation.max_colluding,
         masks=spec.aggregation.masks,
     )
-
-
-def _decisions(
-    history: History, compared: Compared, doubts: Doubts, unlike: Mapping[Key, str]
-) -> Iterator[Decision]:
-    spec, numbers = history.spec, [wave.number for wave, _ in history.looks]
-    findings = decisions.judge(spec, compared, dict.fromkeys(unlike, np.array(True)))
-    for index, arm in enumerate(spec.arms[1:] if decisions.family(spec) else (), 1):
-        if doubt := doubts.against(index):
-            yield Decision(arm=arm, verdict="not-yet-known", reason=doubt)
-        else:
-            own = {metric: why for (metric, other), why in unlike.items() if other == arm}
-            yield decisions.decision(arm, findings[arm], numbers, history.release.finished, own)
 
 
 def _waves(

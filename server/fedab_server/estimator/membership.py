@@ -18,7 +18,8 @@ from fedab_server.estimator.moments import Moments
 
 # The chance, over all looks, of a false alarm in an arm: for its skipping metrics together, and for
 # its segments together.
-FALSE_ALARMS = 0.008
+FALSE_ALARMS = 0.006
+_MISLEADING_GAP = 0.1  # of those with a value
 _RATE = Metric(name="share", bounds=(0, 1))
 
 
@@ -28,6 +29,7 @@ class Shares(NamedTuple):
     control: Floats
     treated: Floats
     differ: Flags
+    vague: Flags  # too uncertain to rule out a gap that could mislead
 
 
 def with_value(arms: Arms) -> dict[tuple[str, str], Shares]:
@@ -71,8 +73,11 @@ def _compare(arms: Arms, arm: str, counting: Sequence[Block], cell: int, tests: 
     control, treated = (_as_rate(side, *size(counting, cell, side)) for side in sides)
     shares = Asymptotic(_RATE, control, treated, setting)
     more, fewer = shares.beyond(0.0, FALSE_ALARMS / tests / 2)
-    levels = (np.clip(level.value, 0, 1) for level in (shares.control, shares.treated))
-    return Shares(next(levels), next(levels), setting.standing(more | fewer))
+    levels = np.clip(shares.control.value, 0, 1), np.clip(shares.treated.value, 0, 1)
+    below, above = shares.margins(setting.risk)
+    widest = np.maximum(below - shares.difference, shares.difference + above)
+    vague = widest > _MISLEADING_GAP * np.maximum(*levels)
+    return Shares(*levels, setting.standing(more | fewer), vague)
 
 
 def _as_rate(arm: Channels, members: Floats, noise: Floats) -> Moments:

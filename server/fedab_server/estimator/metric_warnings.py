@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from fedab_common.prose import listed
-from fedab_common.result import ValueShares
 from fedab_common.spec import Metric, Spec
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.experiment_warnings import MUCH
+from fedab_server.estimator.membership import Shares
 from fedab_server.estimator.quantiles import Quantiles
 
 _CLEAR_COUNT = 4.0  # standard deviations of its noise
@@ -56,10 +56,19 @@ def idle_guardrail(metric: Metric, level: float) -> str | None:
     )
 
 
-def unlike(metric: str, control: str, arm: str, shares: ValueShares) -> str:
+def about_shares(spec: Spec, with_value: Mapping[tuple[str, str], Shares]) -> Iterator[str]:
+    for (metric, arm), shares in with_value.items():
+        if shares.differ[-1, 0]:
+            yield (
+                f"{unlike(metric, spec.arms[0], arm, shares)} The treatment seems to change who "
+                "has one. To compare everyone, give `missing` a number."
+            )
+
+
+def unlike(metric: str, control: str, arm: str, shares: Shares) -> str:
     return (
-        f"{shares.control:.1%} of {control} have a value for {metric}, against {shares.arm:.1%} "
-        f"of {arm}, so it compares different people."
+        f"{shares.control[-1, 0]:.1%} of {control} have a value for {metric}, against "
+        f"{shares.treated[-1, 0]:.1%} of {arm}, so it compares different people."
     )
 
 

@@ -58,8 +58,8 @@ def moved_between(waves: Sequence[WaveRelease], arm: int) -> Move | None:
     return move if move.p_value < FALSE_ALARMS / len(waves) else None
 
 
-def ramped_to_weights(spec: Spec, waves: Sequence[WaveRelease]) -> bool:
-    """Whether the split changed between waves, and has been the intended one since."""
+def ramped_to_weights(spec: Spec, waves: Sequence[WaveRelease]) -> int:
+    """The place of the wave since which the split is the intended one, after a change; else 0."""
     treated = range(1, len(spec.arms))
     start = next(
         start
@@ -67,4 +67,4 @@ def ramped_to_weights(spec: Spec, waves: Sequence[WaveRelease]) -> bool:
         if not any(moved_between(waves[start:], arm) for arm in treated)
     )
     since = np.sum([[arm.reported for arm in wave.totals] for wave in waves[start:]], axis=0)
-    return start > 0 and sample_ratio.p_value(spec.split, since.tolist()) >= sample_ratio.LEVEL
+    return start if sample_ratio.p_value(spec.split, since.tolist()) >= sample_ratio.LEVEL else 0

@@ -1,0 +1,39 @@
+"""The released commits, really installed by `make compat`, and their daemons."""
+
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+HERE = Path(__file__).parent
+FORMAT_1, FORMAT_2 = (
+    HERE.parents[1] / f".venv-released-{commit}/bin/python" for commit in ("eb13e69", "9607b5f")
+)
+NEW = Path(sys.executable)
+EXACT = {"epsilon": 10_000, "delta": 1e-6}
+
+
+def run(python, *arguments, cwd=None):
+    done = subprocess.run(
+        [python, "-I", *map(str, arguments)], capture_output=True, text=True, cwd=cwd
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@contextmanager
+def daemon(python, *arguments):
+    command = [python, "-I", "-m", "fedab", *arguments, "--listen", "127.0.0.1:0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def server(python, database, estimator, *more):
+    with daemon(
+        python, "server", "--database", database, "--estimator", estimator, "--workers", "0", *more
+    ) as at:
+        yield at

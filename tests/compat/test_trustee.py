@@ -1,0 +1,96 @@
+"""Format 2's trustee and devices, and what its servers stored, against today's aggregator."""
+
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+from fedab import Analyst
+from tests.compat.releases import EXACT, FORMAT_2, NEW, daemon, run, server
+from tests.support.system import spec
+
+pytestmark = pytest.mark.compat
+
+METRICS = [{"name": "x", "bounds": [0, 1], "missing": 0, "goal": "higher"}]
+_REPORTING = """
+import sys
+from fedab_client import Device, Policy
+
+server, name, arms = sys.argv[1:]
+for arm in arms:
+    with Device(server, state=None, policy=Policy(max_epsilon=10_000)) as device:
+        device.enrol(name, arm=arm)
+        device.record(name, {"x": 0.25 if arm == "a" else 0.75})
+        assert device.step(name).state == "reported"
+"""
+
+
+class Trustee:
+    """Its key and database are made by the release."""
+
+    def __init__(self, folder, database=None):
+        database = database or folder / "trustee.db"
+        self._flags = ["--key", str(folder / "trustee.secret"), "--database", str(database)]
+        key = run(FORMAT_2, "-m", "fedab", "trustee-key", *self._flags).strip()
+        self.aggregation = {"masks": "trustee", "trustee": key}
+
+    @contextmanager
+    def running(self, python):
+        with daemon(python, "trustee", *self._flags) as address:
+            yield address
+
+    def spec(self, name, **waves):
+        tables = {"privacy": EXACT, "aggregation": self.aggregation, "metrics": METRICS}
+        return spec(name, waves=waves, **tables)
+
+
+def report(address, name, arms):
+    run(FORMAT_2, "-c", _REPORTING, address, name, arms)
+
+
+def assert_exact(result, counted):
+    assert [wave.reported for wave in result.waves] == counted
+    assert result.effects[0].estimate == pytest.approx(0.5, abs=0.02)
+
+
+def test_planned_looks_shut_out_no_released_device_or_trustee(estimator, tmp_path):
+    trustee = Trustee(tmp_path)
+    with (
+        trustee.running(FORMAT_2) as helper,
+        server(NEW, str(tmp_path / "fedab.db"), estimator, "--trustee", helper) as address,
+        Analyst(address) as analyst,
+    ):
+        analyst.create(trustee.spec("shop", devices=20, looks=[0.4, 1], window_seconds=2))
+        report(address, "shop", "ab" * 10)
+        assert analyst.wait("shop", timeout=60).state == "released"
+        assert_exact(analyst.result("shop"), [8, 12])
+
+
+def test_both_servers_databases_open_with_a_wave_of_reports_under_way(
+    any_database, estimator, tmp_path, request
+):
+    on_postgres = "://" in any_database or "dbname" in any_database
+    own = request.getfixturevalue("shared_postgres").new_database() if on_postgres else None
+    trustee = Trustee(tmp_path, own)
+    with ExitStack() as stack:
+        helper = stack.enter_context(trustee.running(FORMAT_2))
+        with (
+            server(FORMAT_2, any_database, estimator, "--trustee", helper) as address,
+            Analyst(address) as analyst,
+        ):
+            for name, arms in (("steady", "ab" * 30), ("ramped", "a" * 30 + "b" * 30)):
+                analyst.create(trustee.spec(name, devices=80))
+                report(address, name, arms)
+                analyst.collect(name)
+                analyst.wait(name, wave=1)
+            report(address, "steady", "ab" * 5)
+            stack.close()  # so the next wave waits for the trustee
+            assert analyst.collect("steady").step == 4
+    with (
+        trustee.running(NEW) as helper,
+        server(NEW, any_database, estimator, "--trustee", helper) as address,
+        Analyst(address) as analyst,
+    ):
+        assert analyst.wait("steady", wave=2, timeout=60).step == 4
+        assert_exact(analyst.result("steady"), [60, 10])
+        assert analyst.result("steady").decisions[0].verdict == "ship"
+        assert "split moved inside wave 1" in analyst.result("ramped").decisions[0].reason
