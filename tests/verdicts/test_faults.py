@@ -66,6 +66,7 @@ def test_an_export_that_is_sorted_by_arm_is_no_ramp_also_with_looks(tmp_path):
     spec = written("win-taken-back") | {"waves": {"devices": 300, "looks": [0.2, 0.5, 1]}}
     result = fedab.run(spec, path, arm_column="arm")
     assert [wave.reported for wave in result.waves] == [60, 90, 150]
+    assert result.effects[0].estimate == pytest.approx(1, abs=0.005)  # no first report is counted
     assert result.decisions[0].verdict == "ship" and not warns(result, "split")
 
 

@@ -195,6 +195,11 @@ def _to_change(spec: Spec, waves: int | None, counted: int) -> Iterator[str]:
             f"The figures hold with [waves] devices = {counted}, and the spec has "
             f"{spec.waves.devices}. Change it before the experiment starts."
         )
+    if spec.waves and spec.mode.takes_reports and not spec.waves.window_seconds:
+        yield (
+            "Without [waves] window_seconds, a wave can take a device's first report, which holds "
+            "no outcome yet. Give devices as long as the outcome takes."
+        )
     if spec.without_missing and (waves or spec.mode.takes_reports):
         yield (
             f"To run this way, the spec needs a `missing` rule for "

@@ -108,7 +108,9 @@ class People:
         spec, crowd = self._spec, self._crowd
         token = crowd.tokens[number] if crowd.tokens else self._settings.enrolment_key
         wanted = None if crowd.arms is None else spec.arms[crowd.arms[number]]
-        enrol = flows.register if person.misses == STAYS_OUT else flows.enrol
+        # With no window, a planned look would take the first report, which holds no values.
+        hasty = spec.waves and spec.looks and not spec.waves.window_seconds
+        enrol = flows.register if hasty or person.misses == STAYS_OUT else flows.enrol
         try:
             arm = await self._run(person, enrol(person.device, spec.name, token, wanted))
         except OutOfStep as closed:
