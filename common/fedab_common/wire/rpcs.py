@@ -21,6 +21,8 @@ class Rpc(Generic[Request, Response]):
     method: str
     request: type[Request]
     response: type[Response]
+    # It changes nothing, needs no credential and says nothing of any device: a proxy may cache it.
+    public: bool = False
 
     @property
     def path(self) -> str:

@@ -23,7 +23,7 @@ class TrusteeLink:
             raise InvalidInput("This aggregator has no trustee. Start it with --trustee HOST:PORT.")
         return _connect(self.address, self.ca, self.insecure)
 
-    def call(self, rpc: Rpc[Request, Response], request: Request) -> Response:
+    def call(self, spec: Spec, rpc: Rpc[Request, Response], request: Request) -> Response:
         try:
             return self.connection().call(rpc, request, self.token)
         except AccessDenied:
@@ -33,7 +33,7 @@ class TrusteeLink:
 
     def check_key(self, spec: Spec) -> None:
         """Raises `Unavailable` if the trustee does not answer, and `InvalidInput` for another's."""
-        key = self.call(rpcs.GET_KEY, rpcs.GET_KEY.request()).public_key.hex()
+        key = self.call(spec, rpcs.GET_KEY, rpcs.GET_KEY.request()).public_key.hex()
         if key != spec.aggregation.trustee:
             raise InvalidInput(
                 f"The spec names the trustee {spec.aggregation.trustee}, but the one at "

@@ -1,6 +1,8 @@
 """What an analyst can do to an experiment. Each function is one transaction's work."""
 
 import secrets
+from collections.abc import Callable
+from typing import Any
 
 from sqlalchemy import Connection, select
 
@@ -8,17 +10,17 @@ from fedab_common import encoding, limits
 from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep
 from fedab_common.secagg.keys import KEY_BYTES, check_public
 from fedab_common.spec import Spec
-from fedab_common.wire import convert
+from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_common.wire.v1 import estimator_pb2
 from fedab_server import sample_ratio
 from fedab_server.aggregator.calls import status
 from fedab_server.aggregator.store import experiments, reports, schema
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.waves import Outcome
 from fedab_server.aggregator.waves import cutting, deadlines, lifecycle, reasons, release
 from fedab_server.database.dialects import insert_if_new
-from fedab_server.database.transactions import now
 
 _PAGE = 100
 
@@ -36,7 +38,8 @@ def deployable(request: pb.CreateExperimentRequest) -> Spec:
     return spec
 
 
-def create(connection: Connection, spec: Spec) -> pb.Status:
+def create(connection: Connection, asked: tuple[Spec, pb.CreateExperimentRequest]) -> pb.Status:
+    spec, _ = asked
     insert = insert_if_new(connection, schema.experiments).values(
         name=spec.name,
         spec=spec.for_devices().to_json(),
@@ -191,3 +194,14 @@ def _why_not(experiment: Experiment) -> str:
     if wave and wave.outcome == Outcome.RELEASED:
         return "has been collected, which happens only once. Ask for its result."
     return "had shares requested in its wave, so collecting again could leak more."
+
+
+Operations = dict[rpcs.Rpc[Any, Any], Callable[[Connection, Any], Any]]
+READING: Operations = {rpcs.LIST_EXPERIMENTS: list_page, rpcs.GET_STATUS: get_status}
+WRITING: Operations = {
+    rpcs.ISSUE_TOKENS: issue_tokens,
+    rpcs.START_COLLECTION: cut_wave,
+    rpcs.CLOSE_ENROLMENT: close_enrolment,
+    rpcs.CLOSE_STEP: close_step,
+    rpcs.CANCEL: cancel,
+}

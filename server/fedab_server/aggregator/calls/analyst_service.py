@@ -44,14 +44,11 @@ class AnalystService:
         self._threads = ThreadPoolExecutor(4)
 
     def register(self, routes: Routes) -> None:
-        routes.add(rpcs.LIST_EXPERIMENTS, self._reading(admin.list_page))
-        routes.add(rpcs.GET_STATUS, self._reading(admin.get_status))
+        for rpc, operation in admin.READING.items():
+            routes.add(rpc, self._reading(operation))
+        for rpc, operation in admin.WRITING.items():
+            routes.add(rpc, self._writing(operation))
         routes.add(rpcs.CREATE_EXPERIMENT, self._create)
-        routes.add(rpcs.ISSUE_TOKENS, self._writing(admin.issue_tokens))
-        routes.add(rpcs.START_COLLECTION, self._writing(admin.cut_wave))
-        routes.add(rpcs.CLOSE_ENROLMENT, self._writing(admin.close_enrolment))
-        routes.add(rpcs.CLOSE_STEP, self._writing(admin.close_step))
-        routes.add(rpcs.CANCEL, self._writing(admin.cancel))
         routes.add(rpcs.GET_RESULT, self._get_result)
 
     def close(self) -> None:
@@ -93,7 +90,7 @@ class AnalystService:
         if spec.aggregation.trustee:
             with suppress(Unavailable):  # devices can enrol and report meanwhile
                 await asyncio.to_thread(self._trustee.check_key, spec)
-        return await self._run(self._database.write, admin.create, spec, token)
+        return await self._run(self._database.write, admin.create, (spec, request), token)
 
     async def _get_result(self, request: pb.GetResultRequest, token: str) -> pb.GetResultResponse:
         release = await self._run(self._database.read, admin.estimate_request, request, token)

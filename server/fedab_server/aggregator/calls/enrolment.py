@@ -9,11 +9,11 @@ from fedab_common.errors import AccessDenied, Conflict, FedabError, InvalidInput
 from fedab_common.trustee.binding import key_hash
 from fedab_common.wire.v1.device_pb2 import EnrolResponse
 from fedab_server.aggregator.store import experiments, members, schema
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.waves import cutting
 from fedab_server.database.lookup import Lookup
-from fedab_server.database.transactions import now
 
 _random = secrets.SystemRandom()
 

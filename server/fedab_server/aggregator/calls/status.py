@@ -7,10 +7,10 @@ from sqlalchemy import Connection, bindparam, func, or_, select
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_server import sample_ratio
 from fedab_server.aggregator.store import experiments, schema, waves
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.waves import Outcome, State
 from fedab_server.aggregator.waves import reasons
-from fedab_server.database.transactions import now
 
 _STEPS = ("invited", "declined", "advertised", "shared", "uploaded", "revealed")
 _FAULTS = {

@@ -8,12 +8,12 @@ from fedab_common.errors import InvalidInput
 from fedab_common.secagg.step import Step
 from fedab_common.wire.v1.device_pb2 import Task
 from fedab_server.aggregator.store import experiments, members, receipts, waves
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FOR_DEVICES
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.waves import Outcome, State, Wave
 from fedab_server.aggregator.waves import pacing, reasons
-from fedab_server.database.transactions import now
 
 _Over = Task.Over
 _MISSED = "The wave went on without this device, which missed a step or disputed shares."

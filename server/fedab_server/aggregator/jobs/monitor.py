@@ -6,9 +6,10 @@ from typing import Any
 
 from sqlalchemy import Connection, func, select
 
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.schema import experiments, totals, waves
 from fedab_server.aggregator.store.waves import ANSWERED, ASKED, State, public_step
-from fedab_server.database.transactions import Database, now
+from fedab_server.database.transactions import Database
 from fedab_server.serving import metrics
 from fedab_server.serving.logs import log
 

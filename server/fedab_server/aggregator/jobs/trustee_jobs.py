@@ -52,7 +52,9 @@ class TrusteeJobs:
         wave, arm, total = self._wave, job.arm, self._sum(job.arm)
         stored = reports.bodies(self._connection, wave, arm, job.start, job.stop)
         with _fatal(Conflict, OutOfStep):
-            reply = self._trustee.call(rpcs.ADD_CHUNK, total.ask(job.start, stored))
+            reply = self._trustee.call(
+                self._experiment.spec, rpcs.ADD_CHUNK, total.ask(job.start, stored)
+            )
         with _fatal(FedabError):
             counted = total.counted(stored, reply)
         if not isinstance(total, ReportSum):
@@ -100,7 +102,7 @@ class TrusteeJobs:
     def _open(self, arm: int, counted: int, own: bytes) -> bytes:
         total = self._sum(arm)
         with _fatal(Conflict, OutOfStep):
-            reply = self._trustee.call(rpcs.OPEN_SUM, total.opening(counted))
+            reply = self._trustee.call(self._experiment.spec, rpcs.OPEN_SUM, total.opening(counted))
         with _fatal(FedabError):
             if isinstance(total, ReportSum):
                 sums = total.release(own, reply)

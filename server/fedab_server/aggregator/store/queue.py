@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from sqlalchemy import ColumnElement, Connection, and_, select
 
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.schema import experiments, jobs, waves
-from fedab_server.database.transactions import now
 
 
 class Kind(StrEnum):

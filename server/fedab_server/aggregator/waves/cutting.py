@@ -11,9 +11,9 @@ from fedab_common.errors import InvalidInput
 from fedab_common.plan import rules
 from fedab_common.spec import Spec
 from fedab_server.aggregator.store import experiments, members, reports, waves
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.waves import lifecycle
-from fedab_server.database.transactions import now
 
 _LONGEST_WAIT = 60.0  # between tries at a wave that is short of devices; and for a first report
 _FEWEST_REPORTS = 2  # an arm's variance needs as many

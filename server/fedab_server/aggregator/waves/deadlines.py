@@ -7,10 +7,10 @@ from sqlalchemy import Connection
 from fedab_common.errors import OutOfStep
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store import experiments, waves
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.waves import State, Wave
 from fedab_server.aggregator.waves import cutting, lifecycle, pacing, rings
-from fedab_server.database.transactions import now
 
 _OVERTIME = 9  # lengths of step 4, beyond its own, for which it waits for missing shares
 

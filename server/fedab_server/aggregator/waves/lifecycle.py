@@ -16,11 +16,11 @@ from fedab_common.errors import Aborted, Cause
 from fedab_common.privacy import impossible
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store import experiments, queue, receipts, reports, schema, waves
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind
 from fedab_server.aggregator.store.waves import NO_STEP, Outcome, State, Wave
 from fedab_server.aggregator.waves import pacing, release
-from fedab_server.database.transactions import now
 
 _SLOTS_PER_JOB = 64_000  # an arc's mail is then about 5 MB
 _ERASED_PER_JOB = 2_000

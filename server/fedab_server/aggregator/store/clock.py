@@ -1,0 +1,3 @@
+from fedab_server.database.transactions import now
+
+__all__ = ["now"]
