@@ -1,6 +1,5 @@
 """XofTurboShake128: seeds and field elements from a seed, a separation tag and a binder."""
 
-import sys
 from collections.abc import Callable
 
 from fedab_common.prio import field
@@ -8,14 +7,14 @@ from fedab_common.prio import field
 SEED_BYTES = 32
 _Read = Callable[[int], bytes]  # the next bytes of an endless stream
 
-# xoflib is a tenth of pycryptodomex's size, but has no wheels from Python 3.15 on.
-if sys.version_info < (3, 15):
+# xoflib is a tenth of pycryptodomex's size, so it is installed wherever it has a wheel.
+try:
     from xoflib import turbo_shake128
 
     def _turbo_shake(message: bytes) -> _Read:
         return turbo_shake128(1, message).read
 
-else:
+except ImportError:
     from Cryptodome.Hash import TurboSHAKE128
 
     def _turbo_shake(message: bytes) -> _Read:
