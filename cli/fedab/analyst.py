@@ -2,22 +2,26 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 from fedab.data.specfile import load_spec
 from fedab.printable import Result, Status
 from fedab_common import credentials, limits
-from fedab_common.errors import Aborted, InvalidInput
+from fedab_common.errors import Aborted, InvalidInput, NotFound
 from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.connection import Connection
 from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_common.wire.v1 import analyst_pb2 as pb
+from fedab_common.wire.v1.rollout_pb2 import GetRolloutRequest
 
 _POLL_SECONDS = 0.25
+_LONGEST_KEY = 10_000  # characters
 
 
 class Analyst:
@@ -40,9 +44,22 @@ class Analyst:
         self._token = token and credentials.check_token("analyst token", token)
         self._connection = Connection(server, ca=ca, insecure=insecure, patience=patience)
 
-    def create(self, spec: str | PathLike[str] | Mapping[str, Any] | Spec) -> Status:
-        """Opens enrolment. `spec` is a TOML file's path, or a mapping with its keys."""
-        request = pb.CreateExperimentRequest(spec=load_spec(spec).to_json())
+    def create(
+        self,
+        spec: str | PathLike[str] | Mapping[str, Any] | Spec,
+        *,
+        traffic: float | str | None = None,
+        signed_by: Sequence[str | PathLike[str]] = (),
+    ) -> Status:
+        """Opens enrolment. `spec` is a TOML file's path, or a mapping with its keys.
+
+        `traffic` and `signed_by` are as in the methods of those names.
+        """
+        request = pb.CreateExperimentRequest(
+            spec=load_spec(spec).to_json(),
+            traffic=None if traffic is None else _share(traffic),
+            signers=_public_keys(signed_by),
+        )
         return _status(self._call(rpcs.CREATE_EXPERIMENT, request))
 
     def experiments(self) -> list[Status]:
@@ -69,6 +86,37 @@ class Analyst:
                 rpcs.ISSUE_TOKENS, pb.IssueTokensRequest(experiment=experiment, token_hashes=hashes)
             )
         return tokens
+
+    def signed_by(self, experiment: str, keys: Sequence[str | PathLike[str]]) -> Status:
+        """Admits each subject of a JWT once, if one of these PEM files has its signer's public key.
+
+        They replace any earlier keys. From now on, the shared key no longer admits here.
+        """
+        request = pb.SetSignersRequest(experiment=experiment, signers=_public_keys(keys))
+        return _status(self._call(rpcs.SET_SIGNERS, request))
+
+    def traffic(self, experiment: str, share: float | str) -> Status:
+        """Admits this share of new devices, such as 0.1 or "10%". The others see the control."""
+        request = pb.SetTrafficRequest(experiment=experiment, traffic=_share(share))
+        return _status(self._call(rpcs.SET_TRAFFIC, request))
+
+    def stop(self, experiment: str, *, show: str | None = None) -> Status:
+        """Closes enrolment, and has every device show this arm; by default the control."""
+        return _status(self._call(rpcs.STOP, pb.StopRequest(experiment=experiment, show=show)))
+
+    def rollout(self, experiment: str) -> dict[str, Any]:
+        """What a device needs in order to know which arm to show, for a page to inline."""
+        request = GetRolloutRequest(experiment=experiment)
+        return convert.to_dict(self._connection.call(rpcs.GET_ROLLOUT, request, None))
+
+    def delete(self, experiment: str, *, keep_result: bool = False) -> None:
+        """Removes an experiment that has ended, or only its rows for single devices."""
+        request = pb.DeleteRequest(experiment=experiment, keep_result=keep_result)
+        done = self._call(rpcs.DELETE, request).done
+        with suppress(NotFound):  # the server has finished it meanwhile
+            while not done:
+                time.sleep(_POLL_SECONDS)
+                done = self._call(rpcs.DELETE, request).done
 
     def collect(self, experiment: str) -> Status:
         """Cuts a wave now. Without [waves] in the spec it is the only one, and enrolment closes."""
@@ -121,8 +169,12 @@ class Analyst:
         estimand: Estimand | None = None,
         interval: IntervalKind | None = None,
         alternative: Alternative | None = None,
+        trust_enrolment: bool = False,
     ) -> Result:
-        """Analyses the stored sums. Any number of analyses costs no further privacy."""
+        """Analyses the stored sums. Any number of analyses costs no further privacy.
+
+        With `trust_enrolment`, you vouch that no stranger had the enrolment key.
+        """
         changes = {
             "confidence": confidence,
             "estimand": estimand,
@@ -130,7 +182,9 @@ class Analyst:
             "alternative": alternative,
         }
         Analysis().changed(**changes)
-        request = pb.GetResultRequest(experiment=experiment, analysis=changes)
+        request = pb.GetResultRequest(
+            experiment=experiment, analysis=changes, trust_enrolment=trust_enrolment
+        )
         try:
             result = self._call(rpcs.GET_RESULT, request).result
         except Aborted as error:
@@ -138,7 +192,7 @@ class Analyst:
         return Result.model_validate(convert.to_dict(result) | {"source": self._server})
 
     def cancel(self, experiment: str, *, collection_only: bool = False) -> Status:
-        """Ends the experiment for good; or only its running wave."""
+        """Ends the experiment for good, and shows the control; or only its running wave."""
         request = pb.CancelRequest(experiment=experiment, for_good=True)
         if collection_only:
             request.attempt = self.status(experiment).attempt
@@ -159,3 +213,30 @@ class Analyst:
 
 def _status(message: pb.Status) -> Status:
     return Status.model_validate(convert.to_dict(message))
+
+
+def _share(given: float | str) -> float:
+    text = str(given).strip()
+    with suppress(ValueError):
+        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        if 0 <= share <= 1:
+            return share
+    raise InvalidInput(
+        f"The traffic must be from 0% to 100%, such as 10% or 0.1: not {text!r:.40}."
+    )
+
+
+def _public_keys(paths: Sequence[str | PathLike[str]]) -> list[str]:
+    keys = []
+    for path in [paths] if isinstance(paths, str | PathLike) else paths:
+        try:
+            with Path(path).open(encoding="utf-8-sig", errors="replace") as file:
+                keys.append(file.read(_LONGEST_KEY))
+        except OSError as error:
+            raise InvalidInput(f"Cannot read the public key {path}: {error.strerror}.") from None
+        if "PRIVATE KEY" in keys[-1] or "-----BEGIN PUBLIC KEY-----" not in keys[-1]:
+            raise InvalidInput(
+                f"{path} must hold a PEM public key, and no private one. Nothing was sent. "
+                "`openssl pkey -in PRIVATE.pem -pubout` prints it."
+            )
+    return keys

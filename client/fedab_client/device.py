@@ -1,6 +1,7 @@
 """The device that an app embeds, for plain code and for asyncio."""
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable
 from os import PathLike
@@ -16,6 +17,8 @@ from fedab_client.storage import FileStorage, MemoryStorage
 from fedab_client.values import Recorded
 from fedab_common.errors import FedabError
 from fedab_common.wire.connection import AsyncConnection, Connection
+
+_FRESH_SECONDS = 30.0
 
 
 def run(flow: Flow[Out], call: Callable[..., object]) -> Out:
@@ -58,12 +61,14 @@ class _Local:
     def __init__(self, state: str | PathLike[str] | None, policy: Policy | None) -> None:
         storage = MemoryStorage() if state is None else FileStorage(Path(state))
         self._participant = Participant(storage, policy or Policy())
+        self._asked: dict[str, float] = {}  # when `enrol` last asked for the rollout
 
     def record(self, experiment: str, values: Recorded) -> None:
         """Keeps outcomes on the device, by column name, and a segment's value as text.
 
         Several values of a column are combined as the spec says; None takes them all back. A wave
-        uses those that stand when the device joins it, or at the end of the spec's window.
+        uses those that stand when the device joins it, at the end of the spec's window, or when the
+        device learns of a stop.
         """
         self._participant.record(experiment, values)
 
@@ -72,7 +77,7 @@ class _Local:
         self._participant.forget(experiment)
 
     def arms(self) -> dict[str, str]:
-        """This device's arm in each experiment in which it is enrolled."""
+        """The arm to show in each experiment that this device has joined, as it last heard."""
         return self._participant.arms()
 
     def spec(self, experiment: str) -> dict[str, Any]:
@@ -87,6 +92,20 @@ class _Local:
     def spent(self) -> Spent:
         """The privacy spent over all experiments."""
         return self._participant.spent()
+
+    def _enrol(self, name: str, token: str | None, arm: str | None) -> Flow[str]:
+        now = time.monotonic()
+        stale = now - self._asked.get(name, -math.inf) >= _FRESH_SECONDS
+        if stale and self._participant.shown(name):
+            self._asked[name] = now
+        return flows.join(self._participant, name, token, arm, stale=stale)
+
+    def _step(self, name: str) -> Flow[Progress]:
+        return flows.following(self._participant, name, flows.step(self._participant, name))
+
+    def _participate(self, name: str, timeout: float | None) -> Flow[Progress]:
+        flow = flows.participate(self._participant, name, timeout)
+        return flows.following(self._participant, name, flow)
 
 
 class Device(_Local):
@@ -113,21 +132,22 @@ class Device(_Local):
         super().__init__(state, policy)
 
     def enrol(self, experiment: str, *, token: str | None = None, arm: str | None = None) -> str:
-        """Returns this device's arm. Once enrolled, it answers without the network.
+        """Returns the arm to show: this device's own, the control if the experiment's traffic
+        leaves it out, or the one that a stop has named.
 
-        `token` is an enrolment token or key. Give `arm` if the spec has assignment = "device".
+        Once enrolled, it needs no network. It still asks for a stop, briefly and at most twice a
+        minute, so never call it because of an outcome. `token` is an enrolment token or key.
+        Give `arm` if the spec has assignment = "device".
         """
-        flow = flows.enrol(self._participant, experiment, token, arm)
-        return run(flow, self._connection.call)
+        return run(self._enrol(experiment, token, arm), self._connection.call)
 
     def step(self, experiment: str) -> Progress:
         """Does at most one step of a wave, or sends one report, and returns at once."""
-        return run(flows.step(self._participant, experiment), self._connection.call)
+        return run(self._step(experiment), self._connection.call)
 
     def participate(self, experiment: str, *, timeout: float | None = None) -> Progress:
         """Steps and waits until this device's part is over, or `timeout` seconds have passed."""
-        flow = flows.participate(self._participant, experiment, timeout)
-        return run(flow, self._connection.call)
+        return run(self._participate(experiment, timeout), self._connection.call)
 
     def close(self) -> None:
         self._connection.close()
@@ -163,17 +183,15 @@ class AsyncDevice(_Local):
         self, experiment: str, *, token: str | None = None, arm: str | None = None
     ) -> str:
         """See `Device.enrol`."""
-        flow = flows.enrol(self._participant, experiment, token, arm)
-        return await run_async(flow, self._connection.call)
+        return await run_async(self._enrol(experiment, token, arm), self._connection.call)
 
     async def step(self, experiment: str) -> Progress:
         """See `Device.step`."""
-        return await run_async(flows.step(self._participant, experiment), self._connection.call)
+        return await run_async(self._step(experiment), self._connection.call)
 
     async def participate(self, experiment: str, *, timeout: float | None = None) -> Progress:
         """See `Device.participate`."""
-        flow = flows.participate(self._participant, experiment, timeout)
-        return await run_async(flow, self._connection.call)
+        return await run_async(self._participate(experiment, timeout), self._connection.call)
 
     async def close(self) -> None:
         if self._owns_connection:

@@ -19,22 +19,66 @@ from fedab_client.progress import SOON, Progress
 from fedab_client.waves import Declined
 from fedab_common import limits
 from fedab_common.credentials import check_token
-from fedab_common.errors import FedabError, InvalidInput, OutOfStep, Unavailable
+from fedab_common.errors import (
+    AccessDenied,
+    FedabError,
+    InvalidInput,
+    NotFound,
+    OutOfStep,
+    Unavailable,
+)
 from fedab_common.secagg.step import Step
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import DeclineRequest, GetTaskRequest, RevealSharesRequest
+from fedab_common.wire.v1.rollout_pb2 import GetRolloutRequest
 
 
 class Call(NamedTuple):
     rpc: rpcs.Rpc[Any, Any]
     request: Message
     token: str | None
+    hasty: bool = False
 
 
 Out = TypeVar("Out")
 Flow = Generator[Call | float, Any, Out]  # a float is a pause, in seconds
 
 _TOO_LATE = Progress("waiting", retry_after=SOON, reason="The step closed before the answer came.")
+
+
+def join(
+    device: Participant, name: str, token: str | None, arm: str | None, *, stale: bool
+) -> Flow[str]:
+    """The arm to show, whatever has become of the experiment. `stale`: it is time to ask again."""
+    if device.is_kept_out(name) or (stale and device.shown(name)):
+        yield from follow(device, name)
+    if not device.is_kept_out(name):
+        try:
+            yield from enrol(device, name, token, arm)
+        except (OutOfStep, AccessDenied):
+            yield from follow(device, name)
+            if not device.is_kept_out(name):
+                raise
+    shown = device.shown(name)
+    assert shown
+    return shown
+
+
+def follow(device: Participant, name: str) -> Flow[None]:
+    """Asks for the rollout. Offline, or with a server that has none, nothing changes."""
+    try:
+        found = yield Call(rpcs.GET_ROLLOUT, GetRolloutRequest(experiment=name), None, hasty=True)
+    except NotFound:
+        found = None
+    except FedabError:
+        return
+    device.follow(name, found)
+
+
+def following(device: Participant, name: str, flow: Flow[Out]) -> Flow[Out]:
+    if device.is_silent(name):
+        yield from follow(device, name)
+    return (yield from flow)
 
 
 def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:

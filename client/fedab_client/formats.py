@@ -1,4 +1,4 @@
-"""The state file's text. Format 2 is written; formats 1 and 2 are read."""
+"""The state file's text. Format 3 is written; formats 1 to 3 are read."""
 
 import functools
 import json
@@ -27,14 +27,16 @@ def parse(text: bytes, path: Path) -> DeviceState:
         table = json.loads(text)
         if table["version"] == 1:
             _upgrade_from_1(table)
-        if table["version"] == 2:
+        if table["version"] == 2:  # format 3 only adds fields
+            table["version"] = 3
+        if table["version"] == 3:
             return _adapter().validate_json(json.dumps([table]))[0]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise InvalidInput(
             f"{path} is not a device's state file, or is damaged. It was left as it is."
         ) from None
     raise InvalidInput(
-        f"{path} has state format {table['version']!r:.20}, and this fedab reads formats 1 and 2. "
+        f"{path} has state format {table['version']!r:.20}, and this fedab reads formats 1 to 3. "
         "Upgrade fedab. The file was left as it is."
     )
 

@@ -12,10 +12,11 @@ from fedab_client.policy import Policy
 from fedab_client.progress import SOON, Progress, Spent, standing
 from fedab_client.state import DeviceState, Ended, Enrolment, parse_spec
 from fedab_client.storage import Storage
-from fedab_common import combine, credentials
+from fedab_common import combine, credentials, rollout
 from fedab_common.errors import Conflict, NotFound, Refused
 from fedab_common.spec import Spec
 from fedab_common.wire.v1 import device_pb2
+from fedab_common.wire.v1.rollout_pb2 import Rollout
 
 _REPORT_AGAIN_SECONDS = 60.0  # if the server has taken none, and may yet
 
@@ -75,15 +76,51 @@ class Participant:
         with self._storage.transaction() as state:
             enrolment = _known(state, name)
             if enrolment.arm is None:
+                enrolment.show, enrolment.stopped = "", False
                 enrolment.arm, enrolment.spec, enrolment.report = response.arm, text, report
                 enrolment.pinned = bool(self._policy.trustees)
                 if spec.waves and spec.waves.window_seconds:
                     enrolment.frozen_from = self._now() + spec.waves.window_seconds
+            enrolment.stop(response.show)
             return enrolment.arm
+
+    def follow(self, name: str, found: Rollout | None) -> None:
+        """Takes in the experiment's rollout; None if the server knows no such experiment."""
+        with self._storage.transaction() as state:
+            enrolment = _known(state, name)
+            if enrolment.arm is None:
+                if found and found.arms:
+                    hashed = credentials.digest(enrolment.credential)
+                    admitted = rollout.admits(found.salt, hashed, found.traffic)
+                    admitted &= found.enrolling or not enrolment.show
+                    enrolment.show, enrolment.stopped = "" if admitted else found.arms[0], False
+            elif not enrolment.stopped:  # it may be only a wrong database, so this can be undone
+                enrolment.show = "" if found else enrolment.parsed.arms[0]
+            enrolment.stop(found.show if found else "")
+
+    def shown(self, name: str) -> str | None:
+        """The arm to show; None until the device has one, or knows that it is kept out."""
+        with self._storage.transaction() as state:
+            return state.experiments[name].shown if name in state.experiments else None
+
+    def is_kept_out(self, name: str) -> bool:
+        with self._storage.transaction() as state:
+            enrolment = state.experiments.get(name)
+            return bool(enrolment and enrolment.show and enrolment.arm is None)
+
+    def is_silent(self, name: str) -> bool:
+        """Whether a step may make no call, whose reply would tell of a stop."""
+        with self._storage.transaction() as state:
+            enrolment = _showing(state, name)
+            return bool(
+                enrolment.final or enrolment.show or (enrolment.ended and enrolment.ended.unwilling)
+            )
 
     def record(self, name: str, recorded: values.Recorded) -> None:
         with self._storage.transaction() as state:
-            enrolment = _enrolment(state, name)
+            enrolment = _showing(state, name)
+            if enrolment.arm is None:
+                return
             pinned = enrolment.pinned or bool(self._policy.trustees)
             merged = values.merge(enrolment.parsed, enrolment.values, recorded, distrusted=pinned)
             self._keep(enrolment, merged)
@@ -96,7 +133,7 @@ class Participant:
 
     def _keep(self, enrolment: Enrolment, merged: dict[str, combine.Running]) -> None:
         frozen = enrolment.frozen_from is not None and self._now() >= enrolment.frozen_from
-        if not (frozen or enrolment.final):
+        if not (frozen or enrolment.final or enrolment.show):
             enrolment.values = merged
 
     def begin_step(self, name: str) -> Ticket | Version | Progress:
@@ -105,8 +142,8 @@ class Participant:
         The device's own copy of the spec decides which, and never what the server asks for.
         """
         with self._storage.transaction() as state:
-            enrolment = _enrolment(state, name)
-            if enrolment.final:
+            enrolment = _showing(state, name)
+            if enrolment.final or enrolment.arm is None:
                 return standing(enrolment)
             if enrolment.parsed.mode.among_peers:
                 return _ticket(enrolment)
@@ -124,6 +161,7 @@ class Participant:
     ) -> Progress:
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
+            enrolment.stop(response.show)
             if enrolment.credential == sent.credential:  # or it was forgotten meanwhile
                 reporting.answered(enrolment, state.ledger, response)
             return standing(enrolment, _REPORT_AGAIN_SECONDS)
@@ -133,6 +171,7 @@ class Participant:
     ) -> StepMessage | waves.Declined | Progress:
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
+            enrolment.stop(task.show)
             if ticket != _ticket(enrolment):
                 # Another process moved the state on while this task was on its way.
                 return standing(enrolment, SOON)
@@ -155,7 +194,7 @@ class Participant:
 
     def arms(self) -> dict[str, str]:
         with self._storage.transaction() as state:
-            return {name: e.arm for name, e in state.experiments.items() if e.arm is not None}
+            return {name: e.shown for name, e in state.experiments.items() if e.shown}
 
     def spec(self, name: str) -> Spec:
         with self._storage.transaction() as state:
@@ -163,7 +202,7 @@ class Participant:
 
     def progress(self, name: str) -> Progress:
         with self._storage.transaction() as state:
-            return standing(_enrolment(state, name))
+            return standing(_showing(state, name))
 
     def spent(self) -> Spent:
         with self._storage.transaction() as state:
@@ -184,6 +223,12 @@ def _enrolment(state: DeviceState, name: str) -> Enrolment:
     if enrolment is None or enrolment.arm is None:
         raise NotFound(f"This device is not enrolled in {name!r}. Enrol it first.")
     return enrolment
+
+
+def _showing(state: DeviceState, name: str) -> Enrolment:
+    """Also one that was kept out."""
+    enrolment = state.experiments.get(name)
+    return enrolment if enrolment and enrolment.show else _enrolment(state, name)
 
 
 def _ticket(enrolment: Enrolment) -> Ticket:

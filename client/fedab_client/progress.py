@@ -15,8 +15,9 @@ class Progress:
     """Where a device stands in an experiment.
 
     `state` is "waiting" until the device's part is over. It is then "reported", "left-out" (it
-    missed a step), "declined" (by its own checks) or "aborted", with the cause in `reason`. With
-    [waves], a device that a later wave can take is "waiting" still, and `reason` says why.
+    missed a step, or was never admitted), "declined" (by its own checks) or "aborted", with the
+    cause in `reason`. With [waves], a device that a later wave can take is "waiting" still, and
+    `reason` says why.
     `step` is the last one it has answered, while waiting; `retry_after` is in seconds.
     """
 
@@ -44,6 +45,9 @@ def standing(enrolment: Enrolment, retry_after: float | None = None) -> Progress
         0.0 if retry_after is None else min(retry_after, _LATEST) if retry_after > SOON else SOON
     )
     ended = enrolment.ended
+    if enrolment.arm is None:
+        why = "was stopped before this device came" if enrolment.stopped else "does not admit it"
+        return Progress("left-out", reason=f"The experiment {why}.")
     if enrolment.wave:
         return Progress("waiting", int(enrolment.wave.protocol.step), pause)
     if enrolment.report and enrolment.report.accepted:

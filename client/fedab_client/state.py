@@ -70,6 +70,8 @@ class Enrolment:
     report: ReportState | None = None
     ended: Ended | None = None
     revealed: bool = False
+    show: str = ""  # in place of its own arm: it is not admitted, or the experiment is over
+    stopped: bool = False  # for good
 
     @property
     def parsed(self) -> Spec:
@@ -84,13 +86,22 @@ class Enrolment:
     def final(self) -> bool:
         return self.ended is not None and self.ended.final
 
+    @property
+    def shown(self) -> str | None:
+        return self.show or self.arm
+
+    def stop(self, show: str) -> None:
+        """Takes what any reply says of the arm to show, which is nothing until a stop."""
+        if show and (self.arm is None or show in self.parsed.arms):
+            self.show, self.stopped = show, True
+
     def combined(self) -> dict[str, float]:
         return {key: combine.result(running) for key, running in self.values.items()}
 
 
 @dataclass(slots=True)
 class DeviceState:
-    version: Literal[2] = 2
+    version: Literal[3] = 3
     experiments: dict[str, Enrolment] = field(default_factory=dict)
     ledger: list[Charge] = field(default_factory=list)
 

@@ -18,6 +18,7 @@ class ArmTotals:
     sums: tuple[int, ...]  # one for each channel, in Z_M; empty for an arm without a plan
     invalid: int = 0  # reports that failed their check
     by_arrival: tuple[int, ...] = ()  # its devices in each equal part of the order of enrolment
+    spent: int = 0  # reports that the trustee had helped with before
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,3 +36,7 @@ class Release:
     enrolled: tuple[int, ...]  # in each arm, over the whole experiment
     finished: bool  # no further wave can come
     ended_at: float = 0.0  # when the latest wave ended; 0 if that was not recorded
+    without_token: int = 0  # devices that a script could have invented
+    outage_windows: int = 0  # devices whose window was open during an outage
+    outage_seconds: float = 0.0
+    stopped_windows: int = 0  # devices whose window was open when the experiment was stopped

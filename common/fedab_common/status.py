@@ -48,6 +48,8 @@ class Status(Record):
     next_wave_seconds: float | None = None
     waves: tuple[WaveStatus, ...] = ()  # empty in a list of experiments
     next_look: int = 0  # with looks: how many must enrol in all for the next wave; 0 if enough have
+    traffic: float = 1.0  # the share of new devices that is admitted
+    show: str = ""  # the arm that every device shows, once the experiment is stopped
 
     @property
     def mode(self) -> Mode:

@@ -36,13 +36,13 @@ def test_a_report_that_is_replaced_as_a_wave_takes_it_counts_in_the_version_ackn
 
     finish = rig.each(keep_replacing, rig.people)
     until(lambda: all(len(person.acknowledged) > 2 for person in rig.people), "later versions")
-    rig.close_gate("take-4.uncommitted")
+    rig.close_gate("take-0.uncommitted")
     rig.open_gate("cut.due")
-    victim = rig.await_held("take-4.uncommitted")
+    victim = rig.await_held("take-0.uncommitted")
     queued = "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND query LIKE "
     until(lambda: rig.sql(queued + "'INSERT INTO reports%'"), "a report to wait for the wave")
     victim.kill()
-    rig.open_gate("take-4.uncommitted")
+    rig.open_gate("take-0.uncommitted")
     victim.start()
     finish()
     rig.analyst.close_enrolment(EXPERIMENT)

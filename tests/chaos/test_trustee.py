@@ -40,13 +40,14 @@ def verify(rig):
 def test_kills_of_either_server_in_every_job_repeat_no_effect(rig, postgres, masks):
     start = prepare(rig, masks, postgres if masks == "trustee" else None)
     server, trustee = rig.daemons
+    step = 0 if masks == "trustee" else 4
     # In each of these but the last, the first arrival is committed and the second is not.
     gates = [
-        (server, "take-4.uncommitted", 1),
+        (server, f"take-{step}.uncommitted", 1),
         (trustee, "add_chunk.unanswered", 0),
-        (server, "submit-4.uncommitted", 1),
+        (server, f"submit-{step}.uncommitted", 1),
         (trustee, "open_sum.unanswered", 1),
-        (server, "open-4.uncommitted", 0),
+        (server, f"open-{step}.uncommitted", 0),
     ]
     for daemon, gate, let_through in gates:
         daemon.close_gate(gate, let_through)
@@ -74,7 +75,7 @@ def await_waiting(rig):
         return any("waits for the trustee" in w for w in rig.analyst.status(EXPERIMENT).warnings)
 
     until(warned, "the status to say that the wave waits")
-    assert rig.position() == (4, "working")
+    assert rig.position() == (0 if rig.masks == "trustee" else 4, "working")
 
 
 def test_devices_report_while_the_trustee_is_down_and_the_wave_waits(rig):

@@ -33,7 +33,6 @@ class Calendar:
 
         A jump ends one step or cuts one wave at most, so keep it shorter than a step.
         """
-        self._now += seconds
         for name in await asyncio.to_thread(self._tick, seconds):
             await self._system.settled(name)
 
@@ -42,6 +41,9 @@ class Calendar:
 
     def _tick(self, seconds):
         with self._database.write() as connection:
+            self._now += seconds
+            moved = {column: column + seconds for column in schema.clock.c if column.name != "id"}
+            connection.execute(schema.clock.update().values(moved))
             names = connection.scalars(select(schema.experiments.c.name)).all()
             for name in names:
                 deadlines.tick(connection, name, seconds)

@@ -40,10 +40,10 @@ class Tap(AsyncConnection):
         self.calls = []
         self.meddle = None
 
-    async def call(self, rpc, request, token):
+    async def call(self, rpc, request, token, hasty=False):
         if self.meddle:
             await self.meddle(rpc, request, token)
-        response = await super().call(rpc, request, token)
+        response = await super().call(rpc, request, token, hasty)
         self.calls.append((rpc, request, token, response))
         return response
 

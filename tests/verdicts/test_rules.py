@@ -1,5 +1,6 @@
 """What a verdict rests on, from waves' sums with seeded noise."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -177,3 +178,25 @@ def test_a_quantile_outside_its_own_buckets_is_covered_and_warned_of():
     spec = spec_of({"name": "x", "bounds": [0, 100], "quantile": 0.5, "buckets": [10, 20]})
     result = analyse(spec, [{"x": np.full(2_000, x)} for x in (40.0, 90.0)])
     assert result.effects[0].upper >= 50 and warns(result, "outside its buckets, 10 to 20")
+
+
+@pytest.mark.parametrize("rates", [(0.10, 0.14), (0.14, 0.10)])
+def test_with_open_enrolment_a_verdict_says_how_many_invented_devices_overturn_it(rates):
+    spec = spec_of(GOAL, epsilon=100, assignment="server")
+    release = release_of(spec, [wave(*rates, sizes=(20_000, 20_000))], finished=True)
+    assert "invented" not in result_of(spec, release).decisions[0].reason
+    assert "invented" not in result_of(spec, replace(release, without_token=50)).decisions[0].reason
+    (found,) = result_of(spec, replace(release, without_token=40_000)).decisions
+    said = int(re.search(r"Enrolment was open.* about (\d+) invented", found.reason)[1])
+
+    def after(invented):
+        """They all convert, in the arm that is behind."""
+        arms = [
+            binary(20_000 * rate + extra, 20_000 + extra)
+            for rate in rates
+            for extra in [round(invented) * (rate == min(rates))]
+        ]
+        even = spec.model_copy(update={"weights": tuple(len(arm["x"]) for arm in arms)})
+        return decision(even, [arms], finished=True)[0]
+
+    assert [after(0.8 * said), after(1.2 * said)] == [found.verdict, "not-yet-known"]

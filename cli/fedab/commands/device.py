@@ -97,7 +97,7 @@ def enrol(
     arm: Annotated[str | None, typer.Option(help='For a spec with assignment = "device".')] = None,
     json: options.Json = False,
 ) -> None:
-    """Enrol, and print this device's arm."""
+    """Enrol, and print the arm to show."""
     assigned = device.enrol(name, token=token, arm=arm)
     if json:
         print_json({"arm": assigned})

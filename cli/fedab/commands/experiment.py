@@ -1,6 +1,8 @@
 """`fedab experiment`: the analyst's side of a running server."""
 
 import time
+from json import dumps
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -8,14 +10,22 @@ import typer
 from fedab.commands import options
 from fedab.commands.output import check_report_path, deliver
 from fedab.commands.remote import connected
-from fedab.views.terminal import console, print_json
-from fedab_common.errors import Aborted, OutOfStep
+from fedab.views.terminal import console, print_json, safe
+from fedab_common.errors import Aborted, InvalidInput, OutOfStep
 
 if TYPE_CHECKING:
     from fedab.analyst import Analyst
     from fedab.printable import Status
 
-app = typer.Typer(no_args_is_help=True, help="Create, collect and analyse experiments on a server.")
+app = typer.Typer(
+    no_args_is_help=True, help="Create, ramp, analyse and stop experiments on a server."
+)
+
+_TRAFFIC = "The share of new devices that is admitted, such as 10%."
+_SignedBy = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="A public key whose signed tokens admit. Repeat for more."),
+]
 
 
 def _connect(
@@ -54,9 +64,47 @@ def _follow(analyst: "Analyst", name: str, wave: int | None = None) -> "Status":
 
 @app.command()
 @connected(_connect)
-def create(analyst: "Analyst", spec_file: options.SpecFile, json: options.Json = False) -> None:
+def create(
+    analyst: "Analyst",
+    spec_file: options.SpecFile,
+    traffic: Annotated[str | None, typer.Option(metavar="SHARE", help=_TRAFFIC)] = None,
+    signed_by: _SignedBy = None,
+    json: options.Json = False,
+) -> None:
     """Create an experiment and open its enrolment."""
-    _show(analyst.create(spec_file), json)
+    _show(analyst.create(spec_file, traffic=traffic, signed_by=signed_by or ()), json)
+
+
+@app.command()
+@connected(_connect)
+def traffic(
+    analyst: "Analyst",
+    name: options.Experiment,
+    share: Annotated[str, typer.Argument(help=_TRAFFIC)],
+    json: options.Json = False,
+) -> None:
+    """Set the share of new devices that is admitted. The others see the control."""
+    _show(analyst.traffic(name, share), json)
+
+
+@app.command()
+@connected(_connect)
+def stop(
+    analyst: "Analyst",
+    name: options.Experiment,
+    show: Annotated[str | None, typer.Option(metavar="ARM", help="By default the control.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Close enrolment, and have every device show one arm. What was collected still counts."""
+    _show(analyst.stop(name, show=show), json)
+
+
+@app.command()
+@connected(_connect)
+def rollout(analyst: "Analyst", name: options.Experiment, json: options.Json = False) -> None:
+    """Print the rollout as JSON that is safe inside a page's script."""
+    del json  # it is JSON either way
+    print(dumps(analyst.rollout(name)).replace("<", "\\u003c"))
 
 
 @app.command("list")
@@ -90,10 +138,16 @@ def status(
 def tokens(
     analyst: "Analyst",
     name: options.Experiment,
-    count: Annotated[int, typer.Option(help="How many to issue.")],
+    count: Annotated[int | None, typer.Option(help="How many to issue.")] = None,
+    signed_by: _SignedBy = None,
     json: options.Json = False,
 ) -> None:
-    """Issue single-use enrolment tokens, and print them one a line."""
+    """Issue single-use enrolment tokens, one a line; or accept those that a back end signs."""
+    if (count is None) == (signed_by is None):
+        raise InvalidInput("Give either --count, or --signed-by.")
+    if count is None:
+        _show(analyst.signed_by(name, signed_by or ()), json)
+        return
     issued = analyst.issue_tokens(name, count)
     console(stderr=True).print(
         "Keep these: they are shown once, and only tokens now admit devices."
@@ -170,13 +224,21 @@ def result(
         Literal["asymptotic", "finite-sample", "sequential"] | None, typer.Option()
     ] = None,
     alternative: Annotated[Literal["two-sided", "greater", "less"] | None, typer.Option()] = None,
+    trust_enrolment: Annotated[
+        bool, typer.Option("--trust-enrolment", help="No stranger had the enrolment key.")
+    ] = False,
     json: options.Json = False,
     report: options.Report = None,
 ) -> None:
     """Show the intervals. Another analysis than the spec's costs no privacy."""
     check_report_path(report)
     found = analyst.result(
-        name, confidence=confidence, estimand=estimand, interval=interval, alternative=alternative
+        name,
+        confidence=confidence,
+        estimand=estimand,
+        interval=interval,
+        alternative=alternative,
+        trust_enrolment=trust_enrolment,
     )
     deliver(found, json, report)
 
@@ -191,7 +253,25 @@ def cancel(
     ] = False,
     json: options.Json = False,
 ) -> None:
-    """End an experiment for good. What its waves have released stays."""
+    """End an experiment for good, and show the control. What its waves have released stays."""
     if collection_only and ((now := analyst.status(name)).can_collect or now.state != "collecting"):
         raise OutOfStep(f"No wave of {name!r} is running.")
     _show(analyst.cancel(name, collection_only=collection_only), json)
+
+
+@app.command()
+@connected(_connect)
+def delete(
+    analyst: "Analyst",
+    name: options.Experiment,
+    keep_result: Annotated[
+        bool, typer.Option("--keep-result", help="Remove only the rows of single devices.")
+    ] = False,
+    json: options.Json = False,
+) -> None:
+    """Remove an experiment that has ended."""
+    analyst.delete(name, keep_result=keep_result)
+    if json:
+        print_json({"deleted": name, "kept_result": keep_result})
+    else:
+        print(f"{safe(name)}: {'its devices are' if keep_result else 'it is'} deleted.")

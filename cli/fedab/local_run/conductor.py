@@ -49,7 +49,7 @@ def conduct(
                     if answered >= fleet.tally().due(status.step):
                         analyst.advance(name, step=status.step, force=True)
     try:
-        result = analyst.result(name)
+        result = analyst.result(name, trust_enrolment=True)
     except Aborted as error:
         # The server's remedy is for an analyst who can wait, and collect again.
         raise Aborted(status.waves[-1].reason if status.waves else str(error), error.code) from None

@@ -70,6 +70,15 @@ def counts(status: Status) -> dict[str, str]:
     return {field: word for field, word, shown in fields if shown}
 
 
+def rollout(status: Status) -> str:
+    """Empty while every new device is admitted."""
+    if status.show:
+        return f"Stopped: every device shows {status.show}."
+    if status.traffic < 1 and not status.closed:
+        return f"Traffic: {100 * status.traffic:g}% of new devices. The others see the control."
+    return ""
+
+
 def progress(status: Status) -> str:
     released = figures.count(sum(wave.state == "released" for wave in status.waves), "wave")
     counted = total(status, "counted")
@@ -109,6 +118,7 @@ def status_text(status: Status) -> str:
     shown = counts(status)
     rows = [[arm.name, *(f"{getattr(arm, field):,}" for field in shown)] for arm in status.arms]
     lines = [f"{safe(status.name)}: {summary(status)}", columns([["arm", *shown.values()], *rows])]
+    lines += filter(None, [safe(rollout(status))])
     if status.planned:
         lines.append(progress(status))
         if status.attempt:

@@ -60,10 +60,20 @@ async def _serve(seconds: float | None) -> None:
         site.shop = Shop(spec, cluster, analyst, truth=source.truth["conversion", spec.arms[1]])
         print(f"Open {origin} in a browser on this machine. Ctrl-C stops the demo.", flush=True)
         with suppress(TimeoutError):
-            await asyncio.wait_for(_watch(fleet), seconds)
+            await asyncio.wait_for(_run(fleet, analyst, spec.name), seconds)
 
 
-async def _watch(fleet: Fleet) -> None:
+async def _run(fleet: Fleet, analyst: Analyst, name: str) -> None:
+    """Ships the winner as soon as there is one, and goes on serving."""
+    looked, shipped = 0, False
     while True:
         fleet.tally()  # raises what has stopped the crowd
+        status = await asyncio.to_thread(analyst.status, name)
+        released = sum(wave.state == "released" for wave in status.waves)
+        if released > looked and not shipped:
+            looked = released
+            [decision] = (await asyncio.to_thread(analyst.result, name)).decisions
+            if shipped := decision.verdict == "ship":
+                await asyncio.to_thread(analyst.stop, name, show=decision.arm)
+                print(f"Shipped {decision.arm!r}: every visitor now sees it.", flush=True)
         await asyncio.sleep(1)

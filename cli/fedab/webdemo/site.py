@@ -13,13 +13,14 @@ from fedab.dashboard.gate import Gate
 from fedab.dashboard.watcher import Watcher
 from fedab.local_run.cluster import Cluster
 from fedab.views import report
-from fedab.views.status import total
+from fedab.views.status import rollout, total
 from fedab_common.spec import Spec
 from fedab_server.serving.web import Event, Receive, Send, respond
 
 _FILES = {"/": "index.html"} | {f"/{name}": name for name in ("shop.css", "shop.js", "fedab.js")}
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _PARTS = ("headline.html", "waves.html", "effects.html")
+_SHIPPED = Markup('<p id="shipped" class="card"><strong>The winner has shipped.</strong> {}</p>')
 
 
 class Shop:
@@ -72,7 +73,9 @@ class Shop:
     async def _result(self) -> Markup:
         known = await self._watcher.experiment(self._name)
         if result := known.result.value:
-            return Markup().join(report.render(part, result) for part in _PARTS)
+            status = known.status.value
+            shipped = _SHIPPED.format(rollout(status)) if status and status.show else Markup()
+            return shipped + Markup().join(report.render(part, result) for part in _PARTS)
         enrolled = total(known.status.value, "enrolled") if known.status.value else 0
         return Markup(
             '<p class="card waiting"><strong>{:,}</strong> visitors so far. The first wave is cut '

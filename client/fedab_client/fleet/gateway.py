@@ -31,9 +31,9 @@ class Gateway(AsyncConnection):
         self._filling: _Parcel | None = None
 
     async def call(
-        self, rpc: Rpc[Request, Response], request: Request, token: str | None
+        self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
     ) -> Response:
-        serialised, pauses = request.SerializeToString(), self._pauses()
+        serialised, pauses = request.SerializeToString(), self._pauses(hasty)
         while True:
             parcel, index = self._pack(rpc.method, serialised, token)
             reply = (await parcel.sent).replies[index]

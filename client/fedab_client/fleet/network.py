@@ -86,7 +86,7 @@ class Network:
         person.answers, person.step = person.answers + 1, step
 
     async def call(
-        self, person: Person, rpc: rpcs.Rpc[Any, Any], request: Any, token: str | None
+        self, person: Person, rpc: rpcs.Rpc[Any, Any], request: Any, token: str | None, hasty: bool
     ) -> Any:
         if step := _STEPS.get(rpc):
             self._note(person, request.collection, step)
@@ -97,7 +97,7 @@ class Network:
                 await self._clock.sleep(random.uniform(0, most))
         if person.faulty:
             _spoil(person, rpc, request)
-        reply = await self._connection.call(rpc, request, token)
+        reply = await self._connection.call(rpc, request, token, hasty)
         if rpc is rpcs.SEND_REPORT and reply.version:
             step = Step.UPLOAD
         while step and person.furthest < step:

@@ -114,11 +114,13 @@ class People:
         try:
             arm = await self._run(person, enrol(person.device, spec.name, token, wanted))
         except OutOfStep as closed:
-            if not ((self._availability.arrivals or spec.looks) and number):
+            await self._run(person, flows.follow(person.device, spec.name))
+            late = (self._availability.arrivals or spec.looks) and number
+            if not (late or person.device.is_kept_out(spec.name)):
                 raise
             self.tally.endings["turned away", str(closed)] += 1
             return False
-        if number == 0:
+        if not self.tally.answered[0]:
             _check_same(spec, person.device.spec(spec.name))
         values = crowd.outcomes[spec.arms.index(arm)]
         person.device.replay(spec.name, {key: float(x[number]) for key, x in values.items()})

@@ -2,6 +2,7 @@
 
 import { type ErrorCode, FedabError, quoted } from "./errors.js";
 import { type Field, type Message, read, write } from "./protobuf.js";
+import { checked, fromWire, type Rollout } from "./rollout.js";
 
 /** What browsers let a page have in flight with `keepalive`, over all its requests. */
 export const KEEPALIVE_BYTES = 65_536;
@@ -43,17 +44,30 @@ export class Connection {
     const keepalive = leaving && keptAlive + body.length <= KEEPALIVE_BYTES;
     const held = keepalive ? body.length : 0;
     keptAlive += held;
+    const headers = {
+      "content-type": "application/proto",
+      "connect-protocol-version": "1",
+      ...(token ? { authorization: `Bearer ${token}` } : {}),
+    };
     try {
-      const response = await this.#fetch.call(undefined, `${this.#base}/${method}`, {
-        method: "POST",
-        headers: {
-          "content-type": "application/proto",
-          "connect-protocol-version": "1",
-          ...(token ? { authorization: `Bearer ${token}` } : {}),
-        },
-        body,
-        signal,
-        keepalive,
+      return await this.#request(method, { method: "POST", headers, body, signal, keepalive });
+    } finally {
+      keptAlive -= held;
+    }
+  }
+
+  /** A GET with no header of its own, so that a proxy can cache it and no preflight is needed. */
+  async rollout(experiment: string, signal: AbortSignal): Promise<Rollout> {
+    const base64 = btoa(String.fromCharCode(...write([experiment])));
+    const message = base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+    const path = `GetRollout?connect=v1&base64=1&encoding=proto&message=${message}`;
+    return checked(fromWire(await this.#request(path, { method: "GET", signal })), experiment);
+  }
+
+  async #request(path: string, request: RequestInit): Promise<Message> {
+    try {
+      const response = await this.#fetch.call(undefined, `${this.#base}/${path}`, {
+        ...request,
         // A cart's cookie, or the address of a thank-you page, would tell the outcome.
         credentials: "omit",
         referrerPolicy: "no-referrer",
@@ -67,8 +81,6 @@ export class Connection {
         `Cannot reach ${new URL(this.#base).origin} (${error}). Check that the server has --http ` +
           "there, and that --allow-origin names this page's origin.",
       );
-    } finally {
-      keptAlive -= held;
     }
   }
 

@@ -1,13 +1,15 @@
 import { Connection } from "./connection.js";
-import { type Context, enrol, type Member, resume } from "./enrolment.js";
+import { type Context, resume } from "./enrolment.js";
 import { FedabError, quoted, warn } from "./errors.js";
 import { Journal } from "./journal.js";
 import { inPage, watchPage } from "./page.js";
 import { type Policy, parsePolicy, type Spent, spent } from "./policy.js";
-import { LONGEST_TIMER_MS, type Progress, Reporter } from "./reporter.js";
+import { LONGEST_TIMER_MS, type Progress } from "./reporter.js";
+import { checked, type Rollout } from "./rollout.js";
 import { find, transaction } from "./state.js";
 import { browserStorage, type Storage } from "./storage.js";
 import type { Recorded } from "./values.js";
+import { Visit } from "./visit.js";
 
 export interface DeviceOptions {
   readonly policy: Policy;
@@ -17,6 +19,8 @@ export interface DeviceOptions {
   readonly reportEveryMs?: number;
   /** Told of errors that no caller is there to catch. By default they go to the console. */
   readonly onError?: (error: FedabError) => void;
+  /** Told when the arm to show changes while the page is open, as it does after a stop. */
+  readonly onChange?: (experiment: string, arm: string) => void;
   /** By default the browser's. Under Node, give `fileStorage` or `memoryStorage`. */
   readonly storage?: Storage;
   /** Allow http beyond loopback. */
@@ -31,14 +35,18 @@ export interface EnrolOptions {
   readonly token?: string;
   /** If the spec has assignment = "device". */
   readonly arm?: string;
+  /** With it, `enrol` gives the arm without waiting for the server, unless tokens admit. */
+  readonly rollout?: Rollout;
 }
 
 /** One browser profile on one origin, however many tabs it has. */
 export class Device {
   readonly #context: Context;
   readonly #timeoutMs: number;
-  /** null where the page goes on without the device. */
-  readonly #reporters = new Map<string, Reporter | null>();
+  readonly #onChange: DeviceOptions["onChange"];
+  readonly #visits = new Map<string, Visit>();
+  /** The experiments for which `enrol` or `resume` has answered. */
+  readonly #joined = new Set<string>();
   readonly #open = new AbortController();
 
   constructor(server: string, options: DeviceOptions) {
@@ -55,38 +63,47 @@ export class Device {
       onError: options.onError ?? ((error) => console.warn(error)),
       farewells: new Map(),
     };
-    watchPage(this.#reporters, this.#open.signal);
+    this.#onChange = options.onChange;
+    watchPage(this.#visits, this.#open.signal);
   }
 
-  /** Gives this device's arm. Once enrolled, it answers without the network. */
+  /**
+   * Gives the arm to show: this device's own, the control if the experiment's traffic leaves it
+   * out, or the one that a stop has named. Once enrolled, it answers without the network.
+   */
   async enrol(experiment: string, options: EnrolOptions = {}): Promise<string> {
     try {
-      const joined = (signal: AbortSignal) => enrol(this.#context, experiment, options, signal);
-      return this.#start(await this.#inTime(experiment, joined));
+      const rollout =
+        options.rollout === undefined ? undefined : checked(options.rollout, experiment);
+      await this.#inTime(experiment, (signal) =>
+        this.#visit(experiment).join(options, rollout, signal),
+      );
     } catch (error) {
       if (options.fallback === undefined) throw error;
-      return this.#without(experiment, error) ?? options.fallback;
+      this.#context.onError(error as FedabError);
     }
+    return this.#tell(experiment, options.fallback) as string;
   }
 
-  /** For a page that only records: the arm if the device is enrolled, and otherwise null. */
+  /** For a page that only records: the arm to show if the device is enrolled, and otherwise null. */
   async resume(experiment: string): Promise<string | null> {
     try {
       const member = await this.#inTime(experiment, () => resume(this.#context, experiment));
-      return member ? this.#start(member) : this.#without(experiment);
+      if (member) this.#visit(experiment).start(member);
     } catch (error) {
-      return this.#without(experiment, error);
+      this.#context.onError(error as FedabError);
     }
+    return this.#tell(experiment) ?? null;
   }
 
   /**
    * Keeps outcomes on the device, and sends nothing. Several values of a column are combined as
-   * the spec says; null takes them all back. After the spec's window, none is taken. It never
-   * throws: what it cannot take goes to the console.
+   * the spec says; null takes them all back. After the spec's window or a stop, none is taken.
+   * It never throws: what it cannot take goes to the console.
    */
   record(experiment: string, values: Recorded): void {
     try {
-      this.#reporter(experiment)?.record(values);
+      this.#joinedVisit(experiment).record(values);
     } catch (error) {
       warn(error);
     }
@@ -94,11 +111,12 @@ export class Device {
 
   /** Sends a report now. Never call it because of an outcome: the moment would tell. */
   async report(experiment: string): Promise<Progress> {
-    return this.#reporter(experiment)?.send() ?? this.progress(experiment);
+    return this.#joinedVisit(experiment).reporter?.send() ?? this.progress(experiment);
   }
 
   progress(experiment: string): Progress {
-    return this.#reporter(experiment)?.progress ?? { state: "left-out", final: true };
+    const { reporter, joining } = this.#joinedVisit(experiment);
+    return reporter?.progress ?? { state: joining ? "waiting" : "left-out", final: !joining };
   }
 
   /** The privacy spent over all experiments. */
@@ -119,29 +137,24 @@ export class Device {
   /** Stops all timers and listeners, without a last report. */
   close(): void {
     this.#open.abort();
-    for (const reporter of this.#reporters.values()) reporter?.stop();
+    for (const visit of this.#visits.values()) visit.close();
   }
 
-  #start(member: Member): string {
-    if (this.#open.signal.aborted) throw new FedabError("out-of-step", "The device is closed.");
-    const running = this.#reporters.get(member.spec.name);
-    if (running && !running.forgotten) return running.arm;
-    this.#reporters.set(member.spec.name, new Reporter(this.#context, member));
-    return member.sender.arm;
+  #visit(experiment: string): Visit {
+    const changed = (arm: string) => this.#onChange?.(experiment, arm);
+    const visit = this.#visits.get(experiment) ?? new Visit(this.#context, experiment, changed);
+    if (this.#open.signal.aborted) visit.close();
+    this.#visits.set(experiment, visit);
+    return visit;
   }
 
-  /** The page goes on without the device, unless an earlier call has already given it an arm. */
-  #without(experiment: string, error?: unknown): string | null {
-    if (error) this.#context.onError(error as FedabError);
-    const running = this.#reporters.get(experiment);
-    if (running && !running.forgotten) return running.arm;
-    this.#reporters.set(experiment, null);
-    return null;
+  #tell(experiment: string, fallback?: string): string | undefined {
+    this.#joined.add(experiment);
+    return this.#visit(experiment).tell(fallback);
   }
 
-  #reporter(experiment: string): Reporter | null {
-    const reporter = this.#reporters.get(experiment);
-    if (reporter !== undefined) return reporter;
+  #joinedVisit(experiment: string): Visit {
+    if (this.#joined.has(experiment)) return this.#visit(experiment);
     const advice = "Await `enrol` or `resume` first.";
     throw new FedabError("not-found", `This page has not joined ${quoted(experiment)}. ${advice}`);
   }

@@ -34,6 +34,8 @@ export interface Member {
   readonly sender: Sender;
   /** The end of the window, by this device's clock. */
   readonly frozenFrom: number;
+  /** What the reply to its enrolment said of a stop. */
+  readonly show?: string;
 }
 
 export interface Application {
@@ -41,20 +43,23 @@ export interface Application {
   readonly arm?: string | undefined;
 }
 
-export async function enrol(
-  context: Context,
-  experiment: string,
-  { token, arm }: Application,
-  signal: AbortSignal,
-): Promise<Member> {
-  // Tabs that enrol at once share this credential, so the server sees one device ask twice.
-  const known = await transaction(context.storage, (state): Enrolment => {
+/** Tabs that enrol at once share this credential, so the server sees one device ask twice. */
+export function identify(storage: Storage, experiment: string): Promise<Enrolment> {
+  return transaction(storage, (state): Enrolment => {
     const kept = find(state, experiment);
     if (kept) return kept;
     const fresh = { experiment, credential: randomHex(32), journal: randomHex(8), backup: [] };
     state.enrolments.push(fresh);
     return fresh;
   });
+}
+
+export async function enrol(
+  context: Context,
+  known: Enrolment,
+  { token, arm }: Application,
+  signal: AbortSignal,
+): Promise<Member> {
   const member = known.membership
     ? check(context, known, known.membership)
     : await apply(context, known, { token, arm }, signal);
@@ -100,7 +105,7 @@ async function apply(
     kept.membership ??= offered;
     return [kept, kept.membership] as const;
   });
-  return check(context, enrolment, membership);
+  return { ...check(context, enrolment, membership), show: reply.text(4) };
 }
 
 function check(context: Context, enrolment: Enrolment, membership: Membership): Member {

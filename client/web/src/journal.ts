@@ -5,6 +5,7 @@
 //   record/STAMP.TAB    the changes of one `record`; the keys' order is the records' order
 //   record/STAMP.TAB=   the values after all records up to that one, which it replaces
 //   version/NUMBER      a version that was used; the highest replaces the others
+//   show/NUMBER         the arm to show in place of its own, or nothing; the highest stands
 //   mark/NAME           see `Mark`
 //
 // No tab overwrites another's entry, and an entry is deleted only after the one that replaces it
@@ -14,8 +15,9 @@ import { bytesToHex, randomBytes } from "@noble/hashes/utils.js";
 import type { Shelf } from "./storage.js";
 import { apply, type Change, combined, type Running } from "./values.js";
 
-/** The server holds a report; it will take no other; the page has called `forget`. */
-export type Mark = "accepted" | "final" | "forgotten";
+/** The server holds a report; it will take no other; the page has called `forget`; the
+ * experiment was stopped. */
+export type Mark = "accepted" | "final" | "forgotten" | "stopped";
 
 const LAST_VERSION = 2 ** 32 - 1;
 // Records are folded together only after this long, when every tab has seen all earlier ones.
@@ -70,6 +72,17 @@ export class Journal {
     this.#sync([[`version/${padded(version)}`, ""]]);
   }
 
+  get show(): string {
+    this.#sync();
+    return this.#entries.get(this.#keys("show/").at(-1) ?? "") ?? "";
+  }
+
+  set show(arm: string) {
+    if (arm === this.show) return;
+    const number = numberIn(this.#keys("show/").at(-1)) + 1;
+    this.#sync([[`show/${padded(number)}.${this.#tab}`, arm]]);
+  }
+
   mark(mark: Mark): void {
     this.#sync([[`mark/${mark}`, ""]]);
   }
@@ -117,9 +130,10 @@ export class Journal {
   #replaced(): string[] {
     const [records, versions] = [this.#keys("record/"), this.#keys("version/")];
     const over = this.#entries.has("mark/final") || this.#entries.has("mark/forgotten");
-    if (over) return [...records, ...versions];
+    const shows = this.#keys("show/").slice(0, -1);
+    if (over) return [...records, ...versions, ...shows];
     const fold = records.filter((key) => key.endsWith("=")).at(-1) ?? "";
-    return [...records.filter((key) => key < fold), ...versions.slice(0, -1)];
+    return [...records.filter((key) => key < fold), ...versions.slice(0, -1), ...shows];
   }
 }
 

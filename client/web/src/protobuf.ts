@@ -1,4 +1,4 @@
-// Enough of Protocol Buffers for two calls. JSON would add a third to a report's size.
+// Enough of Protocol Buffers for three calls. JSON would add a third to a report's size.
 
 import { concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 
@@ -8,6 +8,8 @@ export interface Message {
   number(field: number): number;
   bytes(field: number): Uint8Array;
   text(field: number): string;
+  texts(field: number): string[];
+  doubles(field: number): number[];
 }
 
 /** The fields are numbered from 1, in this order. */
@@ -24,7 +26,7 @@ export function write(fields: readonly Field[]): Uint8Array<ArrayBuffer> {
 /** Throws a RangeError if the bytes are no message. */
 export function read(bytes: Uint8Array): Message {
   const numbers = new Map<number, number>();
-  const blobs = new Map<number, Uint8Array>();
+  const blobs = new Map<number, Uint8Array[]>();
   let offset = 0;
   const take = (length: number) => {
     offset += length;
@@ -42,15 +44,24 @@ export function read(bytes: Uint8Array): Message {
     const tag = integer();
     const [field, kind] = [tag >>> 3, tag & 7];
     if (kind === 0) numbers.set(field, integer());
-    else if (kind === 2) blobs.set(field, take(integer()));
-    else if (kind === 1 || kind === 5) take(kind === 1 ? 8 : 4);
+    else if (kind === 1 || kind === 2) {
+      if (!blobs.has(field)) blobs.set(field, []);
+      blobs.get(field)?.push(take(kind === 1 ? 8 : integer()));
+    } else if (kind === 5) take(4);
     else throw new RangeError("The message has a field of no known kind.");
   }
-  const blob = (field: number) => blobs.get(field) ?? new Uint8Array();
+  const all = (field: number) => blobs.get(field) ?? [];
+  const blob = (field: number) => all(field).at(-1) ?? new Uint8Array();
+  const decode = (text: Uint8Array) => new TextDecoder("utf-8", { ignoreBOM: true }).decode(text);
   return {
     number: (field) => numbers.get(field) ?? 0,
     bytes: blob,
-    text: (field) => new TextDecoder("utf-8", { ignoreBOM: true }).decode(blob(field)),
+    text: (field) => decode(blob(field)),
+    texts: (field) => all(field).map(decode),
+    doubles(field) {
+      const view = new DataView(concatBytes(...all(field)).buffer);
+      return Array.from({ length: view.byteLength >> 3 }, (_, i) => view.getFloat64(8 * i, true));
+    },
   };
 }
 

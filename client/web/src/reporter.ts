@@ -26,13 +26,15 @@ export class Reporter {
   readonly #context: Context;
   readonly #member: Member;
   readonly #journal: Journal;
+  readonly #onHeard: () => void;
   #timer: ReturnType<typeof setTimeout> | undefined;
   #failures = 0;
   #sent = 0;
   #backupDue = false;
-  #stopped = false;
+  #closed = false;
 
-  constructor(context: Context, member: Member) {
+  constructor(context: Context, member: Member, onHeard: () => void) {
+    this.#onHeard = onHeard;
     this.#context = context;
     this.#member = member;
     this.#journal = new Journal(context.storage.shelf, member.enrolment.journal);
@@ -42,8 +44,26 @@ export class Reporter {
     this.#timer = setTimeout(() => this.sendQuietly());
   }
 
+  /** The one to show. */
   get arm(): string {
-    return this.#member.sender.arm;
+    return this.#journal.show || this.#member.sender.arm;
+  }
+
+  /** Takes what the server says of the arm to show; null if it knows no such experiment. */
+  follow(show: string | null): void {
+    const { arms } = this.#member.spec;
+    if (show && arms.includes(show)) {
+      this.#journal.mark("stopped");
+      this.#journal.show = show;
+    } else if (!this.#journal.has("stopped")) {
+      this.#journal.show = show === null ? (arms[0] ?? "") : ""; // it may be only a wrong database
+    }
+    this.#backUp();
+    this.#onHeard();
+  }
+
+  get stopped(): boolean {
+    return this.#journal.has("stopped");
   }
 
   get forgotten(): boolean {
@@ -58,7 +78,7 @@ export class Reporter {
 
   record(recorded: Recorded): void {
     const changes = toChanges(this.#member.spec, recorded);
-    if (Date.now() >= this.#member.frozenFrom) return;
+    if (Date.now() >= this.#member.frozenFrom || this.#journal.show) return;
     this.#journal.record(changes);
     this.#backUp();
   }
@@ -80,6 +100,7 @@ export class Reporter {
         leaving,
       });
       const behind = this.#answered(reply.number(1) > 0, reply.number(2));
+      if (reply.text(3)) this.follow(reply.text(3));
       if (turn === this.#sent) this.#plan(behind);
       return this.progress;
     } catch (error) {
@@ -101,8 +122,8 @@ export class Reporter {
     if (this.#failures) this.sendQuietly();
   }
 
-  stop(): void {
-    this.#stopped = true;
+  close(): void {
+    this.#closed = true;
     clearTimeout(this.#timer);
   }
 
@@ -126,7 +147,7 @@ export class Reporter {
         this.#member.frozenFrom - Date.now(), // a page that is never hidden still has its say
       ].filter((wait) => wait > 0),
     );
-    if (pause > LONGEST_TIMER_MS || this.#stopped) return;
+    if (pause > LONGEST_TIMER_MS || this.#closed) return;
     this.#timer = setTimeout(() => this.sendQuietly(), pause);
     this.#timer.unref?.(); // under Node, a retry is no reason to keep the process
   }

@@ -2,7 +2,13 @@
 
 import { x25519 } from "@noble/curves/ed25519.js";
 import { bytesToHex } from "@noble/hashes/utils.js";
-import { Device, type DeviceOptions, type FedabError, memoryStorage } from "../src/index.js";
+import {
+  Device,
+  type DeviceOptions,
+  type FedabError,
+  memoryStorage,
+  type Rollout,
+} from "../src/index.js";
 import { read, write } from "../src/protobuf.js";
 
 export const TRUSTEE = bytesToHex(x25519.keygen().publicKey);
@@ -14,6 +20,12 @@ export class Server {
   readonly reports: { version: number; id: string; bytes: Uint8Array; init: RequestInit }[] = [];
   held = 0;
   final = false;
+  /** Without one, it answers as a server from before there were rollouts. */
+  rollout: Rollout | undefined;
+  deleted = false;
+  asked = 0;
+  /** An enrolment waits for it. */
+  slow: Promise<void> | undefined;
   /** Answers in the server's place. */
   trouble: (() => Promise<Response>) | undefined;
 
@@ -35,9 +47,15 @@ export class Server {
   }
 
   async #answer(url: string, init: RequestInit): Promise<Response> {
-    const request = read(init.body as Uint8Array);
     const headers = { "content-type": "application/proto" };
+    if (url.includes("/GetRollout?")) {
+      this.asked++;
+      if (this.rollout) return new Response(toWire(this.rollout), { headers });
+      return Response.json({ code: this.deleted ? "not_found" : "unimplemented" }, { status: 404 });
+    }
+    const request = read(init.body as Uint8Array);
     if (url.endsWith("/Enrol")) {
+      if (this.slow) await this.slow;
       this.credentials.add(bytesToHex(request.bytes(2)));
       const spec = JSON.stringify({
         name: request.text(1),
@@ -53,8 +71,19 @@ export class Server {
     this.reports.push({ version, id: bytesToHex(bytes.subarray(0, 16)), bytes, init });
     if (this.trouble) return this.trouble();
     if (!this.final) this.held = Math.max(this.held, version);
-    return new Response(write([Number(this.final), this.held]), { headers });
+    return new Response(write([Number(this.final), this.held, this.rollout?.show ?? ""]), {
+      headers,
+    });
   }
+}
+
+function toWire(rollout: Rollout): Uint8Array<ArrayBuffer> {
+  const { experiment, arms, weights, traffic, salt, show, enrolling, arm_by_rule } = rollout;
+  const doubles = (...numbers: number[]) => new Uint8Array(Float64Array.from(numbers).buffer);
+  const flags = [enrolling, arm_by_rule].map(Number);
+  const fields = [experiment, arms[0] ?? "", doubles(...weights), doubles(traffic), salt, show];
+  const others = arms.slice(1).flatMap((arm) => [...write(["", arm]).subarray(2)]);
+  return Uint8Array.of(...write([...fields, ...flags]), ...others);
 }
 
 export const offline = () => Promise.reject(new TypeError("Failed to fetch"));

@@ -19,6 +19,7 @@ from fedab_common.wire.status import error_from
 CALL_SECONDS = 60.0
 # During a call, a connection is pinged after this much silence, and replaced after as much again.
 SILENCE_SECONDS = 10.0
+_HASTY_SECONDS = 2.0
 _LARGEST_RESPONSE = 32 << 20  # a full batch of the largest mail
 _jitter = random.SystemRandom()
 
@@ -36,7 +37,8 @@ class _Link:
 
     TLS is on when `ca` is given or the host is not loopback, unless `insecure` turns it off.
     The certificate must be for the host, or for `name` if that is given.
-    A call that fails for a passing reason is repeated for `patience` seconds.
+    A call that fails for a passing reason is repeated for `patience` seconds. A `hasty` one gives
+    each replica a single short try.
     """
 
     _grpc: Any
@@ -82,7 +84,7 @@ class _Link:
         return self._grpc.secure_channel(target, grpc.ssl_channel_credentials(self._roots), options)
 
     def _start(
-        self, replica: int, rpc: Rpc[Request, Any], request: Request, token: str | None
+        self, replica: int, rpc: Rpc[Request, Any], request: Request, token: str | None, hasty: bool
     ) -> Any:
         method = self._methods.get((replica, rpc))
         if method is None:
@@ -92,12 +94,12 @@ class _Link:
                 rpc.path, rpc.request.SerializeToString, rpc.response.FromString
             )
         metadata = (("authorization", f"Bearer {token}"),) if token else None
-        return method(request, metadata=metadata, timeout=CALL_SECONDS)
+        return method(request, metadata=metadata, timeout=_HASTY_SECONDS if hasty else CALL_SECONDS)
 
-    def _pauses(self) -> Iterator[float]:
+    def _pauses(self, hasty: bool) -> Iterator[float]:
         started = time.monotonic()
         yield from [0.0] * (len(self._addresses) - 1)
-        yield from backoff(self._patience, started)
+        yield from backoff(0 if hasty else self._patience, started)
 
     def _recover(self, replica: int, failure: grpc.RpcError, pauses: Iterator[float]) -> float:
         """How long to wait before trying the next replica; raises if there is no point."""
@@ -116,12 +118,14 @@ class _Link:
 class Connection(_Link):
     _grpc = grpc
 
-    def call(self, rpc: Rpc[Request, Response], request: Request, token: str | None) -> Response:
-        pauses = self._pauses()
+    def call(
+        self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
+    ) -> Response:
+        pauses = self._pauses(hasty)
         while True:
             replica = self._current
             try:
-                response: Response = self._start(replica, rpc, request, token)
+                response: Response = self._start(replica, rpc, request, token, hasty)
                 return response
             except grpc.RpcError as failure:
                 time.sleep(self._recover(replica, failure, pauses))
@@ -137,13 +141,13 @@ class AsyncConnection(_Link):
     _grpc = grpc.aio
 
     async def call(
-        self, rpc: Rpc[Request, Response], request: Request, token: str | None
+        self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
     ) -> Response:
-        pauses = self._pauses()
+        pauses = self._pauses(hasty)
         while True:
             replica = self._current
             try:
-                response: Response = await self._start(replica, rpc, request, token)
+                response: Response = await self._start(replica, rpc, request, token, hasty)
                 return response
             except grpc.RpcError as failure:
                 await asyncio.sleep(self._recover(replica, failure, pauses))

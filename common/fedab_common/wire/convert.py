@@ -1,6 +1,6 @@
 """Between generated messages and the checked types that the rest of the code uses."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from google.protobuf import json_format
@@ -52,6 +52,7 @@ def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
         tuple(arm.sums),
         arm.invalid,
         tuple(arm.by_arrival),
+        arm.spent,
     )
 
 
@@ -73,17 +74,16 @@ def wave_from_wire(wave: release_pb2.Wave) -> WaveRelease:
 
 
 def release_to_wire(release: Release) -> release_pb2.Release:
-    return release_pb2.Release(
-        waves=map(wave_to_wire, release.waves),
-        enrolled=release.enrolled,
-        finished=release.finished,
-        ended_at=release.ended_at,
-    )
+    return release_pb2.Release(waves=map(wave_to_wire, release.waves), **_beside_waves(release))
 
 
 def release_from_wire(release: release_pb2.Release) -> Release:
-    waves = tuple(map(wave_from_wire, release.waves))
-    return Release(waves, tuple(release.enrolled), release.finished, release.ended_at)
+    return Release(tuple(map(wave_from_wire, release.waves)), **_beside_waves(release))
+
+
+def _beside_waves(release: Release | release_pb2.Release) -> dict[str, Any]:
+    found = {field.name: getattr(release, field.name) for field in fields(Release)[1:]}
+    return found | {"enrolled": tuple(release.enrolled)}
 
 
 def to_dict(message: Message) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from fedab_common.wire.v1 import analyst_pb2 as analyst
 from fedab_common.wire.v1 import device_pb2 as device
 from fedab_common.wire.v1 import estimator_pb2 as estimator
 from fedab_common.wire.v1 import result_pb2 as result
+from fedab_common.wire.v1 import rollout_pb2 as rollout
 from fedab_common.wire.v1 import trustee_pb2 as trustee
 
 Request = TypeVar("Request", bound=Message)
@@ -31,6 +32,7 @@ class Rpc(Generic[Request, Response]):
 
 _DEVICE = "fedab.v1.DeviceService"
 ENROL = Rpc(_DEVICE, "Enrol", device.EnrolRequest, device.EnrolResponse)
+GET_ROLLOUT = Rpc(_DEVICE, "GetRollout", rollout.GetRolloutRequest, rollout.Rollout, public=True)
 GET_TASK = Rpc(_DEVICE, "GetTask", device.GetTaskRequest, device.Task)
 ADVERTISE_KEYS = Rpc(_DEVICE, "AdvertiseKeys", device.AdvertiseKeysRequest, device.Accepted)
 SEND_SHARES = Rpc(_DEVICE, "SendShares", device.SendSharesRequest, device.Accepted)
@@ -49,6 +51,10 @@ LIST_EXPERIMENTS = Rpc(
 )
 GET_STATUS = Rpc(_ANALYST, "GetStatus", analyst.GetStatusRequest, analyst.Status)
 ISSUE_TOKENS = Rpc(_ANALYST, "IssueTokens", analyst.IssueTokensRequest, analyst.Status)
+SET_SIGNERS = Rpc(_ANALYST, "SetSigners", analyst.SetSignersRequest, analyst.Status)
+SET_TRAFFIC = Rpc(_ANALYST, "SetTraffic", analyst.SetTrafficRequest, analyst.Status)
+STOP = Rpc(_ANALYST, "Stop", analyst.StopRequest, analyst.Status)
+DELETE = Rpc(_ANALYST, "Delete", analyst.DeleteRequest, analyst.DeleteResponse)
 START_COLLECTION = Rpc(_ANALYST, "StartCollection", analyst.StartCollectionRequest, analyst.Status)
 CLOSE_ENROLMENT = Rpc(_ANALYST, "CloseEnrolment", analyst.CloseEnrolmentRequest, analyst.Status)
 CLOSE_STEP = Rpc(_ANALYST, "CloseStep", analyst.CloseStepRequest, analyst.Status)

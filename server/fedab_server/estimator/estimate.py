@@ -69,6 +69,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
             *within.warnings,
             *experiment_warnings.about_waves(history, analysis, compared.values()),
             *experiment_warnings.about_devices(history, analysis),
+            *experiment_warnings.about_operation(release),
             *experiment_warnings.about_method(spec, history.plan, analysis),
             *(attrition.warning(history.arms[0], arm, latest) for arm in doubts.uneven.values()),
             *metric_warnings.about_metrics(spec, compared),

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from fedab_common.encoding import blocks
 from fedab_common.plan import Plan
 from fedab_common.prose import listed
+from fedab_common.release import Release
 from fedab_common.spec import Analysis, Spec
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.history import History, counted
@@ -90,6 +91,26 @@ def about_devices(history: History, analysis: Analysis) -> Iterator[str]:
         yield (
             f"{missed:,} of the {enrolled:,} devices that enrolled were never counted, and the "
             "effects say nothing about them."
+        )
+
+
+def about_operation(release: Release) -> Iterator[str]:
+    if release.outage_windows:
+        yield (
+            f"The aggregator was down for {release.outage_seconds:,.0f} s in all, during the "
+            f"windows of {release.outage_windows:,} devices. They were given time to catch up. One "
+            "that did not return is counted with what it had reported before, which can shrink the "
+            "effects."
+        )
+    if release.stopped_windows:
+        yield (
+            f"The experiment was stopped during the windows of {release.stopped_windows:,} "
+            "devices. Each one's values end where it learned of the stop, in every arm alike."
+        )
+    if spent := sum(arm.spent for wave in release.waves for arm in wave.totals):
+        yield (
+            f"The trustee had already helped with {spent:,} reports, so they cannot count again. "
+            "That happens when the aggregator is restored from a backup older than a wave."
         )
 
 

@@ -114,7 +114,10 @@ class History:
             return enrolled
         # Each wave invites again all whom the earlier ones did not use up.
         *earlier, latest = (wave.totals[index] for wave, _ in self._opened)
-        return min(latest.enrolled + sum(arm.reported + arm.invalid for arm in earlier), enrolled)
+        return min(
+            latest.enrolled + sum(arm.reported + arm.invalid + arm.spent for arm in earlier),
+            enrolled,
+        )
 
 
 def counted(wave: WaveRelease) -> int:

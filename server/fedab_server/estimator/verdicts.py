@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from fedab_common.encoding import blocks
 from fedab_common.prose import listed
 from fedab_common.result import Decision
-from fedab_server.estimator import decisions, metric_warnings
+from fedab_server.estimator import decisions, invented, metric_warnings
 from fedab_server.estimator.arms import Arms
 from fedab_server.estimator.decisions import Compared, Key
 from fedab_server.estimator.doubts import Doubts
@@ -49,15 +49,17 @@ def verdicts(
             )
             yield Decision(arm=arm, verdict="not-yet-known", reason=reason)
         else:
-            yield _with_caution(confirmed if whole.wave else whole, skipping)
+            decision = confirmed if whole.wave else whole
+            cautions = _about_skipping(decision, skipping)
+            cautions += invented.caution(history, decision, recent[arm], compared)
+            yield decision.model_copy(update={"reason": decision.reason + cautions})
 
 
-def _with_caution(decision: Decision, skipping: Mapping[str, Shares]) -> Decision:
+def _about_skipping(decision: Decision, skipping: Mapping[str, Shares]) -> str:
     vague = [name for name, shares in skipping.items() if shares.vague[-1, 0]]
     if decision.verdict != "ship" or not vague:
-        return decision
-    caution = (
+        return ""
+    return (
         f" But this takes it that the treatment does not change who has a value for "
         f"{listed(vague)}: with so few devices, a tenth could be missing unnoticed."
     )
-    return decision.model_copy(update={"reason": decision.reason + caution})

@@ -9,6 +9,7 @@ const $ = (selector) => document.querySelector(selector);
 const notes = `notes for ${trustee}`;
 const visit = { since: Date.now(), bought: 0, ...readNotes() };
 const secondsLeft = () => Math.ceil(windowSeconds - (Date.now() - visit.since) / 1000);
+const shipped = () => $("#shipped") !== null;
 let failure;
 let reports = 0;
 
@@ -16,8 +17,10 @@ const device = new fedab.Device(server, {
   policy: { trustees: [trustee] },
   reportEveryMs: 4000,
   onError: (error) => (failure = error),
+  onChange: (_, arm) => showArm(arm),
   fetch(url, request) {
-    showRequest(url.endsWith("/Enrol") ? "Enrol" : `Report ${++reports}`, request.body);
+    const name = () => (url.endsWith("/Enrol") ? "Enrol" : `Report ${++reports}`);
+    if (request.body) showRequest(name(), request.body); // asking for the rollout has none
     return fetch(url, request);
   },
 });
@@ -25,17 +28,14 @@ const device = new fedab.Device(server, {
 $("#truth").textContent = `+${(100 * truth).toFixed(0)} points`;
 void followResult();
 
-const arm = await device.enrol(experiment, { token, fallback: control });
-$("#arm").textContent = arm;
-$("#offer").hidden = arm === control;
-$("#shop").classList.toggle("offering", arm !== control);
+showArm(await device.enrol(experiment, { token, fallback: control }));
 if (!failure) writeNotes();
 
 for (const button of document.querySelectorAll("#goods button")) {
   button.disabled = false;
   button.addEventListener("click", () => {
     device.record(experiment, { bought: 1 });
-    const counts = !failure && secondsLeft() > 0;
+    const counts = !failure && !shipped() && secondsLeft() > 0;
     if (counts) visit.bought = 1;
     if (counts) writeNotes();
     const tea = button.parentElement.querySelector("h3").textContent;
@@ -57,17 +57,24 @@ $("#again").addEventListener("click", async () => {
 showVisit();
 setInterval(showVisit, 500);
 
+function showArm(arm) {
+  $("#arm").textContent = arm;
+  $("#offer").hidden = arm === control;
+  $("#shop").classList.toggle("offering", arm !== control);
+}
+
 function showVisit() {
   Object.assign(visit, readNotes()); // another tab is the same visitor
   const left = secondsLeft();
   $("#kept").textContent = device.progress(experiment).final ? "erased" : `bought = ${visit.bought}`;
-  $("#window").textContent = failure ? "none" : left > 0 ? `${left} s left` : "ended";
+  $("#window").textContent = failure ? "none" : left > 0 && !shipped() ? `${left} s left` : "ended";
   const [status, words] = [$("#fate span"), fate(left)];
   if (status.textContent !== words) status.textContent = words;
 }
 
 function fate(left) {
   if (failure) return `You are not in the experiment. ${failure.message}`;
+  if (shipped()) return "The experiment is over. Every visitor is shown the winner.";
   if (device.progress(experiment).final) return "A wave has counted you, once.";
   return left > 0 ? "What you do in your window counts." : "The next wave will count you.";
 }

@@ -27,7 +27,7 @@ from fedab_common.wire.v1 import release_pb2 as fedab_dot_v1_dot_release__pb2
 from fedab_common.wire.v1 import result_pb2 as fedab_dot_v1_dot_result__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/analyst.proto\x12\x08\x66\x65\x64\x61\x62.v1\x1a\x13\x66\x65\x64\x61\x62/v1/plan.proto\x1a\x16\x66\x65\x64\x61\x62/v1/release.proto\x1a\x15\x66\x65\x64\x61\x62/v1/result.proto\"\'\n\x17\x43reateExperimentRequest\x12\x0c\n\x04spec\x18\x01 \x01(\t\"\'\n\x16ListExperimentsRequest\x12\r\n\x05\x61\x66ter\x18\x01 \x01(\t\"@\n\x17ListExperimentsResponse\x12%\n\x0b\x65xperiments\x18\x01 \x03(\x0b\x32\x10.fedab.v1.Status\"&\n\x10GetStatusRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\">\n\x12IssueTokensRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x14\n\x0ctoken_hashes\x18\x02 \x03(\x0c\"@\n\x16StartCollectionRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\"+\n\x15\x43loseEnrolmentRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\"T\n\x10\x43loseStepRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\r\x12\x0c\n\x04step\x18\x03 \x01(\r\x12\r\n\x05\x66orce\x18\x04 \x01(\x08\"S\n\rCancelRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x11\n\x07\x61ttempt\x18\x02 \x01(\rH\x00\x12\x12\n\x08\x66or_good\x18\x03 \x01(\x08H\x00\x42\x07\n\x05scope\"L\n\x10GetResultRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12$\n\x08\x61nalysis\x18\x02 \x01(\x0b\x32\x12.fedab.v1.Analysis\"\x9c\x01\n\x11GetResultResponse\x12 \n\x06result\x18\x01 \x01(\x0b\x32\x10.fedab.v1.Result\x12\x1c\n\x04plan\x18\x02 \x01(\x0b\x32\x0e.fedab.v1.Plan\x12#\n\x06totals\x18\x03 \x03(\x0b\x32\x13.fedab.v1.ArmTotals\x12\"\n\x07release\x18\x04 \x01(\x0b\x32\x11.fedab.v1.Release\"\x8e\x03\n\x06Status\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12\x0c\n\x04step\x18\x04 \x01(\r\x12\x19\n\x0cseconds_left\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x0b\x63\x61n_collect\x18\x06 \x01(\x08\x12\x0e\n\x06reason\x18\x07 \x01(\t\x12!\n\x04\x61rms\x18\x08 \x03(\x0b\x32\x13.fedab.v1.ArmStatus\x12\x10\n\x08warnings\x18\t \x03(\t\x12\x0c\n\x04\x63ode\x18\n \x01(\t\x12\x16\n\x0emissing_shares\x18\x0b \x01(\r\x12\r\n\x05masks\x18\x0c \x01(\t\x12\x0f\n\x07planned\x18\r \x01(\r\x12\x0e\n\x06\x63losed\x18\x0e \x01(\x08\x12\x1e\n\x11next_wave_seconds\x18\x0f \x01(\x01H\x01\x88\x01\x01\x12#\n\x05waves\x18\x10 \x03(\x0b\x32\x14.fedab.v1.WaveStatus\x12\x11\n\tnext_look\x18\x11 \x01(\rB\x0f\n\r_seconds_leftB\x14\n\x12_next_wave_seconds\"\xb9\x01\n\tArmStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x65nrolled\x18\x02 \x01(\r\x12\x12\n\nadvertised\x18\x03 \x01(\r\x12\x0e\n\x06shared\x18\x04 \x01(\r\x12\x10\n\x08reported\x18\x05 \x01(\r\x12\x10\n\x08revealed\x18\x06 \x01(\r\x12\x0f\n\x07invited\x18\x07 \x01(\r\x12\x10\n\x08uploaded\x18\x08 \x01(\r\x12\x10\n\x08\x64\x65\x63lined\x18\t \x01(\r\x12\x0f\n\x07\x63ounted\x18\n \x01(\r\"l\n\nWaveStatus\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0f\n\x07invited\x18\x03 \x01(\r\x12\x10\n\x08reported\x18\x04 \x01(\r\x12\x0c\n\x04\x63ode\x18\x05 \x01(\t\x12\x0e\n\x06reason\x18\x06 \x01(\t2\xed\x04\n\x0e\x41nalystService\x12G\n\x10\x43reateExperiment\x12!.fedab.v1.CreateExperimentRequest\x1a\x10.fedab.v1.Status\x12V\n\x0fListExperiments\x12 .fedab.v1.ListExperimentsRequest\x1a!.fedab.v1.ListExperimentsResponse\x12\x39\n\tGetStatus\x12\x1a.fedab.v1.GetStatusRequest\x1a\x10.fedab.v1.Status\x12=\n\x0bIssueTokens\x12\x1c.fedab.v1.IssueTokensRequest\x1a\x10.fedab.v1.Status\x12\x45\n\x0fStartCollection\x12 .fedab.v1.StartCollectionRequest\x1a\x10.fedab.v1.Status\x12\x43\n\x0e\x43loseEnrolment\x12\x1f.fedab.v1.CloseEnrolmentRequest\x1a\x10.fedab.v1.Status\x12\x39\n\tCloseStep\x12\x1a.fedab.v1.CloseStepRequest\x1a\x10.fedab.v1.Status\x12\x33\n\x06\x43\x61ncel\x12\x17.fedab.v1.CancelRequest\x1a\x10.fedab.v1.Status\x12\x44\n\tGetResult\x12\x1a.fedab.v1.GetResultRequest\x1a\x1b.fedab.v1.GetResultResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/analyst.proto\x12\x08\x66\x65\x64\x61\x62.v1\x1a\x13\x66\x65\x64\x61\x62/v1/plan.proto\x1a\x16\x66\x65\x64\x61\x62/v1/release.proto\x1a\x15\x66\x65\x64\x61\x62/v1/result.proto\"Z\n\x17\x43reateExperimentRequest\x12\x0c\n\x04spec\x18\x01 \x01(\t\x12\x14\n\x07traffic\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07signers\x18\x03 \x03(\tB\n\n\x08_traffic\"\'\n\x16ListExperimentsRequest\x12\r\n\x05\x61\x66ter\x18\x01 \x01(\t\"@\n\x17ListExperimentsResponse\x12%\n\x0b\x65xperiments\x18\x01 \x03(\x0b\x32\x10.fedab.v1.Status\"&\n\x10GetStatusRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\">\n\x12IssueTokensRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x14\n\x0ctoken_hashes\x18\x02 \x03(\x0c\"8\n\x11SetSignersRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07signers\x18\x02 \x03(\t\"8\n\x11SetTrafficRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07traffic\x18\x02 \x01(\x01\"/\n\x0bStopRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0c\n\x04show\x18\x02 \x01(\t\"8\n\rDeleteRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x13\n\x0bkeep_result\x18\x02 \x01(\x08\"\x1e\n\x0e\x44\x65leteResponse\x12\x0c\n\x04\x64one\x18\x01 \x01(\x08\"@\n\x16StartCollectionRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\"+\n\x15\x43loseEnrolmentRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\"T\n\x10\x43loseStepRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\r\x12\x0c\n\x04step\x18\x03 \x01(\r\x12\r\n\x05\x66orce\x18\x04 \x01(\x08\"S\n\rCancelRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x11\n\x07\x61ttempt\x18\x02 \x01(\rH\x00\x12\x12\n\x08\x66or_good\x18\x03 \x01(\x08H\x00\x42\x07\n\x05scope\"e\n\x10GetResultRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12$\n\x08\x61nalysis\x18\x02 \x01(\x0b\x32\x12.fedab.v1.Analysis\x12\x17\n\x0ftrust_enrolment\x18\x03 \x01(\x08\"\x9c\x01\n\x11GetResultResponse\x12 \n\x06result\x18\x01 \x01(\x0b\x32\x10.fedab.v1.Result\x12\x1c\n\x04plan\x18\x02 \x01(\x0b\x32\x0e.fedab.v1.Plan\x12#\n\x06totals\x18\x03 \x03(\x0b\x32\x13.fedab.v1.ArmTotals\x12\"\n\x07release\x18\x04 \x01(\x0b\x32\x11.fedab.v1.Release\"\xbe\x03\n\x06Status\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x03 \x01(\r\x12\x0c\n\x04step\x18\x04 \x01(\r\x12\x19\n\x0cseconds_left\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x13\n\x0b\x63\x61n_collect\x18\x06 \x01(\x08\x12\x0e\n\x06reason\x18\x07 \x01(\t\x12!\n\x04\x61rms\x18\x08 \x03(\x0b\x32\x13.fedab.v1.ArmStatus\x12\x10\n\x08warnings\x18\t \x03(\t\x12\x0c\n\x04\x63ode\x18\n \x01(\t\x12\x16\n\x0emissing_shares\x18\x0b \x01(\r\x12\r\n\x05masks\x18\x0c \x01(\t\x12\x0f\n\x07planned\x18\r \x01(\r\x12\x0e\n\x06\x63losed\x18\x0e \x01(\x08\x12\x1e\n\x11next_wave_seconds\x18\x0f \x01(\x01H\x01\x88\x01\x01\x12#\n\x05waves\x18\x10 \x03(\x0b\x32\x14.fedab.v1.WaveStatus\x12\x11\n\tnext_look\x18\x11 \x01(\r\x12\x14\n\x07traffic\x18\x12 \x01(\x01H\x02\x88\x01\x01\x12\x0c\n\x04show\x18\x13 \x01(\tB\x0f\n\r_seconds_leftB\x14\n\x12_next_wave_secondsB\n\n\x08_traffic\"\xb9\x01\n\tArmStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08\x65nrolled\x18\x02 \x01(\r\x12\x12\n\nadvertised\x18\x03 \x01(\r\x12\x0e\n\x06shared\x18\x04 \x01(\r\x12\x10\n\x08reported\x18\x05 \x01(\r\x12\x10\n\x08revealed\x18\x06 \x01(\r\x12\x0f\n\x07invited\x18\x07 \x01(\r\x12\x10\n\x08uploaded\x18\x08 \x01(\r\x12\x10\n\x08\x64\x65\x63lined\x18\t \x01(\r\x12\x0f\n\x07\x63ounted\x18\n \x01(\r\"l\n\nWaveStatus\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0f\n\x07invited\x18\x03 \x01(\r\x12\x10\n\x08reported\x18\x04 \x01(\r\x12\x0c\n\x04\x63ode\x18\x05 \x01(\t\x12\x0e\n\x06reason\x18\x06 \x01(\t2\xd5\x06\n\x0e\x41nalystService\x12G\n\x10\x43reateExperiment\x12!.fedab.v1.CreateExperimentRequest\x1a\x10.fedab.v1.Status\x12V\n\x0fListExperiments\x12 .fedab.v1.ListExperimentsRequest\x1a!.fedab.v1.ListExperimentsResponse\x12\x39\n\tGetStatus\x12\x1a.fedab.v1.GetStatusRequest\x1a\x10.fedab.v1.Status\x12=\n\x0bIssueTokens\x12\x1c.fedab.v1.IssueTokensRequest\x1a\x10.fedab.v1.Status\x12;\n\nSetSigners\x12\x1b.fedab.v1.SetSignersRequest\x1a\x10.fedab.v1.Status\x12;\n\nSetTraffic\x12\x1b.fedab.v1.SetTrafficRequest\x1a\x10.fedab.v1.Status\x12/\n\x04Stop\x12\x15.fedab.v1.StopRequest\x1a\x10.fedab.v1.Status\x12;\n\x06\x44\x65lete\x12\x17.fedab.v1.DeleteRequest\x1a\x18.fedab.v1.DeleteResponse\x12\x45\n\x0fStartCollection\x12 .fedab.v1.StartCollectionRequest\x1a\x10.fedab.v1.Status\x12\x43\n\x0e\x43loseEnrolment\x12\x1f.fedab.v1.CloseEnrolmentRequest\x1a\x10.fedab.v1.Status\x12\x39\n\tCloseStep\x12\x1a.fedab.v1.CloseStepRequest\x1a\x10.fedab.v1.Status\x12\x33\n\x06\x43\x61ncel\x12\x17.fedab.v1.CancelRequest\x1a\x10.fedab.v1.Status\x12\x44\n\tGetResult\x12\x1a.fedab.v1.GetResultRequest\x1a\x1b.fedab.v1.GetResultResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,33 +35,43 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'fedab_common.wire.v1.analys
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_CREATEEXPERIMENTREQUEST']._serialized_start=104
-  _globals['_CREATEEXPERIMENTREQUEST']._serialized_end=143
-  _globals['_LISTEXPERIMENTSREQUEST']._serialized_start=145
-  _globals['_LISTEXPERIMENTSREQUEST']._serialized_end=184
-  _globals['_LISTEXPERIMENTSRESPONSE']._serialized_start=186
-  _globals['_LISTEXPERIMENTSRESPONSE']._serialized_end=250
-  _globals['_GETSTATUSREQUEST']._serialized_start=252
-  _globals['_GETSTATUSREQUEST']._serialized_end=290
-  _globals['_ISSUETOKENSREQUEST']._serialized_start=292
-  _globals['_ISSUETOKENSREQUEST']._serialized_end=354
-  _globals['_STARTCOLLECTIONREQUEST']._serialized_start=356
-  _globals['_STARTCOLLECTIONREQUEST']._serialized_end=420
-  _globals['_CLOSEENROLMENTREQUEST']._serialized_start=422
-  _globals['_CLOSEENROLMENTREQUEST']._serialized_end=465
-  _globals['_CLOSESTEPREQUEST']._serialized_start=467
-  _globals['_CLOSESTEPREQUEST']._serialized_end=551
-  _globals['_CANCELREQUEST']._serialized_start=553
-  _globals['_CANCELREQUEST']._serialized_end=636
-  _globals['_GETRESULTREQUEST']._serialized_start=638
-  _globals['_GETRESULTREQUEST']._serialized_end=714
-  _globals['_GETRESULTRESPONSE']._serialized_start=717
-  _globals['_GETRESULTRESPONSE']._serialized_end=873
-  _globals['_STATUS']._serialized_start=876
-  _globals['_STATUS']._serialized_end=1274
-  _globals['_ARMSTATUS']._serialized_start=1277
-  _globals['_ARMSTATUS']._serialized_end=1462
-  _globals['_WAVESTATUS']._serialized_start=1464
-  _globals['_WAVESTATUS']._serialized_end=1572
-  _globals['_ANALYSTSERVICE']._serialized_start=1575
-  _globals['_ANALYSTSERVICE']._serialized_end=2196
+  _globals['_CREATEEXPERIMENTREQUEST']._serialized_end=194
+  _globals['_LISTEXPERIMENTSREQUEST']._serialized_start=196
+  _globals['_LISTEXPERIMENTSREQUEST']._serialized_end=235
+  _globals['_LISTEXPERIMENTSRESPONSE']._serialized_start=237
+  _globals['_LISTEXPERIMENTSRESPONSE']._serialized_end=301
+  _globals['_GETSTATUSREQUEST']._serialized_start=303
+  _globals['_GETSTATUSREQUEST']._serialized_end=341
+  _globals['_ISSUETOKENSREQUEST']._serialized_start=343
+  _globals['_ISSUETOKENSREQUEST']._serialized_end=405
+  _globals['_SETSIGNERSREQUEST']._serialized_start=407
+  _globals['_SETSIGNERSREQUEST']._serialized_end=463
+  _globals['_SETTRAFFICREQUEST']._serialized_start=465
+  _globals['_SETTRAFFICREQUEST']._serialized_end=521
+  _globals['_STOPREQUEST']._serialized_start=523
+  _globals['_STOPREQUEST']._serialized_end=570
+  _globals['_DELETEREQUEST']._serialized_start=572
+  _globals['_DELETEREQUEST']._serialized_end=628
+  _globals['_DELETERESPONSE']._serialized_start=630
+  _globals['_DELETERESPONSE']._serialized_end=660
+  _globals['_STARTCOLLECTIONREQUEST']._serialized_start=662
+  _globals['_STARTCOLLECTIONREQUEST']._serialized_end=726
+  _globals['_CLOSEENROLMENTREQUEST']._serialized_start=728
+  _globals['_CLOSEENROLMENTREQUEST']._serialized_end=771
+  _globals['_CLOSESTEPREQUEST']._serialized_start=773
+  _globals['_CLOSESTEPREQUEST']._serialized_end=857
+  _globals['_CANCELREQUEST']._serialized_start=859
+  _globals['_CANCELREQUEST']._serialized_end=942
+  _globals['_GETRESULTREQUEST']._serialized_start=944
+  _globals['_GETRESULTREQUEST']._serialized_end=1045
+  _globals['_GETRESULTRESPONSE']._serialized_start=1048
+  _globals['_GETRESULTRESPONSE']._serialized_end=1204
+  _globals['_STATUS']._serialized_start=1207
+  _globals['_STATUS']._serialized_end=1653
+  _globals['_ARMSTATUS']._serialized_start=1656
+  _globals['_ARMSTATUS']._serialized_end=1841
+  _globals['_WAVESTATUS']._serialized_start=1843
+  _globals['_WAVESTATUS']._serialized_end=1951
+  _globals['_ANALYSTSERVICE']._serialized_start=1954
+  _globals['_ANALYSTSERVICE']._serialized_end=2807
 # @@protoc_insertion_point(module_scope)

@@ -9,10 +9,14 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class CreateExperimentRequest(_message.Message):
-    __slots__ = ("spec",)
+    __slots__ = ("spec", "traffic", "signers")
     SPEC_FIELD_NUMBER: _ClassVar[int]
+    TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    SIGNERS_FIELD_NUMBER: _ClassVar[int]
     spec: str
-    def __init__(self, spec: _Optional[str] = ...) -> None: ...
+    traffic: float
+    signers: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, spec: _Optional[str] = ..., traffic: _Optional[float] = ..., signers: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class ListExperimentsRequest(_message.Message):
     __slots__ = ("after",)
@@ -39,6 +43,44 @@ class IssueTokensRequest(_message.Message):
     experiment: str
     token_hashes: _containers.RepeatedScalarFieldContainer[bytes]
     def __init__(self, experiment: _Optional[str] = ..., token_hashes: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class SetSignersRequest(_message.Message):
+    __slots__ = ("experiment", "signers")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    SIGNERS_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    signers: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, experiment: _Optional[str] = ..., signers: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SetTrafficRequest(_message.Message):
+    __slots__ = ("experiment", "traffic")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    traffic: float
+    def __init__(self, experiment: _Optional[str] = ..., traffic: _Optional[float] = ...) -> None: ...
+
+class StopRequest(_message.Message):
+    __slots__ = ("experiment", "show")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    SHOW_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    show: str
+    def __init__(self, experiment: _Optional[str] = ..., show: _Optional[str] = ...) -> None: ...
+
+class DeleteRequest(_message.Message):
+    __slots__ = ("experiment", "keep_result")
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    KEEP_RESULT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    keep_result: bool
+    def __init__(self, experiment: _Optional[str] = ..., keep_result: bool = ...) -> None: ...
+
+class DeleteResponse(_message.Message):
+    __slots__ = ("done",)
+    DONE_FIELD_NUMBER: _ClassVar[int]
+    done: bool
+    def __init__(self, done: bool = ...) -> None: ...
 
 class StartCollectionRequest(_message.Message):
     __slots__ = ("experiment", "collection")
@@ -77,12 +119,14 @@ class CancelRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., for_good: bool = ...) -> None: ...
 
 class GetResultRequest(_message.Message):
-    __slots__ = ("experiment", "analysis")
+    __slots__ = ("experiment", "analysis", "trust_enrolment")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     ANALYSIS_FIELD_NUMBER: _ClassVar[int]
+    TRUST_ENROLMENT_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     analysis: _result_pb2.Analysis
-    def __init__(self, experiment: _Optional[str] = ..., analysis: _Optional[_Union[_result_pb2.Analysis, _Mapping]] = ...) -> None: ...
+    trust_enrolment: bool
+    def __init__(self, experiment: _Optional[str] = ..., analysis: _Optional[_Union[_result_pb2.Analysis, _Mapping]] = ..., trust_enrolment: bool = ...) -> None: ...
 
 class GetResultResponse(_message.Message):
     __slots__ = ("result", "plan", "totals", "release")
@@ -97,7 +141,7 @@ class GetResultResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[_result_pb2.Result, _Mapping]] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[_release_pb2.ArmTotals, _Mapping]]] = ..., release: _Optional[_Union[_release_pb2.Release, _Mapping]] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings", "code", "missing_shares", "masks", "planned", "closed", "next_wave_seconds", "waves", "next_look")
+    __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings", "code", "missing_shares", "masks", "planned", "closed", "next_wave_seconds", "waves", "next_look", "traffic", "show")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
@@ -115,6 +159,8 @@ class Status(_message.Message):
     NEXT_WAVE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     WAVES_FIELD_NUMBER: _ClassVar[int]
     NEXT_LOOK_FIELD_NUMBER: _ClassVar[int]
+    TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    SHOW_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: str
     attempt: int
@@ -132,7 +178,9 @@ class Status(_message.Message):
     next_wave_seconds: float
     waves: _containers.RepeatedCompositeFieldContainer[WaveStatus]
     next_look: int
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., seconds_left: _Optional[float] = ..., can_collect: bool = ..., reason: _Optional[str] = ..., arms: _Optional[_Iterable[_Union[ArmStatus, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., code: _Optional[str] = ..., missing_shares: _Optional[int] = ..., masks: _Optional[str] = ..., planned: _Optional[int] = ..., closed: bool = ..., next_wave_seconds: _Optional[float] = ..., waves: _Optional[_Iterable[_Union[WaveStatus, _Mapping]]] = ..., next_look: _Optional[int] = ...) -> None: ...
+    traffic: float
+    show: str
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., seconds_left: _Optional[float] = ..., can_collect: bool = ..., reason: _Optional[str] = ..., arms: _Optional[_Iterable[_Union[ArmStatus, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., code: _Optional[str] = ..., missing_shares: _Optional[int] = ..., masks: _Optional[str] = ..., planned: _Optional[int] = ..., closed: bool = ..., next_wave_seconds: _Optional[float] = ..., waves: _Optional[_Iterable[_Union[WaveStatus, _Mapping]]] = ..., next_look: _Optional[int] = ..., traffic: _Optional[float] = ..., show: _Optional[str] = ...) -> None: ...
 
 class ArmStatus(_message.Message):
     __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "invited", "uploaded", "declined", "counted")

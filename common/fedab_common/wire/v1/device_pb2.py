@@ -22,61 +22,64 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from fedab_common.wire.v1 import rollout_pb2 as fedab_dot_v1_dot_rollout__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x66\x65\x64\x61\x62/v1/device.proto\x12\x08\x66\x65\x64\x61\x62.v1\"H\n\x0c\x45nrolRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x17\n\x0f\x63redential_hash\x18\x02 \x01(\x0c\x12\x0b\n\x03\x61rm\x18\x03 \x01(\t\"I\n\rEnrolResponse\x12\x0b\n\x03\x61rm\x18\x01 \x01(\t\x12\x0c\n\x04spec\x18\x02 \x01(\t\x12\x1d\n\x15verification_key_hash\x18\x03 \x01(\x0c\":\n\x0eGetTaskRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"\x83\x05\n\x04Task\x12\x12\n\ncollection\x18\x01 \x01(\x0c\x12\x1b\n\x13retry_after_seconds\x18\x02 \x01(\x01\x12#\n\x04wait\x18\x03 \x01(\x0b\x32\x13.fedab.v1.Task.WaitH\x00\x12-\n\tadvertise\x18\x04 \x01(\x0b\x32\x18.fedab.v1.Task.AdvertiseH\x00\x12%\n\x05share\x18\x05 \x01(\x0b\x32\x14.fedab.v1.Task.ShareH\x00\x12\'\n\x06upload\x18\x06 \x01(\x0b\x32\x15.fedab.v1.Task.UploadH\x00\x12\'\n\x06reveal\x18\x07 \x01(\x0b\x32\x15.fedab.v1.Task.RevealH\x00\x12#\n\x04over\x18\x08 \x01(\x0b\x32\x13.fedab.v1.Task.OverH\x00\x1a\x06\n\x04Wait\x1a\x0b\n\tAdvertise\x1a?\n\x05Share\x12\x0c\n\x04plan\x18\x01 \x01(\x0c\x12\x10\n\x08position\x18\x02 \x01(\r\x12\x16\n\x0eneighbour_keys\x18\x03 \x01(\x0c\x1a\'\n\x06Upload\x12\x0f\n\x07present\x18\x01 \x01(\x0c\x12\x0c\n\x04mail\x18\x02 \x01(\x0c\x1a\x16\n\x06Reveal\x12\x0c\n\x04\x61sks\x18\x01 \x01(\x0c\x1a\xb8\x01\n\x04Over\x12,\n\x07outcome\x18\x01 \x01(\x0e\x32\x1b.fedab.v1.Task.Over.Outcome\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\r\n\x05\x66inal\x18\x03 \x01(\x08\"c\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x14\n\x10OUTCOME_REPORTED\x10\x01\x12\x14\n\x10OUTCOME_LEFT_OUT\x10\x02\x12\x13\n\x0fOUTCOME_ABORTED\x10\x03\x42\x06\n\x04kind\"\x8c\x01\n\x14\x41\x64vertiseKeysRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x10\n\x08seal_key\x18\x03 \x01(\x0c\x12\x10\n\x08mask_key\x18\x04 \x01(\x0c\x12\x12\n\ncommitment\x18\x05 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"r\n\x11SendSharesRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63ontext\x18\x03 \x01(\x0c\x12\x0e\n\x06sealed\x18\x04 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"\x9b\x01\n\x13UploadCountsRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63ontext\x18\x03 \x01(\x0c\x12\x0e\n\x06masked\x18\x04 \x01(\x0c\x12\x10\n\x08rejected\x18\x05 \x01(\x0c\x12\x13\n\x0b\x66or_trustee\x18\x06 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"^\n\x13RevealSharesRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63ontext\x18\x03 \x01(\x0c\x12\x0e\n\x06shares\x18\x04 \x01(\x0c\"(\n\x08\x41\x63\x63\x65pted\x12\x1c\n\x04next\x18\x01 \x01(\x0b\x32\x0e.fedab.v1.Task\"8\n\x0e\x44\x65\x63lineRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\"H\n\x11SendReportRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0e\n\x06report\x18\x03 \x01(\x0c\"4\n\x12SendReportResponse\x12\r\n\x05\x66inal\x18\x01 \x01(\x08\x12\x0f\n\x07version\x18\x02 \x01(\r\"r\n\x0c\x42\x61tchRequest\x12*\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x1b.fedab.v1.BatchRequest.Call\x1a\x36\n\x04\x43\x61ll\x12\x0e\n\x06method\x18\x01 \x01(\t\x12\r\n\x05token\x18\x02 \x01(\t\x12\x0f\n\x07request\x18\x03 \x01(\x0c\"y\n\rBatchResponse\x12.\n\x07replies\x18\x01 \x03(\x0b\x32\x1d.fedab.v1.BatchResponse.Reply\x1a\x38\n\x05Reply\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\x0f\n\x07\x64\x65tails\x18\x02 \x01(\t\x12\x10\n\x08response\x18\x03 \x01(\x0c\x32\xc4\x04\n\rDeviceService\x12\x38\n\x05\x45nrol\x12\x16.fedab.v1.EnrolRequest\x1a\x17.fedab.v1.EnrolResponse\x12\x33\n\x07GetTask\x12\x18.fedab.v1.GetTaskRequest\x1a\x0e.fedab.v1.Task\x12\x43\n\rAdvertiseKeys\x12\x1e.fedab.v1.AdvertiseKeysRequest\x1a\x12.fedab.v1.Accepted\x12=\n\nSendShares\x12\x1b.fedab.v1.SendSharesRequest\x1a\x12.fedab.v1.Accepted\x12\x41\n\x0cUploadCounts\x12\x1d.fedab.v1.UploadCountsRequest\x1a\x12.fedab.v1.Accepted\x12\x41\n\x0cRevealShares\x12\x1d.fedab.v1.RevealSharesRequest\x1a\x12.fedab.v1.Accepted\x12\x37\n\x07\x44\x65\x63line\x12\x18.fedab.v1.DeclineRequest\x1a\x12.fedab.v1.Accepted\x12G\n\nSendReport\x12\x1b.fedab.v1.SendReportRequest\x1a\x1c.fedab.v1.SendReportResponse\x12\x38\n\x05\x42\x61tch\x12\x16.fedab.v1.BatchRequest\x1a\x17.fedab.v1.BatchResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x66\x65\x64\x61\x62/v1/device.proto\x12\x08\x66\x65\x64\x61\x62.v1\x1a\x16\x66\x65\x64\x61\x62/v1/rollout.proto\"H\n\x0c\x45nrolRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x17\n\x0f\x63redential_hash\x18\x02 \x01(\x0c\x12\x0b\n\x03\x61rm\x18\x03 \x01(\t\"W\n\rEnrolResponse\x12\x0b\n\x03\x61rm\x18\x01 \x01(\t\x12\x0c\n\x04spec\x18\x02 \x01(\t\x12\x1d\n\x15verification_key_hash\x18\x03 \x01(\x0c\x12\x0c\n\x04show\x18\x04 \x01(\t\":\n\x0eGetTaskRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"\x91\x05\n\x04Task\x12\x12\n\ncollection\x18\x01 \x01(\x0c\x12\x1b\n\x13retry_after_seconds\x18\x02 \x01(\x01\x12\x0c\n\x04show\x18\t \x01(\t\x12#\n\x04wait\x18\x03 \x01(\x0b\x32\x13.fedab.v1.Task.WaitH\x00\x12-\n\tadvertise\x18\x04 \x01(\x0b\x32\x18.fedab.v1.Task.AdvertiseH\x00\x12%\n\x05share\x18\x05 \x01(\x0b\x32\x14.fedab.v1.Task.ShareH\x00\x12\'\n\x06upload\x18\x06 \x01(\x0b\x32\x15.fedab.v1.Task.UploadH\x00\x12\'\n\x06reveal\x18\x07 \x01(\x0b\x32\x15.fedab.v1.Task.RevealH\x00\x12#\n\x04over\x18\x08 \x01(\x0b\x32\x13.fedab.v1.Task.OverH\x00\x1a\x06\n\x04Wait\x1a\x0b\n\tAdvertise\x1a?\n\x05Share\x12\x0c\n\x04plan\x18\x01 \x01(\x0c\x12\x10\n\x08position\x18\x02 \x01(\r\x12\x16\n\x0eneighbour_keys\x18\x03 \x01(\x0c\x1a\'\n\x06Upload\x12\x0f\n\x07present\x18\x01 \x01(\x0c\x12\x0c\n\x04mail\x18\x02 \x01(\x0c\x1a\x16\n\x06Reveal\x12\x0c\n\x04\x61sks\x18\x01 \x01(\x0c\x1a\xb8\x01\n\x04Over\x12,\n\x07outcome\x18\x01 \x01(\x0e\x32\x1b.fedab.v1.Task.Over.Outcome\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\r\n\x05\x66inal\x18\x03 \x01(\x08\"c\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x14\n\x10OUTCOME_REPORTED\x10\x01\x12\x14\n\x10OUTCOME_LEFT_OUT\x10\x02\x12\x13\n\x0fOUTCOME_ABORTED\x10\x03\x42\x06\n\x04kind\"\x8c\x01\n\x14\x41\x64vertiseKeysRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x10\n\x08seal_key\x18\x03 \x01(\x0c\x12\x10\n\x08mask_key\x18\x04 \x01(\x0c\x12\x12\n\ncommitment\x18\x05 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"r\n\x11SendSharesRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63ontext\x18\x03 \x01(\x0c\x12\x0e\n\x06sealed\x18\x04 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"\x9b\x01\n\x13UploadCountsRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63ontext\x18\x03 \x01(\x0c\x12\x0e\n\x06masked\x18\x04 \x01(\x0c\x12\x10\n\x08rejected\x18\x05 \x01(\x0c\x12\x13\n\x0b\x66or_trustee\x18\x06 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x0e \x01(\x01\"^\n\x13RevealSharesRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\x12\x0f\n\x07\x63ontext\x18\x03 \x01(\x0c\x12\x0e\n\x06shares\x18\x04 \x01(\x0c\"(\n\x08\x41\x63\x63\x65pted\x12\x1c\n\x04next\x18\x01 \x01(\x0b\x32\x0e.fedab.v1.Task\"8\n\x0e\x44\x65\x63lineRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x12\n\ncollection\x18\x02 \x01(\x0c\"H\n\x11SendReportRequest\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0e\n\x06report\x18\x03 \x01(\x0c\"B\n\x12SendReportResponse\x12\r\n\x05\x66inal\x18\x01 \x01(\x08\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0c\n\x04show\x18\x03 \x01(\t\"r\n\x0c\x42\x61tchRequest\x12*\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x1b.fedab.v1.BatchRequest.Call\x1a\x36\n\x04\x43\x61ll\x12\x0e\n\x06method\x18\x01 \x01(\t\x12\r\n\x05token\x18\x02 \x01(\t\x12\x0f\n\x07request\x18\x03 \x01(\x0c\"y\n\rBatchResponse\x12.\n\x07replies\x18\x01 \x03(\x0b\x32\x1d.fedab.v1.BatchResponse.Reply\x1a\x38\n\x05Reply\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\x0f\n\x07\x64\x65tails\x18\x02 \x01(\t\x12\x10\n\x08response\x18\x03 \x01(\x0c\x32\x87\x05\n\rDeviceService\x12\x38\n\x05\x45nrol\x12\x16.fedab.v1.EnrolRequest\x1a\x17.fedab.v1.EnrolResponse\x12\x41\n\nGetRollout\x12\x1b.fedab.v1.GetRolloutRequest\x1a\x11.fedab.v1.Rollout\"\x03\x90\x02\x01\x12\x33\n\x07GetTask\x12\x18.fedab.v1.GetTaskRequest\x1a\x0e.fedab.v1.Task\x12\x43\n\rAdvertiseKeys\x12\x1e.fedab.v1.AdvertiseKeysRequest\x1a\x12.fedab.v1.Accepted\x12=\n\nSendShares\x12\x1b.fedab.v1.SendSharesRequest\x1a\x12.fedab.v1.Accepted\x12\x41\n\x0cUploadCounts\x12\x1d.fedab.v1.UploadCountsRequest\x1a\x12.fedab.v1.Accepted\x12\x41\n\x0cRevealShares\x12\x1d.fedab.v1.RevealSharesRequest\x1a\x12.fedab.v1.Accepted\x12\x37\n\x07\x44\x65\x63line\x12\x18.fedab.v1.DeclineRequest\x1a\x12.fedab.v1.Accepted\x12G\n\nSendReport\x12\x1b.fedab.v1.SendReportRequest\x1a\x1c.fedab.v1.SendReportResponse\x12\x38\n\x05\x42\x61tch\x12\x16.fedab.v1.BatchRequest\x1a\x17.fedab.v1.BatchResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'fedab_common.wire.v1.device_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ENROLREQUEST']._serialized_start=35
-  _globals['_ENROLREQUEST']._serialized_end=107
-  _globals['_ENROLRESPONSE']._serialized_start=109
-  _globals['_ENROLRESPONSE']._serialized_end=182
-  _globals['_GETTASKREQUEST']._serialized_start=184
-  _globals['_GETTASKREQUEST']._serialized_end=242
-  _globals['_TASK']._serialized_start=245
-  _globals['_TASK']._serialized_end=888
-  _globals['_TASK_WAIT']._serialized_start=544
-  _globals['_TASK_WAIT']._serialized_end=550
-  _globals['_TASK_ADVERTISE']._serialized_start=552
-  _globals['_TASK_ADVERTISE']._serialized_end=563
-  _globals['_TASK_SHARE']._serialized_start=565
-  _globals['_TASK_SHARE']._serialized_end=628
-  _globals['_TASK_UPLOAD']._serialized_start=630
-  _globals['_TASK_UPLOAD']._serialized_end=669
-  _globals['_TASK_REVEAL']._serialized_start=671
-  _globals['_TASK_REVEAL']._serialized_end=693
-  _globals['_TASK_OVER']._serialized_start=696
-  _globals['_TASK_OVER']._serialized_end=880
-  _globals['_TASK_OVER_OUTCOME']._serialized_start=781
-  _globals['_TASK_OVER_OUTCOME']._serialized_end=880
-  _globals['_ADVERTISEKEYSREQUEST']._serialized_start=891
-  _globals['_ADVERTISEKEYSREQUEST']._serialized_end=1031
-  _globals['_SENDSHARESREQUEST']._serialized_start=1033
-  _globals['_SENDSHARESREQUEST']._serialized_end=1147
-  _globals['_UPLOADCOUNTSREQUEST']._serialized_start=1150
-  _globals['_UPLOADCOUNTSREQUEST']._serialized_end=1305
-  _globals['_REVEALSHARESREQUEST']._serialized_start=1307
-  _globals['_REVEALSHARESREQUEST']._serialized_end=1401
-  _globals['_ACCEPTED']._serialized_start=1403
-  _globals['_ACCEPTED']._serialized_end=1443
-  _globals['_DECLINEREQUEST']._serialized_start=1445
-  _globals['_DECLINEREQUEST']._serialized_end=1501
-  _globals['_SENDREPORTREQUEST']._serialized_start=1503
-  _globals['_SENDREPORTREQUEST']._serialized_end=1575
-  _globals['_SENDREPORTRESPONSE']._serialized_start=1577
-  _globals['_SENDREPORTRESPONSE']._serialized_end=1629
-  _globals['_BATCHREQUEST']._serialized_start=1631
-  _globals['_BATCHREQUEST']._serialized_end=1745
-  _globals['_BATCHREQUEST_CALL']._serialized_start=1691
-  _globals['_BATCHREQUEST_CALL']._serialized_end=1745
-  _globals['_BATCHRESPONSE']._serialized_start=1747
-  _globals['_BATCHRESPONSE']._serialized_end=1868
-  _globals['_BATCHRESPONSE_REPLY']._serialized_start=1812
-  _globals['_BATCHRESPONSE_REPLY']._serialized_end=1868
-  _globals['_DEVICESERVICE']._serialized_start=1871
-  _globals['_DEVICESERVICE']._serialized_end=2451
+  _globals['_DEVICESERVICE'].methods_by_name['GetRollout']._loaded_options = None
+  _globals['_DEVICESERVICE'].methods_by_name['GetRollout']._serialized_options = b'\220\002\001'
+  _globals['_ENROLREQUEST']._serialized_start=59
+  _globals['_ENROLREQUEST']._serialized_end=131
+  _globals['_ENROLRESPONSE']._serialized_start=133
+  _globals['_ENROLRESPONSE']._serialized_end=220
+  _globals['_GETTASKREQUEST']._serialized_start=222
+  _globals['_GETTASKREQUEST']._serialized_end=280
+  _globals['_TASK']._serialized_start=283
+  _globals['_TASK']._serialized_end=940
+  _globals['_TASK_WAIT']._serialized_start=596
+  _globals['_TASK_WAIT']._serialized_end=602
+  _globals['_TASK_ADVERTISE']._serialized_start=604
+  _globals['_TASK_ADVERTISE']._serialized_end=615
+  _globals['_TASK_SHARE']._serialized_start=617
+  _globals['_TASK_SHARE']._serialized_end=680
+  _globals['_TASK_UPLOAD']._serialized_start=682
+  _globals['_TASK_UPLOAD']._serialized_end=721
+  _globals['_TASK_REVEAL']._serialized_start=723
+  _globals['_TASK_REVEAL']._serialized_end=745
+  _globals['_TASK_OVER']._serialized_start=748
+  _globals['_TASK_OVER']._serialized_end=932
+  _globals['_TASK_OVER_OUTCOME']._serialized_start=833
+  _globals['_TASK_OVER_OUTCOME']._serialized_end=932
+  _globals['_ADVERTISEKEYSREQUEST']._serialized_start=943
+  _globals['_ADVERTISEKEYSREQUEST']._serialized_end=1083
+  _globals['_SENDSHARESREQUEST']._serialized_start=1085
+  _globals['_SENDSHARESREQUEST']._serialized_end=1199
+  _globals['_UPLOADCOUNTSREQUEST']._serialized_start=1202
+  _globals['_UPLOADCOUNTSREQUEST']._serialized_end=1357
+  _globals['_REVEALSHARESREQUEST']._serialized_start=1359
+  _globals['_REVEALSHARESREQUEST']._serialized_end=1453
+  _globals['_ACCEPTED']._serialized_start=1455
+  _globals['_ACCEPTED']._serialized_end=1495
+  _globals['_DECLINEREQUEST']._serialized_start=1497
+  _globals['_DECLINEREQUEST']._serialized_end=1553
+  _globals['_SENDREPORTREQUEST']._serialized_start=1555
+  _globals['_SENDREPORTREQUEST']._serialized_end=1627
+  _globals['_SENDREPORTRESPONSE']._serialized_start=1629
+  _globals['_SENDREPORTRESPONSE']._serialized_end=1695
+  _globals['_BATCHREQUEST']._serialized_start=1697
+  _globals['_BATCHREQUEST']._serialized_end=1811
+  _globals['_BATCHREQUEST_CALL']._serialized_start=1757
+  _globals['_BATCHREQUEST_CALL']._serialized_end=1811
+  _globals['_BATCHRESPONSE']._serialized_start=1813
+  _globals['_BATCHRESPONSE']._serialized_end=1934
+  _globals['_BATCHRESPONSE_REPLY']._serialized_start=1878
+  _globals['_BATCHRESPONSE_REPLY']._serialized_end=1934
+  _globals['_DEVICESERVICE']._serialized_start=1937
+  _globals['_DEVICESERVICE']._serialized_end=2584
 # @@protoc_insertion_point(module_scope)

@@ -1,3 +1,4 @@
+from fedab_common.wire.v1 import rollout_pb2 as _rollout_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
@@ -17,14 +18,16 @@ class EnrolRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., credential_hash: _Optional[bytes] = ..., arm: _Optional[str] = ...) -> None: ...
 
 class EnrolResponse(_message.Message):
-    __slots__ = ("arm", "spec", "verification_key_hash")
+    __slots__ = ("arm", "spec", "verification_key_hash", "show")
     ARM_FIELD_NUMBER: _ClassVar[int]
     SPEC_FIELD_NUMBER: _ClassVar[int]
     VERIFICATION_KEY_HASH_FIELD_NUMBER: _ClassVar[int]
+    SHOW_FIELD_NUMBER: _ClassVar[int]
     arm: str
     spec: str
     verification_key_hash: bytes
-    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ..., verification_key_hash: _Optional[bytes] = ...) -> None: ...
+    show: str
+    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ..., verification_key_hash: _Optional[bytes] = ..., show: _Optional[str] = ...) -> None: ...
 
 class GetTaskRequest(_message.Message):
     __slots__ = ("experiment", "wait_seconds")
@@ -35,7 +38,7 @@ class GetTaskRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., wait_seconds: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("collection", "retry_after_seconds", "wait", "advertise", "share", "upload", "reveal", "over")
+    __slots__ = ("collection", "retry_after_seconds", "show", "wait", "advertise", "share", "upload", "reveal", "over")
     class Wait(_message.Message):
         __slots__ = ()
         def __init__(self) -> None: ...
@@ -84,6 +87,7 @@ class Task(_message.Message):
         def __init__(self, outcome: _Optional[_Union[Task.Over.Outcome, str]] = ..., reason: _Optional[str] = ..., final: bool = ...) -> None: ...
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     RETRY_AFTER_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SHOW_FIELD_NUMBER: _ClassVar[int]
     WAIT_FIELD_NUMBER: _ClassVar[int]
     ADVERTISE_FIELD_NUMBER: _ClassVar[int]
     SHARE_FIELD_NUMBER: _ClassVar[int]
@@ -92,13 +96,14 @@ class Task(_message.Message):
     OVER_FIELD_NUMBER: _ClassVar[int]
     collection: bytes
     retry_after_seconds: float
+    show: str
     wait: Task.Wait
     advertise: Task.Advertise
     share: Task.Share
     upload: Task.Upload
     reveal: Task.Reveal
     over: Task.Over
-    def __init__(self, collection: _Optional[bytes] = ..., retry_after_seconds: _Optional[float] = ..., wait: _Optional[_Union[Task.Wait, _Mapping]] = ..., advertise: _Optional[_Union[Task.Advertise, _Mapping]] = ..., share: _Optional[_Union[Task.Share, _Mapping]] = ..., upload: _Optional[_Union[Task.Upload, _Mapping]] = ..., reveal: _Optional[_Union[Task.Reveal, _Mapping]] = ..., over: _Optional[_Union[Task.Over, _Mapping]] = ...) -> None: ...
+    def __init__(self, collection: _Optional[bytes] = ..., retry_after_seconds: _Optional[float] = ..., show: _Optional[str] = ..., wait: _Optional[_Union[Task.Wait, _Mapping]] = ..., advertise: _Optional[_Union[Task.Advertise, _Mapping]] = ..., share: _Optional[_Union[Task.Share, _Mapping]] = ..., upload: _Optional[_Union[Task.Upload, _Mapping]] = ..., reveal: _Optional[_Union[Task.Reveal, _Mapping]] = ..., over: _Optional[_Union[Task.Over, _Mapping]] = ...) -> None: ...
 
 class AdvertiseKeysRequest(_message.Message):
     __slots__ = ("experiment", "collection", "seal_key", "mask_key", "commitment", "wait_seconds")
@@ -185,12 +190,14 @@ class SendReportRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., version: _Optional[int] = ..., report: _Optional[bytes] = ...) -> None: ...
 
 class SendReportResponse(_message.Message):
-    __slots__ = ("final", "version")
+    __slots__ = ("final", "version", "show")
     FINAL_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    SHOW_FIELD_NUMBER: _ClassVar[int]
     final: bool
     version: int
-    def __init__(self, final: bool = ..., version: _Optional[int] = ...) -> None: ...
+    show: str
+    def __init__(self, final: bool = ..., version: _Optional[int] = ..., show: _Optional[str] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("calls",)

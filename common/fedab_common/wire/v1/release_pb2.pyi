@@ -7,16 +7,24 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Release(_message.Message):
-    __slots__ = ("waves", "enrolled", "finished", "ended_at")
+    __slots__ = ("waves", "enrolled", "finished", "ended_at", "without_token", "outage_windows", "outage_seconds", "stopped_windows")
     WAVES_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     FINISHED_FIELD_NUMBER: _ClassVar[int]
     ENDED_AT_FIELD_NUMBER: _ClassVar[int]
+    WITHOUT_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    OUTAGE_WINDOWS_FIELD_NUMBER: _ClassVar[int]
+    OUTAGE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    STOPPED_WINDOWS_FIELD_NUMBER: _ClassVar[int]
     waves: _containers.RepeatedCompositeFieldContainer[Wave]
     enrolled: _containers.RepeatedScalarFieldContainer[int]
     finished: bool
     ended_at: float
-    def __init__(self, waves: _Optional[_Iterable[_Union[Wave, _Mapping]]] = ..., enrolled: _Optional[_Iterable[int]] = ..., finished: bool = ..., ended_at: _Optional[float] = ...) -> None: ...
+    without_token: int
+    outage_windows: int
+    outage_seconds: float
+    stopped_windows: int
+    def __init__(self, waves: _Optional[_Iterable[_Union[Wave, _Mapping]]] = ..., enrolled: _Optional[_Iterable[int]] = ..., finished: bool = ..., ended_at: _Optional[float] = ..., without_token: _Optional[int] = ..., outage_windows: _Optional[int] = ..., outage_seconds: _Optional[float] = ..., stopped_windows: _Optional[int] = ...) -> None: ...
 
 class Wave(_message.Message):
     __slots__ = ("number", "plan", "totals", "reason", "last")
@@ -33,7 +41,7 @@ class Wave(_message.Message):
     def __init__(self, number: _Optional[int] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[ArmTotals, _Mapping]]] = ..., reason: _Optional[str] = ..., last: bool = ...) -> None: ...
 
 class ArmTotals(_message.Message):
-    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "sums", "invalid", "by_arrival")
+    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "sums", "invalid", "by_arrival", "spent")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     ADVERTISED_FIELD_NUMBER: _ClassVar[int]
@@ -43,6 +51,7 @@ class ArmTotals(_message.Message):
     SUMS_FIELD_NUMBER: _ClassVar[int]
     INVALID_FIELD_NUMBER: _ClassVar[int]
     BY_ARRIVAL_FIELD_NUMBER: _ClassVar[int]
+    SPENT_FIELD_NUMBER: _ClassVar[int]
     name: str
     enrolled: int
     advertised: int
@@ -52,4 +61,5 @@ class ArmTotals(_message.Message):
     sums: _containers.RepeatedScalarFieldContainer[int]
     invalid: int
     by_arrival: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., sums: _Optional[_Iterable[int]] = ..., invalid: _Optional[int] = ..., by_arrival: _Optional[_Iterable[int]] = ...) -> None: ...
+    spent: int
+    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., sums: _Optional[_Iterable[int]] = ..., invalid: _Optional[int] = ..., by_arrival: _Optional[_Iterable[int]] = ..., spent: _Optional[int] = ...) -> None: ...

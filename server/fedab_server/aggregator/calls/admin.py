@@ -7,17 +7,18 @@ from typing import Any
 from sqlalchemy import Connection, select
 
 from fedab_common import encoding, limits
-from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep
+from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep, Unavailable
 from fedab_common.secagg.keys import KEY_BYTES, check_public
 from fedab_common.spec import Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_common.wire.v1 import estimator_pb2
 from fedab_server import sample_ratio
-from fedab_server.aggregator.calls import status
-from fedab_server.aggregator.store import experiments, reports, schema
+from fedab_server.aggregator.calls import rollouts, signed_tokens, status
+from fedab_server.aggregator.store import experiments, reports, schema, sweeping
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
+from fedab_server.aggregator.store.sweeping import Sweep
 from fedab_server.aggregator.store.waves import Outcome
 from fedab_server.aggregator.waves import cutting, deadlines, lifecycle, reasons, release
 from fedab_server.database.dialects import insert_if_new
@@ -39,13 +40,18 @@ def deployable(request: pb.CreateExperimentRequest) -> Spec:
 
 
 def create(connection: Connection, asked: tuple[Spec, pb.CreateExperimentRequest]) -> pb.Status:
-    spec, _ = asked
+    spec, request = asked
+    traffic = rollouts.checked(request.traffic) if request.HasField("traffic") else 1.0
+    signers = signed_tokens.checked(request.signers) if request.signers else None
     insert = insert_if_new(connection, schema.experiments).values(
         name=spec.name,
         spec=spec.for_devices().to_json(),
         whole_spec=spec.to_json() if spec.looks else None,
         enrolled=0,
-        tokens_only=False,
+        tokens_only=bool(signers),
+        signers=signers,
+        salt=secrets.token_hex(16),
+        traffic=traffic,
         cancelled=False,
         created_at=now(connection),
         due=now(connection) + spec.waves.every_seconds if spec.waves and not spec.looks else None,
@@ -59,6 +65,15 @@ def create(connection: Connection, asked: tuple[Spec, pb.CreateExperimentRequest
     if existing.spec != Spec.parse(spec.to_json()) or existing.cancelled:
         how = "and was cancelled" if existing.cancelled else "with another spec"
         raise Conflict(f"Experiment {spec.name!r} exists, {how}. Choose a new name.")
+    if existing.sweep == Sweep.EVERYTHING:
+        raise Unavailable(f"Experiment {spec.name!r} is still being deleted.")
+    if (request.HasField("traffic") and traffic != existing.traffic) or (
+        signers and signers != existing.signers
+    ):
+        raise Conflict(
+            f"Experiment {spec.name!r} exists, with another traffic or other signers. "
+            "`traffic` and `tokens` change them."
+        )
     return status.of(connection, spec.name)
 
 
@@ -91,6 +106,13 @@ def issue_tokens(connection: Connection, request: pb.IssueTokensRequest) -> pb.S
     return status.of(connection, experiment.name)
 
 
+def set_signers(connection: Connection, request: pb.SetSignersRequest) -> pb.Status:
+    experiment = experiments.get(connection, request.experiment, lock=True)
+    signers = signed_tokens.checked(request.signers)
+    experiments.update(connection, experiment, signers=signers, tokens_only=True)
+    return status.of(connection, experiment.name)
+
+
 def cut_wave(connection: Connection, request: pb.StartCollectionRequest) -> pb.Status:
     if len(request.collection) != 16:
         raise InvalidInput("collection must be 16 random bytes.")
@@ -111,10 +133,11 @@ def close_enrolment(connection: Connection, request: pb.CloseEnrolmentRequest) -
     experiment = experiments.get(connection, request.experiment, lock=True)
     if experiment.enrolling:
         try:
-            cutting.close(connection, experiment)
+            cutting.check_closing(connection, experiment)
         except InvalidInput as error:
-            stays = "There could be no result, so enrolment stays open; `cancel` ends it."
+            stays = "There could be no result, so enrolment stays open; `stop` ends it."
             raise _too_few(connection, experiment, f"{error} {stays}") from None
+        cutting.close(connection, experiment)
         deadlines.tick(connection, experiment.name, witnessed=0)
     return status.of(connection, experiment.name)
 
@@ -140,8 +163,22 @@ def cancel(connection: Connection, request: pb.CancelRequest) -> pb.Status:
         lifecycle.abort(connection, experiment, wave, cancelled)
     if request.for_good:
         experiments.update(connection, experiment, cancelled=True, due=None)
-        reports.drop(connection, experiment.id, 0, experiment.enrolled)
+        rollouts.show(connection, experiment, 0)
+        sweeping.begin(connection, experiment, Sweep.WAITING_REPORTS)
     return status.of(connection, experiment.name)
+
+
+def delete(connection: Connection, request: pb.DeleteRequest) -> pb.DeleteResponse:
+    experiment = experiments.get(connection, request.experiment, lock=True)
+    if not (experiment.finished or experiment.cancelled):
+        raise OutOfStep(
+            f"Experiment {experiment.name!r} has not ended. Stop it and wait for its last wave, "
+            "or cancel it."
+        )
+    if experiment.running:  # it was cancelled a moment ago, and its wave is being erased
+        return pb.DeleteResponse(done=False)
+    what = Sweep.DEVICES if request.keep_result else Sweep.EVERYTHING
+    return pb.DeleteResponse(done=sweeping.begin(connection, experiment, what))
 
 
 def estimate_request(
@@ -149,6 +186,8 @@ def estimate_request(
 ) -> estimator_pb2.EstimateRequest:
     experiment = experiments.get(connection, request.experiment)
     message = convert.release_to_wire(release.so_far(connection, experiment))
+    if request.trust_enrolment:
+        message.without_token = 0
     with_sums = [wave for wave in message.waves if wave.HasField("plan")]
     if not with_sums:
         raise _no_result(experiment)
@@ -200,6 +239,10 @@ Operations = dict[rpcs.Rpc[Any, Any], Callable[[Connection, Any], Any]]
 READING: Operations = {rpcs.LIST_EXPERIMENTS: list_page, rpcs.GET_STATUS: get_status}
 WRITING: Operations = {
     rpcs.ISSUE_TOKENS: issue_tokens,
+    rpcs.SET_SIGNERS: set_signers,
+    rpcs.SET_TRAFFIC: rollouts.set_traffic,
+    rpcs.STOP: rollouts.stop,
+    rpcs.DELETE: delete,
     rpcs.START_COLLECTION: cut_wave,
     rpcs.CLOSE_ENROLMENT: close_enrolment,
     rpcs.CLOSE_STEP: close_step,

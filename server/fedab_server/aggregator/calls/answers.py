@@ -70,6 +70,8 @@ def accept(
     refusals: list[FedabError | None] = []
     for answer in answers:
         try:
+            if answer.credential_hash not in known:
+                raise members.stranger()
             intake.take(known[answer.credential_hash], answer)
             refusals.append(None)
         except FedabError as error:

@@ -1,35 +1,30 @@
 """Turns strangers away by reading alone, so that none of them queues for the write lock."""
 
-from collections.abc import Callable, Container
-
-from sqlalchemy import Connection
+from dataclasses import replace
 
 from fedab_common import credentials
-from fedab_common.errors import AccessDenied
-from fedab_server.aggregator.calls import enrolment
+from fedab_common.errors import AccessDenied, FedabError
+from fedab_server.aggregator.calls import enrolment, signed_tokens
+from fedab_server.aggregator.calls.enrolment import Applicant
 from fedab_server.aggregator.store import experiments, members
+from fedab_server.aggregator.store.members import stranger
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher
 
 _REMEMBERED = 50_000  # credentials in each of two generations
-_Find = Callable[[Connection, int, list[bytes]], Container[bytes]]
-
-
-def stranger() -> AccessDenied:
-    return AccessDenied("The device's credential is missing, wrong, or not for this experiment.")
 
 
 class CredentialCheck:
-    """No experiment, token or device is ever deleted, so one that was found may be remembered."""
+    """What was found is remembered. It may since be deleted, so the call itself looks again."""
 
     def __init__(self, database: Database, rate: RateLimit) -> None:
         self._database, self._rate = database, rate
-        self._ids: dict[str, int] = {}
+        self._names: set[str] = set()
         self._recent: dict[bytes, str] = {}
         self._older: dict[bytes, str] = {}
-        self._names = Batcher(self._find_names)
-        self._hashes = Batcher(self._find_hashes)
+        self._members = Batcher(self._find_members)
+        self._applicants = Batcher(self._screen)
 
     async def admit(self, name: str, credential: str) -> bytes:
         """The hash of a member's credential."""
@@ -37,7 +32,7 @@ class CredentialCheck:
         if self._recent.get(hashed) != name:
             known = self._older.get(hashed) == name or (
                 len(credential) >= credentials.SHORTEST
-                and await self._has(name, members.find, hashed)
+                and await self._members.submit(None, (name, hashed))
             )
             if not known:
                 raise stranger()
@@ -45,33 +40,56 @@ class CredentialCheck:
         self._rate.admit(hashed)
         return hashed
 
-    async def admit_applicant(self, name: str, applicant: enrolment.Applicant) -> None:
-        if applicant.has_key and not await self._exists(name):
-            raise experiments.not_found(name)
-        if not (applicant.has_key or await self._has(name, enrolment.issued, applicant.token_hash)):
-            raise enrolment.denied()
+    async def admit_applicant(self, name: str, applicant: Applicant, token: str) -> Applicant:
+        """With a signed token, the applicant that is returned has its subject's hash."""
+        if not (applicant.has_key and name in self._names):
+            applicant = await self._applicants.submit(None, (name, (applicant, token)))
+            self._names.add(name)
         self._rate.admit(b"enrol" + applicant.credential_hash[:32])
+        return applicant
 
     def remember(self, name: str, hashed: bytes) -> None:
         if len(self._recent) >= _REMEMBERED:
             self._older, self._recent = self._recent, {}
         self._recent[hashed] = name
 
-    async def _exists(self, name: str) -> bool:
-        if name not in self._ids and (found := await self._names.submit(None, name)):
-            self._ids[name] = found
-        return name in self._ids
-
-    async def _has(self, name: str, find: _Find, hashed: bytes) -> bool:
-        return await self._exists(name) and await self._hashes.submit((name, find), hashed)
-
-    def _find_names(self, _: None, batch: list[str]) -> list[int | None]:
+    def _find_members(self, _: None, batch: list[tuple[str, bytes]]) -> list[bool]:
         with self._database.read() as connection:
-            found = experiments.existing(connection, batch)
-        return [found.get(name) for name in batch]
+            found = {
+                (experiment.name, hashed)
+                for experiment in experiments.existing(connection, (name for name, _ in batch))
+                for hashed in members.find(
+                    connection, experiment.id, (h for name, h in batch if name == experiment.name)
+                )
+            }
+        return [asked in found for asked in batch]
 
-    def _find_hashes(self, key: tuple[str, _Find], batch: list[bytes]) -> list[bool]:
-        name, find = key
+    def _screen(
+        self, _: None, batch: list[tuple[str, tuple[Applicant, str]]]
+    ) -> list[Applicant | FedabError]:
         with self._database.read() as connection:
-            found = find(connection, self._ids[name], batch)
-        return [hashed in found for hashed in batch]
+            found = {e.name: e for e in experiments.existing(connection, (n for n, _ in batch))}
+            issued = {
+                (name, hashed)
+                for name, experiment in found.items()
+                for hashed in enrolment.issued(
+                    connection, experiment.id, [a.token_hash for n, (a, _) in batch if n == name]
+                )
+            }
+
+        def screen(name: str, applicant: Applicant, token: str) -> Applicant | FedabError:
+            if name not in found:
+                return experiments.not_found(name) if applicant.has_key else enrolment.denied()
+            if applicant.has_key or (name, applicant.token_hash) in issued:
+                return applicant
+            try:
+                subject = signed_tokens.subject_hash(found[name], token)
+            except AccessDenied as error:
+                return error
+            return (
+                replace(applicant, token_hash=subject, signed=True)
+                if subject
+                else enrolment.denied()
+            )
+
+        return [screen(name, *asked) for name, asked in batch]

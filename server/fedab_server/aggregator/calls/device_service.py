@@ -12,11 +12,13 @@ from fedab_common.secagg.step import Step
 from fedab_common.wire import rpcs
 from fedab_common.wire.status import Code
 from fedab_common.wire.v1 import device_pb2 as pb
-from fedab_server.aggregator.calls import answers, declines, enrolment, reporting, tasks
+from fedab_common.wire.v1.rollout_pb2 import Rollout
+from fedab_server.aggregator.calls import answers, declines, enrolment, reporting, rollouts, tasks
 from fedab_server.aggregator.calls.answers import Answer
 from fedab_server.aggregator.calls.credential_check import CredentialCheck
 from fedab_server.aggregator.calls.enrolment import Applicant
 from fedab_server.aggregator.calls.long_poll import LongPolls
+from fedab_server.aggregator.store import experiments
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher
@@ -48,6 +50,7 @@ class DeviceService:
         self._long_polls = long_polls
         self._credentials = CredentialCheck(database, rate)
         self._enrolments = Batcher(self._enrol_all)
+        self._rollouts = Batcher(self._find_rollouts)
         self._tasks = Batcher(self._get_all)
         self._answers = Batcher(self._accept_all)
         self._declines = Batcher(self._decline_all)
@@ -56,6 +59,7 @@ class DeviceService:
     def register(self, routes: Routes) -> None:
         served: dict[rpcs.Rpc[Any, Any], Any] = {
             rpcs.ENROL: self._enrol,
+            rpcs.GET_ROLLOUT: lambda request, _: self._rollouts.submit(None, request.experiment),
             rpcs.GET_TASK: self._get_task,
             **{rpc: partial(self._answer, step) for step, rpc in _ANSWERS.items()},
             rpcs.DECLINE: self._decline,
@@ -68,7 +72,7 @@ class DeviceService:
         name, hashed = request.experiment, request.credential_hash
         has_key = self._is_enrolment_key(token)
         applicant = Applicant(hashed, request.arm, credentials.digest(token), has_key)
-        await self._credentials.admit_applicant(name, applicant)
+        applicant = await self._credentials.admit_applicant(name, applicant, token)
         try:
             response = await self._enrolments.submit(name, applicant)
         except AccessDenied:  # a token that is used up, or a key that no longer admits
@@ -123,7 +127,12 @@ class DeviceService:
         with self._database.write() as connection:
             return enrolment.enrol(connection, name, batch, self._max_devices)
 
-    def _get_all(self, name: str, batch: list[bytes]) -> list[pb.Task]:
+    def _find_rollouts(self, _: None, names: list[str]) -> list[Rollout | FedabError]:
+        with self._database.read() as connection:
+            found = {e.name: rollouts.of(e) for e in experiments.existing(connection, names)}
+        return [found.get(name) or experiments.not_found(name) for name in names]
+
+    def _get_all(self, name: str, batch: list[bytes]) -> list[pb.Task | FedabError]:
         with self._database.read() as connection:
             return tasks.get_tasks(connection, name, batch)
 

@@ -3,8 +3,9 @@
 import secrets
 from dataclasses import dataclass, replace
 
-from sqlalchemy import Connection, bindparam
+from sqlalchemy import Connection
 
+from fedab_common import rollout
 from fedab_common.errors import AccessDenied, Conflict, FedabError, InvalidInput, OutOfStep
 from fedab_common.trustee.binding import key_hash
 from fedab_common.wire.v1.device_pb2 import EnrolResponse
@@ -13,9 +14,8 @@ from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.waves import cutting
+from fedab_server.database import dialects
 from fedab_server.database.lookup import Lookup
-
-_random = secrets.SystemRandom()
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +24,7 @@ class Applicant:
     arm: str
     token_hash: bytes
     has_key: bool  # the shared enrolment key, or the server asks for none
+    signed: bool = False  # its token was, and `token_hash` stands for the subject
 
 
 def enrol(
@@ -37,7 +38,12 @@ def enrol(
         try:
             arm = experiment.spec.arms[desk.admit(applicant).arm]
             answers.append(
-                EnrolResponse(arm=arm, spec=experiment.spec_json, verification_key_hash=hashed)
+                EnrolResponse(
+                    arm=arm,
+                    spec=experiment.spec_json,
+                    verification_key_hash=hashed,
+                    show=experiment.shown,
+                )
             )
         except FedabError as error:
             answers.append(error)
@@ -68,7 +74,7 @@ class _Desk:
             connection, experiment.id, (a.credential_hash for a in applicants)
         )
         self._new: dict[bytes, Member] = {}
-        self._spent: list[dict[str, bytes]] = []
+        self._spent: list[dict[str, object]] = []
         self._tokens: dict[bytes, bytes | None] = {}
         if experiment.tokens_only:
             offered = [applicant.token_hash for applicant in applicants]
@@ -79,7 +85,9 @@ class _Desk:
         experiment, hashed = self._experiment, applicant.credential_hash
         if experiment.tokens_only:
             # The device that used a token may ask again with it; no other may.
-            allowed = self._tokens.get(applicant.token_hash, False) in (None, hashed)
+            allowed = self._tokens.get(
+                applicant.token_hash, None if applicant.signed else False
+            ) in (None, hashed)
             # So may one that the key admitted before there were tokens.
             allowed |= applicant.has_key and hashed in self._known
         else:
@@ -88,32 +96,42 @@ class _Desk:
             raise denied()
         if len(hashed) != 32:
             raise InvalidInput(f"credential_hash has {len(hashed):,} bytes, and must have 32.")
-        arm = self._arm(applicant.arm)
+        arm = self._arm(applicant.arm, hashed)
         if member := self._known.get(hashed):
             if applicant.arm and arm != member.arm:
                 raise Conflict("This device is already enrolled in another arm, and stays there.")
             return member
         number, schedule = experiment.enrolled + len(self._new), experiment.spec.waves
         if not experiment.enrolling or (schedule and schedule.looks and number >= schedule.devices):
-            why = "was cancelled" if experiment.cancelled else "has closed its enrolment"
+            why = "was stopped" if experiment.shown else "has closed its enrolment"
+            why = "was cancelled" if experiment.cancelled else why
             raise OutOfStep(f"Experiment {experiment.name!r} {why}, and takes no more devices.")
+        if not rollout.admits(experiment.salt, hashed, experiment.traffic):
+            raise OutOfStep(
+                f"Experiment {experiment.name!r} admits only a share of devices, and not this one. "
+                "Show the control."
+            )
         if number >= self._most:
             raise OutOfStep(f"The experiment has reached the limit of {self._most:,} devices.")
         member = self._known[hashed] = self._new[hashed] = Member(number, arm, self._time)
         if experiment.tokens_only:
             self._tokens[applicant.token_hash] = hashed
-            self._spent.append({"spent": applicant.token_hash, "used_by": hashed})
+            self._spent.append(
+                {"experiment": experiment.id, "token_hash": applicant.token_hash, "used_by": hashed}
+            )
         return member
 
-    def _arm(self, claimed: str) -> int:
-        spec = self._experiment.spec
+    def _arm(self, claimed: str, hashed: bytes) -> int:
+        experiment, spec = self._experiment, self._experiment.spec
         if spec.assignment == "server":
             if claimed:
                 raise InvalidInput(
                     "The server assigns this experiment's arms. Enrol without one, or create the "
                     'experiment with assignment = "device".'
                 )
-            return _random.choices(range(len(spec.arms)), spec.weights)[0]
+            # Where tokens admit, nobody may choose an arm by choosing a credential.
+            drawn = hashed if experiment.arm_by_rule else secrets.token_bytes(32)
+            return rollout.arm(experiment.salt, drawn, experiment.weights)
         if claimed not in spec.arms:
             known = ", ".join(map(repr, spec.arms))
             raise InvalidInput(
@@ -124,15 +142,17 @@ class _Desk:
     def save(self, connection: Connection) -> None:
         if not self._new:
             return
-        number, enrolled = self._experiment.id, self._experiment.enrolled + len(self._new)
+        enrolled = self._experiment.enrolled + len(self._new)
         members.add(connection, self._experiment, self._new)
         cutting.after_enrolment(connection, replace(self._experiment, enrolled=enrolled))
         if self._spent:
-            connection.execute(_SPEND, [token | {"number": number} for token in self._spent])
+            insert = dialects.insert(connection, schema.tokens)
+            spending = insert.on_conflict_do_update(
+                index_elements=schema.tokens.primary_key, set_={"used_by": insert.excluded.used_by}
+            )
+            connection.execute(spending, self._spent)
+            with_token = self._experiment.with_token + len(self._spent)
+            experiments.update(connection, self._experiment, with_token=with_token)
 
 
 _TOKENS = Lookup(schema.tokens, "used_by")
-_SPEND = schema.tokens.update().where(
-    schema.tokens.c.experiment == bindparam("number"),
-    schema.tokens.c.token_hash == bindparam("spent"),
-)

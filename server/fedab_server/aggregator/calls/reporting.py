@@ -30,22 +30,25 @@ def accept(
     newest: dict[Member, tuple[int, bytes]] = {}
     for place, (hashed, version, report) in enumerate(batch):
         try:
+            if hashed not in known:
+                raise members.stranger()
             check(experiment.binding, report)
             if not version:
                 raise InvalidInput("A report's version starts at 1.")
-        except InvalidInput as error:
+        except FedabError as error:
             refusals[place] = error
         else:
             if version > newest.get(known[hashed], (0,))[0]:
                 newest[known[hashed]] = version, report
     wave = experiment.wave
-    too_late = experiment.cancelled or experiment.finished or bool(wave and wave.last)
+    last = bool(wave and wave.last and (wave.took_reports or not wave.outcome))
+    too_late = experiment.cancelled or experiment.finished or last
     if not too_late:
         reports.put(connection, experiment, newest)
     held = reports.find(connection, experiment, (member.device for member in known.values()))
 
     def response(sent: Sent) -> SendReportResponse:
         version, taken = held.get(known[sent.credential_hash].device, Held(0, taken=False))
-        return SendReportResponse(final=taken or too_late, version=version)
+        return SendReportResponse(final=taken or too_late, version=version, show=experiment.shown)
 
     return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]

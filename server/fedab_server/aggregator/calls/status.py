@@ -18,6 +18,7 @@ _FAULTS = {
     "barred": "Devices that clearly caused a fault, and are kept out of later waves",
     "false_shares": "False shares that were found and corrected",
     "invalid": "Invalid reports that were dropped",
+    "spent": "Reports that were counted before the aggregator was restored, and cannot count again",
 }
 
 _wave, _totals = schema.waves.c, schema.totals.c
@@ -57,6 +58,8 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
         masks=spec.mode.name,
         planned=spec.waves.devices if spec.waves else 0,
         closed=not experiment.enrolling,
+        traffic=experiment.traffic,
+        show=experiment.shown,
         arms=[
             pb.ArmStatus(name=arm, enrolled=enrolled[index], counted=counted.get(index, 0))
             for index, arm in enumerate(spec.arms)
@@ -67,7 +70,8 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
         ),
     )
     if experiment.due is not None:
-        status.next_wave_seconds = max(experiment.due - now(connection), 0)
+        held = experiment.held_until if spec.mode.takes_reports else 0.0
+        status.next_wave_seconds = max(max(experiment.due, held) - now(connection), 0)
     elif experiment.enrolling:
         status.next_look = experiment.next_look or 0
     if experiment.delay and experiment.can_collect:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from sqlalchemy import Connection
 
-from fedab_common.errors import InvalidInput
+from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.secagg.step import Step
 from fedab_common.wire.v1.device_pb2 import Task
 from fedab_server.aggregator.store import experiments, members, receipts, waves
@@ -20,7 +20,7 @@ _MISSED = "The wave went on without this device, which missed a step or disputed
 _BARRED = "This device sent shares that its neighbours could not use, and is kept out."
 
 
-def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task]:
+def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task | FedabError]:
     experiment, time = experiments.get(connection, name), now(connection)
     if experiment.spec.mode.takes_reports:
         raise InvalidInput('With masks = "trustee" there are no tasks. Send a report.')
@@ -29,14 +29,18 @@ def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Ta
     past = waves.by_id(connection, retiring) if retiring else {}
     task_for = _tasks(connection, experiment, [m for m in known.values() if m.retired_by is None])
     nonce = experiment.wave.nonce if experiment.wave else b""
-    tasks = []
-    for member in (known[hashed] for hashed in hashes):
+    tasks: list[Task | FedabError] = []
+    for member in map(known.get, hashes):
+        if member is None:
+            tasks.append(members.stranger())
+            continue
         if member.retired_by is None:
             task = task_for(member)
             task.collection = nonce
             task.retry_after_seconds = pacing.retry_after(experiment, member, time)
         else:
             task = _retired(experiment, past[member.retired_by], member)
+        task.show = experiment.shown
         tasks.append(task)
     return tasks
 

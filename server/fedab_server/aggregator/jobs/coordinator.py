@@ -7,18 +7,20 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from fedab_common.errors import FedabError
+from fedab_common.errors import FedabError, NotFound
 from fedab_server.aggregator.jobs.monitor import Findings, WaveMonitor
 from fedab_server.aggregator.jobs.pool import Pool
-from fedab_server.aggregator.store import queue
+from fedab_server.aggregator.store import queue, sweeping
 from fedab_server.aggregator.store.queue import Lease
 from fedab_server.aggregator.waves import deadlines
+from fedab_server.aggregator.waves.outages import Heartbeat
 from fedab_server.database.transactions import Database
 from fedab_server.serving import metrics
 from fedab_server.serving.logs import log, log_bug
 
 TICK_SECONDS = 0.5
 _LONGEST_TICK = 5.0  # a longer gap means that this replica was stalled, not serving
+_PAUSE_SECONDS = 0.005  # between pieces of a sweep, so that other writers get their turn
 
 
 class Coordinator:
@@ -35,6 +37,7 @@ class Coordinator:
         self._ticked: float | None = None
         self._monitor = WaveMonitor()
         self._on_change = on_change
+        self._heartbeat = Heartbeat(database)
 
     def wake(self) -> None:
         """There may be new jobs."""
@@ -50,6 +53,7 @@ class Coordinator:
             self._woken.clear()
             leases = []
             try:
+                await asyncio.to_thread(self._heartbeat.beat)
                 found = await asyncio.to_thread(self._monitor.take, self._database)
                 for name in found.changed:
                     self._on_change(name)
@@ -82,12 +86,26 @@ class Coordinator:
                 log("tick failed", logging.WARNING, experiment=name, cause=str(error))
             except Exception as error:
                 log_bug("tick failed", error, experiment=name)
+        self._sweep(started + TICK_SECONDS / 2)
         # One job more than there are workers, so that none of them waits for a claim.
         free = self._pool.slots + 1 - len(running)
         if not (found.working or found.due) or free <= 0:
             return []
         with self._database.write() as connection:
             return queue.claim(connection, self._name, self._lease_seconds, free)
+
+    def _sweep(self, until: float) -> None:
+        with self._database.read() as connection:
+            names = sweeping.pending(connection)
+        for name in names:
+            done = False
+            with suppress(NotFound):  # another caller has finished deleting it
+                while not done:
+                    with self._database.write() as connection:
+                        done = sweeping.step(connection, name)
+                    if time.monotonic() >= until:
+                        return
+                    time.sleep(_PAUSE_SECONDS)
 
     async def _work(self, lease: Lease) -> None:
         """A job that fails is left to its lease, and so is tried again."""

@@ -77,7 +77,7 @@ def _compute(
         case Kind.OPEN:
             return TrusteeJobs(connection, experiment, wave, trustee).open()
         case Kind.ERASE:
-            return partial(_erase, wave=wave, start=job.start, stop=job.stop)
+            return partial(_erase, experiment, wave, job.start, job.stop)
     # Where the server draws the arms, the split cannot move.
     if wave.outcome == Outcome.RELEASED and experiment.spec.assignment == "device":
         return partial(_keep_arrivals, wave, arrivals.by_arm(connection, experiment, wave))
@@ -89,7 +89,13 @@ def _keep_arrivals(wave: Wave, by_arm: list[list[int]], connection: Connection) 
         waves.set_totals(connection, wave, arm, by_arrival=counts)
 
 
-def _erase(connection: Connection, wave: Wave, start: int, stop: int) -> None:
+def _erase(
+    experiment: Experiment, wave: Wave, start: int, stop: int, connection: Connection
+) -> None:
+    if experiment.spec.mode.takes_reports:  # only an aborted wave's still have their bodies
+        for arm in range(len(experiment.spec.arms)):
+            reports.erase(connection, wave, arm, start, stop)
+        return
     if wave.spends_devices:
         members.retire_survivors(connection, wave, start, stop)
     reports.drop(connection, wave.experiment, start, stop)

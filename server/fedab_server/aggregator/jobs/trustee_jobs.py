@@ -15,6 +15,7 @@ from fedab_common.plan import rules
 from fedab_common.secagg.group import WORD
 from fedab_common.trustee.mask_sum import MaskSum
 from fedab_common.trustee.report_sum import ReportSum
+from fedab_common.trustee.sums import Verdict
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import trustee_pb2
 from fedab_server.aggregator.store import queue, reports, waves
@@ -43,7 +44,8 @@ class TrusteeJobs:
             if taken:
                 submit = Job(wave.id, wave.step, Kind.SUBMIT, arm, job.start, stop)
                 queue.add(connection, [submit, Job(wave.id, wave.step, Kind.TAKE, arm, stop)])
-            if experiment.spec.mode.takes_reports:
+            if taken and experiment.spec.mode.takes_reports:
+                waves.update(connection, wave, took_reports=True)
                 waves.count(connection, wave, {arm: taken}, "advertised", "shared", "uploaded")
 
         return commit
@@ -66,12 +68,14 @@ class TrusteeJobs:
                 )
             return lambda _: None
         valid, term = total.tally(stored, reply)
+        spent = reply.verdicts.count(Verdict.SPENT)
 
         def commit(connection: Connection) -> None:
             so_far = waves.totals_by_arm(connection, wave)[arm].sums
             waves.set_totals(connection, wave, arm, sums=total.add([term, so_far or total.add([])]))
             waves.count(connection, wave, {arm: valid}, "counted")
-            waves.count(connection, wave, {arm: len(stored) - valid}, "invalid")
+            waves.count(connection, wave, {arm: len(stored) - valid - spent}, "invalid")
+            waves.count(connection, wave, {arm: spent}, "spent")
             reports.erase(connection, wave, arm, job.start, job.stop)
 
         return commit
@@ -81,6 +85,8 @@ class TrusteeJobs:
         experiment, wave = self._experiment, self._wave
         arms = waves.totals_by_arm(self._connection, wave)
         if not any(arm.counted for arm in arms):
+            if any(arm.spent for arm in arms):
+                raise Aborted("An earlier wave has used these reports.", Cause.TRUSTEE_REFUSED)
             raise Aborted("No report was valid.", Cause.TOO_FEW_DEVICES)
         opened = [
             self._open(arm.arm, arm.counted, arm.sums) if arm.counted else None for arm in arms

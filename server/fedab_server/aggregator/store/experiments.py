@@ -1,6 +1,6 @@
 """An experiment as one transaction sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from typing import Any
@@ -46,6 +46,17 @@ class Experiment:
     delay: str = ""
     created_at: float = 0.0
     whole_spec: str | None = None
+    salt: str = ""
+    traffic: float = 1.0
+    show: int | None = None
+    signers: list[str] | None = None
+    with_token: int = 0
+    stopped_windows: int = 0
+    held_until: float = 0.0
+    outage_seconds: float = 0.0
+    outage_windows: int = 0
+    outage_through: int = 0
+    sweep: int | None = None
 
     @property
     def spec(self) -> Spec:
@@ -77,7 +88,20 @@ class Experiment:
 
     @property
     def enrolling(self) -> bool:
-        return not (self.closed or self.cancelled)
+        return not (self.closed or self.cancelled or self.shown)
+
+    @property
+    def shown(self) -> str:
+        """The arm that every device shows; empty until the experiment is stopped."""
+        return "" if self.show is None else self.spec.arms[self.show]
+
+    @property
+    def arm_by_rule(self) -> bool:
+        return self.spec.assignment == "server" and not self.tokens_only
+
+    @property
+    def weights(self) -> Sequence[float]:
+        return self.spec.weights or [1.0] * len(self.spec.arms)
 
     @property
     def can_collect(self) -> bool:
@@ -107,11 +131,11 @@ def _is_storable(name: str) -> bool:
     return len(name) <= limits.MAX_NAME_LENGTH and "\0" not in name
 
 
-def existing(connection: Connection, names: Iterable[str]) -> dict[str, int]:
-    """The ids of those that exist."""
-    c = experiments.c
-    query = select(c.name, c.id).where(c.name.in_(set(filter(_is_storable, names))))
-    return {row.name: row.id for row in connection.execute(query)}
+def existing(connection: Connection, names: Iterable[str]) -> list[Experiment]:
+    """Those that exist, in one query however many do not."""
+    name = experiments.c.name
+    found = connection.scalars(select(name).where(name.in_(set(filter(_is_storable, names)))))
+    return [get(connection, each) for each in found.all()]
 
 
 def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:

@@ -1,11 +1,14 @@
 """The devices of an experiment: when each is ready, and when it is retired."""
 
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, func, select
 
+from fedab_common.errors import AccessDenied
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.store import experiments
 from fedab_server.aggregator.store.experiments import Experiment
@@ -27,6 +30,10 @@ class Member(NamedTuple):
 
 
 _MEMBERS = Lookup(devices, *Member._fields)
+
+
+def stranger() -> AccessDenied:
+    return AccessDenied("The device's credential is missing, wrong, or not for this experiment.")
 
 
 def find(connection: Connection, experiment: int, hashes: Iterable[bytes]) -> dict[bytes, Member]:
@@ -52,22 +59,26 @@ def add(connection: Connection, experiment: Experiment, new: Mapping[bytes, Memb
 def make_ready(connection: Connection, experiment: Experiment, enrolled_by: float) -> int:
     """Takes in those who had enrolled by then, up to the next planned look. Returns their total."""
     most = min(experiment.enrolled, experiment.next_look or experiment.enrolled)
-    later = select(devices.c.device).where(
-        _numbered(experiment.id, experiment.ready, most),
-        devices.c.enrolled_at > enrolled_by,
-    )
-    first = connection.scalar(later.order_by(devices.c.device).limit(1))
-    ready = most if first is None else first
-    by_arm = (
-        select(devices.c.arm, func.count())
-        .where(_numbered(experiment.id, experiment.ready, ready))
-        .group_by(devices.c.arm)
-    )
-    experiments.count(
-        connection, experiment, {row[0]: row[1] for row in connection.execute(by_arm)}, "ready"
-    )
+    ready = enrolled_until(connection, experiment, enrolled_by, most)
+    sizes = (func.count().filter(devices.c.arm == arm) for arm in range(len(experiment.spec.arms)))
+    by_arm = select(*sizes).where(_numbered(experiment.id, experiment.ready, ready))
+    counts = dict(enumerate(connection.execute(by_arm).one()))
+    experiments.count(connection, experiment, counts, "ready")
     experiments.update(connection, experiment, ready=ready)
-    return int(ready)
+    return ready
+
+
+def enrolled_until(connection: Connection, experiment: Experiment, time: float, most: int) -> int:
+    """How many of the first `most` devices had enrolled by then, or are ready."""
+    counts = range(experiment.ready + 1, most + 1)
+    return experiment.ready + bisect(counts, time, key=partial(reached, connection, experiment))
+
+
+def first_in_window(connection: Connection, experiment: Experiment, time: float) -> int:
+    """From this number on, devices' values can still change what a wave will count."""
+    if not experiment.window:
+        return experiment.ready
+    return enrolled_until(connection, experiment, time - experiment.window, experiment.enrolled)
 
 
 def reached(connection: Connection, experiment: Experiment, count: int) -> float:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from enum import StrEnum
-from itertools import pairwise
 
 from sqlalchemy import ColumnElement, Connection, and_, select
 
@@ -94,9 +93,3 @@ def drop(connection: Connection, wave: int) -> None:
 
 def ranges(size: int, length: int) -> Sequence[tuple[int, int]]:
     return [(start, min(start + length, size)) for start in range(0, size, length)]
-
-
-def spans(devices: Sequence[int], length: int) -> Sequence[tuple[int, int]]:
-    """Ranges of numbers from 0 that hold `length` of these sorted devices each; at least one."""
-    edges = [0, *devices[length::length], devices[-1] + 1 if devices else 0]
-    return list(pairwise(edges))

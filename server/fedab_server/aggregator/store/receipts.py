@@ -1,6 +1,7 @@
 """Who has answered a step, and who has declined it."""
 
 from collections.abc import Collection, Iterable, Mapping
+from itertools import pairwise
 
 import numpy as np
 from sqlalchemy import Connection, select
@@ -37,6 +38,17 @@ def answered(connection: Connection, wave: Wave, step: int, arm: int | None = No
     if arm is not None:
         query = query.where(c.arm == arm)
     return np.fromiter(connection.scalars(query.execution_options(yield_per=10_000)), np.int64)
+
+
+def spans(connection: Connection, wave: Wave, step: int, length: int) -> list[tuple[int, int]]:
+    """Ranges of numbers from 0 that each hold `length` of those who answered; at least one."""
+    c = receipts.c
+    senders = select(c.device).where(c.wave == wave.id, c.step == step)
+    edges, after = [0], senders.order_by(c.device).offset(length).limit(1)
+    while (edge := connection.scalar(after.where(c.device >= edges[-1]))) is not None:
+        edges.append(edge)
+    last = connection.scalar(senders.order_by(c.device.desc()).limit(1))
+    return list(pairwise([*edges, 0 if last is None else last + 1]))
 
 
 def exclude_upload(connection: Connection, wave: Wave, device: int) -> None:

@@ -17,7 +17,7 @@ from fedab_server.aggregator.store.waves import Wave
 from fedab_server.database import dialects
 from fedab_server.database.lookup import Lookup
 
-_WAITING = 0
+WAITING = 0
 _HELD = Lookup(reports, "version", "wave")
 _c = reports.c
 
@@ -29,7 +29,7 @@ class Held(NamedTuple):
 
 def find(connection: Connection, experiment: Experiment, devices: Iterable[int]) -> dict[int, Held]:
     rows = _HELD(connection, experiment.id, keys=devices)
-    return {device: Held(version, wave != _WAITING) for device, version, wave in rows}
+    return {device: Held(version, wave != WAITING) for device, version, wave in rows}
 
 
 def put(
@@ -43,9 +43,9 @@ def put(
     replacing = insert.on_conflict_do_update(
         index_elements=[_c.experiment, _c.device],
         set_={"version": new.version, "body": new.body},
-        where=(_c.wave == _WAITING) & (_c.version < new.version),
+        where=(_c.wave == WAITING) & (_c.version < new.version),
     )
-    same = {"experiment": experiment.id, "wave": _WAITING}
+    same = {"experiment": experiment.id, "wave": WAITING}
     rows = [
         same | {"device": member.device, "arm": member.arm, "version": version, "body": body}
         for member, (version, body) in sorted(sent.items())
@@ -57,7 +57,7 @@ def waiting(connection: Connection, experiment: Experiment) -> list[int]:
     """In each arm, how many reports of ready devices no wave has taken."""
     counts = (
         connection.scalar(
-            select(func.count()).where(_in(experiment.id, _WAITING, arm, 0, experiment.ready))
+            select(func.count()).where(_in(experiment.id, WAITING, arm, 0, experiment.ready))
         )
         for arm in range(len(experiment.spec.arms))
     )
@@ -68,11 +68,11 @@ def take(
     connection: Connection, experiment: Experiment, wave: Wave, arm: int, start: int, most: int
 ) -> tuple[int, int]:
     """Gives the wave the next waiting reports of ready devices: how many, and where they stop."""
-    waiting = select(_c.device).where(_in(experiment.id, _WAITING, arm, start, experiment.ready))
+    waiting = select(_c.device).where(_in(experiment.id, WAITING, arm, start, experiment.ready))
     locked = connection.scalars(waiting.order_by(_c.device).limit(most).with_for_update()).all()
     stop = locked[-1] + 1 if locked else start
     # Not the whole range: a first report may have arrived within it meanwhile.
-    theirs = _in(experiment.id, _WAITING, arm, start, stop) & _c.device.in_(locked)
+    theirs = _in(experiment.id, WAITING, arm, start, stop) & _c.device.in_(locked)
     connection.execute(reports.update().where(theirs).values(wave=wave.id))
     return len(locked), stop
 
@@ -83,15 +83,11 @@ def bodies(connection: Connection, wave: Wave, arm: int, start: int, stop: int) 
 
 
 def erase(connection: Connection, wave: Wave, arm: int, start: int, stop: int) -> None:
+    """Writes the rows anew without their bodies: SQLite reuses no space that a row shrinks by."""
     taken = _locked(connection, _in(wave.experiment, wave.id, arm, start, stop))
-    connection.execute(reports.update().where(taken).values(body=b""))
-
-
-def erase_all(connection: Connection, wave: Wave) -> None:
-    """Those that an aborted wave had taken; after the last, also those that it had not."""
-    never_used = _c.wave.in_([wave.id, _WAITING] if wave.last else [wave.id])
-    rows = _locked(connection, (_c.experiment == wave.experiment) & never_used)
-    connection.execute(reports.update().where(rows).values(body=b""))
+    kept = (column for column in _c if column is not _c.body)
+    if rows := connection.execute(reports.delete().where(taken).returning(*kept)).all():
+        connection.execute(reports.insert(), [row._asdict() | {"body": b""} for row in rows])
 
 
 def drop(connection: Connection, experiment: int, start: int, stop: int) -> None:

@@ -36,9 +36,12 @@ def _flag(name: str) -> Column[bool]:
 
 
 def _time(name: str) -> Column[float]:
-    """In seconds since 1970, by the database's clock."""
+    """In seconds since 1970, by the service clock: see `clock`."""
     return Column(name, Double, nullable=False, server_default="0")
 
+
+# Its one row says what the service clock and the database's own showed at the last beat.
+clock = Table("clock", metadata, _key("id"), _time("service_time"), _time("wall_time"))
 
 # Every change to an experiment, but for a report's upload, is made under a lock on its row here.
 experiments = Table(
@@ -58,6 +61,17 @@ experiments = Table(
     Column("delay", Text, nullable=False, server_default=""),  # why the last try cut none
     _time("created_at"),
     Column("verification_key", LargeBinary),  # with a trustee
+    Column("salt", Text, nullable=False, server_default=""),
+    Column("traffic", Double, nullable=False, server_default="1"),
+    Column("show", Integer),  # the arm that every device shows, once it is stopped
+    Column("signers", JSON),  # PEM public keys
+    _count("with_token"),  # devices that a token of their own admitted
+    _count("stopped_windows"),
+    _time("held_until"),  # after an outage, no wave of reports is due before then
+    _time("outage_seconds"),
+    _count("outage_windows"),
+    _count("outage_through"),  # the devices below this number are in that count, if they belong
+    Column("sweep", Integer, index=True),  # what is still to be removed: see `sweeping`
 )
 
 arms = Table(
@@ -80,7 +94,7 @@ devices = Table(
     _time("enrolled_at"),
     Column("retired_by", Integer),  # the wave that requested its seed's shares, or barred it
     _flag("barred"),
-    Index("ix_devices_number", "experiment", "device", unique=True),
+    Index("ix_devices_number", "experiment", "device", "arm", unique=True),
     sqlite_with_rowid=False,
 )
 
@@ -115,6 +129,8 @@ waves = Table(
     _count("declined"),  # in the present step
     _count("missing_shares"),  # above 0 while step 4 is kept open beyond its deadline
     _count("revealed_by_then"),  # the answers that were in when that was counted
+    _flag("took_reports"),
+    _time("ended_at"),  # by the database's own clock, for showing
     Index("ix_waves_number", "experiment", "number", unique=True),
 )
 
@@ -135,6 +151,7 @@ totals = Table(
     _count("barred"),
     _count("false_shares"),
     _count("invalid"),  # reports
+    _count("spent"),  # reports that the trustee had helped with before
     Column("by_arrival", JSON),  # see `arrivals`
 )
 

@@ -61,6 +61,8 @@ class Wave:
     declined: int
     missing_shares: int
     revealed_by_then: int
+    took_reports: bool = False
+    ended_at: float = 0.0
 
     def is_open(self, step: int) -> bool:
         return self.state == State.OPEN and self.step == step
@@ -68,7 +70,7 @@ class Wave:
     @property
     def spends_devices(self) -> bool:
         """Shares may have been requested, or reports used: its survivors can never go again."""
-        return self.step in (Step.REVEAL, NO_STEP)
+        return self.step == Step.REVEAL or self.took_reports
 
 
 def public_step(step: int) -> int:

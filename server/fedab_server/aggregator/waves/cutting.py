@@ -10,9 +10,10 @@ from sqlalchemy import Connection
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import rules
 from fedab_common.spec import Spec
-from fedab_server.aggregator.store import experiments, members, reports, waves
+from fedab_server.aggregator.store import experiments, members, reports, sweeping, waves
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
+from fedab_server.aggregator.store.sweeping import Sweep
 from fedab_server.aggregator.waves import lifecycle
 
 _LONGEST_WAIT = 60.0  # between tries at a wave that is short of devices; and for a first report
@@ -39,7 +40,8 @@ def cut_if_due(connection: Connection, experiment: Experiment) -> None:
     time, schedule = now(connection), experiment.spec.waves
     if not experiment.can_collect or experiment.due is None or time < experiment.due:
         return
-    if _awaits_first_reports(connection, experiment, time):
+    catching_up = experiment.spec.mode.takes_reports and time < experiment.held_until
+    if catching_up or _awaits_first_reports(connection, experiment, time):
         return
     try:
         cut(connection, experiment, os.urandom(16))
@@ -47,6 +49,7 @@ def cut_if_due(connection: Connection, experiment: Experiment) -> None:
         experiment = experiments.get(connection, experiment.name)  # more may be ready by now
         if experiment.closed and experiment.ready == experiment.enrolled:
             experiments.update(connection, experiment, finished=True, due=None, delay=str(error))
+            sweeping.begin(connection, experiment, Sweep.WAITING_REPORTS)
         elif experiment.spec.looks:  # this one is passed over, and its devices join the next
             experiments.update(connection, experiment, due=_look_due(connection, experiment))
         elif schedule:
@@ -62,12 +65,16 @@ def after_enrolment(connection: Connection, experiment: Experiment) -> None:
         experiments.update(connection, experiment, due=due, closed=closed)
 
 
-def close(connection: Connection, experiment: Experiment) -> None:
-    """Ends enrolment. Raises `InvalidInput` if the experiment could then never have a result."""
+def check_closing(connection: Connection, experiment: Experiment) -> None:
+    """Raises `InvalidInput` if, with no more devices, the experiment could never have a result."""
     arms = experiments.by_arm(connection, experiment)
     if not (experiment.running or waves.any_released(connection, experiment.id)):
         everyone = replace(experiment, ready=experiment.enrolled)
         _check(connection, everyone, [arm.enrolled - arm.retired for arm in arms], last=True)
+
+
+def close(connection: Connection, experiment: Experiment) -> None:
+    """Ends enrolment."""
     ready = _all_ready(connection, experiment)
     experiments.update(connection, experiment, closed=True, due=min(experiment.due or ready, ready))
 

@@ -15,12 +15,21 @@ from sqlalchemy import Connection, func, select
 from fedab_common.errors import Aborted, Cause
 from fedab_common.privacy import impossible
 from fedab_common.secagg.step import Step
-from fedab_server.aggregator.store import experiments, queue, receipts, reports, schema, waves
+from fedab_server.aggregator.store import (
+    experiments,
+    queue,
+    receipts,
+    schema,
+    sweeping,
+    waves,
+)
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind
+from fedab_server.aggregator.store.sweeping import Sweep
 from fedab_server.aggregator.store.waves import NO_STEP, Outcome, State, Wave
 from fedab_server.aggregator.waves import pacing, release
+from fedab_server.database import transactions
 
 _SLOTS_PER_JOB = 64_000  # an arc's mail is then about 5 MB
 _ERASED_PER_JOB = 2_000
@@ -97,7 +106,13 @@ def after_job(connection: Connection, name: str, job: Job) -> None:
     elif job.kind == Kind.ERASE:
         queue.add(connection, [Job(wave.id, wave.step, Kind.SCRUB)])
     else:
-        waves.update(connection, wave, state=State.ENDED, since=now(connection))
+        waves.update(
+            connection,
+            wave,
+            state=State.ENDED,
+            since=now(connection),
+            ended_at=transactions.now(connection),
+        )
         _after_wave(connection, experiment, wave)
 
 
@@ -107,7 +122,8 @@ def abort(connection: Connection, experiment: Experiment, wave: Wave, error: Abo
     queue.drop(connection, wave.id)
     totals = schema.totals
     connection.execute(totals.update().where(totals.c.wave == wave.id).values(sums=None))
-    reports.erase_all(connection, wave)
+    if wave.last and wave.took_reports:
+        sweeping.begin(connection, experiment, Sweep.WAITING_REPORTS)
     _conclude(connection, experiment, wave, Outcome.ABORTED, error.code, str(error))
 
 
@@ -132,8 +148,10 @@ def _conclude(
         used = "uploaded" if experiment.spec.mode.takes_reports else "counted"
         spent = {arm.arm: getattr(arm, used) for arm in waves.totals_by_arm(connection, wave)}
         experiments.count(connection, experiment, spent, "retired")
-    senders = receipts.answered(connection, wave, Step.ADVERTISE).tolist()
-    spans = queue.spans(senders, _ERASED_PER_JOB)
+    if wave.took_reports and outcome == Outcome.ABORTED:
+        spans = queue.ranges(experiment.ready, _ERASED_PER_JOB)
+    else:
+        spans = receipts.spans(connection, wave, Step.ADVERTISE, _ERASED_PER_JOB)
     queue.add(connection, (Job(wave.id, wave.step, Kind.ERASE, 0, *span) for span in spans))
 
 
@@ -144,6 +162,7 @@ def _after_wave(connection: Connection, experiment: Experiment, wave: Wave) -> N
     tries = connection.scalar(select(func.count()).where(c.experiment == experiment.id, c.last))
     if wave.spends_devices or (experiment.spec.waves and (tries or 0) >= _LAST_WAVES):
         experiments.update(connection, experiment, finished=True, due=None)
+        sweeping.begin(connection, experiment, Sweep.WAITING_REPORTS)
     elif not experiment.spec.waves:
         experiments.update(connection, experiment, closed=False, due=None)
     elif not experiment.cancelled:

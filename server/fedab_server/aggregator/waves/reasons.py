@@ -12,7 +12,7 @@ _REMEDIES: dict[str, str] = {
     Cause.MISSING_SHARES: "A longer step 4 would give more devices time to answer.",
     Cause.FALSE_SHARES: f"A faulty device is the cause. {_ONLY_TRUSTEE}",
     Cause.FALSE_SEED: f"A faulty device is the cause. {_ONLY_TRUSTEE}",
-    Cause.TRUSTEE_REFUSED: "Ask its operator whether its database was changed or restored.",
+    Cause.TRUSTEE_REFUSED: "Ask whether either server's database was changed or restored.",
     Cause.IMPOSSIBLE_SUMS: _ONLY_TRUSTEE,
 }
 

@@ -23,7 +23,11 @@ def so_far(connection: Connection, experiment: Experiment) -> release.Release:
         tuple(wave(experiment, *each) for each in ended),
         tuple(arm.enrolled for arm in experiments.by_arm(connection, experiment)),
         finished=experiment.finished or experiment.cancelled,
-        ended_at=ended[-1][0].since if ended else 0.0,
+        ended_at=ended[-1][0].ended_at if ended else 0.0,
+        without_token=experiment.enrolled - experiment.with_token,
+        outage_windows=experiment.outage_windows,
+        outage_seconds=experiment.outage_seconds,
+        stopped_windows=experiment.stopped_windows,
     )
 
 
@@ -38,6 +42,7 @@ def wave(experiment: Experiment, stored: Wave, arms: Sequence[Row[Any]]) -> rele
             revealed=arm.revealed,
             sums=tuple(np.frombuffer(arm.sums or b"", WORD).tolist()),
             invalid=arm.invalid,
+            spent=arm.spent,
             by_arrival=tuple(arm.by_arrival or ()),
         )
         for arm in arms

@@ -1,0 +1,131 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import type { Rollout } from "../src/index.js";
+import { armByRule, armIfKeptOut } from "../src/rollout.js";
+import { offline, Server, settle } from "./server.js";
+
+// With these weights the rule gives "b", as the stand-in does.
+const OPEN: Rollout = {
+  experiment: "test",
+  arms: ["a", "b"],
+  weights: [1e-12, 1],
+  traffic: 1,
+  salt: "salt",
+  show: "",
+  enrolling: true,
+  arm_by_rule: true,
+};
+const STOPPED = { ...OPEN, show: "a", enrolling: false };
+
+const refuse = async () => Response.json({ code: "failed_precondition" }, { status: 400 });
+const records = ({ storage }: Server) =>
+  [...storage.shelf.keys()].filter((key) => key.includes("/record/")).length;
+
+test("the rule gives what the server's does", () => {
+  const rollout = { ...OPEN, arms: ["a", "b", "c"], weights: [0.2, 0.3, 0.5], traffic: 0.6 };
+  const shown = Array.from({ length: 40 }, (_, i) =>
+    armIfKeptOut(rollout, `device ${i}`) ? "-" : armByRule(rollout, `device ${i}`),
+  );
+  assert.equal(shown.join(""), "-aa-bc-c----ca-cc-ccc-cbccaa--acbc--bca-"); // as in tests/aggregator/test_rollout.py
+});
+
+test("an open page follows a stop on its timer, also once its part is over", async (t) => {
+  t.mock.timers.enable({ apis: ["setInterval", "setTimeout"] });
+  const [server, changes] = [new Server(), [] as string[]];
+  const device = server.tab({ onChange: (name, arm) => changes.push(`${name} ${arm}`) });
+  server.final = true;
+  assert.equal(await device.enrol("test"), "b");
+  assert.equal((await device.report("test")).final, true);
+  for (const show of ["a", "a", "no such arm", "b"]) {
+    server.rollout = { ...STOPPED, show };
+    t.mock.timers.tick(30_000);
+    await settle();
+  }
+  assert.deepEqual(changes, ["test a", "test b"]);
+});
+
+test("a stop freezes the values in every tab, and holds offline", async () => {
+  const server = new Server();
+  const [one, other] = [server.tab(), server.tab()];
+  await one.enrol("test");
+  await other.resume("test");
+  one.record("test", { x: 1 });
+  server.rollout = STOPPED;
+  await one.report("test");
+  other.record("test", { x: 1 });
+  assert.equal(records(server), 1);
+  assert.equal(await server.tab({ fetch: offline }).enrol("test"), "a");
+});
+
+test("a visitor who is not admitted, or comes after a stop, is told what to show", async () => {
+  const server = new Server();
+  server.trouble = refuse;
+  for (const [rollout, arm] of [
+    [{ ...OPEN, traffic: 0 }, "a"],
+    [{ ...STOPPED, show: "b" }, "b"],
+  ] as const) {
+    server.rollout = rollout;
+    const device = server.tab();
+    assert.equal(await device.enrol("test"), arm);
+    device.record("test", { x: 1 });
+    assert.equal(device.progress("test").state, "left-out");
+  }
+  assert.deepEqual([server.errors, records(server)], [[], 0]);
+  server.rollout = { ...OPEN, enrolling: false };
+  await assert.rejects(server.tab().enrol("test"), { code: "out-of-step" });
+});
+
+test("with the rollout in the page, the arm needs no reply and early values are kept", async () => {
+  const server = new Server();
+  const device = server.tab();
+  let reply = () => {};
+  server.slow = new Promise((resolve) => (reply = resolve));
+  assert.equal(await device.enrol("test", { rollout: OPEN }), "b");
+  device.record("test", { x: 1 });
+  assert.deepEqual([device.progress("test").state, records(server)], ["waiting", 0]);
+  reply();
+  await settle();
+  assert.equal(records(server), 1);
+  await assert.rejects(device.enrol("other", { rollout: OPEN }), { code: "invalid-input" });
+});
+
+test("values that were recorded under another arm than the server's are dropped", async () => {
+  const [server, changes] = [new Server(), [] as string[]];
+  const device = server.tab({ onChange: (_, arm) => changes.push(arm) });
+  assert.equal(await device.enrol("test", { rollout: { ...OPEN, weights: [1, 1e-12] } }), "a");
+  device.record("test", { x: 1 });
+  await settle();
+  assert.deepEqual([changes, records(server)], [["b"], 0]);
+});
+
+test("a deleted experiment shows the control, until the server knows it again", async () => {
+  const server = new Server();
+  await server.tab().enrol("test");
+  for (const [rollout, arm] of [
+    [undefined, "a"],
+    [OPEN, "b"],
+  ] as const) {
+    [server.deleted, server.rollout] = [!rollout, rollout];
+    await server.tab().resume("test");
+    await settle();
+    assert.equal(await server.tab({ fetch: offline }).resume("test"), arm);
+  }
+});
+
+test("what is recorded has no part in when the rollout is asked for", async (t) => {
+  t.mock.timers.enable({ apis: ["setInterval", "setTimeout"] });
+  const asked = [];
+  for (const values of [{}, { x: 1 }]) {
+    const server = new Server();
+    const device = server.tab();
+    await device.enrol("test");
+    for (let turn = 0; turn < 3; turn++) {
+      device.record("test", values);
+      t.mock.timers.tick(30_000);
+      await settle();
+      asked.push(server.asked);
+    }
+    device.close();
+  }
+  assert.deepEqual(asked, [1, 2, 3, 1, 2, 3]);
+});

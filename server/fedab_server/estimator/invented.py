@@ -1,0 +1,62 @@
+"""About how many invented devices would overturn a verdict, where anyone can enrol."""
+
+import math
+
+from fedab_common.result import Decision
+from fedab_server.estimator.channels import Flags
+from fedab_server.estimator.comparison import Comparison
+from fedab_server.estimator.decisions import Compared, Findings, goals
+from fedab_server.estimator.history import History
+
+
+def caution(history: History, decision: Decision, found: Findings, compared: Compared) -> str:
+    """Empty if there is no verdict, or if tokens admitted more than enough of the devices."""
+    if not (decision.wave and history.release.without_token):
+        return ""
+    look = [wave.number for wave, _ in history.looks].index(decision.wave)
+    index = history.spec.arms.index(decision.arm)
+    sizes = [
+        sum(wave.totals[arm].reported for wave, _ in history.looks[: look + 1])
+        for arm in (0, index)
+    ]
+
+    def needed(shown: dict[str, Flags], *, of_guardrail: bool) -> dict[str, float]:
+        return {
+            name: _to_undo(compared[name, decision.arm], look, sizes, of_guardrail)
+            for name, flags in shown.items()
+            if flags[look, 0]
+        }
+
+    if decision.verdict == "ship":  # it needs every guardrail, and any one gain
+        gains = needed(found.better, of_guardrail=False).values() if goals(history.spec) else ()
+        count = min([*needed(found.held, of_guardrail=True).values(), max(gains, default=math.inf)])
+    else:
+        harms = needed(found.worse, of_guardrail=False) | needed(found.broken, of_guardrail=True)
+        count = max(harms.values())
+    if count > history.release.without_token:
+        return ""
+    rounded = math.ceil(float(f"{max(count, 1):.2g}"))
+    alone = ", or one that breaks the protocol" if history.spec.mode.among_peers else ""
+    return (
+        f" Enrolment was open, with no tokens: about {rounded:,} invented "
+        f"device{'s' * (rounded > 1)} would overturn this{alone}."
+    )
+
+
+def _to_undo(comparison: Comparison, look: int, sizes: list[int], of_guardrail: bool) -> float:
+    """Devices at a bound, all in the arm where they do most, that close the interval's lead."""
+    metric = comparison.metric
+    limit = (metric.guardrail or 0.0) * (1 if metric.goal == "lower" else -1) * of_guardrail
+    gap = float(comparison.difference[look, 0]) - limit
+    margin = float(comparison.margins(comparison.risk)[gap < 0][look, 0])
+    lead = max(abs(gap) - margin, 0)
+    if metric.quantile:  # it is a share of devices underneath, on which each pulls by up to 1/n
+        spread = math.sqrt(metric.quantile * (1 - metric.quantile) * sum(1 / n for n in sizes))
+        return lead / margin * 2 * spread * min(sizes) / max(metric.quantile, 1 - metric.quantile)
+    low, high = metric.bounds
+    arms = comparison.control, comparison.treated
+    control, treated = (float(level.value[look, 0]) for level in arms)
+    pulls = [high - control, treated - low] if gap > 0 else [control - low, high - treated]
+    if metric.denominator:
+        pulls = [(high - low) * float((level.n / level.size)[look, 0]) for level in arms]
+    return lead / max(abs(pull) / n for pull, n in zip(pulls, sizes, strict=True))

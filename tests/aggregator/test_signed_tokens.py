@@ -1,0 +1,107 @@
+"""Enrolment that a script cannot fake."""
+
+import json
+import runpy
+import time
+from pathlib import Path
+
+import jwt
+import pytest
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+
+from fedab_client import AsyncDevice
+from fedab_common import rollout
+from fedab_common.errors import AccessDenied, InvalidInput
+from fedab_common.wire import rpcs
+from tests.support.system import KEY, spec
+
+SIGNER, OTHER = ed25519.Ed25519PrivateKey.generate(), ec.generate_private_key(ec.SECP256R1())
+
+
+def public(key):
+    encoding = serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+    return key.public_key().public_bytes(*encoding).decode()
+
+
+def token(subject="person", key=SIGNER, **changes):
+    claims = {"sub": subject, "aud": "test", "exp": time.time() + 600} | changes
+    given = {name: value for name, value in claims.items() if value is not None}
+    return jwt.encode(given, key, "ES256" if key is OTHER else "EdDSA")
+
+
+async def create(system, **changes):
+    text = json.dumps(spec(**changes))
+    await system.analyst(rpcs.CREATE_EXPERIMENT, spec=text, signers=[public(SIGNER)])
+
+
+async def test_a_subject_is_admitted_once_however_many_tokens_it_has(any_system):
+    await create(any_system)
+    await any_system.enrol("a", token=token())
+    [(request, _)] = any_system.tap.sent(rpcs.ENROL)
+    again = token(exp=time.time() + 900)
+    assert (await any_system.link.call(rpcs.ENROL, request, again)).arm == "a"
+    for refused in (again, KEY):
+        with pytest.raises(AccessDenied):
+            await any_system.enrol("b", token=refused)
+    await any_system.enrol("b", token=token("another"))
+    assert [arm.enrolled for arm in (await any_system.status()).arms] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("wrong", "cause"),
+    [
+        (token(aud="another"), "Audience"),
+        (token(exp=1), "expired"),
+        (token(exp=None), "exp"),
+        (token(None), "sub"),
+        (token(7), "Subject"),
+        (token(key=OTHER), "missing, wrong"),
+        (token(key=ed25519.Ed25519PrivateKey.generate()), "missing, wrong"),
+        (jwt.encode({"sub": "x", "aud": "test", "exp": 2**40}, None, "none"), "missing, wrong"),
+        (jwt.encode({"sub": "x", "aud": "test", "exp": 2**40}, "k" * 32), "missing, wrong"),
+        ("not.a-token-at-all.really", "missing, wrong"),
+    ],
+    ids=range(10),
+)
+async def test_a_wrong_token_is_refused_with_its_cause(system, wrong, cause):
+    await create(system)
+    with pytest.raises(AccessDenied, match=cause):
+        await system.enrol("a", token=wrong)
+
+
+async def test_signers_are_rotated_with_no_gap_and_a_subject_stays_used(system):
+    await create(system)
+    for place, keys in enumerate(([SIGNER, OTHER], [OTHER])):
+        await system.analyst(rpcs.SET_SIGNERS, experiment="test", signers=map(public, keys))
+        await system.enrol("a", token=token(str(place), keys[0]))
+    for refused in (token("new"), token("0", OTHER)):
+        with pytest.raises(AccessDenied):
+            await system.enrol("a", token=refused)
+    for unfit in ("text", public(rsa.generate_private_key(65537, 1024))):
+        with pytest.raises(InvalidInput, match="Ed25519 or P-256"):
+            await system.analyst(rpcs.SET_SIGNERS, experiment="test", signers=[unfit])
+
+
+async def test_no_device_can_choose_its_arm_by_its_credential(system):
+    await create(system, assignment="server")
+    for number in range(40):
+        await AsyncDevice(system.tap, state=None).enrol("test", token=token(str(number)))
+    asked = rpcs.GET_ROLLOUT.request(experiment="test")
+    found = await system.link.call(rpcs.GET_ROLLOUT, asked, None)
+    agree = {
+        response.arm == "ab"[rollout.arm(found.salt, request.credential_hash, found.weights)]
+        for _, request, _, response in system.tap.calls
+    }
+    assert not found.arm_by_rule and agree == {True, False}  # false alarms: 2 in 2^40
+
+
+async def test_the_example_back_end_signs_tokens_that_admit(system):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/signing_backend.py"))
+    private = SIGNER.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    await create(system)
+    await system.enrol("a", token=example["token_for"](private, "test", "someone"))
+    with pytest.raises(AccessDenied):
+        await system.enrol("a", token=example["token_for"](private, "test", "someone"))
