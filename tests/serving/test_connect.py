@@ -1,6 +1,7 @@
 """The device service for browsers."""
 
 import asyncio
+import base64
 import logging
 import os
 from contextlib import asynccontextmanager
@@ -8,6 +9,7 @@ from dataclasses import replace
 
 import httpx
 import pytest
+from google.protobuf import json_format
 
 from fedab.commands import hosting
 from fedab_common import limits
@@ -15,9 +17,9 @@ from fedab_common.errors import InvalidInput
 from fedab_common.wire import rpcs
 from fedab_common.wire.address import Address, parse_origin
 from fedab_server.aggregator.daemon import Settings, serve_aggregator
-from fedab_server.serving import stalls
+from fedab_server.serving import stalls, web
 from fedab_server.serving.listener import Listener
-from tests.serving.toy import ANY, DENY, HOLD, NOW, is_dropped, toy, until
+from tests.serving.toy import ANY, DENY, HOLD, NOW, PUBLIC, is_dropped, toy, until
 from tests.support.system import ANALYST, KEY, running
 
 SHOP, PATH = "https://shop.example", rpcs.GET_TASK.path
@@ -40,10 +42,10 @@ async def send(daemon, data):
     return reader, writer
 
 
-def post(request):
+def post(request, headers=""):
     body = request.SerializeToString()
     head = f"POST {PATH} HTTP/1.1\r\nhost: x\r\ncontent-type: application/proto\r\n"
-    return f"{head}content-length: {len(body)}\r\n\r\n".encode() + body
+    return f"{head}{headers}content-length: {len(body)}\r\n\r\n".encode() + body
 
 
 async def test_a_device_enrols_once_with_the_same_checks_as_over_grpc(tmp_path):
@@ -167,3 +169,92 @@ async def test_endless_headers_are_cut_off(monkeypatch):
     async with browser() as (daemon, _):
         reader, _ = await send(daemon, b"POST / HTTP/1.1\r\nx: " + b"x" * 100_000)
         assert await is_dropped(reader)
+
+
+@pytest.mark.parametrize("before", [b"", post(NOW)], ids=["first", "pipelined"])
+@pytest.mark.parametrize(
+    "headers",
+    [f"x: {'x' * 70_000}\r\n", f"x: {'x' * 1000}\r\n" * 66, "x: x\r\n" * 1000],
+    ids=["one long", "long together", "many"],
+)
+async def test_a_head_above_the_limit_reaches_no_handler(before, headers):
+    async with browser() as (daemon, _):
+        reader, _ = await send(daemon, before + post(NOW, f"authorization: Bearer t\r\n{headers}"))
+        assert await is_dropped(reader)
+        assert "t" not in daemon.tokens
+
+
+async def test_a_head_just_below_the_limit_is_answered_again_and_again():
+    async with browser() as (daemon, _):
+        reader, _writer = await send(daemon, post(NOW, f"x: {'x' * 65_000}\r\n") * 3)
+        for _ in range(3):
+            await reader.readuntil(b"200 OK")
+
+
+async def test_requests_cannot_pile_up_behind_a_held_one():
+    async with browser() as (daemon, _):
+        reader, _ = await send(daemon, post(HOLD) + post(NOW) * 100)
+        async with asyncio.timeout(15):
+            assert b" 400 " in await reader.readline()
+
+
+async def test_the_oldest_unfinished_body_makes_room_for_newer_ones(monkeypatch):
+    monkeypatch.setattr(stalls, "STALL_SECONDS", 1000)
+    monkeypatch.setattr(web, "MAX_UNFINISHED_BYTES", 250_000)
+    whole = post(rpcs.GET_TASK.request(experiment="x" * 100_000))
+    async with browser() as (daemon, client):
+        senders = []
+        for _ in range(3):
+            senders.append(await send(daemon, whole[:-1]))
+            assert (await client.post(PATH, headers=PROTO)).status_code == 200
+        assert await is_dropped(senders[0][0])
+        for reader, writer in senders[1:]:
+            writer.write(whole[-1:] + whole * 3)  # those that are finished hold no room
+            for _ in range(4):
+                await reader.readuntil(b"200 OK")
+
+
+async def test_json_of_very_many_values_is_refused_unread_and_a_full_batch_is_not(
+    tmp_path, monkeypatch
+):
+    read, parse = [], json_format.Parse
+    monkeypatch.setattr(json_format, "Parse", lambda *a, **k: read.append(1) or parse(*a, **k))
+    settings = Settings(
+        listener=Listener(ANY, http=ANY), database=str(tmp_path / "db"), estimator=str(ANY)
+    )
+    async with serve_aggregator(settings) as serving, httpx.AsyncClient(trust_env=False) as client:
+        url = serving.http + rpcs.BATCH.path
+        reply = await client.post(url, json={"calls": [{}] * 250_000})
+        assert (reply.status_code, read) == (400, [])
+        assert "JSON values" in reply.json()["message"]
+        calls = [{"method": "GetTask", "token": "t", "request": ""}] * limits.MAX_CALLS_PER_BATCH
+        reply = await client.post(url, json={"calls": calls})
+        assert len(reply.json()["replies"]) == len(calls)
+
+
+async def test_a_public_call_is_also_a_get_that_may_be_cached_and_sees_no_credential():
+    async with browser() as (daemon, client):
+        query = {"connect": "v1", "encoding": "json", "message": '{"experiment": "Zoë"}'}
+        headers = {"origin": SHOP, "authorization": "Bearer t"}
+        reply = await client.get(PUBLIC.path, params=query, headers=headers)
+        assert (reply.json(), daemon.tokens) == ({"retryAfterSeconds": 7}, [""])
+        assert (reply.headers["cache-control"], reply.headers["vary"]) == ("max-age=30", "origin")
+        assert reply.headers["access-control-allow-origin"] == SHOP
+        assert (await client.get(PATH, params=query)).status_code == 405
+        assert "cache-control" not in (await client.post(PUBLIC.path, json={})).headers
+
+        def binary(request):
+            message = base64.urlsafe_b64encode(request.SerializeToString()).rstrip(b"=")
+            return {"encoding": "proto", "base64": "1", "message": message.decode()}
+
+        reply = await client.get(PUBLIC.path, params=binary(PUBLIC.request(experiment="???>>")))
+        assert PUBLIC.response.FromString(reply.content).retry_after_seconds == 7
+        for wrong, status in [
+            (binary(DENY), 401),
+            (binary(NOW) | {"message": "!"}, 400),
+            ({"encoding": "json"}, 400),
+            ({"message": ""}, 415),
+            (query | {"compression": "gzip"}, 501),
+        ]:
+            reply = await client.get(PUBLIC.path, params=wrong)
+            assert (reply.status_code, reply.headers["cache-control"]) == (status, "no-store")

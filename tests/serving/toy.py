@@ -15,6 +15,7 @@ from fedab_server.serving.server import Serving, serve
 
 ANY = Address("127.0.0.1", 0)
 NOW, HOLD, DENY = (rpcs.GET_TASK.request(experiment=word) for word in ("now", "hold", "deny"))
+PUBLIC = replace(rpcs.GET_TASK, method="GetPublic", public=True)
 
 
 @dataclass
@@ -42,11 +43,12 @@ class Toy:
 
 
 @asynccontextmanager
-async def toy(**listener):
-    daemon, routes = Toy(), Routes()
+async def toy(sources=None, probe=None, **listener):
+    daemon, routes = Toy(), Routes(sources)
+    routes.add(PUBLIC, daemon.get_task)
     routes.add(rpcs.GET_TASK, daemon.get_task)
     routes.add(rpcs.LIST_EXPERIMENTS, daemon.list_experiments)
-    async with serve(replace(Listener(ANY), **listener), routes) as daemon.serving:
+    async with serve(replace(Listener(ANY), **listener), routes, probe=probe) as daemon.serving:
         try:
             yield daemon
         finally:

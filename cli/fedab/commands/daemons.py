@@ -77,6 +77,19 @@ def server(
     max_rate: Annotated[
         int, typer.Option(envvar="FEDAB_MAX_RATE", min=1, help="Devices' calls a second.")
     ] = 20_000,
+    source_calls: Annotated[
+        int | None,
+        typer.Option(
+            envvar="FEDAB_SOURCE_CALLS", min=1, help="Devices' calls a minute from one address."
+        ),
+    ] = None,
+    source_enrolments: Annotated[
+        int | None,
+        typer.Option(
+            envvar="FEDAB_SOURCE_ENROLMENTS", min=1, help="Enrolments an hour from one address."
+        ),
+    ] = None,
+    trusted_proxy: hosting.TrustedProxy = None,
     log_level: hosting.LogLevel = "info",
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
@@ -100,6 +113,9 @@ def server(
         lease_seconds=lease_seconds,
         max_devices=max_devices,
         max_rate=max_rate,
+        source_calls=source_calls,
+        source_enrolments=source_enrolments,
+        trusted_proxies=tuple(trusted_proxy or ()),
     )
     hosting.until_stopped("aggregator", serve_aggregator(settings), log_level, exit_with_parent)
 
@@ -151,5 +167,7 @@ def health(
     link = Connection(server, ca=expect_cert or ca, name=name, insecure=insecure, patience=patience)
     with closing(link) as connection:
         if connection.call(check, HealthCheckRequest(), None).status != HealthCheckResponse.SERVING:
-            raise Unavailable(f"{server} is stopping, or cannot reach its database. See its log.")
+            raise Unavailable(
+                f"{server} is stopping, or cannot write to its database. See its log."
+            )
     print("serving")

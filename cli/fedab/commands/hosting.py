@@ -32,6 +32,14 @@ TlsKey = Annotated[
 TrusteeToken = Annotated[
     str | None, options.secret("FEDAB_TRUSTEE_TOKEN", "The aggregator's credential at the trustee.")
 ]
+TrustedProxy = Annotated[
+    list[str] | None,
+    typer.Option(
+        envvar="FEDAB_TRUSTED_PROXY",
+        metavar="NETWORK",
+        help="A proxy whose X-Forwarded-For is believed, like 10.0.0.0/8. Repeatable.",
+    ),
+]
 Metrics = Annotated[
     str | None,
     typer.Option(

@@ -21,6 +21,7 @@ from fedab_server.serving.access import RateLimit, Secret, check_distinct
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
+from fedab_server.serving.sources import SourceLimit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,9 @@ class Settings:
     lease_seconds: float = 10.0
     max_devices: int = limits.MAX_DEVICES
     max_rate: int = 20_000
+    source_calls: int | None = None
+    source_enrolments: int | None = None
+    trusted_proxies: tuple[str, ...] = ()
 
 
 @asynccontextmanager
@@ -52,6 +56,9 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         Secret("trustee token", settings.trustee_token),
     )
     settings.listener.check([analyst])
+    sources = SourceLimit(
+        settings.source_calls, settings.source_enrolments, settings.trusted_proxies
+    )
     # Only a server with no credentials at all, for development, lets anyone enrol.
     open_to_all = analyst.digest is None and key.digest is None
 
@@ -77,7 +84,7 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         long_polls = LongPolls()
         coordinator = Coordinator(database, pool, settings.lease_seconds, long_polls.release)
 
-        routes = Routes()
+        routes = Routes(sources)
         DeviceService(
             database,
             lambda token: open_to_all or key.matches(token),

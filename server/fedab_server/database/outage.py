@@ -9,6 +9,22 @@ from fedab_common.errors import Unavailable
 
 LOCK_SECONDS = 30  # the longest wait for another writer
 _NOT_PERMITTED = ("42501", "3F000")  # PostgreSQL's codes: no privilege, and no schema to use
+_DISK_FULL = "53100"
+_SQLITE_NO_SPACE = (
+    "SQLITE_FULL",
+    "SQLITE_IOERR_WRITE",
+    "SQLITE_IOERR_FSYNC",
+    "SQLITE_IOERR_SHMSIZE",
+)
+FREE_SPACE = "Its operator must free space on its disk."
+
+
+def is_out_of_space(error: exc.DBAPIError) -> bool:
+    """SQLite reports an exceeded quota, or a limit on a file's size, as a failed write."""
+    return (
+        getattr(error.orig, "sqlite_errorname", None) in _SQLITE_NO_SPACE
+        or getattr(error.orig, "sqlstate", None) == _DISK_FULL
+    )
 
 
 def unavailable(cause: str, remedy: str = "Try again later.") -> Unavailable:
@@ -27,6 +43,8 @@ def named_outages() -> Iterator[None]:
             raise unavailable(cause, remedy) from None
         if isinstance(error, exc.IntegrityError | exc.ProgrammingError | exc.DataError):
             raise
+        if is_out_of_space(error):
+            raise unavailable(cause, FREE_SPACE) from None
         raise unavailable(cause) from None
     except exc.TimeoutError:
         raise unavailable("all connections are busy") from None

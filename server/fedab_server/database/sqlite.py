@@ -1,6 +1,7 @@
 """A SQLite file, shared by the threads and processes of one daemon."""
 
 import os
+import shutil
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -12,8 +13,9 @@ from sqlalchemy import Connection, create_engine
 from sqlalchemy.pool import QueuePool
 
 from fedab_common.errors import InvalidInput
-from fedab_server.database.outage import LOCK_SECONDS, unavailable
+from fedab_server.database.outage import FREE_SPACE, LOCK_SECONDS, unavailable
 
+_LEAST_FREE_BYTES = 1 << 20
 _PRAGMAS = (
     "journal_mode = WAL",
     "synchronous = FULL",
@@ -59,6 +61,9 @@ class Sqlite:
     def check(self) -> None:
         with self.read() as connection:
             connection.exec_driver_sql("SELECT 1 FROM sqlite_master LIMIT 1").all()
+            disk = shutil.disk_usage(self._file.parent)
+        if disk.total and disk.free < _LEAST_FREE_BYTES:  # some file systems tell no size
+            raise unavailable("its disk is full", FREE_SPACE)
 
     def scrub(self) -> None:
         """Empties the log, which still holds old copies of deleted rows.

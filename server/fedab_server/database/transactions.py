@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Column, Connection, MetaData, Table, Text, exc, func, select
 
 from fedab_common.errors import InvalidInput
-from fedab_server.database.outage import named_outages
+from fedab_server.database.outage import FREE_SPACE, is_out_of_space, named_outages, unavailable
 from fedab_server.database.sqlite import Sqlite
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ _POSTGRES = re.compile(
     r"|(^|[\s;])(host|hostaddr|port|dbname|user|password|passfile|service)\s*=",
     re.IGNORECASE,
 )
+_TRIAL = Table("trial_write", MetaData(), Column("filler", Text))  # never outlives a transaction
 
 
 class Database:
@@ -29,6 +30,8 @@ class Database:
     def __init__(self, location: str, *, create: bool = False) -> None:
         self.location = location
         self._backend = _open(location, create)
+        self._ran_out = False  # a write has found no space since the last check
+        self._needs_trial = False
 
     def __str__(self) -> str:
         """Without credentials."""
@@ -43,13 +46,33 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """All or nothing, and durable once the block is left."""
-        with named_outages(), self._backend.write() as connection:
-            yield connection
+        with named_outages():
+            try:
+                with self._backend.write() as connection:
+                    yield connection
+            except exc.DBAPIError as error:
+                if is_out_of_space(error):
+                    self._ran_out = True
+                raise
 
     def check(self) -> None:
-        """Raises `Unavailable` unless the database answers and is writable. It takes no lock."""
+        """Raises `Unavailable` unless the database answers and is writable.
+
+        It takes no lock, until a write has run out of space. From then on it fails until a
+        megabyte can be written: a small write may fit where others do not, and an unhealthy
+        daemon may be sent none.
+        """
         with named_outages():
             self._backend.check()
+            if self._ran_out:
+                self._ran_out, self._needs_trial = False, True
+                raise unavailable("its disk is full", FREE_SPACE)
+            if self._needs_trial:
+                with self._backend.write() as connection:
+                    _TRIAL.create(connection)
+                    connection.execute(_TRIAL.insert(), [{"filler": "x" * 1000}] * 1000)
+                    _TRIAL.drop(connection)
+                self._needs_trial = False
 
     def scrub(self) -> None:
         """Removes old copies of deleted rows, as far as the database allows."""

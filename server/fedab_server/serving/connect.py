@@ -5,17 +5,20 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from google.protobuf import json_format
-
 from fedab_common import limits
+from fedab_common.errors import InvalidInput
 from fedab_common.wire.rpcs import Rpc
 from fedab_common.wire.status import Code
-from fedab_server.serving.handlers import Reply, Routes, counted
-from fedab_server.serving.web import Event, Receive, Send, respond
+from fedab_server.serving.connect_codec import JSON, PROTO, from_json, from_query, to_json
+from fedab_server.serving.handlers import Reply, Routes, counted, from_proto
+from fedab_server.serving.health import Health
+from fedab_server.serving.web import Event, Receive, Send, respond, source_of
 
 Headers = dict[bytes, bytes]
 
-_PROTO, _JSON = b"application/proto", b"application/json"
+HEALTH_PATH = "/healthz"
+_CACHED = (b"cache-control", b"max-age=30")
+_NOT_CACHED = (b"cache-control", b"no-store")
 _HTTP_STATUS = {  # any other code is a 500
     Code.INVALID_ARGUMENT: 400,
     Code.FAILED_PRECONDITION: 400,
@@ -31,7 +34,7 @@ _HTTP_STATUS = {  # any other code is a 500
 }
 # A page that is closing should find its preflight cached. Browsers shorten the day as they like.
 _PREFLIGHT = [
-    (b"access-control-allow-methods", b"POST"),
+    (b"access-control-allow-methods", b"GET, POST"),
     (
         b"access-control-allow-headers",
         b"authorization, content-type, connect-protocol-version, connect-timeout-ms, x-user-agent",
@@ -44,43 +47,64 @@ class ConnectApp:
     """A call whose message has arrived is carried out even if its client has left, as a closing
     page does. `origins` may hold "*"."""
 
-    def __init__(self, routes: Routes, service: str, origins: Sequence[str]) -> None:
-        self._routes = routes
+    def __init__(
+        self, routes: Routes, service: str, origins: Sequence[str], health: Health
+    ) -> None:
+        self._routes, self._health = routes, health
         self._rpcs = {rpc.path: rpc for rpc in routes.handlers if rpc.service == service}
         self._origins = {origin.encode() for origin in origins}
 
     async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
         asked: Headers = dict(scope["headers"])
         headers = [(b"vary", b"origin"), (b"x-content-type-options", b"nosniff")]
-        kind = asked.get(b"content-type", b"").partition(b";")[0].strip().lower()
+        method = scope["method"]
 
         async def fail(code: Code, message: str, status: int | None = None) -> None:
             body = json.dumps({"code": code.name.lower(), "message": message}).encode()
             status = status or _HTTP_STATUS.get(code, 500)
-            await respond(send, status, [*headers, (b"content-type", _JSON)], body)
+            await respond(send, status, [*headers, _NOT_CACHED, (b"content-type", JSON)], body)
 
         if origin := asked.get(b"origin"):
             if not self._allows(origin, asked):
                 return await fail(Code.PERMISSION_DENIED, "No --allow-origin names this origin.")
             headers.append((b"access-control-allow-origin", origin))
-        if scope["method"] == "OPTIONS":
+        if method == "OPTIONS":
             return await respond(send, 204, headers + _PREFLIGHT)
+        if scope["path"] == HEALTH_PATH and method in ("GET", "HEAD"):
+            if not self._health.serving:
+                return await fail(Code.UNAVAILABLE, "The server cannot take writes. See its log.")
+            headers += [_NOT_CACHED, (b"content-type", b"text/plain")]
+            return await respond(send, 200, headers, b"serving\n")
         if not (rpc := self._rpcs.get(scope["path"])):
             return await fail(Code.UNIMPLEMENTED, "This port serves only devices' calls.", 404)
-        if scope["method"] != "POST":
-            headers.append((b"allow", b"POST, OPTIONS"))
+        body: bytes | None = None
+        if method == "POST":
+            kind = asked.get(b"content-type", b"").partition(b";")[0].strip().lower()
+            compression = asked.get(b"content-encoding", b"identity")
+        elif method == "GET" and rpc.public:
+            try:
+                kind, compression, body = from_query(scope["query_string"])
+            except InvalidInput as error:
+                return await fail(Code.INVALID_ARGUMENT, str(error))
+            asked.pop(b"authorization", None)  # a cache gives this answer to everyone
+        else:
+            headers.append((b"allow", b"GET, POST, OPTIONS" if rpc.public else b"POST, OPTIONS"))
             return await fail(Code.UNIMPLEMENTED, "A call is a POST.", 405)
-        if kind not in (_PROTO, _JSON):
-            headers.append((b"accept-post", _PROTO + b", " + _JSON))
+        if kind not in (PROTO, JSON):
+            headers.append((b"accept-post", PROTO + b", " + JSON))
             return await fail(Code.UNIMPLEMENTED, "Send application/proto or JSON.", 415)
-        if asked.get(b"content-encoding", b"identity") != b"identity":
+        if compression != b"identity":
             return await fail(Code.UNIMPLEMENTED, "The only content-encoding is identity.")
-        if (body := await _body(receive)) is None:
+        if body is None and (body := await _body(receive)) is None:
             counted(rpc.method, Reply(Code.CANCELLED))
             return None
-        reply = await self._answer(rpc, body, kind == _JSON, asked)
+        sources = self._routes.sources
+        source = source_of(scope, sources.proxies) if sources.on else ""
+        reply = await self._answer(rpc, body, kind == JSON, asked, source)
         if reply.code is not Code.OK:
             return await fail(reply.code, reply.details)
+        if method == "GET":
+            headers.append(_CACHED)
         return await respond(send, 200, [*headers, (b"content-type", kind)], reply.response)
 
     def _allows(self, origin: bytes, asked: Headers) -> bool:
@@ -89,7 +113,7 @@ class ConnectApp:
         return own or origin in self._origins or b"*" in self._origins
 
     async def _answer(
-        self, rpc: Rpc[Any, Any], body: bytes, is_json: bool, asked: Headers
+        self, rpc: Rpc[Any, Any], body: bytes, is_json: bool, asked: Headers, source: str
     ) -> Reply:
         if len(body) > limits.MAX_MESSAGE_BYTES:
             details = f"The message is larger than max, {limits.MAX_MESSAGE_BYTES:,} bytes."
@@ -98,22 +122,15 @@ class ConnectApp:
         if milliseconds is not None and not (milliseconds.isdigit() and len(milliseconds) <= 10):
             details = "connect-timeout-ms must be a number of up to ten digits."
             return counted(rpc.method, Reply(Code.INVALID_ARGUMENT, details))
-        try:
-            if is_json:
-                request = json_format.Parse(body, rpc.request(), ignore_unknown_fields=True)
-                body = request.SerializeToString()
-        except (json_format.ParseError, ValueError):
-            details = f"The message is not a valid {rpc.request.__name__}."
-            return counted(rpc.method, Reply(Code.INVALID_ARGUMENT, details))
         authorization = asked.get(b"authorization", b"").decode("latin-1")
+        decode = from_json if is_json else from_proto
         try:
             async with asyncio.timeout(int(milliseconds) / 1000 if milliseconds else None):
-                reply = await self._routes.call(rpc, body, authorization)
+                reply = await self._routes.call(rpc, body, authorization, source, decode)
         except TimeoutError:
             return Reply(Code.DEADLINE_EXCEEDED, "The call's time ran out.")
         if is_json and reply.code is Code.OK:
-            text = json_format.MessageToJson(rpc.response.FromString(reply.response), indent=None)
-            return reply._replace(response=text.encode())
+            return reply._replace(response=to_json(rpc, reply.response))
         return reply
 
 

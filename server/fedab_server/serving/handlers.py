@@ -1,10 +1,11 @@
-"""What every call goes through, whatever carried it: decode, answer or name the error, count."""
+"""What every call goes through, whatever carried it: admit, decode, answer, count."""
 
 import asyncio
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
+from contextvars import ContextVar
+from typing import Any, Generic, NamedTuple
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -14,9 +15,12 @@ from fedab_common.wire import status
 from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_server.serving import metrics
 from fedab_server.serving.logs import log_bug
+from fedab_server.serving.sources import SourceLimit
 
 CALLS_IN_FLIGHT = 50_000  # for each service, so that devices cannot crowd out an analyst
 _DETAILS_BYTES = 2000  # escaped, this still fits gRPC's limit on metadata
+# The calls inside a batch inherit it, and so count against the batch's source.
+_source: ContextVar[str] = ContextVar("source", default="")
 
 
 class Reply(NamedTuple):
@@ -26,30 +30,47 @@ class Reply(NamedTuple):
 
 
 Handler = Callable[[bytes, str], Awaitable[Reply]]
+Decode = Callable[[Rpc[Request, Any], bytes], Request]
+
+
+def from_proto(rpc: Rpc[Request, Any], raw: bytes) -> Request:
+    try:
+        return rpc.request.FromString(raw)
+    except DecodeError:
+        raise InvalidInput(f"The message is not a valid {rpc.request.__name__}.") from None
 
 
 class Routes:
-    def __init__(self) -> None:
-        self.handlers: dict[Rpc[Any, Any], Handler] = {}
+    def __init__(self, sources: SourceLimit | None = None) -> None:
+        self.sources = sources or SourceLimit()
+        self.handlers: dict[Rpc[Any, Any], _Route[Any, Any]] = {}
         self._in_flight: Counter[str] = Counter()
 
     def add(
         self, rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
     ) -> Handler:
         """`answer` takes the request and the bearer token, which is empty if there is none."""
-        self.handlers[rpc] = _handler(rpc, answer)
-        return self.handlers[rpc]
+        self.handlers[rpc] = _Route(rpc, answer, self.sources)
+        return self.handlers[rpc].handle
 
-    async def call(self, rpc: Rpc[Any, Any], raw: bytes, authorization: str) -> Reply:
+    async def call(
+        self,
+        rpc: Rpc[Request, Any],
+        raw: bytes,
+        authorization: str,
+        source: str,
+        decode: Decode[Request] = from_proto,
+    ) -> Reply:
         """Answers a call from the network. It holds one of its service's slots meanwhile."""
         if self._in_flight[rpc.service] >= CALLS_IN_FLIGHT:
             details = f"The server is at its limit of {CALLS_IN_FLIGHT:,} calls in flight."
             return counted(rpc.method, Reply(status.Code.RESOURCE_EXHAUSTED, details))
         token = authorization[7:] if authorization[:7].lower() == "bearer " else ""
+        _source.set(source)
         self._in_flight[rpc.service] += 1
         metrics.IN_FLIGHT.inc()
         try:
-            return await self.handlers[rpc](raw, token)
+            return await self.handlers[rpc].handle(raw, token, decode)
         finally:
             self._in_flight[rpc.service] -= 1
             metrics.IN_FLIGHT.dec()
@@ -60,16 +81,26 @@ def counted(method: str, failure: Reply) -> Reply:
     return failure
 
 
-def _handler(
-    rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
-) -> Handler:
-    succeeded = metrics.REQUESTS.labels(rpc.method, "OK")
-    latency = metrics.LATENCY.labels(rpc.method)
+class _Route(Generic[Request, Response]):
+    def __init__(
+        self,
+        rpc: Rpc[Request, Response],
+        answer: Callable[[Request, str], Awaitable[Response]],
+        sources: SourceLimit,
+    ) -> None:
+        self._rpc, self._answer, self._sources = rpc, answer, sources
+        self._succeeded = metrics.REQUESTS.labels(rpc.method, "OK")
+        self._latency = metrics.LATENCY.labels(rpc.method)
 
-    async def handle(raw: bytes, token: str) -> Reply:
-        started = time.perf_counter()
+    async def handle(self, raw: bytes, token: str, decode: Decode[Request] = from_proto) -> Reply:
+        rpc, source, started = self._rpc, _source.get(), time.perf_counter()
         try:
-            response = await answer(_decode(rpc, raw), token)
+            self._sources.admit(rpc, source)
+            try:
+                response = await self._answer(decode(rpc, raw), token)
+            except FedabError:
+                self._sources.failed(rpc, source)
+                raise
         except FedabError as error:
             details = str(error).encode()[:_DETAILS_BYTES].decode(errors="ignore")
             reply = Reply(status.code_for(error), details)
@@ -80,17 +111,8 @@ def _handler(
             log_bug("call failed", error, method=rpc.method)
             reply = Reply(status.Code.INTERNAL, "The server failed. Its log has the place.")
         else:
-            succeeded.inc()
+            self._succeeded.inc()
             return Reply(status.Code.OK, "", response.SerializeToString())
         finally:
-            latency.observe(time.perf_counter() - started)
+            self._latency.observe(time.perf_counter() - started)
         return counted(rpc.method, reply)
-
-    return handle
-
-
-def _decode(rpc: Rpc[Request, Any], raw: bytes) -> Request:
-    try:
-        return rpc.request.FromString(raw)
-    except DecodeError:
-        raise InvalidInput(f"The message is not a valid {rpc.request.__name__}.") from None

@@ -24,6 +24,8 @@ MAX_WATCHERS = 1_000
 
 class Health:
     def __init__(self, names: Sequence[str], inbox: Inbox) -> None:
+        self.serving = False
+        self._stopping = False
         self._names, self._inbox = ("", *names), inbox
         self._servicer = health.aio.HealthServicer()
         crowded = Reply(Code.RESOURCE_EXHAUSTED, "Too many clients watch this server's health.")
@@ -38,11 +40,13 @@ class Health:
         return {health.SERVICE_NAME: methods}
 
     async def set(self, healthy: bool) -> None:
+        self.serving = healthy and not self._stopping
         state = HealthCheckResponse.SERVING if healthy else HealthCheckResponse.NOT_SERVING
         for name in self._names:
             await self._servicer.set(name, state)
 
     async def stop(self) -> None:
+        self.serving, self._stopping = False, True
         await self._servicer.enter_graceful_shutdown()
 
     async def follow(self, probe: Callable[[], None]) -> None:

@@ -11,6 +11,7 @@ REQUESTS = Counter("fedab_requests", "Calls that have ended.", ["method", "code"
 LATENCY = Histogram("fedab_request_seconds", "Time to answer a call.", ["method"])
 IN_FLIGHT = Gauge("fedab_calls_in_flight", "Calls that have begun and not ended.")
 JOBS = Counter("fedab_jobs", "Leased batches run by this replica.", ["kind", "outcome"])
+SOURCE_REFUSALS = Counter("fedab_source_refusals", "Calls over an address's limit.", ["limit"])
 
 
 class StepProgress(NamedTuple):

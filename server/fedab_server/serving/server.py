@@ -65,7 +65,7 @@ async def serve(
         if listener.metrics:
             metrics = await on_web(prometheus_client.make_asgi_app(), listener.metrics)
         if listener.http:
-            devices = ConnectApp(routes, rpcs.ENROL.service, listener.origins)
+            devices = ConnectApp(routes, rpcs.ENROL.service, listener.origins, health)
             scheme = "https" if listener.certificate else "http"
             http = f"{scheme}://{await on_web(devices, listener.http)}"
         address = replace(listener.address, port=_bind(server, listener))

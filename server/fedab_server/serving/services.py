@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
+from urllib.parse import unquote
 
 import grpc
 import grpc.aio
@@ -11,6 +12,7 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2
 from fedab_common.wire.rpcs import Rpc
 from fedab_common.wire.status import FROM_SERVICE, Code
 from fedab_server.serving.handlers import Reply, Routes, counted
+from fedab_server.serving.sources import Proxies
 from fedab_server.serving.stalls import Context, Inbox
 
 Services = dict[str, dict[str, Any]]  # gRPC's handlers, by service and method
@@ -28,7 +30,8 @@ def _method(rpc: Rpc[Any, Any], routes: Routes, inbox: Inbox) -> Any:
         if (raw := await inbox.read(context, rpc.method)) is grpc.aio.EOF:
             reply = counted(rpc.method, Reply(Code.CANCELLED, "The call had no message."))
         else:
-            reply = await routes.call(rpc, raw, _authorization(context))
+            source = _source(context, routes.sources.proxies) if routes.sources.on else ""
+            reply = await routes.call(rpc, raw, _authorization(context), source)
         if reply.code is not Code.OK:
             context.set_code(reply.code)
             context.set_details(reply.details)
@@ -45,6 +48,12 @@ def _authorization(context: Context) -> str:
         if key == "authorization":
             return str(value)
     return ""
+
+
+def _source(context: Context, proxies: Proxies) -> str:
+    peer = unquote(context.peer()).partition(":")[2]  # ipv4:HOST:PORT, or ipv6:%5BHOST%5D:PORT
+    metadata = context.invocation_metadata() or ()
+    return proxies.source(peer, (str(value) for key, value in metadata if key == "x-forwarded-for"))
 
 
 def reflecting(names: Sequence[str], inbox: Inbox) -> Services:

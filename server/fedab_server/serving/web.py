@@ -1,6 +1,7 @@
 """An ASGI application on uvicorn's HTTP/1.1, in the daemon's own event loop."""
 
 import asyncio
+from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
@@ -14,6 +15,7 @@ from fedab_common.errors import FedabError
 from fedab_common.wire.address import Address
 from fedab_server.serving import stalls
 from fedab_server.serving.listener import Listener
+from fedab_server.serving.sources import Proxies
 
 Event = dict[str, Any]
 Receive = Callable[[], Awaitable[Event]]
@@ -21,35 +23,93 @@ Send = Callable[[Event], Awaitable[None]]
 App = Callable[[Event, Receive, Send], Awaitable[None]]
 
 MAX_HEAD_BYTES = 64 << 10
+MAX_HEADERS = 200
+MAX_PIPELINED = 8  # requests that wait behind another on their connection
+MAX_UNFINISHED_BYTES = 32 << 20  # of all requests that a port has begun to receive
+_PIECE_BYTES = 16 << 10
+
+
+class _Unfinished:
+    """When it is full, the request that began first is dropped: a newcomer always gets in."""
+
+    def __init__(self) -> None:
+        self._sizes: OrderedDict[asyncio.Transport, int] = OrderedDict()
+        self._total = 0
+
+    def hold(self, transport: asyncio.Transport, size: int) -> None:
+        self._total += size - self._sizes.get(transport, 0)
+        self._sizes[transport] = size
+        while self._total > MAX_UNFINISHED_BYTES:
+            oldest = next(iter(self._sizes))
+            self.release(oldest)
+            oldest.abort()
+
+    def release(self, transport: asyncio.Transport) -> None:
+        self._total -= self._sizes.pop(transport, 0)
 
 
 class _Connection(HttpToolsProtocol):
-    """uvicorn sets no limit on how long a request takes to arrive, or on its headers' size.
+    """uvicorn sets no limit on how long a request takes to arrive, or on the memory that it holds.
 
-    Here the clock runs whenever it is the client's turn, to send or to read.
+    Here the clock runs whenever it is the client's turn, to send or to read. An error in one of
+    the parser's callbacks answers 400, and closes the connection.
     """
 
     _clock: asyncio.TimerHandle | None = None
-    _head_bytes: int | None = 0  # None while the body arrives
+    # Of the request that is arriving, in bytes.
+    _parsed_head = 0
+    _body = 0
+    _unparsed = 0  # all since the last of a body: the parser keeps a header until it is whole
+    _arriving = False
+
+    def __init__(self, config: Config, state: ServerState, unfinished: _Unfinished) -> None:
+        super().__init__(config, state, {})
+        self._unfinished = unfinished
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self._time_client()
 
     def data_received(self, data: bytes) -> None:
-        before = self._head_bytes
-        if before is not None:
-            self._head_bytes = before + len(data)
-        super().data_received(data)
-        if (self._head_bytes or 0) > MAX_HEAD_BYTES:
-            self.transport.abort()
+        # In pieces, as the parser does not say where in one a head begins.
+        for start in range(0, len(data), _PIECE_BYTES):
+            piece = data[start : start + _PIECE_BYTES]
+            self._unparsed += len(piece)
+            super().data_received(piece)
+            if self._unparsed > MAX_HEAD_BYTES + _PIECE_BYTES:
+                self.transport.abort()
+            if self.transport.is_closing():
+                return
+        if self._arriving:
+            self._unfinished.hold(self.transport, self._parsed_head + self._unparsed + self._body)
 
-    def on_headers_complete(self) -> None:
-        self._head_bytes = None
-        super().on_headers_complete()
+    def on_message_begin(self) -> None:
+        if len(self.pipeline) >= MAX_PIPELINED:
+            raise ValueError("too many pipelined requests")
+        self._arriving, self._parsed_head, self._body = True, 0, 0
+        super().on_message_begin()
+
+    def on_url(self, url: bytes) -> None:
+        self._count_head(len(url))
+        super().on_url(url)
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self._count_head(len(name) + len(value) + len(b": \r\n"))
+        super().on_header(name, value)
+
+    def _count_head(self, size: int) -> None:
+        self._parsed_head += size
+        if self._parsed_head > MAX_HEAD_BYTES or len(self.headers) >= MAX_HEADERS:
+            raise ValueError("the head is too large")
+
+    def on_body(self, body: bytes) -> None:
+        self._body += len(body)
+        self._unparsed = 0
+        super().on_body(body)
 
     def on_message_complete(self) -> None:
-        self._head_bytes = 0
+        self._arriving, self._unparsed = False, 0
+        self._unfinished.release(self.transport)
         super().on_message_complete()
         self._time_client()
 
@@ -67,6 +127,7 @@ class _Connection(HttpToolsProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
+        self._unfinished.release(self.transport)
         if self._clock:
             self._clock.cancel()
 
@@ -102,9 +163,10 @@ async def serve_web(app: App, listener: Listener, grace: float = 1.0) -> AsyncIt
         timeout_keep_alive=int(stalls.STALL_SECONDS / 2) + 1,
     )
     state, certificate, address = ServerState(), listener.certificate, listener.address
+    unfinished = _Unfinished()
     try:
         server = await asyncio.get_running_loop().create_server(
-            lambda: _Connection(config, state, {}),
+            lambda: _Connection(config, state, unfinished),
             # As a name, it is two addresses, and port 0 would give each another port.
             "127.0.0.1" if address.host == "localhost" else address.host,
             address.port,
@@ -128,6 +190,12 @@ async def serve_web(app: App, listener: Listener, grace: float = 1.0) -> AsyncIt
             connection.transport.abort()
         for task in state.tasks:
             task.cancel()
+
+
+def source_of(scope: Event, proxies: Proxies) -> str:
+    forwarded = (text for name, text in scope["headers"] if name == b"x-forwarded-for")
+    peer = scope["client"][0] if scope["client"] else ""
+    return proxies.source(peer, (text.decode("latin-1") for text in forwarded))
 
 
 async def respond(
