@@ -16,37 +16,53 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from fedab_common import credentials
 from fedab_common.errors import InvalidInput
 
-_CA = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "fedab development CA")])
 
+class Part(NamedTuple):
+    """Files that are made together, under one CA."""
 
-class Operator(NamedTuple):
-    """What one operator runs, under one CA."""
-
+    ca: str
     daemons: tuple[str, ...]
     tokens: tuple[str, ...]
-    # What each role holds besides the CA's certificate and, for a daemon, its own with the key.
+    # What each role holds besides ca.pem and, for a daemon, its own certificate with the key.
     roles: dict[str, tuple[str, ...]]
 
 
-AGGREGATOR = Operator(
-    ("aggregator", "estimator", "postgres"),
-    ("analyst.token", "estimator.token", "enrolment.key"),
-    {
-        "aggregator": ("analyst.token", "estimator.token", "enrolment.key", "pgpass"),
-        "estimator": ("estimator.token",),
-        "postgres": ("postgres.password",),
-        "analyst": ("analyst.token",),
-        "device": ("enrolment.key",),
-    },
+Operator = tuple[Part, ...]  # all that one operator runs
+AGGREGATOR: Operator = (
+    Part(
+        "ca.pem",
+        ("aggregator", "estimator", "postgres"),
+        ("analyst.token", "estimator.token", "enrolment.key"),
+        {
+            "aggregator": ("analyst.token", "estimator.token", "enrolment.key", "pgpass"),
+            "estimator": ("estimator.token",),
+            "postgres": ("postgres.password",),
+            "analyst": ("analyst.token",),
+            "device": ("enrolment.key",),
+        },
+    ),
+    # Under its own CA, so that it can be added to a set that lacks it: no CA's key is kept.
+    Part(
+        "dashboard-ca.pem",
+        ("dashboard",),
+        ("reader.token", "dashboard.password"),
+        {
+            "aggregator": ("reader.token",),
+            "dashboard": ("dashboard-ca.pem", "reader.token", "dashboard.password"),
+        },
+    ),
 )
-TRUSTEE = Operator(
-    ("trustee", "postgres"),
-    ("trustee.token",),
-    {
-        "trustee": ("trustee.token", "pgpass"),
-        "postgres": ("postgres.password",),
-        "trustee-client": ("trustee.token",),  # handed to the aggregator's operator
-    },
+TRUSTEE: Operator = (
+    Part(
+        "ca.pem",
+        ("trustee", "postgres"),
+        ("trustee.token",),
+        {
+            "trustee": ("trustee.token", "pgpass"),
+            "postgres": ("postgres.password",),
+            "trustee-client": ("trustee.token",),  # handed to the aggregator's operator
+        },
+    ),
 )
 
 Names = dict[str, list[x509.GeneralName]]  # by daemon
@@ -60,34 +76,47 @@ def write_credentials(
     by_role: bool = False,
     operator: Operator = AGGREGATOR,
 ) -> list[str]:
-    """Returns the files' names; none if the folder already has them. It never overwrites.
+    """Returns the names of the files that the folder lacked. It never overwrites.
 
     A host is NAME, for every daemon, or DAEMON=NAME. With `by_role`, each role gets a subfolder.
     """
-    names = _names(hosts, operator.daemons)
-    files = _generate(names, days)
-    files |= {name: f"{credentials.new_token()}\n".encode() for name in operator.tokens}
-    if by_role:
-        files = _by_role(files, operator)
+    names = _names(hosts, [daemon for part in operator for daemon in part.daemons])
+    missing: dict[str, bytes] = {}
     try:
-        if existing := [name for name in files if (folder / name).exists()]:
-            if len(existing) == len(files) and all(
-                set(wanted) <= _certified(folder / (daemon if by_role else "") / f"{daemon}.pem")
-                for daemon, wanted in names.items()
-            ):
-                return []
-            raise InvalidInput(
-                f"{folder} already holds {existing[0]}, from a set that is incomplete, expired or "
-                "for other hosts or daemons. Name another folder, or remove that set."
-            )
-        for name, content in files.items():
+        ca = None
+        for part in operator:
+            wanted = {daemon: names[daemon] for daemon in part.daemons}
+            files = _generate(part.ca, wanted, days)
+            files |= {name: f"{credentials.new_token()}\n".encode() for name in part.tokens}
+            if by_role:
+                files = _by_role(files, part, ca)
+            present = _is_present(folder, files, wanted, by_role)
+            missing |= {} if present else files
+            if not ca:
+                name = next(name for name in files if Path(name).name == "ca.pem")
+                ca = (folder / name).read_bytes() if present else files[name]
+        for name, content in missing.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             mode = 0o644 if name.endswith(".pem") else 0o600
             with open(folder / name, "xb", opener=partial(os.open, mode=mode)) as file:
                 file.write(content)
     except OSError as error:
         raise InvalidInput(f"Cannot write to {folder}: {error.strerror}.") from None
-    return list(files)
+    return list(missing)
+
+
+def _is_present(folder: Path, files: dict[str, bytes], names: Names, by_role: bool) -> bool:
+    if not (existing := [name for name in files if (folder / name).exists()]):
+        return False
+    if len(existing) == len(files) and all(
+        set(wanted) <= _certified(folder / (daemon if by_role else "") / f"{daemon}.pem")
+        for daemon, wanted in names.items()
+    ):
+        return True
+    raise InvalidInput(
+        f"{folder} already holds {existing[0]}, from a set that is incomplete, expired or "
+        "for other hosts or daemons. Name another folder, or remove that set."
+    )
 
 
 def certified_name(path: Path) -> str:
@@ -111,7 +140,8 @@ def _hosts(certificate: x509.Certificate) -> list[x509.GeneralName]:
     return [name for name in names if isinstance(name, x509.DNSName | x509.IPAddress)]
 
 
-def _by_role(files: dict[str, bytes], operator: Operator) -> dict[str, bytes]:
+def _by_role(files: dict[str, bytes], part: Part, ca: bytes | None) -> dict[str, bytes]:
+    """`ca` is an earlier part's ca.pem, which this part's daemons need too."""
     password = credentials.new_token()
     files = files | {
         "postgres.password": password.encode(),  # no line end: it may become a variable
@@ -119,10 +149,10 @@ def _by_role(files: dict[str, bytes], operator: Operator) -> dict[str, bytes]:
     }
     return {
         f"{role}/{name}": files[name]
-        for role, held in operator.roles.items()
+        for role, held in part.roles.items()
         for name in ("ca.pem", f"{role}.pem", f"{role}.key", *held)
         if name in files
-    }
+    } | ({f"{daemon}/ca.pem": ca for daemon in part.daemons} if ca else {})
 
 
 def _names(hosts: Sequence[str], daemons: Sequence[str]) -> Names:
@@ -156,9 +186,11 @@ def _certified(path: Path) -> set[x509.GeneralName]:
     return set(_hosts(certificate) if certificate.not_valid_after_utc > datetime.now(UTC) else ())
 
 
-def _generate(names: Names, days: int) -> dict[str, bytes]:
+def _generate(ca: str, names: Names, days: int) -> dict[str, bytes]:
     # The CA's key is never written down, so nobody can issue more under it.
     authority = ec.generate_private_key(ec.SECP256R1())
+    title = f"fedab development {ca.removesuffix('ca.pem').replace('-', ' ')}CA"
+    ca_name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, title)])
     now = datetime.now(UTC)
 
     def issue(
@@ -172,7 +204,7 @@ def _generate(names: Names, days: int) -> dict[str, bytes]:
         )  # fmt: skip
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(authority.public_key())
         builder = (
-            x509.CertificateBuilder(_CA, subject, key.public_key(), x509.random_serial_number())
+            x509.CertificateBuilder(ca_name, subject, key.public_key(), x509.random_serial_number())
             .not_valid_before(now - timedelta(hours=1))
             .not_valid_after(now + timedelta(days=days))
             .add_extension(x509.BasicConstraints(is_ca, 0 if is_ca else None), critical=True)
@@ -187,7 +219,7 @@ def _generate(names: Names, days: int) -> dict[str, bytes]:
             )
         return builder.sign(authority, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
-    files = {"ca.pem": issue(_CA, authority)}
+    files = {ca: issue(ca_name, authority)}
     for daemon in names:
         key = ec.generate_private_key(ec.SECP256R1())
         files[f"{daemon}.pem"] = issue(

@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from pathlib import Path
 
 from fedab_common.errors import InvalidInput
 
@@ -16,6 +17,21 @@ def new_token() -> str:
 def digest(token: str) -> bytes:
     """Tokens are long and random, so a plain hash is enough."""
     return hashlib.sha256(token.encode()).digest()
+
+
+def resolve(given: str) -> str:
+    """@FILE keeps a secret out of the process list."""
+    if not given.startswith("@"):
+        return given
+    try:
+        return Path(given[1:]).read_text("utf-8-sig", errors="replace").strip()
+    except OSError as error:
+        raise InvalidInput(f"Cannot read {given[1:]}: {error.strerror}.") from None
+
+
+def lines(given: str) -> list[str]:
+    """A file may hold several tokens, one a line. All are valid, and a caller sends the first."""
+    return [line.strip() for line in resolve(given).split("\n") if line.strip()] or [""]
 
 
 def check_token(what: str, token: str) -> str:

@@ -1,6 +1,6 @@
 import pytest
 
-from fedab.certificates import TRUSTEE, write_credentials
+from fedab.certificates import AGGREGATOR, TRUSTEE, write_credentials
 from fedab_common.errors import InvalidInput
 
 
@@ -13,6 +13,9 @@ def test_each_secret_goes_only_to_the_two_ends_of_its_link(tmp_path):
     files = contents(tmp_path)
     for name, roles in {
         "analyst/analyst.token": {"analyst", "aggregator"},
+        "dashboard/reader.token": {"dashboard", "aggregator"},
+        "dashboard/dashboard.password": {"dashboard"},
+        "dashboard/dashboard.key": {"dashboard"},
         "device/enrolment.key": {"device", "aggregator"},
         "estimator/estimator.token": {"estimator", "aggregator"},
         "postgres/postgres.password": {"postgres", "aggregator"},
@@ -49,9 +52,28 @@ def test_a_trustees_set_shares_nothing_and_hands_over_only_its_token(tmp_path):
         write_credentials(ours, [], 1, by_role=True, operator=TRUSTEE)
 
 
-def test_the_aggregators_set_keeps_its_files_so_that_an_older_folder_is_complete(tmp_path):
-    assert set(write_credentials(tmp_path, [], 1)) == {
+def test_a_released_folder_keeps_its_files_and_gains_the_dashboards(tmp_path):
+    assert set(write_credentials(tmp_path, [], 1, operator=AGGREGATOR[:1])) == {
         *("ca.pem", "analyst.token", "estimator.token", "enrolment.key"),
         *(f"{d}.{end}" for d in ("aggregator", "estimator", "postgres") for end in ("pem", "key")),
     }
+    assert set(write_credentials(tmp_path, [], 1)) == {
+        *(
+            "reader.token",
+            "dashboard.password",
+            "dashboard-ca.pem",
+            "dashboard.pem",
+            "dashboard.key",
+        )
+    }
     assert write_credentials(tmp_path, [], 1) == []
+
+
+def test_a_dashboard_that_is_added_later_trusts_the_aggregator_that_was_there(tmp_path):
+    write_credentials(tmp_path, [], 1, by_role=True, operator=AGGREGATOR[:1])
+    before = contents(tmp_path)
+    write_credentials(tmp_path, ["dashboard=results"], 1, by_role=True)
+    after = contents(tmp_path)
+    assert before.items() < after.items()
+    assert after["dashboard/ca.pem"] == before["aggregator/ca.pem"]
+    assert after["dashboard/reader.token"] == after["aggregator/reader.token"]

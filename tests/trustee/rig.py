@@ -1,6 +1,7 @@
 """A real trustee on loopback, and an aggregator's side of it that a test can bend."""
 
 import secrets
+from collections.abc import Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
@@ -28,6 +29,7 @@ class Remote:
     key: str  # public, in hexadecimal
     connection: AsyncConnection
     private: X25519PrivateKey  # for a test that plays the trustee's operator
+    reload: Callable[[], None]
 
     async def add(self, request):
         return await self.connection.call(ADD_CHUNK, request, TOKEN)
@@ -37,15 +39,23 @@ class Remote:
 
 
 @asynccontextmanager
-async def running_trustee(folder, database=None, *, key="trustee.secret", mark=None):
+async def running_trustee(
+    folder, database=None, *, key="trustee.secret", mark=None, token=TOKEN, aggregators=None
+):
     """Makes the key and the database in `folder`, or starts again on those that are there."""
     database = database or str(folder / "trustee.db")
     public = make_key(folder / key, database)
     listener = Listener(Address.parse("127.0.0.1:0"))
-    async with serve_trustee(listener, database, folder / key, TOKEN, mark) as serving:
+    async with serve_trustee(listener, database, folder / key, token, mark, aggregators) as serving:
         connection = AsyncConnection(str(serving.address), patience=0)
         try:
-            yield Remote(str(serving.address), public.hex(), connection, read_key(folder / key))
+            yield Remote(
+                str(serving.address),
+                public.hex(),
+                connection,
+                read_key(folder / key),
+                serving.reload,
+            )
         finally:
             await connection.close()
 

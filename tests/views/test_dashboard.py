@@ -3,6 +3,7 @@
 import asyncio
 import threading
 from collections import Counter
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -12,6 +13,8 @@ from fedab.dashboard import watcher
 from fedab.dashboard.app import Dashboard
 from fedab.dashboard.gate import Gate
 from fedab_common.errors import Aborted, AccessDenied, InvalidInput, NotFound, Unavailable
+from fedab_server.serving import sources
+from fedab_server.serving.access import Secret
 from tests.views.results import changed, decided, status
 
 PASSWORD = "a-password-for-these-tests"
@@ -55,8 +58,9 @@ def server(monkeypatch):
     return Server()
 
 
-def visit(server, *gate):
-    transport = httpx.ASGITransport(Dashboard(server, Gate(*gate)))
+def visit(server, password=None, *gate):
+    secret = Secret("dashboard password", password)
+    transport = httpx.ASGITransport(Dashboard(server, Gate(lambda: secret, *gate)))
     return httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1:7080")
 
 
@@ -78,7 +82,7 @@ async def test_it_answers_only_to_its_own_names(server, host, code):
 
 def test_an_allowed_host_must_be_a_name():
     with pytest.raises(InvalidInput, match="not a host's name"):
-        Gate(None, ["https://ab.test/"])
+        Gate(hosts=["https://ab.test/"])
 
 
 async def test_with_a_password_nothing_is_shown_or_asked_without_it(server):
@@ -91,6 +95,25 @@ async def test_with_a_password_nothing_is_shown_or_asked_without_it(server):
     assert not server.calls
     for path in PATHS:
         assert (await site.get(path, auth=("anyone", PASSWORD))).status_code == 200
+
+
+async def test_failed_logins_are_logged_and_make_their_address_wait(server, monkeypatch, caplog):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(sources, "time", clock)
+    site = visit(server, PASSWORD, [], ["127.0.0.1"])
+
+    async def log_in(password, address="192.0.2.1"):
+        auth = password and ("me", password)
+        return (await site.get("/", auth=auth, headers={"x-forwarded-for": address})).status_code
+
+    for _ in range(11):  # neither is a failure
+        assert (await log_in(None), await log_in(PASSWORD)) == (401, 200)
+    assert [await log_in("a guess") for _ in range(12)] == [401] * 10 + [429] * 2
+    assert (await log_in(PASSWORD), await log_in(PASSWORD, "192.0.2.2")) == (429, 200)
+    logged = [(r.msg, r.levelname, r.fields) for r in caplog.records if r.name == "fedab"]
+    assert logged == [("login failed", "WARNING", {"source": "192.0.2.1"})] * 10
+    clock.monotonic = lambda: 7
+    assert await log_in(PASSWORD) == 200
 
 
 async def test_it_is_read_only_and_every_reply_has_the_strict_policy(server):

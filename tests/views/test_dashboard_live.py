@@ -18,6 +18,7 @@ from fedab.local_run.cluster import start_daemon
 from fedab_client import Policy
 from fedab_common.errors import AccessDenied, InvalidInput
 from fedab_common.wire.address import Address
+from fedab_server.serving.access import Secret
 from fedab_server.serving.listener import Listener
 from tests.support.system import ANALYST, ANY_PORT, running
 from tests.views import browser
@@ -98,6 +99,10 @@ async def test_a_page_follows_an_experiment_through_waves_and_outages(tmp_path):
     assert all(seen.startswith(site) and ANALYST not in seen for seen in traffic)
 
 
+def locked():
+    return Gate(lambda: Secret("dashboard password", PASSWORD))
+
+
 @pytest.fixture(scope="module")
 def tls(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
@@ -109,7 +114,7 @@ def tls(tmp_path_factory):
 async def test_beyond_loopback_it_needs_both_tls_and_a_login(system, tls, given, monkeypatch):
     monkeypatch.setattr("fedab.dashboard.daemon.serve_web", lambda *_: pytest.fail("it listened"))
     listener = Listener(Address("0.0.0.0", 0), insecure=True, **(tls if given == "tls" else {}))
-    gate = Gate(PASSWORD if given == "password" else None)
+    gate = locked() if given == "password" else Gate()
     with pytest.raises(InvalidInput, match=r"both TLS .* and a login"):
         async with serve_dashboard(Analyst(system.address, token=ANALYST), listener, gate):
             pass
@@ -120,7 +125,7 @@ async def test_it_serves_over_tls_to_those_who_log_in(system, tls):
     analyst, listener = Analyst(system.address, token=ANALYST), Listener(ANY_PORT.address, **tls)
     trust = ssl.create_default_context(cafile=tls["tls_cert"].with_name("ca.pem"))
     async with (
-        serve_dashboard(analyst, listener, Gate(PASSWORD)) as site,
+        serve_dashboard(analyst, listener, locked()) as site,
         httpx.AsyncClient(base_url=site.address, verify=trust, trust_env=False) as client,
     ):
         assert site.address.startswith("https://")

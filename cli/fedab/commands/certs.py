@@ -17,7 +17,7 @@ def certs(
         typer.Option(
             metavar="[DAEMON=]NAME",
             help="A name or address to certify besides loopback: for every daemon, or only for "
-            "aggregator, estimator, trustee or postgres. Repeatable.",
+            "aggregator, estimator, dashboard, trustee or postgres. Repeatable.",
         ),
     ] = None,
     days: Annotated[int, typer.Option(min=1, max=3650, help="How long they are valid.")] = 365,

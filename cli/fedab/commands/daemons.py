@@ -26,9 +26,10 @@ def server(
             envvar="FEDAB_CA", metavar="FILE", help="The CA of the estimator's certificate."
         ),
     ] = None,
-    analyst_token: options.AnalystToken = None,
-    estimator_token: options.EstimatorToken = None,
-    enrolment_key: options.EnrolmentKey = None,
+    analyst_token: hosting.AnalystToken = None,
+    reader_token: hosting.ReaderToken = None,
+    estimator_token: hosting.EstimatorToken = None,
+    enrolment_key: hosting.EnrolmentKey = None,
     trustee: Annotated[
         str | None,
         typer.Option(
@@ -40,6 +41,14 @@ def server(
         Path | None,
         typer.Option(
             envvar="FEDAB_TRUSTEE_CA", metavar="FILE", help="The CA of the trustee's certificate."
+        ),
+    ] = None,
+    trustees: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="FEDAB_TRUSTEES",
+            metavar="FILE",
+            help="TOML: further trustees, each with its key, address and token.",
         ),
     ] = None,
     insecure: hosting.Insecure = False,
@@ -104,11 +113,13 @@ def server(
         estimator=estimator,
         ca=ca,
         analyst_token=analyst_token,
+        reader_token=reader_token,
         estimator_token=estimator_token,
         enrolment_key=enrolment_key,
         trustee=trustee,
         trustee_token=trustee_token,
         trustee_ca=trustee_ca,
+        trustees=trustees,
         workers=workers,
         lease_seconds=lease_seconds,
         max_devices=max_devices,
@@ -124,7 +135,7 @@ def estimator(
     listen: hosting.Listen = _LOCAL_ESTIMATOR,
     tls_cert: hosting.TlsCert = None,
     tls_key: hosting.TlsKey = None,
-    estimator_token: options.EstimatorToken = None,
+    estimator_token: hosting.EstimatorToken = None,
     insecure: hosting.Insecure = False,
     metrics: hosting.Metrics = None,
     log_level: hosting.LogLevel = "info",

@@ -9,7 +9,8 @@ from fedab.commands import hosting, options
 
 def dashboard(
     server: options.Server = options.LOCAL_SERVER,
-    analyst_token: options.AnalystToken = None,
+    reader_token: hosting.ReaderToken = None,
+    analyst_token: hosting.AnalystToken = None,
     ca: options.Ca = None,
     insecure: Annotated[
         bool,
@@ -20,7 +21,7 @@ def dashboard(
     tls_key: hosting.TlsKey = None,
     dashboard_password: Annotated[
         str | None,
-        options.secret("FEDAB_DASHBOARD_PASSWORD", "What readers log in with.", "PASSWORD"),
+        hosting.reloadable("FEDAB_DASHBOARD_PASSWORD", "What readers log in with.", "PASSWORD"),
     ] = None,
     allow_host: Annotated[
         list[str] | None,
@@ -28,18 +29,20 @@ def dashboard(
             envvar="FEDAB_ALLOW_HOST", metavar="NAME", help="A name by which browsers reach it."
         ),
     ] = None,
+    trusted_proxy: hosting.TrustedProxy = None,
     log_level: hosting.LogLevel = "warning",
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
     """Show a server's experiments as live, read-only web pages."""
-    from fedab.analyst import Analyst
     from fedab.dashboard.daemon import serve_dashboard
     from fedab.dashboard.gate import Gate
-    from fedab_server.serving.access import Secret, check_distinct
+    from fedab.dashboard.logins import Logins, Reader
+    from fedab_server.serving.access import Reloadable
 
     listener = hosting.listener(listen, tls_cert, tls_key, metrics=None, insecure=False)
-    gate = Gate(dashboard_password, [str(listener.address), *(allow_host or ())])
-    check_distinct(gate.password, Secret("analyst token", analyst_token or None))
-    analyst = Analyst(server, token=analyst_token, ca=ca, insecure=insecure, patience=0)
-    service = serve_dashboard(analyst, listener, gate)
+    logins = Reloadable(lambda: Logins.read(dashboard_password, reader_token, analyst_token))
+    hosts = [str(listener.address), *(allow_host or ())]
+    gate = Gate(lambda: logins.current.password, hosts, trusted_proxy or ())
+    reader = Reader(server, lambda: logins.current.token, ca, insecure)
+    service = serve_dashboard(reader, listener, gate, logins.reload)
     hosting.until_stopped("dashboard", service, log_level, exit_with_parent)

@@ -3,12 +3,14 @@
 import signal
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Protocol
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
 
 import typer
 
 from fedab.commands import options
+from fedab_common import credentials
 from fedab_common.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -16,11 +18,22 @@ if TYPE_CHECKING:
 
     from fedab_server.serving.listener import Listener
 
+
+def reloadable(variable: str, purpose: str, metavar: str = "TOKEN") -> Any:
+    """A daemon reads the @FILE itself: at its start, and on SIGHUP."""
+    return options.secret(variable, purpose, metavar, read=None)
+
+
+def _whole_file(value: str | None) -> str | None:
+    return value and credentials.resolve(value)
+
+
 Listen = Annotated[
     str, typer.Option(envvar="FEDAB_LISTEN", metavar="HOST:PORT", help="Port 0 takes a free one.")
 ]
 Database = Annotated[
-    str, options.secret("FEDAB_DATABASE", "A SQLite file, or postgresql://…", "ADDRESS")
+    str,
+    options.secret("FEDAB_DATABASE", "A SQLite file, or postgresql://…", "ADDRESS", _whole_file),
 ]
 TlsCert = Annotated[
     Path | None,
@@ -30,7 +43,17 @@ TlsKey = Annotated[
     Path | None, typer.Option(envvar="FEDAB_TLS_KEY", metavar="FILE", help="Its private key.")
 ]
 TrusteeToken = Annotated[
-    str | None, options.secret("FEDAB_TRUSTEE_TOKEN", "The aggregator's credential at the trustee.")
+    str | None, reloadable("FEDAB_TRUSTEE_TOKEN", "The aggregator's credential at the trustee.")
+]
+EstimatorToken = Annotated[
+    str | None, reloadable("FEDAB_ESTIMATOR_TOKEN", "The aggregator's credential at the estimator.")
+]
+AnalystToken = Annotated[str | None, reloadable("FEDAB_ANALYST_TOKEN", "The analysts' credential.")]
+ReaderToken = Annotated[
+    str | None, reloadable("FEDAB_READER_TOKEN", "A credential that can only read experiments.")
+]
+EnrolmentKey = Annotated[
+    str | None, reloadable("FEDAB_ENROLMENT_KEY", "The key that all devices share to enrol.", "KEY")
 ]
 TrustedProxy = Annotated[
     list[str] | None,
@@ -65,6 +88,9 @@ class Listening(Protocol):
     @property
     def address(self) -> object: ...
 
+    @property
+    def reload(self) -> Callable[[], None]: ...
+
 
 def listener(
     listen: str,
@@ -97,7 +123,7 @@ def until_stopped(
     log_level: str,
     exit_with_parent: bool,
 ) -> None:
-    """Runs the service until SIGTERM or Ctrl-C.
+    """Runs the service until SIGTERM or Ctrl-C. SIGHUP reloads its credentials.
 
     The first line of output ends in its address and, with --http, the second in that URL.
     """
@@ -109,30 +135,43 @@ def until_stopped(
     from fedab_server.serving import descriptors, logs
 
     async def main() -> None:
-        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        loop, stop, hung_up = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
 
-        def request_stop(*_: object) -> None:
+        def tell(event: asyncio.Event, *_: object) -> None:
             if not loop.is_closed():
-                loop.call_soon_threadsafe(stop.set)
+                loop.call_soon_threadsafe(event.set)
 
-        _on_signals(loop, request_stop)
+        async def reload_when_told(serving: Listening) -> None:
+            while await hung_up.wait():
+                hung_up.clear()
+                try:
+                    await asyncio.to_thread(serving.reload)
+                except Exception as error:
+                    logs.log_bug("credentials not reloaded", error)
+
+        _on_signals(loop, partial(tell, stop), "SIGTERM", "SIGINT", "SIGBREAK")
+        _on_signals(loop, partial(tell, hung_up), "SIGHUP")
         if exit_with_parent:
-            when_parent_lets_go(request_stop)
+            when_parent_lets_go(partial(tell, stop))
         async with service as serving:
             gc.freeze()  # what is loaded by now stays, and need not be swept again
             gc.set_threshold(20_000, 5, 5)  # nor need thousands of held calls, all the time
             print(f"fedab {name} is listening on {serving.address}", flush=True)
             if url := getattr(serving, "http", None):
                 print(f"fedab {name} answers browsers at {url}", flush=True)
+            reloading = asyncio.create_task(reload_when_told(serving))
             await stop.wait()
+            reloading.cancel()
 
     logs.configure(logging.getLevelNamesMapping()[log_level.upper()])
     descriptors.raise_limit()
     run_loop(main())
 
 
-def _on_signals(loop: "asyncio.AbstractEventLoop", action: Callable[..., None]) -> None:
-    for name in ("SIGTERM", "SIGINT", "SIGBREAK"):
+def _on_signals(
+    loop: "asyncio.AbstractEventLoop", action: Callable[..., None], *names: str
+) -> None:
+    for name in names:
         if number := getattr(signal, name, None):
             try:
                 loop.add_signal_handler(number, action)

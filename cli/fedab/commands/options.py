@@ -1,12 +1,13 @@
 """Arguments and options that several commands share."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from fedab_common.errors import InvalidInput
+from fedab_common import credentials
 
 SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="The experiment's TOML file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -113,26 +114,21 @@ def seconds(purpose: str, variable: str | None = None, least: float = 0) -> Any:
 Patience = Annotated[float, seconds("How long to retry a failed call.", "FEDAB_PATIENCE")]
 
 
-def _from_file(value: str | None) -> str | None:
-    """@FILE keeps a secret out of the process list."""
-    if value is None or not value.startswith("@"):
-        return value
-    try:
-        return Path(value[1:]).read_text("utf-8-sig", errors="replace").strip()
-    except OSError as error:
-        raise InvalidInput(f"Cannot read {value[1:]}: {error.strerror}.") from None
+def _first_line(value: str | None) -> str | None:
+    return value and credentials.lines(value)[0]
 
 
-def secret(variable: str, purpose: str, metavar: str = "TOKEN") -> Any:
-    return typer.Option(
-        envvar=variable, metavar=f"{metavar}|@FILE", callback=_from_file, help=purpose
-    )
+def secret(
+    variable: str,
+    purpose: str,
+    metavar: str = "TOKEN",
+    read: Callable[[str | None], str | None] | None = _first_line,
+) -> Any:
+    """Without `read`, an @FILE is passed on as it is."""
+    return typer.Option(envvar=variable, metavar=f"{metavar}|@FILE", callback=read, help=purpose)
 
 
 AnalystToken = Annotated[str | None, secret("FEDAB_ANALYST_TOKEN", "The analysts' credential.")]
-EstimatorToken = Annotated[
-    str | None, secret("FEDAB_ESTIMATOR_TOKEN", "The aggregator's credential at the estimator.")
-]
 EnrolmentKey = Annotated[
     str | None, secret("FEDAB_ENROLMENT_KEY", "The key that all devices share to enrol.", "KEY")
 ]

@@ -30,6 +30,14 @@ def trustee(
     tls_cert: hosting.TlsCert = None,
     tls_key: hosting.TlsKey = None,
     trustee_token: hosting.TrusteeToken = None,
+    aggregators: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="FEDAB_AGGREGATORS",
+            metavar="FILE",
+            help="TOML: further aggregators to serve, each with its token and quota.",
+        ),
+    ] = None,
     insecure: hosting.Insecure = False,
     metrics: hosting.Metrics = None,
     log_level: hosting.LogLevel = "info",
@@ -39,7 +47,7 @@ def trustee(
     from fedab_server.trustee.daemon import serve_trustee
 
     listener = hosting.listener(listen, tls_cert, tls_key, metrics, insecure)
-    service = serve_trustee(listener, database, key, trustee_token, mark)
+    service = serve_trustee(listener, database, key, trustee_token, mark, aggregators)
     hosting.until_stopped("trustee", service, log_level, exit_with_parent)
 
 

@@ -9,11 +9,11 @@ from urllib.parse import parse_qs
 
 from fedab.analyst import Analyst
 from fedab.dashboard import pages
-from fedab.dashboard.gate import Gate
+from fedab.dashboard.gate import PAUSE_SECONDS, Gate
 from fedab.dashboard.watcher import Cached, Watcher
 from fedab.views import report
 from fedab_common.errors import InvalidInput
-from fedab_server.serving.web import Event, Receive, Send, respond
+from fedab_server.serving.web import Event, Receive, Send, respond, source_of
 
 _HEADERS = {
     "content-security-policy": (
@@ -42,7 +42,7 @@ class Dashboard:
 
     async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
         asked = {name.decode("latin-1"): text.decode("latin-1") for name, text in scope["headers"]}
-        reply = self._refusal(scope["method"], asked) or await self._page(scope)
+        reply = self._refusal(scope, asked) or await self._page(scope)
         status, body = reply.status, reply.text.encode()
         headers = {**_HEADERS, **reply.headers, "content-type": f"text/{reply.kind}; charset=utf-8"}
         if status == HTTPStatus.OK:
@@ -52,17 +52,22 @@ class Dashboard:
         lines = [(name.encode(), text.encode()) for name, text in headers.items()]
         await respond(send, int(status), lines, body)
 
-    def _refusal(self, method: str, headers: Mapping[str, str]) -> Page | None:
+    def _refusal(self, scope: Event, headers: Mapping[str, str]) -> Page | None:
         if not self._gate.knows(headers.get("host", "")):
             advice = "This dashboard does not go by that name. Start it with --allow-host NAME."
             return Page(HTTPStatus.MISDIRECTED_REQUEST, advice)
-        if not self._gate.admits(headers.get("authorization", "")):
+        source = source_of(scope, self._gate.proxies)
+        login = self._gate.log_in(headers.get("authorization", ""), source)
+        if login == HTTPStatus.TOO_MANY_REQUESTS:
+            advice = f"Too many logins from this address failed. Try again in {PAUSE_SECONDS} s."
+            return Page(login, advice, headers={"retry-after": str(PAUSE_SECONDS)})
+        if login != HTTPStatus.OK:
             return Page(
                 HTTPStatus.UNAUTHORIZED,
                 "Log in with the dashboard's password, under any user name.",
                 headers={"www-authenticate": 'Basic realm="fedab", charset="UTF-8"'},
             )
-        if method not in ("GET", "HEAD"):
+        if scope["method"] not in ("GET", "HEAD"):
             allowed = {"allow": "GET, HEAD"}
             return Page(HTTPStatus.METHOD_NOT_ALLOWED, "It is read-only.", headers=allowed)
         return None

@@ -2,18 +2,31 @@
 
 import base64
 import ipaddress
+import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from http import HTTPStatus
 
 from fedab_common.errors import InvalidInput
 from fedab_server.serving.access import Secret
+from fedab_server.serving.logs import log
+from fedab_server.serving.sources import Allowance, Proxies
 
+FAILED_LOGINS = 10  # from one source; then one in each pause
+PAUSE_SECONDS = 6
+_NO_PASSWORD = Secret("dashboard password", None)
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::\d{1,5})?", re.ASCII)
 
 
 class Gate:
-    def __init__(self, password: str | None = None, hosts: Iterable[str] = ()) -> None:
-        self.password = Secret("dashboard password", password)
+    def __init__(
+        self,
+        password: Callable[[], Secret] = lambda: _NO_PASSWORD,
+        hosts: Iterable[str] = (),
+        proxies: Sequence[str] = (),
+    ) -> None:
+        self.password, self.proxies = password, Proxies(proxies)
+        self._failures = Allowance(FAILED_LOGINS, FAILED_LOGINS * PAUSE_SECONDS)
         self._hosts = {"localhost"}
         for given in hosts:
             if not (host := _host(given)):
@@ -31,16 +44,28 @@ class Gate:
         except ValueError:
             return host in self._hosts
 
-    def admits(self, authorization: str) -> bool:
+    def log_in(self, authorization: str, source: str) -> HTTPStatus:
+        """After too many failures even the right password is refused, or guessing could go on."""
+        if not self.password().digests:
+            return HTTPStatus.OK
+        if not authorization:  # a browser's first request
+            return HTTPStatus.UNAUTHORIZED
+        if not self._failures.take(source):
+            return HTTPStatus.TOO_MANY_REQUESTS
+        if not self._has_password(authorization):
+            log("login failed", logging.WARNING, source=source)
+            return HTTPStatus.UNAUTHORIZED
+        self._failures.give_back(source)
+        return HTTPStatus.OK
+
+    def _has_password(self, authorization: str) -> bool:
         """HTTP's basic scheme, with any user name."""
-        if self.password.digest is None:
-            return True
         scheme, _, encoded = authorization.partition(" ")
         try:
             login = base64.b64decode(encoded, validate=True).decode()
         except ValueError:
             return False
-        return scheme.lower() == "basic" and self.password.matches(login.partition(":")[2])
+        return scheme.lower() == "basic" and self.password().matches(login.partition(":")[2])
 
 
 def _host(text: str) -> str:

@@ -7,17 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fedab_common import limits
+from fedab_common.errors import InvalidInput
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server.aggregator.calls.analyst_service import AnalystService
+from fedab_server.aggregator.calls.analyst_service import AnalystService, Credentials
 from fedab_server.aggregator.calls.device_service import DeviceService
 from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.aggregator.jobs.coordinator import Coordinator
 from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import schema
-from fedab_server.aggregator.trustee_link import TrusteeLink
+from fedab_server.aggregator.trustee_link import KnownTrustee, TrusteeLink
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
-from fedab_server.serving.access import RateLimit, Secret, check_distinct
+from fedab_server.serving.access import RateLimit, Reloadable, Secret, check_distinct
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
@@ -26,16 +27,20 @@ from fedab_server.serving.sources import SourceLimit
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """A token or key may be @FILE, which a reload reads again."""
+
     listener: Listener
     database: str = field(repr=False)
     estimator: str
     ca: Path | None = None
     analyst_token: str | None = field(default=None, repr=False)
+    reader_token: str | None = field(default=None, repr=False)
     estimator_token: str | None = field(default=None, repr=False)
     enrolment_key: str | None = field(default=None, repr=False)
     trustee: str | None = None
     trustee_token: str | None = field(default=None, repr=False)
     trustee_ca: Path | None = None
+    trustees: Path | None = None
     workers: int = 0
     lease_seconds: float = 10.0
     max_devices: int = limits.MAX_DEVICES
@@ -45,22 +50,32 @@ class Settings:
     trusted_proxies: tuple[str, ...] = ()
 
 
+def _read_credentials(settings: Settings) -> Credentials:
+    analyst = Secret("analyst token", settings.analyst_token)
+    reader = Secret("reader token", settings.reader_token)
+    if reader.digests and not analyst.digests:
+        raise InvalidInput("--reader-token needs --analyst-token: without it, anyone may write.")
+    key = Secret("enrolment key", settings.enrolment_key)
+    estimator = Secret("estimator token", settings.estimator_token, sent=True)
+    token = Secret("trustee token", settings.trustee_token, sent=True)
+    insecure, ca = settings.listener.insecure, settings.trustee_ca or settings.ca
+    default = KnownTrustee("", settings.trustee, token, ca, insecure) if settings.trustee else None
+    link = TrusteeLink.read(default, settings.trustees, insecure)
+    for sent in (token, *(trustee.secret for trustee in link.trustees)):
+        check_distinct(analyst, reader, key, estimator, sent)
+    return Credentials(analyst, reader, key, estimator, link)
+
+
 @asynccontextmanager
 async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
-    analyst = Secret("analyst token", settings.analyst_token)
-    key = Secret("enrolment key", settings.enrolment_key)
-    check_distinct(
-        analyst,
-        key,
-        Secret("estimator token", settings.estimator_token),
-        Secret("trustee token", settings.trustee_token),
-    )
-    settings.listener.check([analyst])
+    credentials = Reloadable(lambda: _read_credentials(settings))
+    settings.listener.check([credentials.current.analyst])
     sources = SourceLimit(
         settings.source_calls, settings.source_enrolments, settings.trusted_proxies
     )
-    # Only a server with no credentials at all, for development, lets anyone enrol.
-    open_to_all = analyst.digest is None and key.digest is None
+
+    def trustees() -> TrusteeLink:
+        return credentials.current.trustees
 
     async with AsyncExitStack() as stack:
         estimator = AsyncConnection(
@@ -70,16 +85,7 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         database = Database(settings.database, create=True)
         stack.callback(database.close)
         await asyncio.to_thread(migrate.upgrade, database, schema.MIGRATIONS)
-        trustee_token = settings.trustee_token and settings.trustee_token.strip()
-        trustee = TrusteeLink(
-            settings.trustee,
-            trustee_token,
-            settings.trustee_ca or settings.ca,
-            settings.listener.insecure,
-        )
-        if settings.trustee:
-            trustee.connection()  # a malformed address or CA stops start-up
-        pool = Pool(database, trustee, settings.workers)
+        pool = Pool(database, trustees, settings.workers)
         stack.push_async_callback(asyncio.to_thread, pool.close)
         long_polls = LongPolls()
         coordinator = Coordinator(database, pool, settings.lease_seconds, long_polls.release)
@@ -87,19 +93,18 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         routes = Routes(sources)
         DeviceService(
             database,
-            lambda token: open_to_all or key.matches(token),
+            lambda token: credentials.current.is_enrolment_key(token),
             RateLimit(settings.max_rate),
             settings.max_devices,
             coordinator.wake,
             long_polls,
         ).register(routes)
-        token = settings.estimator_token and settings.estimator_token.strip()
-        analysts = AnalystService(database, analyst, estimator, token, trustee, coordinator.wake)
+        analysts = AnalystService(database, credentials, estimator, coordinator.wake)
         analysts.register(routes)
         stack.callback(analysts.close)
 
         serving = await stack.enter_async_context(
-            serve(settings.listener, routes, probe=database.check)
+            serve(settings.listener, routes, probe=database.check, reload=credentials.reload)
         )
         background = asyncio.create_task(coordinator.run())
         try:

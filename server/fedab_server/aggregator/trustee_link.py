@@ -1,34 +1,62 @@
-"""How the aggregator, and each of its workers, reaches the trustee."""
+"""How the aggregator, and each of its workers, reaches the trustee that a spec names."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Self
+
+from pydantic import Field
 
 from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
 from fedab_common.wire.connection import Connection
 from fedab_common.wire.rpcs import Request, Response, Rpc
+from fedab_server.serving.access import Secret
+from fedab_server.serving.parties import Party, read_parties
+
+
+@dataclass(frozen=True)
+class KnownTrustee:
+    name: str  # empty for that of --trustee
+    address: str
+    secret: Secret
+    ca: Path | None
+    insecure: bool
+    # The operator states it. Were trustees asked, one could claim another's key and get its waves.
+    key: str | None = None  # none for that of --trustee, which gets the specs of all other keys
+
+    def connection(self) -> Connection:
+        return _connect(self.address, self.ca, self.insecure)
+
+
+class _Entry(Party):
+    key: str = Field(pattern="^[0-9a-fA-F]{64}$")
+    address: str
+    ca: str | None = None
 
 
 @dataclass(frozen=True)
 class TrusteeLink:
-    address: str | None = None
-    token: str | None = field(default=None, repr=False)
-    ca: Path | None = None
-    insecure: bool = False
+    """A worker is handed one with each job, and so always sends the present tokens."""
 
-    def connection(self) -> Connection:
-        if self.address is None:
-            raise InvalidInput("This aggregator has no trustee. Start it with --trustee HOST:PORT.")
-        return _connect(self.address, self.ca, self.insecure)
+    trustees: tuple[KnownTrustee, ...] = ()
+
+    @classmethod
+    def read(cls, default: KnownTrustee | None, path: Path | None, insecure: bool) -> Self:
+        trustees = _listed(path, insecure) if path else []
+        trustees += [default] if default else []
+        for trustee in trustees:
+            trustee.connection()  # a malformed address or CA is refused now
+        return cls(tuple(trustees))
 
     def call(self, spec: Spec, rpc: Rpc[Request, Response], request: Request) -> Response:
+        trustee = self._of(spec)
         try:
-            return self.connection().call(rpc, request, self.token)
+            return trustee.connection().call(rpc, request, trustee.secret.token)
         except AccessDenied:
             raise Unavailable(
-                "The trustee refused the aggregator. Give both the same --trustee-token."
+                f"The trustee refused the aggregator. Give both the same {trustee.secret.setting}."
             ) from None
 
     def check_key(self, spec: Spec) -> None:
@@ -37,8 +65,37 @@ class TrusteeLink:
         if key != spec.aggregation.trustee:
             raise InvalidInput(
                 f"The spec names the trustee {spec.aggregation.trustee}, but the one at "
-                f"{self.address} has the key {key}."
+                f"{self._of(spec).address} has the key {key}. List the right one in --trustees."
             )
+
+    def _of(self, spec: Spec) -> KnownTrustee:
+        for trustee in self.trustees:
+            if trustee.key in (spec.aggregation.trustee, None):
+                return trustee
+        raise InvalidInput(
+            f"This aggregator has no trustee with the key {spec.aggregation.trustee}. Start it "
+            "with --trustee HOST:PORT, or list that one in --trustees."
+        )
+
+
+def _listed(path: Path, insecure: bool) -> list[KnownTrustee]:
+    trustees = [
+        KnownTrustee(
+            name,
+            entry.address,
+            entry.secret(name, path, sent=True),
+            path.parent / entry.ca if entry.ca else None,
+            insecure,
+            entry.key.lower(),
+        )
+        for name, entry in read_parties(path, _Entry).items()
+    ]
+    if len({trustee.key for trustee in trustees}) < len(trustees):
+        raise InvalidInput(
+            f"Two trustees in {path} have the same key. Put replicas in one table, with commas "
+            "between their addresses."
+        )
+    return trustees
 
 
 @cache

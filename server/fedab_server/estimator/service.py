@@ -10,7 +10,7 @@ from fedab_common.spec import Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import estimator_pb2, result_pb2
 from fedab_server.estimator.estimate import estimate
-from fedab_server.serving.access import Secret
+from fedab_server.serving.access import Reloadable, Secret
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
@@ -19,16 +19,16 @@ MAX_REQUEST_BYTES = 64 << 20  # a request holds the sums of every wave
 
 
 def serve_estimator(listener: Listener, token: str | None) -> AbstractAsyncContextManager[Serving]:
-    secret = Secret("estimator token", token)
-    listener.check([secret])
+    secret = Reloadable(lambda: Secret("estimator token", token))
+    listener.check([secret.current])
 
     async def answer(request: estimator_pb2.EstimateRequest, token: str) -> result_pb2.Result:
-        secret.require(token)
+        secret.current.require(token)
         return await asyncio.to_thread(respond, request)
 
     routes = Routes()
     routes.add(rpcs.ESTIMATE, answer)
-    return serve(listener, routes, max_request_bytes=MAX_REQUEST_BYTES)
+    return serve(listener, routes, reload=secret.reload, max_request_bytes=MAX_REQUEST_BYTES)
 
 
 def respond(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:

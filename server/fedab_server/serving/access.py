@@ -1,42 +1,73 @@
 """Who may call, and how often."""
 
 import hmac
+import logging
 import time
 from collections import Counter
+from collections.abc import Callable
+from itertools import combinations
+from typing import Generic, TypeVar
 
 from fedab_common import credentials
 from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
+from fedab_server.serving.logs import log
 
 WINDOW_SECONDS = 10
 DEVICE_CALLS = 500  # in one window; a whole wave takes fewer than ten
 
+T = TypeVar("T")
+
 
 class Secret:
-    """One role's token, kept as a hash. With no token, the role is open to everyone."""
+    """One role's tokens, given as TOKEN or @FILE. With none, the role is open to everyone.
 
-    def __init__(self, name: str, token: str | None) -> None:
+    They are kept as hashes, but for the first of those that this daemon is to send.
+    """
+
+    def __init__(
+        self, name: str, given: str | None, *, sent: bool = False, setting: str | None = None
+    ) -> None:
         self.name = name
-        self.digest = (
-            None if token is None else credentials.digest(credentials.check_token(name, token))
-        )
+        self.setting = setting or f"--{name.replace(' ', '-')}"
+        what = f"{name} in {given[1:]}" if given and given.startswith("@") else name
+        lines = [] if given is None else credentials.lines(given)
+        tokens = [credentials.check_token(what, line) for line in lines]
+        self.digests = frozenset(map(credentials.digest, tokens))
+        self.token = tokens[0] if sent and tokens else None
 
     def matches(self, token: str) -> bool:
-        return self.digest is not None and hmac.compare_digest(
-            self.digest, credentials.digest(token)
-        )
+        offered = credentials.digest(token)
+        return any(hmac.compare_digest(digest, offered) for digest in self.digests)
 
     def require(self, token: str) -> None:
-        if self.digest is not None and not self.matches(token):
-            flag = f"--{self.name.replace(' ', '-')}"
-            problem = "wrong" if token else "missing"
+        if self.digests and not self.matches(token):
+            flag, problem = self.setting, "wrong" if token else "missing"
             raise AccessDenied(f"The {self.name} is {problem}. Give {flag} TOKEN, or {flag} @FILE.")
 
 
 def check_distinct(*secrets: Secret) -> None:
-    given = [secret for secret in secrets if secret.digest is not None]
-    if len({secret.digest for secret in given}) < len(given):
-        names = ", ".join(secret.name for secret in given)
-        raise InvalidInput(f"Each role needs its own credential, but two of these match: {names}.")
+    for one, other in combinations(secrets, 2):
+        if one.digests & other.digests:
+            raise InvalidInput(
+                f"Each role needs its own credential, but the {one.name} and the {other.name} "
+                "match."
+            )
+
+
+class Reloadable(Generic[T]):
+    """A daemon's credentials. They are replaced all at once, or not at all."""
+
+    def __init__(self, read: Callable[[], T]) -> None:
+        self._read = read
+        self.current = read()
+
+    def reload(self) -> None:
+        try:
+            self.current = self._read()
+        except InvalidInput as error:
+            log("credentials not reloaded", logging.ERROR, cause=str(error))
+        else:
+            log("credentials reloaded")
 
 
 class RateLimit:

@@ -32,7 +32,7 @@ class Listener:
     def check(self, required: Sequence[Secret]) -> None:
         """Refuses to face a network without TLS and credentials."""
         missing = [] if self.certificate else ["TLS (--tls-cert and --tls-key)"]
-        missing += [f"--{s.name.replace(' ', '-')}" for s in required if s.digest is None]
+        missing += [secret.setting for secret in required if not secret.digests]
         for address in filter(None, (self.address, self.metrics, self.http)):
             if missing and not (address.loopback or self.insecure):
                 raise InvalidInput(

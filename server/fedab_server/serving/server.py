@@ -32,6 +32,7 @@ class Serving:
     address: Address
     metrics: Address | None
     http: str | None  # a URL
+    reload: Callable[[], None]  # reads its credentials again
 
 
 @asynccontextmanager
@@ -40,6 +41,7 @@ async def serve(
     routes: Routes,
     *,
     probe: Callable[[], None] | None = None,
+    reload: Callable[[], None] = lambda: None,
     max_request_bytes: int = limits.MAX_MESSAGE_BYTES,
 ) -> AsyncIterator[Serving]:
     """Serves while the block runs; then lets the calls in flight finish.
@@ -78,7 +80,7 @@ async def serve(
                 stack.callback(asyncio.create_task(chore).cancel)
         tls = bool(listener.certificate)
         log("listening", address=str(address), tls=tls, metrics=metrics and str(metrics), http=http)
-        yield Serving(address, metrics, http)
+        yield Serving(address, metrics, http, reload)
         log("stopping")
 
 

@@ -194,7 +194,7 @@ async def serve_web(app: App, listener: Listener, grace: float = 1.0) -> AsyncIt
 
 def source_of(scope: Event, proxies: Proxies) -> str:
     forwarded = (text for name, text in scope["headers"] if name == b"x-forwarded-for")
-    peer = scope["client"][0] if scope["client"] else ""
+    peer = scope["client"][0] if scope.get("client") else ""
     return proxies.source(peer, (text.decode("latin-1") for text in forwarded))
 
 

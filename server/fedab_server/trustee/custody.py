@@ -10,7 +10,7 @@ import os
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -95,6 +95,10 @@ class Custody:
         with self._database.read() as connection:
             replies = self._require(*connection.execute(_HELD).one(), seen)
         self._note(replies)  # so that every replica's mark follows the others' replies
+
+    def read(self) -> AbstractContextManager[Connection]:
+        """Only to refuse early: no reply may rest on it."""
+        return self._database.read()
 
     @contextmanager
     def write(self) -> Iterator[Connection]:

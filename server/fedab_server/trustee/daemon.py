@@ -12,10 +12,11 @@ from fedab_common.wire import rpcs
 from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
-from fedab_server.serving.access import Secret
+from fedab_server.serving.access import Reloadable
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
+from fedab_server.trustee.aggregators import Aggregator, Aggregators
 from fedab_server.trustee.custody import Custody, read_key
 from fedab_server.trustee.rule import Trustee
 from fedab_server.trustee.schema import MIGRATIONS
@@ -26,16 +27,21 @@ _MAX_REQUEST_BYTES = 3 * limits.MAX_MESSAGE_BYTES  # a spec, a plan and a chunk
 
 @asynccontextmanager
 async def serve_trustee(
-    listener: Listener, location: str, key: Path, token: str | None, mark: Path | None = None
+    listener: Listener,
+    location: str,
+    key: Path,
+    token: str | None,
+    mark: Path | None = None,
+    aggregators: Path | None = None,
 ) -> AsyncIterator[Serving]:
-    secret = Secret("trustee token", token)
-    listener.check([secret])
+    callers = Reloadable(lambda: Aggregators(token, aggregators))
+    listener.check(callers.current.required)
     private, routes = read_key(key), Routes()
 
-    def add(rpc: Rpc[Request, Response], work: Callable[[Request], Response]) -> None:
+    def add(rpc: Rpc[Request, Response], work: Callable[[Request, Aggregator], Response]) -> None:
         async def answer(request: Request, token: str) -> Response:
-            secret.require(token)
-            return await asyncio.wrap_future(threads.submit(work, request))
+            caller = callers.current.identify(token)
+            return await asyncio.wrap_future(threads.submit(work, request, caller))
 
         routes.add(rpc, answer)
 
@@ -48,6 +54,10 @@ async def serve_trustee(
         add(rpcs.ADD_CHUNK, trustee.add_chunk)
         add(rpcs.OPEN_SUM, trustee.open_sum)
         async with serve(
-            listener, routes, probe=store.check, max_request_bytes=_MAX_REQUEST_BYTES
+            listener,
+            routes,
+            probe=store.check,
+            reload=callers.reload,
+            max_request_bytes=_MAX_REQUEST_BYTES,
         ) as serving:
             yield serving

@@ -20,11 +20,13 @@ from fedab_common.wire.v1 import trustee_pb2 as wire
 from fedab_server.database.dialects import insert_if_new
 from fedab_server.database.lookup import Lookup
 from fedab_server.serving.logs import log
+from fedab_server.trustee.aggregators import Aggregator
 from fedab_server.trustee.custody import Custody
 from fedab_server.trustee.schema import chunks, custody, spent, sums
 
 _FIND_SPENT = Lookup(spent)
 _VERDICTS = Counter("fedab_trustee_items", "Items that this replica has judged.", ["verdict"])
+_RECEIVED = Counter("fedab_trustee_received", "Items in new chunks.", ["aggregator"])
 
 
 class Trustee:
@@ -32,16 +34,20 @@ class Trustee:
         self._private, self._store = private, store
         self._public = keys.public(private)
 
-    def get_key(self, _: wire.GetKeyRequest) -> wire.GetKeyResponse:
+    def get_key(self, _request: wire.GetKeyRequest, _: Aggregator) -> wire.GetKeyResponse:
         return wire.GetKeyResponse(public_key=self._public)
 
-    def add_chunk(self, request: wire.AddChunkRequest) -> wire.AddChunkResponse:
+    def add_chunk(self, request: wire.AddChunkRequest, caller: Aggregator) -> wire.AddChunkResponse:
         total = self._sum(request.sum)
+        judged = select(chunks).where(chunks.c.sum == total.id, chunks.c.number == request.number)
+        if caller.items_per_day:  # a wave that waits keeps asking, which must cost little
+            with self._store.read() as connection:
+                if not connection.execute(judged).first():
+                    caller.check_quota(connection)
         examined = total.examine(self._private, request.items)  # the slow part needs no lock
         digest = sha256(request.items).digest()
-        place = (chunks.c.sum == total.id, chunks.c.number == request.number)
         with self._store.write() as connection:
-            if before := connection.execute(select(chunks).where(*place)).first():
+            if before := connection.execute(judged).first():
                 if before.digest != digest:
                     raise Conflict(f"Chunk {request.number} of this sum came with other items.")
                 return wire.AddChunkResponse(verdicts=before.verdicts)
@@ -49,6 +55,7 @@ class Trustee:
             if row.share is not None:
                 raise OutOfStep("This sum has been opened, and takes no further chunk.")
 
+            caller.charge(connection, len(examined))
             verdicts = _spend(connection, examined)
             pairs = zip(examined, verdicts, strict=True)
             secrets = [item.secret for item, verdict in pairs if verdict == Verdict.COUNTED]
@@ -60,11 +67,12 @@ class Trustee:
                 )
             )
             connection.execute(update(custody).values(added=custody.c.added + 1))
+        _RECEIVED.labels(caller.name).inc(len(examined))
         for verdict in Verdict:
             _VERDICTS.labels(verdict.name.lower()).inc(verdicts.count(verdict))
         return wire.AddChunkResponse(verdicts=verdicts)
 
-    def open_sum(self, request: wire.OpenSumRequest) -> wire.OpenSumResponse:
+    def open_sum(self, request: wire.OpenSumRequest, caller: Aggregator) -> wire.OpenSumResponse:
         total = self._sum(request.sum)
         with self._store.write() as connection:
             row = _row(connection, total)
@@ -75,10 +83,13 @@ class Trustee:
                 )
             if row.share is not None:
                 return wire.OpenSumResponse(share=row.share)
+            if not row.counted:  # no item has paid for this sum's row
+                caller.charge(connection, 1)
             share = total.open(row.term)
             _change(connection, total, share=share, term=None)
             connection.execute(update(custody).values(opened=custody.c.opened + 1))
-        log("sum opened", binding=total.binding.digest.hex(), counted=row.counted)
+        binding = total.binding.digest.hex()
+        log("sum opened", aggregator=caller.name, binding=binding, counted=row.counted)
         return wire.OpenSumResponse(share=share)
 
     def _sum(self, message: wire.Sum) -> Sum:

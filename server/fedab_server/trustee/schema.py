@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sqlalchemy import BigInteger, Column, Integer, LargeBinary, MetaData, Table
+from sqlalchemy import BigInteger, Column, Integer, LargeBinary, MetaData, Table, Text
 
 MIGRATIONS = Path(__file__).with_name("migrations")
 metadata = MetaData()
@@ -38,4 +38,13 @@ chunks = Table(
     Column("number", BigInteger, primary_key=True, autoincrement=False),
     Column("digest", LargeBinary, nullable=False),  # of its items
     Column("verdicts", LargeBinary, nullable=False),
+)
+
+# The items that each aggregator sent on the last day on which it sent any.
+usage = Table(
+    "usage",
+    metadata,
+    Column("aggregator", Text, primary_key=True),  # its name in --aggregators
+    Column("day", Integer, nullable=False),  # since 1970, in UTC
+    Column("items", BigInteger, nullable=False),
 )

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from typing import TypeVar
 
 from sqlalchemy import Connection
@@ -16,7 +17,7 @@ from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_server.aggregator.calls import admin
 from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
-from fedab_server.serving.access import Secret
+from fedab_server.serving.access import Reloadable, Secret
 from fedab_server.serving.handlers import Routes
 
 In = TypeVar("In")
@@ -24,21 +25,41 @@ Out = TypeVar("Out")
 Operation = Callable[[Connection, In], Out]
 
 
+@dataclass(frozen=True)
+class Credentials:
+    """All that the aggregator checks or sends."""
+
+    analyst: Secret
+    reader: Secret
+    enrolment: Secret
+    estimator: Secret
+    trustees: TrusteeLink
+
+    def require_reader(self, token: str) -> None:
+        if not self.reader.matches(token):
+            self.analyst.require(token)
+
+    def require_analyst(self, token: str) -> None:
+        if self.reader.matches(token):
+            raise AccessDenied("The reader token can only read. Give the analyst token.")
+        self.analyst.require(token)
+
+    def is_enrolment_key(self, token: str) -> bool:
+        """Only a server with no credentials at all, for development, lets anyone enrol."""
+        return self.enrolment.matches(token) or not (self.analyst.digests or self.enrolment.digests)
+
+
 class AnalystService:
     def __init__(
         self,
         database: Database,
-        secret: Secret,
+        credentials: Reloadable[Credentials],
         estimator: AsyncConnection,
-        estimator_token: str | None,
-        trustee: TrusteeLink,
         wake: Callable[[], None],
     ) -> None:
         self._database = database
-        self._secret = secret
+        self._credentials = credentials
         self._estimator = estimator
-        self._estimator_token = estimator_token
-        self._trustee = trustee
         self._wake = wake
         # Its own threads, so that a status call never queues behind devices' writes.
         self._threads = ThreadPoolExecutor(4)
@@ -57,13 +78,18 @@ class AnalystService:
     def _reading(
         self, operation: Operation[Request, Out]
     ) -> Callable[[Request, str], Awaitable[Out]]:
-        return lambda request, token: self._run(self._database.read, operation, request, token)
+        async def answer(request: Request, token: str) -> Out:
+            self._credentials.current.require_reader(token)
+            return await self._run(self._database.read, operation, request)
+
+        return answer
 
     def _writing(
         self, operation: Operation[Request, Out]
     ) -> Callable[[Request, str], Awaitable[Out]]:
         async def answer(request: Request, token: str) -> Out:
-            response = await self._run(self._database.write, operation, request, token)
+            self._credentials.current.require_analyst(token)
+            response = await self._run(self._database.write, operation, request)
             self._wake()
             return response
 
@@ -74,10 +100,7 @@ class AnalystService:
         transaction: Callable[[], AbstractContextManager[Connection]],
         operation: Operation[In, Out],
         request: In,
-        token: str,
     ) -> Out:
-        self._secret.require(token)
-
         def run() -> Out:
             with transaction() as connection:
                 return operation(connection, request)
@@ -85,17 +108,18 @@ class AnalystService:
         return await asyncio.wrap_future(self._threads.submit(run))
 
     async def _create(self, request: pb.CreateExperimentRequest, token: str) -> pb.Status:
-        self._secret.require(token)
+        self._credentials.current.require_analyst(token)
         spec = admin.deployable(request)
         if spec.aggregation.trustee:
             with suppress(Unavailable):  # devices can enrol and report meanwhile
-                await asyncio.to_thread(self._trustee.check_key, spec)
-        return await self._run(self._database.write, admin.create, (spec, request), token)
+                await asyncio.to_thread(self._credentials.current.trustees.check_key, spec)
+        return await self._run(self._database.write, admin.create, (spec, request))
 
     async def _get_result(self, request: pb.GetResultRequest, token: str) -> pb.GetResultResponse:
-        release = await self._run(self._database.read, admin.estimate_request, request, token)
+        release = await self._reading(admin.estimate_request)(request, token)
+        own_token = self._credentials.current.estimator.token
         try:
-            result = await self._estimator.call(rpcs.ESTIMATE, release, self._estimator_token)
+            result = await self._estimator.call(rpcs.ESTIMATE, release, own_token)
         except Unavailable as error:
             raise Unavailable(
                 f"The sums are safely stored, but the estimator is down. {error}"

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import threading
+from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
@@ -24,6 +25,8 @@ def _run(location: str, trustee: TrusteeLink, lease: Lease) -> None:
 
 def _prepare_process() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the daemon decides when to stop
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # each job brings the present tokens
     if hasattr(os, "nice"):
         os.nice(5)  # calls are answered first
 
@@ -39,7 +42,9 @@ def _prepare_process() -> None:
 class Pool:
     """`processes` workers, started when first needed. With 0, jobs run in one thread."""
 
-    def __init__(self, database: Database, trustee: TrusteeLink, processes: int) -> None:
+    def __init__(
+        self, database: Database, trustee: Callable[[], TrusteeLink], processes: int
+    ) -> None:
         self.slots = max(processes, 1)
         self._database = database
         self._trustee = trustee
@@ -58,11 +63,11 @@ class Pool:
         try:
             if self._processes:
                 await asyncio.wrap_future(
-                    executor.submit(_run, self._database.location, self._trustee, lease)
+                    executor.submit(_run, self._database.location, self._trustee(), lease)
                 )
             else:
                 await asyncio.wrap_future(
-                    executor.submit(runner.run, self._database, self._trustee, lease)
+                    executor.submit(runner.run, self._database, self._trustee(), lease)
                 )
         except BrokenProcessPool:
             if executor is self._executor:
