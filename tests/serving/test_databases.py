@@ -1,5 +1,6 @@
 """What operators' databases, addresses and poolers are really like."""
 
+import asyncio
 import sqlite3
 import subprocess
 import sys
@@ -117,8 +118,10 @@ async def test_a_read_only_database_is_unhealthy_until_it_takes_writes(shared_po
             link = AsyncConnection(str(serving.address))
             for up, state in [(0, "NOT_SERVING"), (1, "SERVING")]:
                 await until(lambda up=up: REGISTRY.get_sample_value("fedab_store_up") == up)
-                reply = await link.call(CHECK, HealthCheckRequest(), None)
-                assert HealthCheckResponse.ServingStatus.Name(reply.status) == state
+                wanted = HealthCheckResponse(status=state)
+                async with asyncio.timeout(30):  # other daemons in this process set the gauge too
+                    while await link.call(CHECK, HealthCheckRequest(), None) != wanted:
+                        await asyncio.sleep(0.01)
                 set_read_only(address, "off")
             await link.close()
 

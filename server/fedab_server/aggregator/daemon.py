@@ -13,6 +13,7 @@ from fedab_server.aggregator.calls.analyst_service import AnalystService, Creden
 from fedab_server.aggregator.calls.device_service import DeviceService
 from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.aggregator.jobs.coordinator import Coordinator
+from fedab_server.aggregator.jobs.monitor import watch_reports, watch_trustees
 from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import schema
 from fedab_server.aggregator.trustee_link import KnownTrustee, TrusteeLink
@@ -106,6 +107,9 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         serving = await stack.enter_async_context(
             serve(settings.listener, routes, probe=database.check, reload=credentials.reload)
         )
+        if settings.listener.metrics:
+            for gauge in (watch_trustees(trustees), watch_reports(database)):
+                stack.callback(asyncio.create_task(gauge).cancel)
         background = asyncio.create_task(coordinator.run())
         try:
             yield serving

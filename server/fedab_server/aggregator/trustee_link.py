@@ -1,5 +1,6 @@
 """How the aggregator, and each of its workers, reaches the trustee that a spec names."""
 
+import asyncio
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -7,13 +8,15 @@ from typing import Self
 
 from pydantic import Field
 
-from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
+from fedab_common.errors import AccessDenied, FedabError, InvalidInput, Unavailable
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
-from fedab_common.wire.connection import Connection
+from fedab_common.wire.connection import AsyncConnection, Connection
 from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_server.serving.access import Secret
 from fedab_server.serving.parties import Party, read_parties
+
+_PROBE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,19 @@ class KnownTrustee:
 
     def connection(self) -> Connection:
         return _connect(self.address, self.ca, self.insecure)
+
+    async def answers(self) -> bool:
+        """Whether it takes the token, and has the key that it is listed with."""
+        try:
+            link = AsyncConnection(self.address, ca=self.ca, insecure=self.insecure, patience=0)
+            try:
+                async with asyncio.timeout(_PROBE_SECONDS):
+                    reply = await link.call(rpcs.GET_KEY, rpcs.GET_KEY.request(), self.secret.token)
+            finally:
+                await link.close()
+        except (FedabError, TimeoutError):
+            return False
+        return self.key in (reply.public_key.hex(), None)
 
 
 class _Entry(Party):

@@ -1,7 +1,7 @@
 """Prometheus metrics. No label holds a user's text, or tells one device from another."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from prometheus_client import REGISTRY, Counter, Gauge, Histogram
 from prometheus_client.core import GaugeMetricFamily
@@ -29,24 +29,27 @@ class _Reading(Collector):
 
     def __init__(self, name: str, meaning: str, *labels: str) -> None:
         self._name, self._meaning, self._labels = name, meaning, labels
-        self._values: dict[tuple[int, ...], float] | None = None
+        self._values: Mapping[tuple[Any, ...], float] | None = None
         REGISTRY.register(self)
 
     def set(self, value: float) -> None:
         self.replace({(): value})
 
-    def replace(self, values: dict[tuple[int, ...], float]) -> None:
+    def replace(self, values: Mapping[tuple[Any, ...], float]) -> None:
         self._values = values
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         if self._values is not None:
             family = GaugeMetricFamily(self._name, self._meaning, labels=self._labels)
             for labels, value in self._values.items():
-                family.add_metric([str(int(label)) for label in labels], float(value))
+                family.add_metric(list(map(str, labels)), float(value))
             yield family
 
 
 STORE_UP = _Reading("fedab_store_up", "1 while the database takes writes.")
+TRUSTEE_UP = _Reading("fedab_trustee_up", "1 while it answers with its key.", "trustee")
+WAVES_OVERDUE = _Reading("fedab_waves_overdue", "Experiments whose wave is late or held up.")
+REPORTS_WAITING = _Reading("fedab_reports_waiting", "That no wave has taken.", "experiment")
 _RUNNING = _Reading("fedab_collections_running", "Waves that have not ended.")
 _STEP = ("experiment", "step")
 _ANSWERED = _Reading("fedab_step_answered", "Devices that have answered the step.", *_STEP)
@@ -56,7 +59,7 @@ _SECONDS_LEFT = _Reading("fedab_step_seconds_left", "Until the step's deadline."
 
 def show_waves(running: Iterable[StepProgress]) -> None:
     """Takes all running waves, so that the series of any other disappear."""
-    waves: dict[tuple[int, ...], StepProgress] = {(w.experiment, w.step): w for w in running}
+    waves: dict[tuple[int, ...], StepProgress] = {(w.experiment, int(w.step)): w for w in running}
     _RUNNING.set(len(waves))
     _ANSWERED.replace({key: wave.answered for key, wave in waves.items()})
     _EXPECTED.replace({key: wave.expected for key, wave in waves.items()})

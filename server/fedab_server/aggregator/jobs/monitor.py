@@ -1,17 +1,26 @@
 """What a replica sees of all experiments at once, whichever replica made the changes."""
 
-from collections.abc import Sequence
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import Connection, func, select
 
+from fedab_common.errors import FedabError
 from fedab_server.aggregator.store.clock import now
-from fedab_server.aggregator.store.schema import experiments, totals, waves
+from fedab_server.aggregator.store.schema import experiments, reports, totals, waves
 from fedab_server.aggregator.store.waves import ANSWERED, ASKED, State, public_step
+from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
 from fedab_server.serving import metrics
 from fedab_server.serving.logs import log
+
+OVERDUE_SECONDS = 60.0
+GAUGE_SECONDS = 15.0
+_COUNTING_SHARE = 0.01  # of the time, at most
 
 _c = waves.c
 _LOGGED = (_c.number.label("wave"), _c.step, _c.state, _c.outcome, _c.code, _c.reason)
@@ -21,6 +30,15 @@ _WAVES = select(
 ).join_from(waves, experiments)
 _SUMS = select(totals.c.wave, *(func.sum(totals.c[c]).label(c) for c in _COUNTS)).group_by(
     totals.c.wave
+)
+# For each experiment, one range of an index.
+_WAITING = select(
+    experiments.c.id,
+    select(func.count())
+    .where(reports.c.experiment == experiments.c.id, reports.c.wave == 0)
+    .scalar_subquery(),
+).where(
+    experiments.c.verification_key.is_not(None), ~experiments.c.finished, ~experiments.c.cancelled
 )
 
 
@@ -45,8 +63,12 @@ class WaveMonitor:
             watched = _c.state.in_([State.OPEN, State.WORKING]) | _c.id.in_(list(self._seen))
             rows = connection.execute(_WAVES.where(watched)).all()
             running = [row for row in rows if row.state != State.ENDED]
-            due = select(experiments.c.name).where(experiments.c.due <= now(connection))
-            idle = set(connection.scalars(due)) - {row.name for row in running}
+            moment, c = now(connection), experiments.c
+            due = connection.execute(select(c.name, c.due).where(c.due <= moment)).all()
+            idle = {row.name for row in due} - {row.name for row in running}
+            late = {row.name for row in due if row.due < moment - OVERDUE_SECONDS}
+            held_up = {row.name for row in running if row.reason and not row.outcome}
+            metrics.WAVES_OVERDUE.set(len(late | held_up))
             metrics.show_waves(_progress(connection, running))
         seen = {row.id: {c.name: row._mapping[c.name] for c in _LOGGED} for row in rows}
         changed = [row for row in rows if self._seen.get(row.id) != seen[row.id]]
@@ -77,3 +99,29 @@ def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.St
         for row in running
         for step in [public_step(row.step)]
     ]
+
+
+async def watch_trustees(link: Callable[[], TrusteeLink]) -> None:
+    """Runs until it is cancelled."""
+    while True:
+        trustees = link().trustees
+        answers = await asyncio.gather(*(trustee.answers() for trustee in trustees))
+        labels = [(trustee.name or trustee.address,) for trustee in trustees]
+        metrics.TRUSTEE_UP.replace(dict(zip(labels, answers, strict=True)))
+        await asyncio.sleep(GAUGE_SECONDS)
+
+
+async def watch_reports(database: Database) -> None:
+    """Runs until it is cancelled. No tick waits for it, and the more it counts, the less often."""
+
+    def count() -> dict[tuple[int, ...], float]:
+        with database.read() as connection:
+            return {(number,): waiting for number, waiting in connection.execute(_WAITING)}
+
+    while True:
+        took = 0.0
+        with suppress(FedabError):  # the health probe logs an outage
+            started = time.monotonic()
+            metrics.REPORTS_WAITING.replace(await asyncio.to_thread(count))
+            took = time.monotonic() - started
+        await asyncio.sleep(max(GAUGE_SECONDS, took / _COUNTING_SHARE))
