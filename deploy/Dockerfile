@@ -15,12 +15,12 @@ FROM python:3.11-slim-bookworm
 RUN groupadd --gid 999 fedab \
     && useradd --system --uid 999 --gid 999 --home-dir /var/lib/fedab fedab \
     && install -d -o fedab -g fedab /var/lib/fedab /etc/fedab/aggregator /etc/fedab/estimator \
-        /etc/fedab/postgres /etc/fedab/analyst /etc/fedab/device \
+        /etc/fedab/postgres /etc/fedab/analyst /etc/fedab/device /etc/fedab/dashboard \
         /etc/fedab/trustee /etc/fedab/trustee-client /var/lib/fedab-trustee /var/lib/fedab-public
 COPY --from=build /opt/fedab /opt/fedab
 ENV PATH=/opt/fedab/bin:$PATH PYTHONUNBUFFERED=1
 USER 999:999
 WORKDIR /var/lib/fedab
-EXPOSE 7070 7071 7072
+EXPOSE 7070 7071 7072 7080 7090
 ENTRYPOINT ["fedab"]
 CMD ["--help"]

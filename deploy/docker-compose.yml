@@ -49,12 +49,18 @@ x-aggregator: &aggregator
   command: [server]
   environment:
     FEDAB_LISTEN: 0.0.0.0:7070
+    FEDAB_HTTP: 0.0.0.0:7080
+    FEDAB_ALLOW_ORIGIN: https://shop.example  # your site
+    # High enough for the example's fleet, whose 1,000 devices share an address. Lower them after.
+    FEDAB_SOURCE_ENROLMENTS: "1200"
+    FEDAB_SOURCE_CALLS: "60000"
     FEDAB_DATABASE: postgresql://fedab@postgres:5432/fedab?sslmode=verify-full&sslrootcert=/etc/fedab/aggregator/ca.pem&passfile=/etc/fedab/aggregator/pgpass
     FEDAB_ESTIMATOR: estimator:7071
     FEDAB_TLS_CERT: /etc/fedab/aggregator/aggregator.pem
     FEDAB_TLS_KEY: /etc/fedab/aggregator/aggregator.key
     FEDAB_CA: /etc/fedab/aggregator/ca.pem
     FEDAB_ANALYST_TOKEN: "@/etc/fedab/aggregator/analyst.token"
+    FEDAB_READER_TOKEN: "@/etc/fedab/aggregator/reader.token"
     FEDAB_ESTIMATOR_TOKEN: "@/etc/fedab/aggregator/estimator.token"
     FEDAB_ENROLMENT_KEY: "@/etc/fedab/aggregator/enrolment.key"
     FEDAB_TRUSTEE: trustee:7072
@@ -107,6 +113,7 @@ services:
       - postgres-credentials:/etc/fedab/postgres
       - analyst-credentials:/etc/fedab/analyst
       - device-credentials:/etc/fedab/device
+      - dashboard-credentials:/etc/fedab/dashboard
     network_mode: none
 
   postgres:
@@ -201,8 +208,31 @@ services:
     restart: unless-stopped
     stop_grace_period: 30s
 
-  aggregator-1: *aggregator
-  aggregator-2: *aggregator
+  aggregator-1:
+    <<: *aggregator
+    ports: ["127.0.0.1:7080:7080"]
+
+  aggregator-2:
+    <<: *aggregator
+    ports: ["127.0.0.1:7081:7080"]
+
+  dashboard:
+    <<: *fedab
+    command: [dashboard]
+    environment:
+      FEDAB_LISTEN: 0.0.0.0:7090
+      FEDAB_TLS_CERT: /etc/fedab/dashboard/dashboard.pem
+      FEDAB_TLS_KEY: /etc/fedab/dashboard/dashboard.key
+      FEDAB_DASHBOARD_PASSWORD: "@/etc/fedab/dashboard/dashboard.password"
+      FEDAB_SERVER: aggregator-1:7070,aggregator-2:7070
+      FEDAB_CA: /etc/fedab/dashboard/ca.pem
+      FEDAB_READER_TOKEN: "@/etc/fedab/dashboard/reader.token"
+    volumes: ["dashboard-credentials:/etc/fedab/dashboard:ro"]
+    networks: [front]
+    ports: ["127.0.0.1:7090:7090"]
+    depends_on:
+      credentials: {condition: service_completed_successfully}
+    restart: unless-stopped
 
   # An experiment is collected only once, so each `up` gives the spec a new name.
   experiment:
@@ -269,6 +299,7 @@ volumes:
   postgres-credentials: {}
   analyst-credentials: {}
   device-credentials: {}
+  dashboard-credentials: {}
   database: {}
   experiment: {}
   trustee-credentials: {}

@@ -6,6 +6,7 @@ spec:
   selector: {app: fedab, role: aggregator}
   ports:
     - {name: grpc, port: 7070}
+    - {name: https, port: 7080}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -34,6 +35,11 @@ spec:
           args: [server]
           env:
             - {name: FEDAB_LISTEN, value: "0.0.0.0:7070"}
+            - {name: FEDAB_HTTP, value: "0.0.0.0:7080"}
+            - {name: FEDAB_ALLOW_ORIGIN, value: "https://shop.example"}  # your site
+            # High enough for the example's fleet of 1,000 devices. Lower them after.
+            - {name: FEDAB_SOURCE_ENROLMENTS, value: "1200"}
+            - {name: FEDAB_SOURCE_CALLS, value: "60000"}
             - {name: FEDAB_METRICS, value: "0.0.0.0:9090"}
             - name: FEDAB_DATABASE
               value: postgresql://fedab@postgres:5432/fedab?sslmode=verify-full&sslrootcert=/etc/fedab/aggregator/ca.pem
@@ -46,10 +52,12 @@ spec:
             - {name: FEDAB_TLS_KEY, value: /etc/fedab/aggregator/aggregator.key}
             - {name: FEDAB_CA, value: /etc/fedab/aggregator/ca.pem}
             - {name: FEDAB_ANALYST_TOKEN, value: "@/etc/fedab/aggregator/analyst.token"}
+            - {name: FEDAB_READER_TOKEN, value: "@/etc/fedab/aggregator/reader.token"}
             - {name: FEDAB_ESTIMATOR_TOKEN, value: "@/etc/fedab/aggregator/estimator.token"}
             - {name: FEDAB_ENROLMENT_KEY, value: "@/etc/fedab/aggregator/enrolment.key"}
           ports:
             - {name: grpc, containerPort: 7070}
+            - {name: https, containerPort: 7080}
             - {name: metrics, containerPort: 9090}
           # A command, so that the probe speaks TLS. It also fails while the database is down,
           # which a restart would not cure, so it is not a liveness probe.

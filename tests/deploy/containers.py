@@ -20,7 +20,7 @@ NAMESPACES = {
     ],
 }
 GUIDE = ROOT / "docs/deployment.md"
-ADDRESS = re.compile(r"([\w.-]+):(5432|7070|7071|7072|9090)\b")
+ADDRESS = re.compile(r"([\w.-]+):(5432|7070|7071|7072|7080|7090|9090)\b")
 
 
 @dataclass
@@ -37,6 +37,10 @@ class Container:
     @property
     def is_fedab(self):
         return self.image.startswith("fedab:")
+
+    @property
+    def is_daemon(self):
+        return bool(self.probe) or "FEDAB_LISTEN" in self.variables
 
     @property
     def texts(self):

@@ -129,8 +129,24 @@ def test_the_certificates_name_exactly_the_hosts_that_are_dialled(kind, tmp_path
 
 @pytest.mark.parametrize("container", FEDAB.values(), ids=FEDAB)
 def test_a_probe_expects_the_daemons_own_certificate_whatever_it_names(container):
-    own = container.variables.get("FEDAB_TLS_CERT")
+    speaks_grpc = container.name != "dashboard"
+    own = speaks_grpc and container.variables.get("FEDAB_TLS_CERT")
     assert (container.probe or [])[-2:] == (["--expect-cert", own] if own else [])
+
+
+@pytest.mark.parametrize("name", ["compose-aggregator-1", "fedab-aggregator"])
+def test_an_aggregator_that_faces_browsers_limits_each_address(name):
+    wanted = {"FEDAB_HTTP", "FEDAB_SOURCE_ENROLMENTS", "FEDAB_SOURCE_CALLS"}
+    assert wanted <= set(EVERY[name].variables)
+
+
+def test_compose_publishes_its_web_ports_on_loopback_only():
+    services = containers.compose_services().values()
+    published = [port.split(":") for service in services for port in service.get("ports", ())]
+    assert {(host, inner) for host, _, inner in published} == {
+        ("127.0.0.1", "7080"),
+        ("127.0.0.1", "7090"),
+    }
 
 
 def test_only_the_trustee_shares_a_network_with_its_database():

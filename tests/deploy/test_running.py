@@ -2,9 +2,11 @@
 
 import json
 import signal
+import ssl
 from contextlib import closing
 from graphlib import TopologicalSorter
 
+import httpx
 import psycopg
 import pytest
 
@@ -12,7 +14,7 @@ from fedab.analyst import Analyst
 from fedab_common.errors import Unavailable
 from fedab_common.wire import rpcs
 from fedab_common.wire.connection import Connection
-from tests.chaos.processes import PATIENCE, Process
+from tests.chaos.processes import PATIENCE, Process, until
 from tests.deploy import containers
 from tests.deploy.local import Host
 
@@ -47,13 +49,13 @@ def up(host, services):
 
 def await_jobs(services, running):
     for name, process in running.items():
-        if not services[name].probe:
+        if not services[name].is_daemon:
             assert process.wait() == 0, process.output
 
 
 def stop(services, running):
     for name, process in reversed(running.items()):
-        if services[name].probe:
+        if services[name].is_daemon:
             process.signal(signal.SIGTERM if services[name].is_fedab else signal.SIGINT)
             assert process.wait() == 0, process.output
 
@@ -69,6 +71,22 @@ def check_results(host, aggregator, credentials, running, count):
     assert result.effects[0].lower < 0.15 < result.effects[0].upper
     assert found[-1].name in running["analyst"].output
     assert "bought" in running["analyst"].output
+
+
+def check_web_ports(host, aggregator, credentials, running):
+    def get(service, port, path, ca, **options):
+        trust = ssl.create_default_context(cafile=credentials / ca)
+        url = f"https://127.0.0.1:{host.ports[service, port]}{path}"
+        return httpx.get(url, verify=trust, trust_env=False, **options)
+
+    assert get(aggregator, 7080, "/healthz", "ca.pem").text == "serving\n"
+    running["dashboard"].await_output("is listening on")
+    login = ("me", (credentials / "dashboard.password").read_text().strip())
+    assert get("dashboard", 7090, "/", "dashboard-ca.pem").status_code == 401
+    until(
+        lambda: "checkout" in get("dashboard", 7090, "/", "dashboard-ca.pem", auth=login).text,
+        "the dashboard to list the experiment",
+    )
 
 
 def check_no_link_is_plain(host, daemons, running):
@@ -91,6 +109,7 @@ def test_compose_prints_a_result_over_tls_and_a_second_up_adds_another(host):
     services, credentials = containers.compose(), host.volumes / "analyst-credentials"
     running = up(host, services)
     check_results(host, "aggregator-1", credentials, running, 1)
+    check_web_ports(host, "aggregator-2", host.volumes / "dashboard-credentials", running)
     daemons = [
         ("aggregator-1", 7070),
         ("aggregator-2", 7070),
@@ -154,5 +173,6 @@ def test_the_manifests_print_a_result_from_a_sharded_fleet(host, tmp_path):
     for index in range(4):
         assert "250 of 250 devices uploaded" in running[f"fleet-{index}"].output
     check_results(host, "aggregator", host.volumes / "secret/fedab-analyst", running, 1)
+    check_web_ports(host, "aggregator", host.volumes / "secret/fedab-dashboard", running)
     check_no_link_is_plain(host, [("aggregator", 7070), ("estimator", 7071)], running)
     stop(pods, running)
