@@ -26,9 +26,10 @@ def server(
             envvar="FEDAB_CA", metavar="FILE", help="The CA of the estimator's certificate."
         ),
     ] = None,
-    analyst_token: options.AnalystToken = None,
-    estimator_token: options.EstimatorToken = None,
-    enrolment_key: options.EnrolmentKey = None,
+    analyst_token: hosting.AnalystToken = None,
+    reader_token: hosting.ReaderToken = None,
+    estimator_token: hosting.EstimatorToken = None,
+    enrolment_key: hosting.EnrolmentKey = None,
     trustee: Annotated[
         str | None,
         typer.Option(
@@ -40,6 +41,14 @@ def server(
         Path | None,
         typer.Option(
             envvar="FEDAB_TRUSTEE_CA", metavar="FILE", help="The CA of the trustee's certificate."
+        ),
+    ] = None,
+    trustees: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="FEDAB_TRUSTEES",
+            metavar="FILE",
+            help="TOML: further trustees, each with its key, address and token.",
         ),
     ] = None,
     insecure: hosting.Insecure = False,
@@ -77,6 +86,19 @@ def server(
     max_rate: Annotated[
         int, typer.Option(envvar="FEDAB_MAX_RATE", min=1, help="Devices' calls a second.")
     ] = 20_000,
+    source_calls: Annotated[
+        int | None,
+        typer.Option(
+            envvar="FEDAB_SOURCE_CALLS", min=1, help="Devices' calls a minute from one address."
+        ),
+    ] = None,
+    source_enrolments: Annotated[
+        int | None,
+        typer.Option(
+            envvar="FEDAB_SOURCE_ENROLMENTS", min=1, help="Enrolments an hour from one address."
+        ),
+    ] = None,
+    trusted_proxy: hosting.TrustedProxy = None,
     log_level: hosting.LogLevel = "info",
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
@@ -91,15 +113,20 @@ def server(
         estimator=estimator,
         ca=ca,
         analyst_token=analyst_token,
+        reader_token=reader_token,
         estimator_token=estimator_token,
         enrolment_key=enrolment_key,
         trustee=trustee,
         trustee_token=trustee_token,
         trustee_ca=trustee_ca,
+        trustees=trustees,
         workers=workers,
         lease_seconds=lease_seconds,
         max_devices=max_devices,
         max_rate=max_rate,
+        source_calls=source_calls,
+        source_enrolments=source_enrolments,
+        trusted_proxies=tuple(trusted_proxy or ()),
     )
     hosting.until_stopped("aggregator", serve_aggregator(settings), log_level, exit_with_parent)
 
@@ -108,7 +135,7 @@ def estimator(
     listen: hosting.Listen = _LOCAL_ESTIMATOR,
     tls_cert: hosting.TlsCert = None,
     tls_key: hosting.TlsKey = None,
-    estimator_token: options.EstimatorToken = None,
+    estimator_token: hosting.EstimatorToken = None,
     insecure: hosting.Insecure = False,
     metrics: hosting.Metrics = None,
     log_level: hosting.LogLevel = "info",
@@ -151,5 +178,7 @@ def health(
     link = Connection(server, ca=expect_cert or ca, name=name, insecure=insecure, patience=patience)
     with closing(link) as connection:
         if connection.call(check, HealthCheckRequest(), None).status != HealthCheckResponse.SERVING:
-            raise Unavailable(f"{server} is stopping, or cannot reach its database. See its log.")
+            raise Unavailable(
+                f"{server} is stopping, or cannot write to its database. See its log."
+            )
     print("serving")
