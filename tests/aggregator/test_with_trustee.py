@@ -169,8 +169,8 @@ async def test_jobs_that_run_twice_and_lost_replies_change_nothing(reporting, mo
                 runner.run(other, trustee, runner.Lease("test", job))
         return commit
 
-    def lossy(link, rpc, request):
-        response = call(link, rpc, request)
+    def lossy(link, spec, rpc, request):
+        response = call(link, spec, rpc, request)
         if (sent := request.SerializeToString()) not in lost:
             lost.add(sent)
             raise Unavailable("The reply was lost.")
