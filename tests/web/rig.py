@@ -102,7 +102,7 @@ class Rig:
             return
         reply = httpx.Response(503)
         if visitor not in self.down:
-            url = f"{self.cluster.http}/{path}"
+            url = f"{self.cluster.http}/{path}?{scope['query_string'].decode()}"
             sent = scope["headers"]
             reply = await self.client.request(scope["method"], url, headers=sent, content=body)
         if scope["method"] == "POST":

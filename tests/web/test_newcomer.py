@@ -39,7 +39,7 @@ def started(command, **options):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
-async def test_the_demo_counts_its_visitor_shows_a_result_and_stops_on_ctrl_c():
+async def test_the_demo_counts_its_visitor_ships_its_winner_and_stops_on_ctrl_c():
     async with chromium() as browser:
         with started([*FEDAB, "demo", "--web", "--seconds", "240"]) as demo:
             (address,) = re.findall(r"http://\S+", demo.stdout.readline())
@@ -56,6 +56,9 @@ async def test_the_demo_counts_its_visitor_shows_a_result_and_stops_on_ctrl_c():
                 await tab.set_viewport_size({"width": width, "height": 800})
                 assert await tab.evaluate(MISFITS) == []
             assert (await tab.request.get(f"{address}/dashboard/?experiment=shop")).ok
+            # The crowd's effect is eight standard errors by the time limit.
+            await tab.wait_for_selector("#shipped", timeout=200_000)
+            await tab.wait_for_selector("#offer:visible", timeout=45_000)
             assert errors == []
             children = psutil.Process(demo.pid).children(recursive=True)
             demo.send_signal(signal.SIGINT)

@@ -145,3 +145,49 @@ async def test_other_modes_are_declined_by_name(rig):
         (error,) = await (await visitor.open()).evaluate("errors")
     assert 'masks = "peers"' in error
     assert [request.method for request in visitor.requests] == ["Enrol"]
+
+
+async def test_a_page_is_ramped_in_and_every_kind_of_visitor_follows_a_stop(rig):
+    experiment = rig.create([SUM], weights=[1, 1e6])  # false alarms: 2 in a million
+    rig.analyst.traffic(experiment, 0)
+    watching = "window.extra = {onChange: (_, arm) => window.changed = arm}"
+    async with (
+        rig.visitor(experiment, watching) as staying,
+        rig.visitor(experiment, watching) as away,
+        rig.visitor(experiment) as new,
+    ):
+        tab = await staying.open()
+        assert (staying.arm, rig.enrolled(experiment)) == ("a", 0)
+        rig.analyst.traffic(experiment, "100%")
+        await staying.open(tab=tab)
+        await (await away.open()).close()
+        assert (staying.arm, away.arm) == ("b", "b")
+
+        rig.analyst.stop(experiment)
+        await tab.evaluate("dispatchEvent(new Event('visibilitychange'))")
+        for page in (tab, await away.open()):
+            await page.wait_for_function("window.changed === 'a'")
+        rig.analyst.stop(experiment, show="b")
+        assert await (await new.open()).evaluate("errors") == []
+        assert (new.arm, rig.enrolled(experiment)) == ("b", 2)
+
+
+async def test_an_inlined_rollout_gives_the_arms_that_the_server_then_does(rig, other):
+    experiment = rig.create([SUM], arms=["a", "b", "c"], weights=[1, 2, 3])
+    rig.analyst.traffic(experiment, 0.7)
+    shown = await other.evaluate(
+        """([server, rollout]) => Promise.all(Array.from({length: 40}, async () => {
+            const {experiment} = rollout, storage = fedab.memoryStorage();
+            const one = new fedab.Device(server, {...options, storage});
+            const arm = await one.enrol(experiment, {token, rollout});
+            const admitted = one.progress(experiment).state !== "left-out";
+            while (one.progress(experiment).state === "waiting")
+                await new Promise(resolve => setTimeout(resolve, 50));
+            one.close();
+            return admitted ? arm : null;
+        }))""",
+        [rig.cluster.http, rig.analyst.rollout(experiment)],
+    )
+    arms = rig.analyst.status(experiment).arms
+    assert [arm.enrolled for arm in arms] == [shown.count(arm.name) for arm in arms]
+    assert None in shown and any(shown)  # false alarms: 1 in a million

@@ -3,6 +3,8 @@
 SQLite has one writer at a time, so it needs none of the locks.
 """
 
+from typing import Any
+
 from sqlalchemy import Connection, Insert, Select, Table, func, select
 from sqlalchemy.dialects import postgresql, sqlite
 
@@ -14,6 +16,12 @@ def insert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.I
 
 def insert_if_new(connection: Connection, table: Table) -> Insert:
     return insert(connection, table).on_conflict_do_nothing()
+
+
+def execute_many(connection: Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
+    """`statement` has a ? for each value of a row."""
+    mark = "%s" if _is_postgres(connection) else "?"
+    connection.exec_driver_sql(statement.replace("?", mark), rows)
 
 
 def lock_name(connection: Connection, name: str, *, shared: bool) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sqlalchemy import ARRAY, Connection, Table, bindparam, cast, func, select, true
+from sqlalchemy.dialects import sqlite
 
 
 class Lookup:
@@ -20,13 +21,17 @@ class Lookup:
         wanted = func.unnest(cast(bindparam("keys"), ARRAY(key.type))).table_valued("wanted")
         wanted = wanted.render_derived()
         probe = rows.where(key == wanted.c.wanted).limit(1).lateral()
-        self._queries = {
-            "sqlite": rows.where(key.in_(bindparam("keys", expanding=True))),
-            "postgresql": select(probe).select_from(wanted.join(probe, true())),
-        }
+        self._postgres = select(probe).select_from(wanted.join(probe, true()))
+        # As text, since SQLAlchemy expands IN slowly. So a Boolean comes back as 0 or 1.
+        text, joint = rows.compile(dialect=sqlite.dialect()), "AND" if shared else "WHERE"
+        self._sqlite = f"{text} {joint} {table.name}.{key.name} IN "
 
     def __call__(
         self, connection: Connection, *shared: int, keys: Iterable[int] | Iterable[bytes]
     ) -> Sequence[Any]:
-        given = dict(zip(self._names, shared, strict=True), keys=list(keys))
-        return connection.execute(self._queries[connection.dialect.name], given).all()
+        wanted = list(keys)
+        if connection.dialect.name == "sqlite":
+            query = f"{self._sqlite}({','.join('?' * len(wanted))})"
+            return connection.exec_driver_sql(query, (*shared, *wanted)).all()
+        given = dict(zip(self._names, shared, strict=True), keys=wanted)
+        return connection.execute(self._postgres, given).all()

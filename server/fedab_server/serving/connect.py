@@ -125,8 +125,10 @@ class ConnectApp:
         authorization = asked.get(b"authorization", b"").decode("latin-1")
         decode = from_json if is_json else from_proto
         try:
-            async with asyncio.timeout(int(milliseconds) / 1000 if milliseconds else None):
-                reply = await self._routes.call(rpc, body, authorization, source, decode)
+            call = self._routes.call(rpc, body, authorization, source, decode)
+            reply = await (
+                asyncio.wait_for(call, int(milliseconds) / 1000) if milliseconds else call
+            )
         except TimeoutError:
             return Reply(Code.DEADLINE_EXCEEDED, "The call's time ran out.")
         if is_json and reply.code is Code.OK:

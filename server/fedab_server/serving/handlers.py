@@ -45,6 +45,7 @@ class Routes:
         self.sources = sources or SourceLimit()
         self.handlers: dict[Rpc[Any, Any], _Route[Any, Any]] = {}
         self._in_flight: Counter[str] = Counter()
+        metrics.IN_FLIGHT.set_function(self._in_flight.total)
 
     def add(
         self, rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
@@ -68,12 +69,10 @@ class Routes:
         token = authorization[7:] if authorization[:7].lower() == "bearer " else ""
         _source.set(source)
         self._in_flight[rpc.service] += 1
-        metrics.IN_FLIGHT.inc()
         try:
             return await self.handlers[rpc].handle(raw, token, decode)
         finally:
             self._in_flight[rpc.service] -= 1
-            metrics.IN_FLIGHT.dec()
 
 
 def counted(method: str, failure: Reply) -> Reply:

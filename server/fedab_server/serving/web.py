@@ -56,6 +56,7 @@ class _Connection(HttpToolsProtocol):
     """
 
     _clock: asyncio.TimerHandle | None = None
+    _deadline: float | None = None
     # Of the request that is arriving, in bytes.
     _parsed_head = 0
     _body = 0
@@ -132,11 +133,18 @@ class _Connection(HttpToolsProtocol):
             self._clock.cancel()
 
     def _time_client(self) -> None:
-        if self._clock:
-            self._clock.cancel()
-        cycle = self.cycle
+        """Moves the deadline, and not the timer, which costs far more."""
+        cycle, self._deadline = self.cycle, None
         if not cycle or cycle.more_body or cycle.response_complete or self.flow.write_paused:
-            self._clock = self.loop.call_later(stalls.STALL_SECONDS, self.transport.abort)
+            self._deadline = self.loop.time() + stalls.STALL_SECONDS
+            self._clock = self._clock or self.loop.call_at(self._deadline, self._check_deadline)
+
+    def _check_deadline(self) -> None:
+        self._clock = None
+        if self._deadline and self.loop.time() >= self._deadline:
+            self.transport.abort()
+        elif self._deadline:
+            self._clock = self.loop.call_at(self._deadline, self._check_deadline)
 
 
 @asynccontextmanager

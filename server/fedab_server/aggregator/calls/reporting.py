@@ -28,11 +28,12 @@ def accept(
     known = members.find(connection, experiment.id, (sent.credential_hash for sent in batch))
     refusals: dict[int, FedabError] = {}
     newest: dict[Member, tuple[int, bytes]] = {}
+    binding = experiment.binding
     for place, (hashed, version, report) in enumerate(batch):
         try:
             if hashed not in known:
                 raise members.stranger()
-            check(experiment.binding, report)
+            check(binding, report)
             if not version:
                 raise InvalidInput("A report's version starts at 1.")
         except FedabError as error:

@@ -20,6 +20,11 @@ from fedab_server.database.lookup import Lookup
 WAITING = 0
 _HELD = Lookup(reports, "version", "wave")
 _c = reports.c
+# As text: building the statement and its parameters costs SQLAlchemy more than running it.
+_PUT = f"""INSERT INTO reports (experiment, device, arm, version, body, wave)
+    VALUES (?, ?, ?, ?, ?, {WAITING}) ON CONFLICT (experiment, device)
+    DO UPDATE SET version = excluded.version, body = excluded.body
+    WHERE reports.wave = {WAITING} AND reports.version < excluded.version"""
 
 
 class Held(NamedTuple):
@@ -38,19 +43,11 @@ def put(
     """Keeps each version and body, unless a later one is held or a wave has taken one."""
     if not sent:
         return
-    insert = dialects.insert(connection, reports)
-    new = insert.excluded
-    replacing = insert.on_conflict_do_update(
-        index_elements=[_c.experiment, _c.device],
-        set_={"version": new.version, "body": new.body},
-        where=(_c.wave == WAITING) & (_c.version < new.version),
-    )
-    same = {"experiment": experiment.id, "wave": WAITING}
     rows = [
-        same | {"device": member.device, "arm": member.arm, "version": version, "body": body}
+        (experiment.id, member.device, member.arm, version, body)
         for member, (version, body) in sorted(sent.items())
     ]
-    connection.execute(replacing, rows)
+    dialects.execute_many(connection, _PUT, rows)
 
 
 def waiting(connection: Connection, experiment: Experiment) -> list[int]:
