@@ -30,12 +30,13 @@ from fedab_common.trustee import keys, reports
 from fedab_common.trustee.binding import Binding, bind
 from fedab_common.wire import rpcs
 from fedab_common.wire.connection import AsyncConnection
+from fedab_common.wire.v1.device_pb2 import SendReportRequest
 from fedab_server.serving.web import Event, Receive, Send
 
 CONNECTIONS = 100
 TARGET = 4  # the aggregator's CPU, in times the bare handler's
 
-_SPEC = {
+SPEC = {
     "name": "shop",
     "arms": ["a", "b"],
     "privacy": {"epsilon": 1.0, "delta": 1e-6},
@@ -73,14 +74,26 @@ class Device:
     credential: str
     report_id: bytes
 
-    def request(self, version: int) -> bytes:
-        """A new report, as a whole HTTP request."""
+    @classmethod
+    async def enrol(cls, connection: AsyncConnection, name: str, key: str) -> "Device":
+        credential = credentials.new_token()
+        request = rpcs.ENROL.request(
+            experiment=name, credential_hash=credentials.digest(credential)
+        )
+        answer = await connection.call(rpcs.ENROL, request, key)
+        binding = bind(answer.spec, answer.verification_key_hash)
+        return cls(binding, answer.arm, credential, os.urandom(keys.ID_BYTES))
+
+    def report(self, version: int) -> SendReportRequest:
         spec = self.binding.spec
         channels, values = privacy.report_noise(spec).channels, encoding.encode(spec, {"x": 0.3})
         counts = list(map(privacy.mechanism(spec).sample, channels, values))
         report = reports.make(self.binding, self.arm, self.report_id, counts)
-        message = rpcs.SEND_REPORT.request(experiment=spec.name, version=version, report=report)
-        body = message.SerializeToString()
+        return SendReportRequest(experiment=spec.name, version=version, report=report)
+
+    def request(self, version: int) -> bytes:
+        """A new report, as a whole HTTP request."""
+        body = self.report(version).SerializeToString()
         own = {"authorization": f"Bearer {self.credential}", "Content-Length": len(body)}
         lines = "".join(f"{name}: {value}\r\n" for name, value in (_HEADERS | own).items())
         return f"POST {rpcs.SEND_REPORT.path} HTTP/1.1\r\n{lines}\r\n".encode() + body
@@ -91,12 +104,7 @@ async def enrol(cluster: Cluster, count: int) -> list[Device]:
 
     async def one_by_one() -> None:
         for _ in numbers:
-            credential = credentials.new_token()
-            hashed = credentials.digest(credential)
-            request = rpcs.ENROL.request(experiment=_SPEC["name"], credential_hash=hashed)
-            answer = await connection.call(rpcs.ENROL, request, cluster.enrolment_key)
-            binding = bind(answer.spec, answer.verification_key_hash)
-            devices.append(Device(binding, answer.arm, credential, os.urandom(keys.ID_BYTES)))
+            devices.append(await Device.enrol(connection, SPEC["name"], cluster.enrolment_key))
 
     try:
         await asyncio.gather(*(one_by_one() for _ in range(500)))
@@ -264,7 +272,7 @@ def main() -> None:
     ):
         aggregation = {"masks": "trustee", "trustee": cluster.trustee}
         with Analyst(cluster.server, token=cluster.analyst_token) as analyst:
-            analyst.create(_SPEC | {"aggregation": aggregation})
+            analyst.create(SPEC | {"aggregation": aggregation})
         run_loop(compare(cluster, bare_port, options.devices, options.versions))
 
 

@@ -17,6 +17,10 @@ CALLS = [rpc for rpc in CALLS if "Trustee" not in rpc.service]  # tests/trustee 
 ROLES = {"DeviceService": "device", "AnalystService": "analyst", "EstimatorService": "estimator"}
 
 
+def test_only_the_rollout_is_public():
+    assert [rpc for rpc in CALLS if rpc.public] == [rpcs.GET_ROLLOUT]
+
+
 def test_the_table_covers_every_call_in_the_contract():
     declared = {
         f"/{service.full_name}/{method.name}"
@@ -33,7 +37,8 @@ def test_the_table_covers_every_call_in_the_contract():
         pytest.param(rpc, batched, id=f"Batch-{rpc.method}" if batched else rpc.method)
         for rpc in CALLS
         for batched in (False, True)
-        if rpc is not rpcs.BATCH and (rpc.service == rpcs.BATCH.service or not batched)
+        if rpc not in (rpcs.BATCH, rpcs.GET_ROLLOUT)
+        and (rpc.service == rpcs.BATCH.service or not batched)
     ],
 )
 async def test_call_refuses_a_missing_wrong_or_other_roles_credential(system, rpc, batched):

@@ -174,8 +174,10 @@ async def test_no_message_to_any_call_causes_an_unnamed_failure(any_system):
         link.close()
 
     for rpc in CALLS:
-        await asyncio.to_thread(attack, rpc)
+        if rpc is not rpcs.DELETE:
+            await asyncio.to_thread(attack, rpc)
     assert await any_system.release() == release
+    await asyncio.to_thread(attack, rpcs.DELETE)
 
 
 async def test_bytes_that_are_no_message_are_refused(system):

@@ -48,7 +48,7 @@ async def test_enrol_reports_and_every_step_replaces_the_report_for_one_charge(t
 
     # Those who recorded nothing made the same calls, of the same size, as those who did.
     calls = [(rpc.method, request.ByteSize()) for rpc, request, _, _ in trusted.tap.calls]
-    assert calls == calls[:4] * 4
+    assert calls == calls[:5] * 4
     sent = [request for request, _ in trusted.tap.sent(rpcs.SEND_REPORT)][:3]
     assert [request.version for request in sent] == [1, 2, 3]
     parts = zip(*(Report.parse(request.report) for request in sent), strict=True)

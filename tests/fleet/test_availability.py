@@ -59,10 +59,10 @@ async def test_short_visits_lose_the_devices_that_never_return(system, calendar)
 async def test_a_lone_device_makes_six_calls(system, monkeypatch):
     calls, call = [], AsyncConnection.call
 
-    async def counted(connection, rpc, request, token):
+    async def counted(connection, rpc, *rest):
         if rpc.service.endswith("DeviceService"):
             calls.append(rpc.method)
-        return await call(connection, rpc, request, token)
+        return await call(connection, rpc, *rest)
 
     monkeypatch.setattr(AsyncConnection, "call", counted)
     people = await fleet(system, Clock(), 20, batched=False)

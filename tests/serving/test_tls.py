@@ -68,7 +68,7 @@ async def test_the_probe_works_with_a_certificate_that_does_not_name_localhost(
     host, sets, tmp_path
 ):
     names = dict.fromkeys(["aggregator", "estimator"], (x509.DNSName(host),))
-    for name, content in certificates._generate(names, 1).items():
+    for name, content in certificates._generate("ca.pem", names, 1).items():
         (tmp_path / name).write_bytes(content)
     async with toy(**pair(tmp_path)) as daemon:
 
