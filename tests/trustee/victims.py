@@ -75,7 +75,7 @@ class Victim:
             return EnrolResponse(arm="a", spec=self.experiment.text, verification_key_hash=hashed)
         if rpc is rpcs.GET_TASK:
             return self._task
-        if rpc is not rpcs.DECLINE:
+        if rpc not in (rpcs.DECLINE, rpcs.GET_ROLLOUT):  # which carry nothing of its own
             self.sent.append(request)
         return rpc.response()
 
