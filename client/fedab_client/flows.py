@@ -78,7 +78,11 @@ def follow(device: Participant, name: str) -> Flow[None]:
 def following(device: Participant, name: str, flow: Flow[Out]) -> Flow[Out]:
     if device.is_silent(name):
         yield from follow(device, name)
-    return (yield from flow)
+    try:
+        return (yield from flow)
+    except (NotFound, AccessDenied):  # the experiment, or its devices, may have been deleted
+        yield from follow(device, name)
+        raise
 
 
 def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:

@@ -184,6 +184,7 @@ async def test_deleting_keeps_the_result_or_nothing_and_frees_the_name(any_syste
     monkeypatch.setattr(sweeping, "_PIECE", 7)
     await any_system.create("other")
     devices = await any_system.populate(20, metrics=METRICS)
+    absent = await any_system.enrol("b")
     with pytest.raises(OutOfStep, match="has not ended"):
         await delete(any_system)
     await any_system.collect()
@@ -202,7 +203,9 @@ async def test_deleting_keeps_the_result_or_nothing_and_frees_the_name(any_syste
     assert rows(any_system) == {"experiments", "arms"}
     with pytest.raises(NotFound):
         await any_system.status()
-    assert await shown(devices[:2]) == ["a", "a"]
+    with pytest.raises(NotFound):
+        await absent.step("test")
+    assert absent.arms() == {"test": "a"} and await shown(devices[:2]) == ["a", "a"]
     await any_system.create()
     await any_system.enrol("b")
     assert [arm.enrolled for arm in (await any_system.status()).arms] == [0, 1]

@@ -14,7 +14,7 @@ from fedab_client import AsyncDevice
 from fedab_common import rollout
 from fedab_common.errors import AccessDenied, InvalidInput
 from fedab_common.wire import rpcs
-from tests.support.system import KEY, spec
+from tests.support.system import KEY, running, spec
 
 SIGNER, OTHER = ed25519.Ed25519PrivateKey.generate(), ec.generate_private_key(ec.SECP256R1())
 
@@ -102,6 +102,15 @@ async def test_the_example_back_end_signs_tokens_that_admit(system):
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     await create(system)
-    await system.enrol("a", token=example["token_for"](private, "test", "someone"))
+    await system.enrol("a", token=example["token_for"](private, b"secret", "test", "someone"))
     with pytest.raises(AccessDenied):
-        await system.enrol("a", token=example["token_for"](private, "test", "someone"))
+        await system.enrol("a", token=example["token_for"](private, b"secret", "test", "someone"))
+
+
+async def test_they_admit_on_a_server_without_credentials_too(tmp_path):
+    async with running(str(tmp_path / "db"), analyst_token=None, enrolment_key=None) as system:
+        await create(system)
+        for subject in "12":
+            await system.enrol("a", token=token(subject))
+        with pytest.raises(AccessDenied):
+            await system.enrol("a", token=None)

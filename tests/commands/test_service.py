@@ -14,6 +14,7 @@ from fedab import Analyst
 from fedab.local_run.cluster import local_cluster
 from fedab.main import app
 from fedab_client import Device
+from tests.aggregator.test_signed_tokens import SIGNER, public
 from tests.support.commands import FEDAB, fedab_command
 from tests.support.system import spec
 
@@ -154,3 +155,24 @@ def test_every_flag_of_a_daemon_has_its_variable(daemon):
     flags = typer.main.get_command(app).commands[daemon].params
     assert flags
     assert [flag.envvar for flag in flags] == [f"FEDAB_{flag.name.upper()}" for flag in flags]
+
+
+def test_a_live_experiment_from_a_ramp_to_its_deletion(env, tmp_path):
+    def run(*arguments, **options):
+        return fedab_command("experiment", *arguments, env=env, cwd=tmp_path, **options)
+
+    (tmp_path / "spec.toml").write_text(SPEC.replace(NAME, "live").replace("new", "</script>"))
+    (tmp_path / "signer.pem").write_text(public(SIGNER))
+    (tmp_path / "signer.key").write_text("-----BEGIN PRIVATE KEY-----")
+    assert "Traffic: 12.5% of new" in run("create", "spec.toml", "--traffic", "12.5%").stdout
+    assert "such as 10% or 0.1" in run("traffic", "live", 10, status=2).stderr
+    assert json.loads(run("traffic", "live", "50%", "--json").stdout)["traffic"] == 0.5
+    assert "Nothing was sent" in run("tokens", "live", "--signed-by", "signer.key", status=2).stderr
+    run("tokens", "live", "--signed-by", "signer.pem")
+    assert "every device shows </script>" in run("stop", "live", "--show", "</script>").stdout
+    printed = run("rollout", "live").stdout
+    found = json.loads(printed)
+    assert "<" not in printed and (found["show"], found["arm_by_rule"]) == ("</script>", False)
+    run("delete", "live")
+    with Analyst(env["FEDAB_SERVER"], token=env["FEDAB_ANALYST_TOKEN"]) as analyst:
+        assert "live" not in [status.name for status in analyst.experiments()]

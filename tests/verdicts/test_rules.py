@@ -9,6 +9,7 @@ import pytest
 from benchmarks import guards
 from benchmarks.coverage import cases, schedules
 from benchmarks.coverage.measuring import Setting, failures, measure
+from fedab_common import rollout
 from fedab_server.estimator import arms as arms_module
 from fedab_server.estimator import membership
 from tests.statistics.support import analyse, binary, release_of, result_of, spec_of, warns
@@ -180,23 +181,42 @@ def test_a_quantile_outside_its_own_buckets_is_covered_and_warned_of():
     assert result.effects[0].upper >= 50 and warns(result, "outside its buckets, 10 to 20")
 
 
-@pytest.mark.parametrize("rates", [(0.10, 0.14), (0.14, 0.10)])
-def test_with_open_enrolment_a_verdict_says_how_many_invented_devices_overturn_it(rates):
-    spec = spec_of(GOAL, epsilon=100, assignment="server")
-    release = release_of(spec, [wave(*rates, sizes=(20_000, 20_000))], finished=True)
-    assert "invented" not in result_of(spec, release).decisions[0].reason
-    assert "invented" not in result_of(spec, replace(release, without_token=50)).decisions[0].reason
-    (found,) = result_of(spec, replace(release, without_token=40_000)).decisions
-    said = int(re.search(r"Enrolment was open.* about (\d+) invented", found.reason)[1])
+@pytest.mark.parametrize(
+    ("rates", "skipping"),
+    [((0.10, 0.14), 0), ((0.14, 0.10), 0), ((0.3, 0.7), 0), ((0.3, 0.35), 45_000)],
+)
+def test_with_open_enrolment_a_verdict_says_how_many_invented_devices_overturn_it(rates, skipping):
+    spec = spec_of(GOAL | {"missing": "skip" if skipping else 0}, epsilon=100)
 
-    def after(invented):
+    def decided(invented=0, without_token=0):
         """They all convert, in the arm that is behind."""
-        arms = [
-            binary(20_000 * rate + extra, 20_000 + extra)
-            for rate in rates
-            for extra in [round(invented) * (rate == min(rates))]
-        ]
-        even = spec.model_copy(update={"weights": tuple(len(arm["x"]) for arm in arms)})
-        return decision(even, [arms], finished=True)[0]
+        extras = [round(invented) * (rate == min(rates)) for rate in rates]
+        arms = [binary(5_000 * r + n, 5_000 + n) for r, n in zip(rates, extras, strict=True)]
+        # Others skip, or the guard on the shares with a value would end the verdict sooner.
+        skipped = (np.full(round(skipping * (1 + n / 5_000)), np.nan) for n in extras)
+        arms = [{"x": np.append(arm["x"], rest)} for arm, rest in zip(arms, skipped, strict=True)]
+        fitting = spec.model_copy(update={"weights": tuple(len(arm["x"]) for arm in arms)})
+        release = replace(release_of(fitting, [arms], finished=True), without_token=without_token)
+        return result_of(fitting, release).decisions[0]
 
-    assert [after(0.8 * said), after(1.2 * said)] == [found.verdict, "not-yet-known"]
+    assert "invented" not in decided().reason + decided(without_token=50).reason
+    found = decided(without_token=10_000)
+    said = re.search(r"Enrolment was open.* about ([\d,]+) invented", found.reason)[1]
+    after = [decided(share * int(said.replace(",", ""))).verdict for share in (0.8, 1.2)]
+    assert after[0] == found.verdict != after[1]
+
+
+def test_ramping_the_traffic_while_the_baseline_drifts_keeps_the_level():
+    """Seeded. Those who were turned away come again; 5.8% is three standard errors above 2.5%."""
+    spec = spec_of(GOAL, epsilon=4, waves={"devices": 600})
+    hashes, rng = [bytes([i % 256, i // 256]) for i in range(600)], np.random.default_rng(0)
+    shipped = 0
+    for salt in map(str, range(200)):
+        waiting, waves = set(hashes), []
+        for traffic, rate in ((0.2, 0.1), (0.5, 0.3), (1, 0.6)):
+            admitted = {each for each in waiting if rollout.admits(salt, each, traffic)}
+            waiting -= admitted
+            sizes = np.bincount([rollout.arm(salt, each, [1, 1]) for each in admitted])
+            waves.append([binary(rng.binomial(n, rate), n) for n in sizes])
+        shipped += decision(spec, waves, seed=int(salt))[0] == "ship"
+    assert 0 < shipped <= 0.058 * 200

@@ -228,3 +228,13 @@ async def test_an_unknown_experiment_is_named_as_text(server):
     assert reply.status_code == 404
     assert "no such experiment" in reply.text
     assert "<b>" not in reply.text
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [({"traffic": 0.1}, "Traffic: 10% of new"), ({"show": "<b>"}, "every device shows")],
+)
+async def test_the_status_shows_the_rollout(server, changes, said):
+    server.now = after().model_copy(update=changes)
+    async with visit(server) as site:
+        assert said in await words(site) and "<b>" not in (await site.get(PAGE)).text

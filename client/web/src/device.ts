@@ -141,7 +141,7 @@ export class Device {
   }
 
   #visit(experiment: string): Visit {
-    const changed = (arm: string) => this.#onChange?.(experiment, arm);
+    const changed = this.#onChange?.bind(undefined, experiment);
     const visit = this.#visits.get(experiment) ?? new Visit(this.#context, experiment, changed);
     if (this.#open.signal.aborted) visit.close();
     this.#visits.set(experiment, visit);

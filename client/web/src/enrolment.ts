@@ -41,6 +41,7 @@ export interface Member {
 export interface Application {
   readonly token?: string | undefined;
   readonly arm?: string | undefined;
+  readonly fallback?: string | undefined;
 }
 
 /** Tabs that enrol at once share this credential, so the server sees one device ask twice. */

@@ -5,6 +5,7 @@
 
 import { type Application, type Context, enrol, identify, type Member } from "./enrolment.js";
 import { FedabError } from "./errors.js";
+import { Journal } from "./journal.js";
 import { inView } from "./page.js";
 import { Reporter } from "./reporter.js";
 import { armByRule, armIfKeptOut, type Rollout } from "./rollout.js";
@@ -16,18 +17,22 @@ const ASK_EVERY_MS = 30_000; // and a proxy may keep the answer for as long agai
 export class Visit {
   readonly #context: Context;
   readonly #experiment: string;
-  readonly #onChange: (arm: string) => void;
+  readonly #onChange: ((arm: string) => void) | undefined;
   #reporter: Reporter | undefined;
   /** What it shows without a reporter. */
   #outside: string | undefined;
   /** What was recorded after the rule gave the arm, and before the server has answered. */
   #early: Recorded[] | undefined;
+  /** Applies again, after the server could not be reached. */
+  #retry: (() => void) | undefined;
+  /** Without a reporter, this remembers a stop. */
+  #journal: Journal | undefined;
   /** The arm that the page was last given. */
   #told: string | undefined;
   #timer: ReturnType<typeof setInterval> | undefined;
   #closed = false;
 
-  constructor(context: Context, experiment: string, onChange: (arm: string) => void) {
+  constructor(context: Context, experiment: string, onChange?: (arm: string) => void) {
     this.#context = context;
     this.#experiment = experiment;
     this.#onChange = onChange;
@@ -56,7 +61,8 @@ export class Visit {
     const known = await identify(this.#context.storage, this.#experiment);
     if (signal.aborted) return; // the page has gone on with its fallback
     const { credential, membership } = known;
-    const keptOut = given && armIfKeptOut(given, credential);
+    this.#journal = new Journal(this.#context.storage.shelf, known.journal);
+    const keptOut = this.#journal.show || (given && armIfKeptOut(given, credential));
     const expected = given && !application.arm && armByRule(given, credential);
     if (membership || !(keptOut || expected)) {
       await this.#apply(known, application, signal);
@@ -68,7 +74,7 @@ export class Visit {
     } else if (expected) {
       this.#outside = expected;
       this.#early ??= [];
-      void this.#applyBehind(known, application, expected);
+      void this.#applyBehind(known, application, application.fallback ?? given?.arms[0]);
     }
   }
 
@@ -83,16 +89,18 @@ export class Visit {
 
   record(values: Recorded): void {
     if (this.#early) this.#early.push(structuredClone(values));
-    else this.#reporter?.record(values);
+    // Values that come about under another arm than the device's own belong to neither.
+    else if (this.#told === this.#reporter?.arm) this.#reporter?.record(values);
   }
 
   /** Offline, or with a server that has no rollout, nothing changes. */
   ask(): void {
     if (this.#closed || (this.#arm ?? this.#told) === undefined || !inView()) return;
+    this.#retry?.();
     this.#context.connection.rollout(this.#experiment, AbortSignal.timeout(ASK_EVERY_MS)).then(
       ({ show }) => {
-        if (show) this.#outside = show;
-        this.#reporter?.follow(show);
+        if (this.#reporter) this.#reporter.follow(show);
+        else this.#remember(show);
         this.#announce();
       },
       (error: FedabError) => error.code === "not-found" && this.#reporter?.follow(null),
@@ -121,27 +129,42 @@ export class Visit {
       const keptOut = rollout && armIfKeptOut(rollout, known.credential);
       if (!keptOut) throw error;
       this.#outside = keptOut;
+      this.#remember(rollout.show);
     }
   }
 
-  async #applyBehind(known: Enrolment, application: Application, expected: string) {
+  #remember(show: string): void {
+    if (show) this.#outside = show;
+    if (this.#journal && !this.#journal.has("stopped")) this.#journal.show = show;
+  }
+
+  async #applyBehind(known: Enrolment, application: Application, fallback?: string) {
+    const shown = this.#outside;
+    this.#retry = undefined;
     try {
       await this.#apply(known, application, AbortSignal.timeout(ASK_EVERY_MS));
-      // Values that were recorded under another arm than the server's belong to neither.
-      if (this.#reporter?.arm === expected) {
-        for (const values of this.#early ?? []) this.#reporter.record(values);
+      if (this.#reporter?.arm === shown) {
+        for (const values of this.#early ?? []) this.#reporter?.record(values);
+      } else if (this.#reporter) {
+        const stale = "The page's rollout is out of date, and gave another arm than the server.";
+        this.#context.onError(new FedabError("conflict", stale));
       }
     } catch (error) {
       this.#context.onError(error as FedabError);
+      if ((error as FedabError).code === "unavailable") {
+        this.#retry = () => void this.#applyBehind(known, application, fallback);
+        return;
+      }
+      this.#outside = fallback;
     }
     this.#early = undefined;
     this.#announce();
   }
 
   #announce(): void {
-    const arm = this.#arm;
-    if (this.#closed || this.#told === undefined || arm === undefined || arm === this.#told) return;
+    const [arm, onChange] = [this.#arm, this.#onChange];
+    if (!onChange || this.#closed || !this.#told || !arm || arm === this.#told) return;
     this.#told = arm;
-    queueMicrotask(() => this.#onChange(arm));
+    queueMicrotask(() => onChange(arm));
   }
 }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import type { Rollout } from "../src/index.js";
+import { memoryStorage, type Rollout } from "../src/index.js";
 import { armByRule, armIfKeptOut } from "../src/rollout.js";
 import { offline, Server, settle } from "./server.js";
 
@@ -72,7 +72,9 @@ test("a visitor who is not admitted, or comes after a stop, is told what to show
   }
   assert.deepEqual([server.errors, records(server)], [[], 0]);
   server.rollout = { ...OPEN, enrolling: false };
-  await assert.rejects(server.tab().enrol("test"), { code: "out-of-step" });
+  await assert.rejects(server.tab({ storage: memoryStorage() }).enrol("test"), {
+    code: "out-of-step",
+  });
 });
 
 test("with the rollout in the page, the arm needs no reply and early values are kept", async () => {
@@ -128,4 +130,41 @@ test("what is recorded has no part in when the rollout is asked for", async (t) 
     device.close();
   }
   assert.deepEqual(asked, [1, 2, 3, 1, 2, 3]);
+});
+
+test("a page that cannot be told of its true arm records nothing", async () => {
+  const server = new Server();
+  const device = server.tab();
+  await device.enrol("test", { rollout: { ...OPEN, weights: [1, 1e-12] } });
+  await settle();
+  device.record("test", { x: 1 });
+  assert.deepEqual([records(server), server.errors.map(({ code }) => code)], [0, ["conflict"]]);
+});
+
+test("enrolling behind the page is tried again, or ends in the fallback", async (t) => {
+  t.mock.timers.enable({ apis: ["setInterval", "setTimeout"] });
+  const server = new Server();
+  const device = server.tab();
+  server.trouble = offline;
+  await device.enrol("test", { rollout: OPEN });
+  device.record("test", { x: 1 });
+  await settle();
+  server.trouble = undefined;
+  t.mock.timers.tick(30_000);
+  await settle();
+  assert.equal(records(server), 1);
+
+  const [closed, changes] = [new Server(), [] as string[]];
+  closed.trouble = refuse;
+  const other = closed.tab({ onChange: (_, arm) => changes.push(arm) });
+  await other.enrol("test", { rollout: OPEN, fallback: "plain" });
+  await settle();
+  assert.deepEqual(changes, ["plain"]);
+});
+
+test("a visitor who never enrolled remembers a stop", async () => {
+  const server = new Server();
+  [server.trouble, server.rollout] = [refuse, { ...STOPPED, show: "b" }];
+  await server.tab().enrol("test");
+  assert.equal(await server.tab({ fetch: offline }).enrol("test", { fallback: "a" }), "b");
 });

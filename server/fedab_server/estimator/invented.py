@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
+
 from fedab_common.result import Decision
-from fedab_server.estimator.channels import Flags
+from fedab_server.estimator.channels import Flags, Floats
 from fedab_server.estimator.comparison import Comparison
 from fedab_server.estimator.decisions import Compared, Findings, goals
 from fedab_server.estimator.history import History
@@ -14,15 +16,10 @@ def caution(history: History, decision: Decision, found: Findings, compared: Com
     if not (decision.wave and history.release.without_token):
         return ""
     look = [wave.number for wave, _ in history.looks].index(decision.wave)
-    index = history.spec.arms.index(decision.arm)
-    sizes = [
-        sum(wave.totals[arm].reported for wave, _ in history.looks[: look + 1])
-        for arm in (0, index)
-    ]
 
     def needed(shown: dict[str, Flags], *, of_guardrail: bool) -> dict[str, float]:
         return {
-            name: _to_undo(compared[name, decision.arm], look, sizes, of_guardrail)
+            name: _to_undo(compared[name, decision.arm], look, of_guardrail)
             for name, flags in shown.items()
             if flags[look, 0]
         }
@@ -43,20 +40,29 @@ def caution(history: History, decision: Decision, found: Findings, compared: Com
     )
 
 
-def _to_undo(comparison: Comparison, look: int, sizes: list[int], of_guardrail: bool) -> float:
+def _to_undo(comparison: Comparison, look: int, of_guardrail: bool) -> float:
     """Devices at a bound, all in the arm where they do most, that close the interval's lead."""
     metric = comparison.metric
     limit = (metric.guardrail or 0.0) * (1 if metric.goal == "lower" else -1) * of_guardrail
     gap = float(comparison.difference[look, 0]) - limit
     margin = float(comparison.margins(comparison.risk)[gap < 0][look, 0])
     lead = max(abs(gap) - margin, 0)
-    if metric.quantile:  # it is a share of devices underneath, on which each pulls by up to 1/n
-        spread = math.sqrt(metric.quantile * (1 - metric.quantile) * sum(1 / n for n in sizes))
-        return lead / margin * 2 * spread * min(sizes) / max(metric.quantile, 1 - metric.quantile)
-    low, high = metric.bounds
     arms = comparison.control, comparison.treated
-    control, treated = (float(level.value[look, 0]) for level in arms)
-    pulls = [high - control, treated - low] if gap > 0 else [control - low, high - treated]
+    # What each arm's sum is divided by: its devices, those with a value, or a denominator's total.
+    totals = [_at(look, arm.size) for arm in arms]
+    if share := metric.quantile:  # underneath, it is the share of devices below a value
+        spread = math.sqrt(share * (1 - share) * sum(1 / n for n in totals))
+        return lead / margin * 2 * spread * min(totals) / max(share, 1 - share)
+    low, high = metric.bounds
     if metric.denominator:
-        pulls = [(high - low) * float((level.n / level.size)[look, 0]) for level in arms]
-    return lead / max(abs(pull) / n for pull, n in zip(pulls, sizes, strict=True))
+        return lead * min(totals) / (high - low)
+    control, treated = (_at(look, arm.value) for arm in arms)
+    pulls = (high - control, treated - low) if gap > 0 else (control - low, high - treated)
+    return min(
+        n * lead / (pull - lead) if pull > lead else math.inf
+        for pull, n in zip(pulls, totals, strict=True)
+    )
+
+
+def _at(look: int, numbers: Floats) -> float:
+    return float(np.ravel(numbers)[look])

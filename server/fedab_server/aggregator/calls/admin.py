@@ -172,8 +172,8 @@ def delete(connection: Connection, request: pb.DeleteRequest) -> pb.DeleteRespon
     experiment = experiments.get(connection, request.experiment, lock=True)
     if not (experiment.finished or experiment.cancelled):
         raise OutOfStep(
-            f"Experiment {experiment.name!r} has not ended. Stop it and wait for its last wave, "
-            "or cancel it."
+            f"Experiment {experiment.name!r} has not ended. Stop it, and wait for its last wave. "
+            "`cancel` ends it sooner, and shows the control until you repeat `stop --show`."
         )
     if experiment.running:  # it was cancelled a moment ago, and its wave is being erased
         return pb.DeleteResponse(done=False)

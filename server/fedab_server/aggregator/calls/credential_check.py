@@ -42,7 +42,7 @@ class CredentialCheck:
 
     async def admit_applicant(self, name: str, applicant: Applicant, token: str) -> Applicant:
         """With a signed token, the applicant that is returned has its subject's hash."""
-        if not (applicant.has_key and name in self._names):
+        if signed_tokens.looks_signed(token) or not (applicant.has_key and name in self._names):
             applicant = await self._applicants.submit(None, (name, (applicant, token)))
             self._names.add(name)
         self._rate.admit(b"enrol" + applicant.credential_hash[:32])
@@ -80,16 +80,12 @@ class CredentialCheck:
         def screen(name: str, applicant: Applicant, token: str) -> Applicant | FedabError:
             if name not in found:
                 return experiments.not_found(name) if applicant.has_key else enrolment.denied()
-            if applicant.has_key or (name, applicant.token_hash) in issued:
-                return applicant
             try:
-                subject = signed_tokens.subject_hash(found[name], token)
+                if subject := signed_tokens.subject_hash(found[name], token):
+                    return replace(applicant, token_hash=subject, signed=True)
             except AccessDenied as error:
                 return error
-            return (
-                replace(applicant, token_hash=subject, signed=True)
-                if subject
-                else enrolment.denied()
-            )
+            known = applicant.has_key or (name, applicant.token_hash) in issued
+            return applicant if known else enrolment.denied()
 
         return [screen(name, *asked) for name, asked in batch]

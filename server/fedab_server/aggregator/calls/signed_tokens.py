@@ -25,9 +25,13 @@ def checked(signers: Sequence[str]) -> list[str]:
     return list(signers)
 
 
+def looks_signed(token: str) -> bool:
+    return token.count(".") == 2
+
+
 def subject_hash(experiment: Experiment, token: str) -> bytes | None:
     """What stands for the token's person among the experiment's tokens; None if it is unsigned."""
-    if token.count(".") != 2:
+    if not looks_signed(token):
         return None
     for key, algorithm in map(_parse, experiment.signers or ()):
         try:
