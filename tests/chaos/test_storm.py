@@ -25,7 +25,7 @@ def test_waves_count_everyone_once_while_servers_are_killed_at_random(rig, postg
         rig.answer(0, group)
         finish = rig.each(Person.participate, group)
         rig.open_gate("cut.due")
-        rig.await_wave(number, step)
+        rig.await_wave(number, 0 if masks == "trustee" else step)
         for victim in chance.sample(rig.daemons, 3):
             time.sleep(chance.uniform(0, 0.3))
             victim.kill()
