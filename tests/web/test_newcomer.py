@@ -39,14 +39,19 @@ def started(command, **options):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
+@pytest.mark.timeout(600)
 async def test_the_demo_counts_its_visitor_ships_its_winner_and_stops_on_ctrl_c():
     async with chromium() as browser:
-        with started([*FEDAB, "demo", "--web", "--seconds", "240"]) as demo:
+        with started([*FEDAB, "demo", "--web", "--seconds", "500"]) as demo:
             (address,) = re.findall(r"http://\S+", demo.stdout.readline())
             tab, errors = await browser.new_page(), []
             tab.on("pageerror", lambda error: errors.append(error))
             tab.on("console", lambda line: errors.append(line.text))
             await tab.goto(address)
+            # In the control, so that the winner has to reach it.
+            while await tab.locator("#arm", has_not_text="…").inner_text() != "plain":
+                async with tab.expect_navigation():
+                    await tab.click("#again")
             await tab.click("#goods button")
             await tab.get_by_text("A wave has counted you").wait_for(timeout=120_000)
             await tab.wait_for_selector("#result #waves svg", timeout=60_000)
@@ -56,8 +61,8 @@ async def test_the_demo_counts_its_visitor_ships_its_winner_and_stops_on_ctrl_c(
                 await tab.set_viewport_size({"width": width, "height": 800})
                 assert await tab.evaluate(MISFITS) == []
             assert (await tab.request.get(f"{address}/dashboard/?experiment=shop")).ok
-            # The crowd's effect is eight standard errors by the time limit.
-            await tab.wait_for_selector("#shipped", timeout=200_000)
+            # The whole crowd gives about six standard errors: false alarms under 1 in 1,000.
+            await tab.wait_for_selector("#shipped", timeout=340_000)
             await tab.wait_for_selector("#offer:visible", timeout=45_000)
             assert errors == []
             children = psutil.Process(demo.pid).children(recursive=True)

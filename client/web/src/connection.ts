@@ -61,7 +61,9 @@ export class Connection {
     const base64 = btoa(String.fromCharCode(...write([experiment])));
     const message = base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
     const path = `GetRollout?connect=v1&base64=1&encoding=proto&message=${message}`;
-    return checked(fromWire(await this.#request(path, { method: "GET", signal })), experiment);
+    // The browser's own cache would add its time to the proxy's.
+    const reply = await this.#request(path, { method: "GET", cache: "no-store", signal });
+    return checked(fromWire(reply), experiment);
   }
 
   async #request(path: string, request: RequestInit): Promise<Message> {
