@@ -151,8 +151,7 @@ def _as_threshold(question: Question, outcome: ExpectedOutcome) -> Iterator[Opti
     def moved(shift: float) -> float:
         return float(np.mean(points + shift > above)) - share
 
-    harm = metric.guardrail * (1 if metric.goal == "lower" else -1)
-    if not (tolerated := float(f"{abs(moved(harm)):.2g}")) or not 0 < share < 1:
+    if not (tolerated := float(f"{abs(moved(metric.guardrail_effect)):.2g}")) or not 0 < share < 1:
         return
     table = metric.model_dump(exclude_none=True, exclude={"quantile", "buckets"})
     with suppress(ValueError):

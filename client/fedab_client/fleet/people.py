@@ -109,8 +109,8 @@ class People:
         token = crowd.tokens[number] if crowd.tokens else self._settings.enrolment_key
         wanted = None if crowd.arms is None else spec.arms[crowd.arms[number]]
         # With no window, a planned look would take the first report, which holds no values.
-        hasty = spec.waves and spec.looks and not spec.waves.window_seconds
-        enrol = flows.register if hasty or person.misses == STAYS_OUT else flows.enrol
+        cut_at_once = spec.waves and spec.looks and not spec.waves.window_seconds
+        enrol = flows.register if cut_at_once or person.misses == STAYS_OUT else flows.enrol
         try:
             arm = await self._run(person, enrol(person.device, spec.name, token, wanted))
         except OutOfStep as closed:

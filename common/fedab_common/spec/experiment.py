@@ -129,9 +129,13 @@ class Spec(Table):
         return self.aggregation.min_devices or (_MIN_DEVICES_IN_A_WAVE if among_peers else 0)
 
     @property
+    def arm_weights(self) -> tuple[float, ...]:
+        return self.weights or (1.0,) * len(self.arms)
+
+    @property
     def split(self) -> tuple[float, ...]:
         """Each arm's intended fraction of the devices."""
-        weights = self.weights or (1.0,) * len(self.arms)
+        weights = self.arm_weights
         return tuple(weight / sum(weights) for weight in weights)
 
     @property

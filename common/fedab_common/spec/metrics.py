@@ -101,6 +101,11 @@ class Metric(Table):
         return self
 
     @property
+    def guardrail_effect(self) -> float:
+        """The effect at which the harm is just what is tolerated; 0 without a guardrail."""
+        return (self.guardrail or 0.0) * (1 if self.goal == "lower" else -1)
+
+    @property
     def guardrail_can_break(self) -> bool:
         """False if the harm that is tolerated is all that the bounds allow, or more."""
         low, high = self.kind.extremes(self)

@@ -56,10 +56,8 @@ def guardrail(comparison: Comparison, risk: float | None = None) -> tuple[Flags,
     """Where the harm is shown to be less than is tolerated, and where to be more."""
     metric = comparison.metric
     assert metric.guardrail
-    harm = 1 if metric.goal == "lower" else -1
-    broken, held = comparison.beyond(harm * metric.guardrail, risk or comparison.setting.risk)[
-        ::harm
-    ]
+    above, below = comparison.beyond(metric.guardrail_effect, risk or comparison.setting.risk)
+    broken, held = (above, below) if metric.goal == "lower" else (below, above)
     return held & ~comparison.hides_harm & metric.guardrail_can_break, broken
 
 

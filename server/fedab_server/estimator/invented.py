@@ -43,7 +43,7 @@ def caution(history: History, decision: Decision, found: Findings, compared: Com
 def _to_undo(comparison: Comparison, look: int, of_guardrail: bool) -> float:
     """Devices at a bound, all in the arm where they do most, that close the interval's lead."""
     metric = comparison.metric
-    limit = (metric.guardrail or 0.0) * (1 if metric.goal == "lower" else -1) * of_guardrail
+    limit = metric.guardrail_effect if of_guardrail else 0.0
     gap = float(comparison.difference[look, 0]) - limit
     margin = float(comparison.margins(comparison.risk)[gap < 0][look, 0])
     lead = max(abs(gap) - margin, 0)

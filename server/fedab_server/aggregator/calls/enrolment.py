@@ -131,7 +131,7 @@ class _Desk:
                 )
             # Where tokens admit, nobody may choose an arm by choosing a credential.
             drawn = hashed if experiment.arm_by_rule else secrets.token_bytes(32)
-            return rollout.arm(experiment.salt, drawn, experiment.weights)
+            return rollout.arm(experiment.salt, drawn, spec.arm_weights)
         if claimed not in spec.arms:
             known = ", ".join(map(repr, spec.arms))
             raise InvalidInput(

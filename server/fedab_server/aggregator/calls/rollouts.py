@@ -16,7 +16,7 @@ def of(experiment: Experiment) -> Rollout:
     return Rollout(
         experiment=experiment.name,
         arms=experiment.spec.arms,
-        weights=experiment.weights,
+        weights=experiment.spec.arm_weights,
         traffic=experiment.traffic,
         salt=experiment.salt,
         show=experiment.shown,

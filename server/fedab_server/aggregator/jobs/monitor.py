@@ -11,6 +11,7 @@ from sqlalchemy import Connection, func, select
 
 from fedab_common.errors import FedabError
 from fedab_server.aggregator.store.clock import now
+from fedab_server.aggregator.store.reports import WAITING
 from fedab_server.aggregator.store.schema import experiments, reports, totals, waves
 from fedab_server.aggregator.store.waves import ANSWERED, ASKED, State, public_step
 from fedab_server.aggregator.trustee_link import TrusteeLink
@@ -32,10 +33,10 @@ _SUMS = select(totals.c.wave, *(func.sum(totals.c[c]).label(c) for c in _COUNTS)
     totals.c.wave
 )
 # For each experiment, one range of an index.
-_WAITING = select(
+_WAITING_REPORTS = select(
     experiments.c.id,
     select(func.count())
-    .where(reports.c.experiment == experiments.c.id, reports.c.wave == 0)
+    .where(reports.c.experiment == experiments.c.id, reports.c.wave == WAITING)
     .scalar_subquery(),
 ).where(
     experiments.c.verification_key.is_not(None), ~experiments.c.finished, ~experiments.c.cancelled
@@ -116,7 +117,7 @@ async def watch_reports(database: Database) -> None:
 
     def count() -> dict[tuple[int, ...], float]:
         with database.read() as connection:
-            return {(number,): waiting for number, waiting in connection.execute(_WAITING)}
+            return {(number,): waiting for number, waiting in connection.execute(_WAITING_REPORTS)}
 
     while True:
         took = 0.0

@@ -1,6 +1,6 @@
 """An experiment as one transaction sees it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from typing import Any
@@ -98,10 +98,6 @@ class Experiment:
     @property
     def arm_by_rule(self) -> bool:
         return self.spec.assignment == "server" and not self.tokens_only
-
-    @property
-    def weights(self) -> Sequence[float]:
-        return self.spec.weights or [1.0] * len(self.spec.arms)
 
     @property
     def can_collect(self) -> bool:
