@@ -3,8 +3,8 @@
     python -m benchmarks.http_port [--devices N] [--versions K]
 
 Both servers get the same requests: single SendReport calls on 100 keep-alive connections, without
-TLS. They take turns, one version of every device's report at a time, so that a change in the
-machine's speed falls on both. Times are CPU, and the database is SQLite.
+TLS. They take turns, 5,000 reports at a time, so that a change in the machine's speed falls on
+both. Times are CPU, and the database is SQLite.
 """
 
 import argparse
@@ -64,6 +64,7 @@ _HEADERS = {
     "Accept-Language": "en-US,en;q=0.9",
 }
 _BARE_ANSWER = b"ok"
+_TURN = 5_000
 _LONGEST_TURN_SECONDS = 600
 
 
@@ -240,8 +241,9 @@ async def compare(cluster: Cluster, bare_port: int, count: int, versions: int) -
     for version in range(1, versions + 1):
         requests = [device.request(version) for device in devices]
         stored = rpcs.SEND_REPORT.response(version=version, final=False).SerializeToString()
-        await aggregator.take_turn(requests, stored)
-        await bare.take_turn(requests, _BARE_ANSWER)
+        for start in range(0, count, _TURN):
+            await aggregator.take_turn(requests[start : start + _TURN], stored)
+            await bare.take_turn(requests[start : start + _TURN], _BARE_ANSWER)
     size = reports.size(devices[0].binding)
     print(f"{aggregator.calls:,} reports of {size:,} bytes from {count:,} devices. All succeeded.")
     print(f"{'CPU per report, µs':<20}{'user':>8}{'system':>8}{'both':>8}")
@@ -258,7 +260,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--devices", type=int, default=10_000)
-    parser.add_argument("--versions", type=int, default=3, help="reports from each device")
+    parser.add_argument("--versions", type=int, default=8, help="reports from each device")
     parser.add_argument("--serve-bare", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.serve_bare:

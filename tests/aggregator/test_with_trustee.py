@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager, closing, contextmanager
 
 import pytest
 from sqlalchemy import func, select
@@ -106,6 +106,28 @@ async def test_the_last_version_counts_and_invalid_reports_are_dropped(reporting
     assert "Invalid reports that were dropped: 2" in status.warnings[0]
     assert await changer.send(4, 0.0) == (3, True)
     assert bytes_held(reporting) == 0
+
+
+async def test_no_transaction_of_a_wave_changes_a_row_for_every_report(tmp_path, monkeypatch):
+    """SQLite has one writer, so such a transaction would hold up every enrolment."""
+    monkeypatch.setattr("fedab_common.trustee.sums._MAX_ITEMS", 4)
+    monkeypatch.setattr("fedab_server.aggregator.waves.lifecycle._ERASED_PER_JOB", 4)
+    changed, write = [], Database.write
+
+    @contextmanager
+    def counting(database):
+        with write(database) as connection:
+            sqlite = connection.connection.driver_connection
+            before = sqlite.total_changes
+            yield connection
+            changed.append(sqlite.total_changes - before)
+
+    async with with_trustee(tmp_path, str(tmp_path / "aggregator.db")) as system:
+        await crowd(system, 30)
+        monkeypatch.setattr(Database, "write", counting)
+        await system.collect()
+        assert [arm.counted for arm in (await system.settled()).arms] == [30, 30]
+    assert 0 < max(changed) < 30
 
 
 async def test_malformed_reports_are_refused_by_name(reporting):

@@ -18,10 +18,10 @@ def insert_if_new(connection: Connection, table: Table) -> Insert:
     return insert(connection, table).on_conflict_do_nothing()
 
 
-def execute_many(connection: Connection, statement: str, rows: list[tuple[Any, ...]]) -> None:
-    """`statement` has a ? for each value of a row."""
+def execute_many(connection: Connection, statement: str, rows: list[tuple[Any, ...]]) -> int:
+    """`statement` has a ? for each value of a row. Returns how many rows it changed."""
     mark = "%s" if _is_postgres(connection) else "?"
-    connection.exec_driver_sql(statement.replace("?", mark), rows)
+    return connection.exec_driver_sql(statement.replace("?", mark), rows).rowcount
 
 
 def lock_name(connection: Connection, name: str, *, shared: bool) -> None:

@@ -22,8 +22,8 @@ _PRAGMAS = (
     "fullfsync = ON",  # on macOS, a plain fsync stops at the drive's cache
     "foreign_keys = ON",
     "secure_delete = ON",  # deleted shares are overwritten, not merely unlinked
-    "wal_autocheckpoint = 8000",
-    "cache_size = -16000",
+    "wal_autocheckpoint = 4000",  # pages; writers wait while so many are copied
+    "cache_size = -4000",  # KiB for each connection; the system caches the file for them all
 )
 
 

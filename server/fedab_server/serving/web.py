@@ -3,8 +3,9 @@
 import asyncio
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from uvicorn import Config
@@ -58,7 +59,6 @@ class _Connection(HttpToolsProtocol):
     _clock: asyncio.TimerHandle | None = None
     _deadline: float | None = None
     # Of the request that is arriving, in bytes.
-    _parsed_head = 0
     _body = 0
     _unparsed = 0  # all since the last of a body: the parser keeps a header until it is whole
     _arriving = False
@@ -79,29 +79,28 @@ class _Connection(HttpToolsProtocol):
             super().data_received(piece)
             if self._unparsed > MAX_HEAD_BYTES + _PIECE_BYTES:
                 self.transport.abort()
+            elif self._arriving and len(self.headers) > MAX_HEADERS:
+                self.transport.close()
             if self.transport.is_closing():
                 return
         if self._arriving:
-            self._unfinished.hold(self.transport, self._parsed_head + self._unparsed + self._body)
+            self._unfinished.hold(self.transport, self._head_bytes() + self._unparsed + self._body)
 
     def on_message_begin(self) -> None:
         if len(self.pipeline) >= MAX_PIPELINED:
             raise ValueError("too many pipelined requests")
-        self._arriving, self._parsed_head, self._body = True, 0, 0
+        self._arriving, self._body = True, 0
         super().on_message_begin()
 
-    def on_url(self, url: bytes) -> None:
-        self._count_head(len(url))
-        super().on_url(url)
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self._count_head(len(name) + len(value) + len(b": \r\n"))
-        super().on_header(name, value)
-
-    def _count_head(self, size: int) -> None:
-        self._parsed_head += size
-        if self._parsed_head > MAX_HEAD_BYTES or len(self.headers) >= MAX_HEADERS:
+    def on_headers_complete(self) -> None:
+        if self._head_bytes() > MAX_HEAD_BYTES or len(self.headers) > MAX_HEADERS:
             raise ValueError("the head is too large")
+        super().on_headers_complete()
+
+    def _head_bytes(self) -> int:
+        """Of what has been parsed. A callback for each header would cost several times as much."""
+        fields = sum(map(len, chain.from_iterable(self.headers)))
+        return len(self.url) + fields + len(b": \r\n") * len(self.headers)
 
     def on_body(self, body: bytes) -> None:
         self._body += len(body)
@@ -155,8 +154,10 @@ async def serve_web(app: App, listener: Listener, grace: float = 1.0) -> AsyncIt
     """
 
     async def quietly(scope: Event, receive: Receive, send: Send) -> None:
-        with suppress(asyncio.CancelledError):  # when the grace is over, which is no error
+        try:
             await app(scope, receive, send)
+        except asyncio.CancelledError:  # when the grace is over, which is no error
+            return
 
     config = Config(
         quietly,

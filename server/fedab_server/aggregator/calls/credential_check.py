@@ -56,11 +56,9 @@ class CredentialCheck:
     def _find_members(self, _: None, batch: list[tuple[str, bytes]]) -> list[bool]:
         with self._database.read() as connection:
             found = {
-                (experiment.name, hashed)
-                for experiment in experiments.existing(connection, (name for name, _ in batch))
-                for hashed in members.find(
-                    connection, experiment.id, (h for name, h in batch if name == experiment.name)
-                )
+                (name, hashed)
+                for name, number in experiments.ids(connection, (n for n, _ in batch)).items()
+                for hashed in members.find(connection, number, (h for n, h in batch if n == name))
             }
         return [asked in found for asked in batch]
 

@@ -44,12 +44,14 @@ def accept(
     wave = experiment.wave
     last = bool(wave and wave.last and (wave.took_reports or not wave.outcome))
     too_late = experiment.cancelled or experiment.finished or last
-    if not too_late:
-        reports.put(connection, experiment, newest)
-    held = reports.find(connection, experiment, (member.device for member in known.values()))
+    if not too_late and reports.put(connection, experiment, newest):
+        held = {member.device: Held(newest[member][0], taken=False) for member in newest}
+    else:
+        held = reports.find(connection, experiment, (member.device for member in newest))
+    show = experiment.shown
 
     def response(sent: Sent) -> SendReportResponse:
         version, taken = held.get(known[sent.credential_hash].device, Held(0, taken=False))
-        return SendReportResponse(final=taken or too_late, version=version, show=experiment.shown)
+        return SendReportResponse(final=taken or too_late, version=version, show=show)
 
     return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]

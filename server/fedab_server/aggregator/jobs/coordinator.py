@@ -86,7 +86,7 @@ class Coordinator:
                 log("tick failed", logging.WARNING, experiment=name, cause=str(error))
             except Exception as error:
                 log_bug("tick failed", error, experiment=name)
-        self._sweep(started + TICK_SECONDS / 2)
+        self._sweep(found.sweeping, started + TICK_SECONDS / 2)
         # One job more than there are workers, so that none of them waits for a claim.
         free = self._pool.slots + 1 - len(running)
         if not (found.working or found.due) or free <= 0:
@@ -94,9 +94,7 @@ class Coordinator:
         with self._database.write() as connection:
             return queue.claim(connection, self._name, self._lease_seconds, free)
 
-    def _sweep(self, until: float) -> None:
-        with self._database.read() as connection:
-            names = sweeping.pending(connection)
+    def _sweep(self, names: list[str], until: float) -> None:
         for name in names:
             done = False
             with suppress(NotFound):  # another caller has finished deleting it

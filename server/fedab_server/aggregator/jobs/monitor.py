@@ -10,6 +10,7 @@ from typing import Any
 from sqlalchemy import Connection, func, select
 
 from fedab_common.errors import FedabError
+from fedab_server.aggregator.store import sweeping
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.reports import WAITING
 from fedab_server.aggregator.store.schema import experiments, reports, totals, waves
@@ -50,6 +51,7 @@ class Findings:
     open: list[str]  # a step takes answers
     due: list[str]  # no wave is running, and it is time for one
     changed: list[str]  # a step has opened, or a wave has ended
+    sweeping: list[str]  # rows are still to be removed
     working: bool  # some wave has jobs
 
 
@@ -66,6 +68,7 @@ class WaveMonitor:
             running = [row for row in rows if row.state != State.ENDED]
             moment, c = now(connection), experiments.c
             due = connection.execute(select(c.name, c.due).where(c.due <= moment)).all()
+            swept = sweeping.pending(connection)
             idle = {row.name for row in due} - {row.name for row in running}
             late = {row.name for row in due if row.due < moment - OVERDUE_SECONDS}
             held_up = {row.name for row in running if row.reason and not row.outcome}
@@ -81,6 +84,7 @@ class WaveMonitor:
             open=[row.name for row in running if row.state == State.OPEN],
             due=sorted(idle),
             changed=[row.name for row in changed if row.state != State.WORKING],
+            sweeping=swept,
             working=any(row.state == State.WORKING for row in running),
         )
 

@@ -120,6 +120,9 @@ def _planned(spec: str, nonce: bytes, plan: bytes) -> dict[int, MaskingGroup]:
 
 _BY_NAME = select(experiments).where(experiments.c.name == bindparam("name"))
 _BY_NAME_LOCKED = _BY_NAME.with_for_update()
+_IDS = select(experiments.c.name, experiments.c.id).where(
+    experiments.c.name.in_(bindparam("names", expanding=True))
+)
 _ARMS = select(arms).where(arms.c.experiment == bindparam("id")).order_by(arms.c.arm)
 
 
@@ -127,11 +130,14 @@ def _is_storable(name: str) -> bool:
     return len(name) <= limits.MAX_NAME_LENGTH and "\0" not in name
 
 
+def ids(connection: Connection, names: Iterable[str]) -> dict[str, int]:
+    """Of those that exist, in one query however many do not."""
+    found = connection.execute(_IDS, {"names": list(set(filter(_is_storable, names)))})
+    return {row.name: row.id for row in found}
+
+
 def existing(connection: Connection, names: Iterable[str]) -> list[Experiment]:
-    """Those that exist, in one query however many do not."""
-    name = experiments.c.name
-    found = connection.scalars(select(name).where(name.in_(set(filter(_is_storable, names)))))
-    return [get(connection, each) for each in found.all()]
+    return [get(connection, name) for name in ids(connection, names)]
 
 
 def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:

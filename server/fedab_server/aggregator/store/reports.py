@@ -39,15 +39,16 @@ def find(connection: Connection, experiment: Experiment, devices: Iterable[int])
 
 def put(
     connection: Connection, experiment: Experiment, sent: Mapping[Member, tuple[int, bytes]]
-) -> None:
-    """Keeps each version and body, unless a later one is held or a wave has taken one."""
-    if not sent:
-        return
+) -> bool:
+    """Keeps each version and body, unless a later one is held or a wave has taken one.
+
+    True if it kept them all.
+    """
     rows = [
         (experiment.id, member.device, member.arm, version, body)
         for member, (version, body) in sorted(sent.items())
     ]
-    dialects.execute_many(connection, _PUT, rows)
+    return not rows or dialects.execute_many(connection, _PUT, rows) == len(rows)
 
 
 def waiting(connection: Connection, experiment: Experiment) -> list[int]:

@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, Connection, Table, select, tuple_
 from fedab_server.aggregator.store import experiments, reports, schema
 from fedab_server.aggregator.store.experiments import Experiment
 
-_PIECE = 2_000  # rows
+_PIECE = 500  # rows
 
 
 class Sweep(IntEnum):
