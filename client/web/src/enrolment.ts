@@ -3,17 +3,16 @@
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex, hexToBytes, randomBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 import { type Connection, KEEPALIVE_BYTES } from "./connection.js";
-import { bitsPerCount, encode } from "./encoding.js";
-import { FedabError, quoted } from "./errors.js";
+import { FedabError, quoted, refused } from "./errors.js";
 import { inPage } from "./page.js";
 import { charge, checkSpec, type Policy } from "./policy.js";
-import { bind, ID_BYTES, reportBytes, type Sender } from "./report/report.js";
-import { canSealTo, KEY_BYTES } from "./report/seal.js";
+import { ID_BYTES } from "./report/report.js";
+import { canSealTo } from "./report/seal.js";
+import { type Sender, senderOf } from "./sender.js";
 import { parseSpec, type Spec } from "./spec.js";
 import { type Enrolment, find, type Membership, transaction } from "./state.js";
 import { blocked, type Storage } from "./storage.js";
 
-const MAX_CHANNELS = 1_500;
 const FRAMING_BYTES = 600; // around a report: the experiment's name and the version
 
 export interface Context {
@@ -31,6 +30,7 @@ export interface Context {
 export interface Member {
   readonly enrolment: Enrolment;
   readonly spec: Spec;
+  readonly arm: string;
   readonly sender: Sender;
   /** The end of the window, by this device's clock. */
   readonly frozenFrom: number;
@@ -64,8 +64,8 @@ export async function enrol(
   const member = known.membership
     ? check(context, known, known.membership)
     : await apply(context, known, { token, arm }, signal);
-  if (arm !== undefined && arm !== member.sender.arm) {
-    const own = quoted(member.sender.arm);
+  if (arm !== undefined && arm !== member.arm) {
+    const own = quoted(member.arm);
     throw new FedabError("conflict", `This device is already in arm ${own}, and stays there.`);
   }
   return member;
@@ -94,8 +94,9 @@ async function apply(
     reportId: randomHex(ID_BYTES),
     since: Date.now(),
   };
-  const { spec, sender } = check(context, applicant, offered);
-  if (!canSealTo(sender.trustee)) throw refused("The trustee's key is not a usable X25519 key.");
+  const { spec } = check(context, applicant, offered);
+  if (!canSealTo(hexToBytes(spec.trustee ?? "")))
+    throw refused("The trustee's key is not a usable X25519 key.");
   // The first answer stands. Under a second report id, the trustee would help with it again.
   const [enrolment, membership] = await transaction(storage, (state) => {
     const kept = find(state, experiment);
@@ -110,33 +111,25 @@ async function apply(
 }
 
 function check(context: Context, enrolment: Enrolment, membership: Membership): Member {
-  const { arm, verificationKeyHash, reportId, since } = membership;
+  const { arm, since } = membership;
   const spec = parseSpec(membership.spec);
   if (spec.name !== enrolment.experiment || !spec.arms.includes(arm)) {
     throw refused("The server answered with another experiment's spec or arm.");
   }
-  const trustee = checkSpec(context.policy, spec);
-  if (verificationKeyHash.length !== 2 * KEY_BYTES) {
-    throw refused(`The verification key's hash must have ${KEY_BYTES} bytes.`);
-  }
-  const bits = bitsPerCount(spec.epsilon);
-  checkSize(context, spec, bits);
-  const binding = bind(membership.spec, trustee, verificationKeyHash);
+  const sender = senderOf(spec, checkSpec(context.policy, spec), membership);
+  checkSize(context, spec, sender);
   return {
     enrolment,
     spec,
-    sender: { binding, trustee: hexToBytes(trustee), arm, id: hexToBytes(reportId), bits },
+    arm,
+    sender,
     frozenFrom: spec.windowSeconds ? since + 1000 * spec.windowSeconds : Number.POSITIVE_INFINITY,
   };
 }
 
-function checkSize({ farewells, reportEveryMs }: Context, spec: Spec, bits: number): void {
-  const channels = encode(spec, new Map()).length;
-  if (!channels || channels > MAX_CHANNELS) {
-    throw refused(`The spec has ${channels} channels, and may have from 1 to ${MAX_CHANNELS}.`);
-  }
+function checkSize({ farewells, reportEveryMs }: Context, spec: Spec, sender: Sender): void {
   if (reportEveryMs || !inPage()) return;
-  farewells.set(spec.name, reportBytes(channels, bits) + FRAMING_BYTES);
+  farewells.set(spec.name, sender.bytes + FRAMING_BYTES);
   const bytes = [...farewells.values()].reduce((sum, size) => sum + size);
   if (bytes <= KEEPALIVE_BYTES) return;
   farewells.delete(spec.name);
@@ -157,8 +150,4 @@ function probe({ shelf }: Storage): void {
 
 function randomHex(bytes: number): string {
   return bytesToHex(randomBytes(bytes));
-}
-
-function refused(message: string): FedabError {
-  return new FedabError("refused", message);
 }

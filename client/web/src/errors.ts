@@ -27,3 +27,7 @@ export function warn(problem: unknown): void {
 export function quoted(...texts: readonly unknown[]): string {
   return texts.map((text) => String(JSON.stringify(text)).slice(0, 140)).join(", ");
 }
+
+export function refused(message: string): FedabError {
+  return new FedabError("refused", message);
+}

@@ -1,6 +1,6 @@
 // What a device's owner agrees to, and the ledger of what has been spent.
 
-import { FedabError, quoted } from "./errors.js";
+import { FedabError, quoted, refused } from "./errors.js";
 import type { Spec } from "./spec.js";
 
 export interface Policy {
@@ -100,8 +100,4 @@ function exact(number: number): bigint {
   const [mantissa = "", exponent] = number.toExponential().split("e");
   const digits = mantissa.replace(".", "");
   return BigInt(digits) * 10n ** BigInt(PLACES + Number(exponent) - digits.length + 1);
-}
-
-function refused(message: string): FedabError {
-  return new FedabError("refused", message);
 }

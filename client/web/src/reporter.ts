@@ -2,11 +2,9 @@
 //
 // Whether and when it sends never depends on the values, nor on whether they have changed.
 
-import { encode, round } from "./encoding.js";
 import type { Context, Member } from "./enrolment.js";
 import { FedabError, quoted, warn } from "./errors.js";
 import { Journal } from "./journal.js";
-import { makeReport } from "./report/report.js";
 import { find, transaction } from "./state.js";
 import { type Recorded, toChanges } from "./values.js";
 
@@ -46,7 +44,7 @@ export class Reporter {
 
   /** The one to show. */
   get arm(): string {
-    return this.#journal.show || this.#member.sender.arm;
+    return this.#journal.show || this.#member.arm;
   }
 
   /** Takes what the server says of the arm to show; null if it knows no such experiment. */
@@ -89,12 +87,11 @@ export class Reporter {
     if (this.progress.final) return this.progress;
     const { spec, sender, enrolment } = this.#member;
     const { version, values } = this.#journal.nextVersion();
-    const counts = encode(spec, values).map((carried) => round(carried, 2 ** sender.bits - 1));
     const turn = ++this.#sent;
     try {
       const reply = await this.#context.connection.call({
         method: "SendReport",
-        fields: [spec.name, version, makeReport(sender, counts)],
+        fields: [spec.name, version, sender.report(values)],
         token: enrolment.credential,
         signal: AbortSignal.timeout(REPLY_MS),
         leaving,

@@ -11,7 +11,7 @@ export const ID_BYTES = 16;
 const HEAD_BYTES = 208; // the id, the nonce, the public share and the seal
 
 /** What every version of one device's report has in common. */
-export interface Sender {
+export interface Origin {
   readonly binding: Uint8Array;
   readonly trustee: Uint8Array;
   readonly arm: string;
@@ -24,7 +24,7 @@ export function bind(spec: string, trustee: string, verificationKeyHash: string)
 }
 
 export function makeReport(
-  { binding, trustee, arm, id, bits }: Sender,
+  { binding, trustee, arm, id, bits }: Origin,
   counts: readonly number[],
   random: Uint8Array = randomBytes(RANDOM_BYTES),
   ephemeral: Uint8Array = randomBytes(KEY_BYTES),
