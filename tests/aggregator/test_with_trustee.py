@@ -68,7 +68,13 @@ class Reporter:
             )
             counts = list(map(privacy.mechanism(spec).sample, channels, values))
             report = reports.make(self.binding, self.arm, self.id, counts)
-        request = rpcs.SEND_REPORT.request(experiment="test", version=version, report=report)
+        return await self._call(version=version, report=report)
+
+    async def withdraw(self):
+        return await self._call(withdraw=True)
+
+    async def _call(self, **fields):
+        request = rpcs.SEND_REPORT.request(experiment="test", **fields)
         response = await self.system.link.call(rpcs.SEND_REPORT, request, self.credential)
         return response.version, response.final
 
@@ -106,6 +112,20 @@ async def test_the_last_version_counts_and_invalid_reports_are_dropped(reporting
     assert "Invalid reports that were dropped: 2" in status.warnings[0]
     assert await changer.send(4, 0.0) == (3, True)
     assert bytes_held(reporting) == 0
+
+
+async def test_a_withdrawn_report_is_erased_and_no_late_one_replaces_it(reporting):
+    stayer, *_ = await crowd(reporting, 4)
+    held = bytes_held(reporting)
+    leaver, silent = await Reporter.enrol(reporting, "a", 1.0), await Reporter.enrol(reporting, "a")
+    for device in (leaver, leaver, silent):
+        assert await device.withdraw() == (0, True)
+        assert await device.send(2, 1.0) == (0, True)
+    assert bytes_held(reporting) == held
+    await reporting.collect()
+    assert await means(reporting) == pytest.approx([0, 1], abs=0.02)
+    assert [arm.counted for arm in (await reporting.status()).arms] == [4, 4]
+    assert await stayer.withdraw() == (1, True)
 
 
 async def test_no_transaction_of_a_wave_changes_a_row_for_every_report(tmp_path, monkeypatch):

@@ -1,15 +1,20 @@
+import { browserStorage } from "./browser-storage.js";
 import { Connection } from "./connection.js";
-import { type Context, resume } from "./enrolment.js";
+import type { Context } from "./context.js";
+import type { EnrolOptions } from "./enrolment.js";
 import { FedabError, quoted, warn } from "./errors.js";
-import { Journal } from "./journal.js";
-import { inPage, watchPage } from "./page.js";
+import { finishOptOut, forget, isOptedOut, optIn, optOut } from "./leaving.js";
+import { alwaysInView, type Lifecycle } from "./lifecycle.js";
+import { inPage, pageLifecycle } from "./page.js";
 import { type Policy, parsePolicy, type Spent, spent } from "./policy.js";
-import { LONGEST_TIMER_MS, type Progress } from "./reporter.js";
-import { checked, type Rollout } from "./rollout.js";
-import { find, transaction } from "./state.js";
-import { browserStorage, type Storage } from "./storage.js";
-import type { Recorded } from "./values.js";
+import type { Progress } from "./reporter.js";
+import { transaction } from "./state.js";
+import type { Storage } from "./storage.js";
+import { LONGEST_TIMER_MS } from "./timeout.js";
+import { checkRecorded, type Recorded } from "./values.js";
 import { Visit } from "./visit.js";
+
+export type ChangeListener = (experiment: string, arm: string) => void;
 
 export interface DeviceOptions {
   readonly policy: Policy;
@@ -20,51 +25,48 @@ export interface DeviceOptions {
   /** Told of errors that no caller is there to catch. By default they go to the console. */
   readonly onError?: (error: FedabError) => void;
   /** Told when the arm to show changes while the page is open, as it does after a stop. */
-  readonly onChange?: (experiment: string, arm: string) => void;
+  readonly onChange?: ChangeListener;
+  /** For testing: the arm to show, by experiment. Nothing of those is stored, sent or charged. */
+  readonly force?: Readonly<Record<string, string | null | undefined>>;
   /** By default the browser's. Under Node, give `fileStorage` or `memoryStorage`. */
   readonly storage?: Storage;
+  /** When the app leaves and comes back. By default the page's events. */
+  readonly lifecycle?: Lifecycle;
   /** Allow http beyond loopback. */
   readonly insecure?: boolean;
   readonly fetch?: typeof fetch;
 }
 
-export interface EnrolOptions {
-  /** The arm to show if anything fails. The error then goes to `onError`, and `record` is idle. */
-  readonly fallback?: string;
-  /** An enrolment token or key. */
-  readonly token?: string;
-  /** If the spec has assignment = "device". */
-  readonly arm?: string;
-  /** With it, `enrol` gives the arm without waiting for the server, unless tokens admit. */
-  readonly rollout?: Rollout;
-}
-
-/** One browser profile on one origin, however many tabs it has. */
+/**
+ * One browser profile on one origin, however many tabs it has. Until one of its methods is called,
+ * it reads, stores and sends nothing.
+ */
 export class Device {
   readonly #context: Context;
-  readonly #timeoutMs: number;
-  readonly #onChange: DeviceOptions["onChange"];
+  readonly #forced: ReadonlyMap<string, string | null | undefined>;
+  readonly #listeners = new Set<ChangeListener>();
   readonly #visits = new Map<string, Visit>();
-  /** The experiments for which `enrol` or `resume` has answered. */
+  /** The experiments for which `enrol`, `arm` or `resume` has been called. */
   readonly #joined = new Set<string>();
-  readonly #open = new AbortController();
+  #stopWatching: (() => void) | undefined;
 
   constructor(server: string, options: DeviceOptions) {
     const policy = parsePolicy(options?.policy);
     if (!options.storage && !inPage()) {
       throw new FedabError("invalid-input", "Outside a page, give the device a `storage`.");
     }
-    this.#timeoutMs = milliseconds("timeoutMs", options.timeoutMs) ?? 3_000;
     this.#context = {
       connection: new Connection(server, options.insecure, options.fetch),
       storage: options.storage ?? browserStorage(),
+      lifecycle: options.lifecycle ?? (inPage() ? pageLifecycle : alwaysInView),
       policy,
+      timeoutMs: milliseconds("timeoutMs", options.timeoutMs) ?? 3_000,
       reportEveryMs: milliseconds("reportEveryMs", options.reportEveryMs) ?? 0,
       onError: options.onError ?? ((error) => console.warn(error)),
-      farewells: new Map(),
+      closingBytes: new Map(),
     };
-    this.#onChange = options.onChange;
-    watchPage(this.#visits, this.#open.signal);
+    this.#forced = new Map(Object.entries(options.force ?? {}));
+    if (options.onChange) this.subscribe(options.onChange);
   }
 
   /**
@@ -72,38 +74,35 @@ export class Device {
    * out, or the one that a stop has named. Once enrolled, it answers without the network.
    */
   async enrol(experiment: string, options: EnrolOptions = {}): Promise<string> {
-    try {
-      const rollout =
-        options.rollout === undefined ? undefined : checked(options.rollout, experiment);
-      await this.#inTime(experiment, (signal) =>
-        this.#visit(experiment).join(options, rollout, signal),
-      );
-    } catch (error) {
-      if (options.fallback === undefined) throw error;
-      this.#context.onError(error as FedabError);
-    }
-    return this.#tell(experiment, options.fallback) as string;
+    return this.#forced.get(experiment) || this.#open(experiment).enrol(options);
+  }
+
+  /**
+   * As `enrol`, without waiting: the arm of a returning visitor, or of a new one if `rollout` can
+   * tell it. Otherwise undefined, and `onChange` gets the arm. Only the first call enrols.
+   */
+  arm(experiment: string, options: EnrolOptions = {}): string | undefined {
+    const open = () => void this.#open(experiment);
+    return this.#forced.get(experiment) || this.#visit(experiment).now(options, open);
   }
 
   /** For a page that only records: the arm to show if the device is enrolled, and otherwise null. */
   async resume(experiment: string): Promise<string | null> {
-    try {
-      const member = await this.#inTime(experiment, () => resume(this.#context, experiment));
-      if (member) this.#visit(experiment).start(member);
-    } catch (error) {
-      this.#context.onError(error as FedabError);
-    }
-    return this.#tell(experiment) ?? null;
+    return this.#forced.get(experiment) || ((await this.#open(experiment).resume()) ?? null);
   }
 
   /**
    * Keeps outcomes on the device, and sends nothing. Several values of a column are combined as
    * the spec says; null takes them all back. After the spec's window or a stop, none is taken.
-   * It never throws: what it cannot take goes to the console.
+   * It need not wait for `enrol` or `resume`, and never throws: what it cannot take goes to the
+   * console.
    */
   record(experiment: string, values: Recorded): void {
+    if (this.#forced.get(experiment)) return;
     try {
-      this.#joinedVisit(experiment).record(values);
+      checkRecorded(values);
+      this.#visit(experiment).record(values);
+      this.#joinedVisit(experiment);
     } catch (error) {
       warn(error);
     }
@@ -111,12 +110,18 @@ export class Device {
 
   /** Sends a report now. Never call it because of an outcome: the moment would tell. */
   async report(experiment: string): Promise<Progress> {
-    return this.#joinedVisit(experiment).reporter?.send() ?? this.progress(experiment);
+    return this.#visits.get(experiment)?.reporter?.send() ?? this.progress(experiment);
   }
 
   progress(experiment: string): Progress {
-    const { reporter, joining } = this.#joinedVisit(experiment);
-    return reporter?.progress ?? { state: joining ? "waiting" : "left-out", final: !joining };
+    if (this.#forced.get(experiment)) return { state: "left-out", final: true };
+    return this.#joinedVisit(experiment).progress;
+  }
+
+  /** A further `onChange`. Gives the function that removes it. */
+  subscribe(listener: ChangeListener): () => void {
+    this.#listeners.add(listener);
+    return () => void this.#listeners.delete(listener);
   }
 
   /** The privacy spent over all experiments. */
@@ -125,55 +130,66 @@ export class Device {
   }
 
   /** Erases the enrolment and the outcomes, in every tab. The ledger keeps what was spent. */
-  async forget(experiment: string): Promise<void> {
-    const { storage } = this.#context;
-    await transaction(storage, (state) => {
-      const known = find(state, experiment);
-      if (known) new Journal(storage.shelf, known.journal).mark("forgotten");
-      state.enrolments = state.enrolments.filter((enrolment) => enrolment !== known);
-    });
+  forget(experiment: string): Promise<void> {
+    return forget(this.#context.storage, experiment);
   }
 
-  /** Stops all timers and listeners, without a last report. */
-  close(): void {
-    this.#open.abort();
-    for (const visit of this.#visits.values()) visit.close();
+  /**
+   * Leaves all experiments for good, erases their outcomes, and withdraws the reports that no wave
+   * has taken. The device joins no others until `optIn`. False if the server is still to be told.
+   */
+  optOut(): Promise<boolean> {
+    return optOut(this.#context);
+  }
+
+  optIn(): Promise<void> {
+    return optIn(this.#context.storage);
+  }
+
+  optedOut(): Promise<boolean> {
+    const { storage } = this.#context;
+    return transaction(storage, (state) => isOptedOut(storage, state));
+  }
+
+  /** Sends a last report, and stops all timers and listeners, until the next `enrol` or `resume`. */
+  async close(): Promise<void> {
+    this.#stopWatching?.();
+    this.#stopWatching = undefined;
+    await Promise.all([...this.#visits.values()].map((visit) => visit.close()));
   }
 
   #visit(experiment: string): Visit {
-    const changed = this.#onChange?.bind(undefined, experiment);
+    const changed = (arm: string) => {
+      for (const listener of [...this.#listeners]) listener(experiment, arm);
+    };
     const visit = this.#visits.get(experiment) ?? new Visit(this.#context, experiment, changed);
-    if (this.#open.signal.aborted) visit.close();
     this.#visits.set(experiment, visit);
     return visit;
   }
 
-  #tell(experiment: string, fallback?: string): string | undefined {
+  #open(experiment: string): Visit {
+    if (!this.#stopWatching) {
+      const each = (act: (visit: Visit) => unknown) => this.#visits.forEach(act);
+      this.#stopWatching = this.#context.lifecycle.watch({
+        leave: (last) => each(({ reporter }) => reporter?.leave(last)),
+        comeBack: () => each((visit) => visit.ask()),
+        online: () => {
+          each((visit) => visit.ask());
+          each(({ reporter }) => reporter?.backOnline());
+        },
+      });
+      finishOptOut(this.#context);
+    }
+    const visit = this.#visit(experiment);
     this.#joined.add(experiment);
-    return this.#visit(experiment).tell(fallback);
+    visit.open();
+    return visit;
   }
 
   #joinedVisit(experiment: string): Visit {
     if (this.#joined.has(experiment)) return this.#visit(experiment);
-    const advice = "Await `enrol` or `resume` first.";
+    const advice = "Nothing is reported until it calls `enrol` or `resume`.";
     throw new FedabError("not-found", `This page has not joined ${quoted(experiment)}. ${advice}`);
-  }
-
-  #inTime<T>(experiment: string, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    if (typeof experiment !== "string" || !experiment) {
-      throw new FedabError("invalid-input", `${quoted(experiment)} is not an experiment's name.`);
-    }
-    const limit = new AbortController();
-    return new Promise((resolve, reject) => {
-      const timer = setTimeout(() => {
-        const late = `The server or the storage did not answer within ${this.#timeoutMs} ms.`;
-        reject(new FedabError("unavailable", late));
-        limit.abort();
-      }, this.#timeoutMs);
-      work(limit.signal)
-        .then(resolve, reject)
-        .finally(() => clearTimeout(timer));
-    });
   }
 }
 

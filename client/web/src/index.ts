@@ -1,5 +1,7 @@
-export { Device, type DeviceOptions, type EnrolOptions } from "./device.js";
+export { type ChangeListener, Device, type DeviceOptions } from "./device.js";
+export type { EnrolOptions } from "./enrolment.js";
 export { type ErrorCode, FedabError } from "./errors.js";
+export type { Lifecycle, Moments } from "./lifecycle.js";
 export type { Policy, Spent } from "./policy.js";
 export type { Progress } from "./reporter.js";
 export type { Rollout } from "./rollout.js";

@@ -1,32 +1,70 @@
-// The moments in a page's life at which it reports, or asks what to show.
+// What a device must know of the web page that it runs in.
 
-/** What a page asks of its part in an experiment. */
-interface Visit {
-  readonly reporter: { sendQuietly(leaving: boolean): void; backOnline(): void } | undefined;
-  ask(): void;
-}
+import type { Lifecycle } from "./lifecycle.js";
+
+// Those that run scripts name themselves, mostly with an address. Automated browsers are left
+// alone, since teams test their own pages with them.
+const CRAWLER =
+  /bot[/-]|\bbot\b|crawl|spider|https?:|lighthouse|prerender|googleother|google-|-google/i;
 
 export function inPage(): boolean {
   return "document" in globalThis;
 }
 
-export function inView(): boolean {
-  return !(inPage() && document.hidden);
+export function isCrawler(): boolean {
+  return inPage() && CRAWLER.test(navigator.userAgent);
 }
 
-export function watchPage(visits: ReadonlyMap<string, Visit>, signal: AbortSignal) {
-  if (!inPage()) return;
-  const each = (act: (visit: Visit) => void) => () => {
-    for (const visit of visits.values()) act(visit);
-  };
-  const farewell = each(({ reporter }) => reporter?.sendQuietly(true));
-  const ask = each((visit) => visit.ask());
+/** The browser has loaded the page in case it is wanted. Nobody may ever see it. */
+export function prerendering(): boolean {
+  return inPage() && !!(document as { prerendering?: boolean }).prerendering;
+}
+
+/** At once, unless the page is prerendering. */
+export function whenShown(act: () => void): void {
+  if (prerendering()) document.addEventListener("prerenderingchange", act, { once: true });
+  else act();
+}
+
+export const pageLifecycle: Lifecycle = {
+  inView: () => !document.hidden && !prerendering(),
+
   // Both events count: a phone may end a hidden page without `pagehide`, and a page that is already
   // hidden closes without `visibilitychange`. To skip the second "if nothing has changed" would
-  // tell that nothing has. On the window, these run after the page's listeners on its document.
-  addEventListener("visibilitychange", () => (document.hidden ? farewell() : ask()), { signal });
-  addEventListener("pagehide", farewell, { signal });
-  const retry = each(({ reporter }) => reporter?.backOnline());
-  addEventListener("online", ask, { signal });
-  addEventListener("online", retry, { signal });
+  // tell that nothing has. Browsers differ in which comes first.
+  watch({ leave, comeBack, online }) {
+    const watching = new AbortController();
+    const { signal } = watching;
+    let gone = false;
+    const changed = ({ type }: Event) => {
+      gone ||= type === "pagehide";
+      if (type === "pagehide" || document.hidden) leave(gone && document.hidden);
+      else comeBack();
+    };
+    for (const type of ["visibilitychange", "pagehide"]) {
+      // Added anew as the event sets out, so that it runs after all of the page's own listeners:
+      // what they record is in the report, and their beacons have the first claim to be sent.
+      const comeLast = () => addEventListener(type, changed, { signal, once: true });
+      addEventListener(type, comeLast, { signal, capture: true });
+    }
+    addEventListener("pageshow", () => (gone = false), { signal });
+    addEventListener("online", online, { signal });
+    return () => watching.abort();
+  },
+};
+
+/** Gives a function that ends the watch, and tells whether the page's policy blocked the origin. */
+export function watchContentPolicy(origin: string): (failed: boolean) => Promise<boolean> {
+  if (!inPage()) return async () => false;
+  let blocked = false;
+  const note = ({ blockedURI, disposition }: SecurityPolicyViolationEvent) => {
+    blocked ||= disposition === "enforce" && blockedURI.startsWith(origin);
+  };
+  document.addEventListener("securitypolicyviolation", note);
+  return async (failed) => {
+    // The event may come just after the failure.
+    if (failed && !blocked) await new Promise((resolve) => setTimeout(resolve, 20));
+    document.removeEventListener("securitypolicyviolation", note);
+    return blocked;
+  };
 }

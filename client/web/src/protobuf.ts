@@ -1,6 +1,6 @@
 // Enough of Protocol Buffers for three calls. JSON would add a third to a report's size.
 
-import { concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import { bytesToHex, concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 
 export type Field = number | string | Uint8Array;
 
@@ -23,7 +23,7 @@ export function write(fields: readonly Field[]): Uint8Array<ArrayBuffer> {
   return new Uint8Array(concatBytes(...parts));
 }
 
-/** Throws a RangeError if the bytes are no message. */
+/** Throws if the bytes are no message. */
 export function read(bytes: Uint8Array): Message {
   const numbers = new Map<number, number>();
   const blobs = new Map<number, Uint8Array[]>();
@@ -52,7 +52,8 @@ export function read(bytes: Uint8Array): Message {
   }
   const all = (field: number) => blobs.get(field) ?? [];
   const blob = (field: number) => all(field).at(-1) ?? new Uint8Array();
-  const decode = (text: Uint8Array) => new TextDecoder("utf-8", { ignoreBOM: true }).decode(text);
+  // React Native has no TextDecoder.
+  const decode = (text: Uint8Array) => decodeURIComponent(bytesToHex(text).replace(/../g, "%$&"));
   return {
     number: (field) => numbers.get(field) ?? 0,
     bytes: blob,

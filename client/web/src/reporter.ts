@@ -2,11 +2,17 @@
 //
 // Whether and when it sends never depends on the values, nor on whether they have changed.
 
-import type { Context, Member } from "./enrolment.js";
+import { backUp } from "./backup.js";
+import { KEEPALIVE_BYTES, KEEPALIVE_SHARE } from "./connection.js";
+import type { Context } from "./context.js";
+import type { Member } from "./enrolment.js";
 import { FedabError, quoted, warn } from "./errors.js";
-import { Journal } from "./journal.js";
-import { find, transaction } from "./state.js";
-import { type Recorded, toChanges } from "./values.js";
+import { Journal, RECORDS } from "./journal.js";
+import { isOptedOut } from "./leaving.js";
+import { inPage } from "./page.js";
+import type { EarlyRecord } from "./pending.js";
+import { inTime, LONGEST_TIMER_MS, REPLY_MS } from "./timeout.js";
+import { Columns, type Recorded } from "./values.js";
 
 export interface Progress {
   /** "reported" once the server holds a report; "left-out" if no wave can take one any more. */
@@ -15,31 +21,45 @@ export interface Progress {
   readonly final: boolean;
 }
 
-const REPLY_MS = 30_000;
 const FIRST_RETRY_MS = 1_000;
 const LONGEST_RETRY_MS = 120_000;
-export const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const CROWDED_EVERY_MS = 10_000; // for a report that a closing page has no room for
 
 export class Reporter {
   readonly #context: Context;
   readonly #member: Member;
   readonly #journal: Journal;
+  readonly #columns: Columns;
   readonly #onHeard: () => void;
+  readonly #everyMs: number;
+  /** The kinds of entries that are about to be backed up. */
+  readonly #backupsDue = new Set<string>();
   #timer: ReturnType<typeof setTimeout> | undefined;
   #failures = 0;
   #sent = 0;
-  #backupDue = false;
-  #closed = false;
+  #running = false;
 
   constructor(context: Context, member: Member, onHeard: () => void) {
     this.#onHeard = onHeard;
     this.#context = context;
     this.#member = member;
     this.#journal = new Journal(context.storage.shelf, member.enrolment.journal);
-    this.#journal.merge(member.enrolment.backup);
+    this.#columns = new Columns(member.spec);
+    this.#everyMs = context.reportEveryMs || timerIfCrowded(context, member);
+    this.#backUp();
+  }
+
+  start(): void {
+    if (this.#running) return;
+    this.#running = true;
     // Every page sends one, as none can know whether the last one's farewell arrived. It also has
     // the browser ask for CORS, which a closing page should not need to wait for.
-    this.#timer = setTimeout(() => this.sendQuietly());
+    this.#timer = setTimeout(() => void this.sendQuietly());
+  }
+
+  /** The one that it is counted in. */
+  get ownArm(): string {
+    return this.#member.arm;
   }
 
   /** The one to show. */
@@ -65,7 +85,7 @@ export class Reporter {
   }
 
   get forgotten(): boolean {
-    return this.#journal.has("forgotten");
+    return this.#journal.has("forgotten") || isOptedOut(this.#context.storage);
   }
 
   get progress(): Progress {
@@ -75,27 +95,38 @@ export class Reporter {
   }
 
   record(recorded: Recorded): void {
-    const changes = toChanges(this.#member.spec, recorded);
-    if (Date.now() >= this.#member.frozenFrom || this.#journal.show) return;
+    const changes = this.#columns.toChanges(recorded);
+    if (this.#isFrozen(Date.now())) return;
     this.#journal.record(changes);
-    this.#backUp();
+    this.#backUp(RECORDS);
+  }
+
+  recordEarlier({ stamp, id, values }: EarlyRecord): void {
+    const changes = this.#columns.toChanges(values);
+    if (this.#isFrozen(stamp)) return;
+    this.#journal.insert(stamp, id, changes);
+    this.#backUp(RECORDS);
   }
 
   /** Nothing is awaited until the request is with the browser. */
-  async send(leaving = false): Promise<Progress> {
+  async send(keepAliveUpTo = 0): Promise<Progress> {
     clearTimeout(this.#timer);
     if (this.progress.final) return this.progress;
     const { spec, sender, enrolment } = this.#member;
     const { version, values } = this.#journal.nextVersion();
+    const [fields, token] = [[spec.name, version, sender.report(values)], enrolment.credential];
     const turn = ++this.#sent;
+    this.#backUp();
     try {
-      const reply = await this.#context.connection.call({
-        method: "SendReport",
-        fields: [spec.name, version, sender.report(values)],
-        token: enrolment.credential,
-        signal: AbortSignal.timeout(REPLY_MS),
-        leaving,
-      });
+      const reply = await inTime(REPLY_MS, (signal) =>
+        this.#context.connection.call({
+          method: "SendReport",
+          fields,
+          token,
+          signal,
+          keepAliveUpTo,
+        }),
+      );
       const behind = this.#answered(reply.number(1) > 0, reply.number(2));
       if (reply.text(3)) this.follow(reply.text(3));
       if (turn === this.#sent) this.#plan(behind);
@@ -109,19 +140,30 @@ export class Reporter {
     }
   }
 
-  sendQuietly(leaving = false): void {
-    this.send(leaving).catch((error: FedabError) => {
+  async sendQuietly(keepAliveUpTo = 0): Promise<void> {
+    await this.send(keepAliveUpTo).catch((error: FedabError) => {
       if (error.code !== "unavailable") this.#context.onError(error);
     });
   }
 
-  backOnline(): void {
-    if (this.#failures) this.sendQuietly();
+  /** With `last`, the page has sent all its beacons, and the report may take what they have left. */
+  async leave(last: boolean): Promise<void> {
+    if (this.#running) await this.sendQuietly(last ? KEEPALIVE_BYTES : KEEPALIVE_SHARE);
   }
 
-  close(): void {
-    this.#closed = true;
-    clearTimeout(this.#timer);
+  backOnline(): void {
+    if (this.#running && this.#failures) void this.sendQuietly();
+  }
+
+  /** Sends a last report. */
+  close(): Promise<void> {
+    const sent = this.leave(false);
+    this.#running = false;
+    return sent;
+  }
+
+  #isFrozen(time: number): boolean {
+    return time >= this.#member.frozenFrom || !!this.#journal.show;
   }
 
   /** Whether the server kept a version that this device no longer knew of, in place of this one. */
@@ -140,26 +182,36 @@ export class Reporter {
     const pause = Math.min(
       ...[
         failed ? retry * (0.75 + Math.random() / 2) : 0,
-        this.#context.reportEveryMs,
+        this.#everyMs,
         this.#member.frozenFrom - Date.now(), // a page that is never hidden still has its say
       ].filter((wait) => wait > 0),
     );
-    if (pause > LONGEST_TIMER_MS || this.#closed) return;
-    this.#timer = setTimeout(() => this.sendQuietly(), pause);
+    if (pause > LONGEST_TIMER_MS || !this.#running) return;
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => void this.sendQuietly(), pause);
     this.#timer.unref?.(); // under Node, a retry is no reason to keep the process
   }
 
-  #backUp(): void {
-    if (this.#backupDue) return;
-    this.#backupDue = true;
-    const { experiment, journal } = this.#member.enrolment;
+  #backUp(kind = ""): void {
+    if (this.#backupsDue.has(kind)) return;
+    this.#backupsDue.add(kind);
     // After this turn of the event loop, so that a burst of records costs one transaction.
     queueMicrotask(() => {
-      this.#backupDue = false;
-      transaction(this.#context.storage, (state) => {
-        const kept = find(state, experiment);
-        if (kept?.journal === journal) kept.backup = this.#journal.merge(kept.backup);
-      }).catch(warn);
+      this.#backupsDue.delete(kind);
+      backUp(this.#context.storage, this.#member.enrolment, this.#journal, kind).catch(warn);
     });
   }
+}
+
+/** The server has enrolled the visitor by now, so a page that is short of room never refuses. */
+function timerIfCrowded({ closingBytes }: Context, { spec, bytes }: Member): number {
+  if (!inPage()) return 0;
+  closingBytes.set(spec.name, bytes);
+  const total = [...closingBytes.values()].reduce((sum, each) => sum + each);
+  if (total <= KEEPALIVE_SHARE) return 0;
+  warn(
+    `This page's reports take ${total} of the ${KEEPALIVE_BYTES} bytes that it can send as it ` +
+      'closes, so a visit\'s last values may be lost. Give the specs reports = "compact".',
+  );
+  return total > KEEPALIVE_BYTES ? CROWDED_EVERY_MS : 0;
 }

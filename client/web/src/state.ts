@@ -2,12 +2,21 @@
 
 import { FedabError } from "./errors.js";
 import type { Charge } from "./policy.js";
-import { blocked, type Storage } from "./storage.js";
+import { blocked, type Storage, tolerate } from "./storage.js";
 
 export interface State {
   readonly format: 1;
   enrolments: Enrolment[];
   readonly ledger: Charge[];
+  optedOut?: boolean;
+  /** The experiments that an opt-out has ended. The device never joins them again. */
+  left?: Departure[];
+}
+
+export interface Departure {
+  readonly experiment: string;
+  /** Kept until the server has confirmed that the report is withdrawn. */
+  credential?: string | undefined;
 }
 
 export interface Enrolment {
@@ -15,7 +24,7 @@ export interface Enrolment {
   readonly credential: string;
   /** The journal's name on the shelf, which never leaves the device. */
   readonly journal: string;
-  /** A copy of the journal, as sites often clear localStorage when someone logs out. */
+  /** A copy of the journal, where the storage has no `backUp`. */
   backup: [key: string, text: string][];
   /** Absent until the server has answered and the ledger is charged. */
   membership?: Membership;
@@ -40,6 +49,14 @@ export async function transaction<T>(storage: Storage, act: (state: State) => T)
     return JSON.stringify(state);
   });
   return result as T;
+}
+
+/** Without waiting, and so perhaps out of date. Undefined if only a transaction can tell. */
+export function peek(storage: Storage): State | undefined {
+  return tolerate(() => {
+    const text = storage.peek?.();
+    return text === undefined ? text : parse(text || undefined);
+  });
 }
 
 export function find(state: State, experiment: string): Enrolment | undefined {

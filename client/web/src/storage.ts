@@ -1,13 +1,20 @@
 // Where a device keeps things. A browser has no store that is both locked and synchronous, and a
-// device needs each: a lock to enrol once, and no waiting when its page closes.
+// device needs each: a lock to enrol once, and no waiting when its page opens or closes.
 
 import { FedabError } from "./errors.js";
 
+export type Edit = (text: string | undefined) => string;
+
 export interface Storage {
   /** Replaces the state's text, alone among all tabs, and durably before it resolves. */
-  update(change: (text: string | undefined) => string): Promise<void>;
+  update(change: Edit): Promise<void>;
   /** Synchronous and unlocked: another tab sees the writes in order, but may see them late. */
   readonly shelf: Shelf;
+  /** The state's text of late: empty if there is none, and undefined if only `update` can tell. */
+  peek?(): string | undefined;
+  /** As `update`, for a text of that name that repeats a part of the shelf, in case the shelf is
+   * cleared. Without it, those are kept inside the state. */
+  backUp?(name: string, change: Edit): Promise<void>;
 }
 
 export interface Shelf {
@@ -20,33 +27,15 @@ export interface Shelf {
 /** For a simulated device. Its ledger lasts no longer than the object. */
 export function memoryStorage(): Storage {
   let state: string | undefined;
+  const backups = new Map<string, string>();
   return {
     shelf: new Map(),
+    peek: () => state ?? "",
     async update(change) {
       state = change(state);
     },
-  };
-}
-
-/** IndexedDB for the state and localStorage for the shelf, both of this origin. */
-export function browserStorage(): Storage {
-  return {
-    shelf: {
-      keys: () => Object.keys(localStorage),
-      get: (key) => localStorage.getItem(key),
-      set: (key, text) => localStorage.setItem(key, text),
-      delete: (key) => localStorage.removeItem(key),
-    },
-    async update(change) {
-      let database: IDBDatabase | undefined;
-      try {
-        database = await open();
-        await transact(database, change);
-      } catch (error) {
-        throw error instanceof FedabError ? error : blocked(error);
-      } finally {
-        database?.close();
-      }
+    async backUp(name, change) {
+      backups.set(name, change(backups.get(name)));
     },
   };
 }
@@ -58,29 +47,11 @@ export function blocked(cause: unknown): FedabError {
   );
 }
 
-function open(): Promise<IDBDatabase> {
-  return new Promise((resolve, reject) => {
-    const request = indexedDB.open("fedab", 1);
-    request.onupgradeneeded = () => request.result.createObjectStore("device");
-    request.onsuccess = () => resolve(request.result);
-    request.onerror = () => reject(request.error);
-  });
-}
-
-function transact(database: IDBDatabase, change: Parameters<Storage["update"]>[0]): Promise<void> {
-  return new Promise((resolve, reject) => {
-    const transaction = database.transaction("device", "readwrite", { durability: "strict" });
-    const store = transaction.objectStore("device");
-    const before = store.get("state");
-    before.onsuccess = () => {
-      try {
-        const after = change(before.result);
-        if (after !== before.result) store.put(after, "state");
-      } catch (error) {
-        reject(error);
-      }
-    };
-    transaction.oncomplete = () => resolve();
-    transaction.onabort = () => reject(transaction.error);
-  });
+/** For a use of the storage that the device can do without. */
+export function tolerate<T>(act: () => T): T | undefined {
+  try {
+    return act();
+  } catch {
+    return undefined;
+  }
 }

@@ -1,6 +1,6 @@
 // From what a page records to a person's combined values, as `fedab_common.combine` does it.
 
-import { quoted, warn } from "./errors.js";
+import { FedabError, quoted, warn } from "./errors.js";
 import { type Combine, type Spec, variables } from "./spec.js";
 
 /** Numbers by column, and a segment's value as text. */
@@ -12,41 +12,58 @@ export type Change = readonly [key: string, how: Combine, value: number | null];
 /** All that must be kept of the values so far. For "mean", `value` is their sum. */
 export type Running = readonly [value: number, count: number];
 
-/**
- * It never throws. The server chooses the spec, and could choose one that made it throw for buyers
- * alone: whatever the page then did or left undone would tell who they are.
- */
-export function toChanges(spec: Spec, recorded: Recorded): Change[] {
-  const all = [...new Map(variables(spec).map((variable) => [variable.key, variable])).values()];
-  const names = new Set([...all.map(({ column }) => column), ...spec.segments.map((s) => s.name)]);
-  if (Object.prototype.toString.call(recorded) !== "[object Object]") {
-    warn(`Give the values by column, such as {${quoted(all[0]?.column)}: 1}.`);
-    return [];
+/** What one spec makes of a record. All that depends on the spec's size is done here, once. */
+export class Columns {
+  readonly #variables = new Map<string, Map<string, Combine>>();
+  readonly #segments = new Map<
+    string,
+    { combine: Combine; places: Map<string, number>; other: number }
+  >();
+  readonly #known: string;
+
+  constructor(spec: Spec) {
+    for (const { column, key, combine } of variables(spec)) {
+      this.#variables.set(column, (this.#variables.get(column) ?? new Map()).set(key, combine));
+    }
+    for (const { name, values: labels, combine = "last" } of spec.segments) {
+      const places = new Map(labels.map((label) => [label, labels.indexOf(label)]));
+      this.#segments.set(name, { combine, places, other: labels.length });
+    }
+    this.#known = quoted(...this.#variables.keys(), ...this.#segments.keys()).slice(0, 500);
   }
-  return Object.entries(recorded).flatMap(([column, value]): Change[] => {
-    if (!names.has(column)) {
-      warn(`The experiment has no value called ${quoted(column)}. It has ${quoted(...names)}.`);
-      return [];
-    }
-    const segment = spec.segments.find(({ name }) => name === column);
-    const missing = value === null || Number.isNaN(value);
-    if (segment) {
-      const { values: labels, combine = "last" } = segment;
-      if (!missing && typeof value !== "string") return passOver(column, "text", value);
-      if (missing && combine === "first") return [];
-      const place = typeof value === "string" ? labels.indexOf(value) : -1;
-      return [[column, combine, place < 0 ? labels.length : place]];
-    }
-    if (!missing && !["number", "bigint", "boolean"].includes(typeof value)) {
-      return passOver(column, "a number", value);
-    }
-    return all
-      .filter((variable) => variable.column === column)
-      .flatMap(({ key, combine }): Change[] => {
+
+  /**
+   * It never throws. The server chooses the spec, and could choose one that made it throw for buyers
+   * alone: whatever the page then did or left undone would tell who they are.
+   */
+  toChanges(recorded: Recorded): Change[] {
+    return Object.entries(recorded).flatMap(([column, value]): Change[] => {
+      const [segment, keys] = [this.#segments.get(column), this.#variables.get(column)];
+      const missing = value === null || Number.isNaN(value);
+      if (segment) {
+        const { combine, places, other } = segment;
+        if (!missing && typeof value !== "string") return passOver(column, "text", value);
+        if (missing && combine === "first") return [];
+        return [[column, combine, places.get(value as string) ?? other]];
+      }
+      if (!keys) {
+        warn(`The experiment has no value called ${quoted(column)}. It has ${this.#known}.`);
+        return [];
+      }
+      if (!missing && !["number", "bigint", "boolean"].includes(typeof value)) {
+        return passOver(column, "a number", value);
+      }
+      return [...keys].flatMap(([key, combine]): Change[] => {
         if (!missing) return [[key, combine, finite(Number(value))]];
         return value === null || combine === "last" ? [[key, combine, null]] : [];
       });
-  });
+    });
+  }
+}
+
+export function checkRecorded(recorded: Recorded): void {
+  if (Object.prototype.toString.call(recorded) === "[object Object]") return;
+  throw new FedabError("invalid-input", "Give the values by column, such as {bought: 1}.");
 }
 
 export function apply(values: Map<string, Running>, [key, how, value]: Change): void {

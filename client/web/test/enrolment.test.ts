@@ -109,6 +109,8 @@ test("wrong options are named at once", () => {
     ["https://a.example", { storage, policy: { trustees }, timeoutMs: 0 }, /timeoutMs/],
     ["https://a.example", { policy: { trustees } }, /`storage`/],
     ["a.example:8080", { storage, policy: { trustees } }, /must be a URL/],
+    ["http://a.example\\.localhost", { storage, policy: { trustees } }, /must be a URL/],
+    ["http://localhost:1@a.example", { storage, policy: { trustees } }, /must be a URL/],
     ["http://127.0.0.1.example", { storage, policy: { trustees } }, /not loopback/],
   ] as const) {
     assert.throws(() => new Device(server, options as never), { code: "invalid-input", message });
@@ -129,4 +131,37 @@ test("a file keeps a device private and whole, and a damaged one is left alone",
   writeFileSync(path, "[[");
   await assert.rejects(server.tab({ storage: fileStorage(path) }).enrol("shop"), /device.json/);
   assert.equal(readFileSync(path, "utf8"), "[[");
+});
+
+test("format 2's single file opens with its values", async (t) => {
+  const folder = mkdtempSync(join(tmpdir(), "fedab-"));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const [server, path] = [new Server(), join(folder, "device.json")];
+  const before = server.tab();
+  await before.enrol("shop");
+  before.record("shop", { x: 4 });
+  await before.close();
+  const shelf = [...(server.storage.shelf as Map<string, string>)];
+  writeFileSync(path, JSON.stringify([["state", server.storage.peek?.()], ...shelf]));
+  const device = server.tab({ storage: fileStorage(path) });
+  await device.spent();
+  assert.equal(await device.resume("shop"), "b");
+  await device.close();
+  assert.deepEqual([server.credentials.size, server.versions], [1, [1, 2]]);
+  assert.match(readFileSync(`${path}.shelf`, "utf8"), /sum\\",4/);
+});
+
+test("a server's address is read as a browser would", async () => {
+  for (const [server, start] of [
+    ["HTTPS://Ab.Example:8443/Under/here//", "https://ab.example:8443/Under/here"],
+    ["https://ab.example?query#part", "https://ab.example"],
+    ["http://[::1]:7080/", "http://[::1]:7080"],
+    ["http://shop.localhost", "http://shop.localhost"],
+  ] as const) {
+    const asked: unknown[] = [];
+    const fetch = (url: unknown) => (asked.push(url) ? offline() : never());
+    const device = new Device(server, { storage: memoryStorage(), policy: { trustees }, fetch });
+    await assert.rejects(device.enrol("shop"));
+    assert.deepEqual(asked, [`${start}/fedab.v1.DeviceService/Enrol`]);
+  }
 });

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
 import { type TestContext, test } from "node:test";
-import type { DeviceOptions } from "../src/index.js";
-import { Journal } from "../src/journal.js";
+import type { Device, DeviceOptions } from "../src/index.js";
 import { transaction } from "../src/state.js";
 import { offline, Server, settle } from "./server.js";
+
+type Story = (server: Server, device: Device, buy: () => Promise<void>) => Promise<void>;
 
 /** A device that has enrolled and sent its first report, on a clock that the test moves. */
 async function enrolled(t: TestContext, spec = {}, options: Partial<DeviceOptions> = {}) {
@@ -16,8 +17,7 @@ async function enrolled(t: TestContext, spec = {}, options: Partial<DeviceOption
   };
   await device.enrol("shop");
   await pass(1);
-  const name = await transaction(server.storage, (state) => state.enrolments[0]?.journal ?? "");
-  const total = () => new Journal(server.storage.shelf, name).nextVersion().values.get("x\tsum");
+  const total = () => server.total;
   return { server, device, pass, total };
 }
 
@@ -34,6 +34,7 @@ test("a report is with the browser before anything is awaited, without cookie or
   void device.report("shop");
   const { credentials, referrerPolicy } = server.reports[1]?.init ?? {};
   assert.deepEqual([credentials, referrerPolicy], ["omit", "no-referrer"]);
+  await settle();
 });
 
 test("versions have one size and id, and nothing else in common, changed or not", async (t) => {
@@ -47,9 +48,9 @@ test("versions have one size and id, and nothing else in common, changed or not"
     return Buffer.from(bytes).toString("hex").match(/.{32}/g) ?? [];
   });
   assert.equal(new Set(blocks).size, blocks.length - 2);
-  device.close();
+  await device.close();
   await pass(5_000);
-  assert.equal(server.reports.length, 3);
+  assert.equal(server.reports.length, 4);
 });
 
 test("a failed report is retried at growing intervals, until one arrives", async (t) => {
@@ -107,12 +108,88 @@ test("after a final answer the values are erased, and no tab sends again", async
 test("a site that clears localStorage loses neither values nor version", async (t) => {
   const { server, device, pass, total } = await enrolled(t);
   device.record("shop", { x: 3 });
-  await settle();
-  device.close();
-  (server.storage.shelf as Map<string, string>).clear();
+  await device.close();
+  server.clearShelf();
   await server.tab().enrol("shop");
+  await settle();
   await pass(1);
-  assert.deepEqual([server.versions, total()], [[1, 2], 3]);
+  assert.deepEqual([server.versions, total()], [[1, 2, 3], 3]);
+});
+
+// Each runs once with a purchase and once without. The server must see the same.
+for (const [name, story] of Object.entries<Story>({
+  async "a report fails, and the shelf is then cleared"(server, device, buy) {
+    server.trouble = offline;
+    await device.report("shop").catch(() => {});
+    await buy();
+    server.clearShelf();
+  },
+  async "the shelf is cleared, and no backup could be made"(server, device, buy) {
+    server.storage.backUp = async () => {};
+    await device.report("shop");
+    server.clearShelf();
+    await buy();
+  },
+  async "another tab has reported meanwhile"(server, device, buy) {
+    server.storage.backUp = async () => {};
+    const other = server.tab();
+    await other.resume("shop");
+    await other.close();
+    await buy();
+    server.clearShelf();
+    await device.report("shop");
+  },
+})) {
+  test(`version numbers do not tell of a purchase when ${name}`, async (t) => {
+    const seen = [];
+    for (const buys of [true, false]) {
+      const { server, device } = await enrolled(t);
+      await story(server, device, () => (buys && device.record("shop", { x: 1 })) || settle());
+      server.trouble = undefined;
+      const next = server.tab();
+      await next.resume("shop");
+      await settle();
+      await next.report("shop");
+      await settle();
+      seen.push(server.versions);
+      t.mock.timers.reset();
+    }
+    assert.deepEqual(seen[0], seen[1]);
+  });
+}
+
+test("a record reads and writes as much whatever the spec's size and the values", async (t) => {
+  const work = [];
+  for (const [padding, x] of [
+    [0, 0],
+    [20_000, 7],
+  ] as const) {
+    const { server, device } = await enrolled(t, { analysis: " ".repeat(padding) });
+    const parse = t.mock.method(JSON, "parse");
+    const update = t.mock.method(server.storage, "update");
+    device.record("shop", { x });
+    await settle();
+    work.push(parse.mock.calls.map(({ arguments: [text] }) => text.length));
+    assert.equal(update.mock.callCount(), 0);
+    t.mock.reset();
+  }
+  assert.deepEqual(work[0], work[1]);
+});
+
+test("what format 2 backed up inside the state is restored, and then kept apart", async (t) => {
+  const { server, device, pass, total } = await enrolled(t);
+  const { backUp, ...released } = server.storage;
+  const old = server.tab({ storage: released });
+  await old.resume("shop");
+  old.record("shop", { x: 3 });
+  await Promise.all([old.close(), settle()]);
+  const inState = async () => /record\//.test(await transaction(server.storage, JSON.stringify));
+  assert.ok(await inState());
+  server.clearShelf();
+  await server.tab().resume("shop");
+  await pass(1);
+  assert.deepEqual([total(), await inState()], [3, false]);
+  await device.close();
 });
 
 test("forgetting in one tab silences the others", async (t) => {

@@ -1,20 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { memoryStorage, type Rollout } from "../src/index.js";
+import { memoryStorage } from "../src/index.js";
 import { armByRule, armIfKeptOut } from "../src/rollout.js";
-import { offline, Server, settle } from "./server.js";
+import { OPEN, offline, Server, settle } from "./server.js";
 
-// With these weights the rule gives "b", as the stand-in does.
-const OPEN: Rollout = {
-  experiment: "test",
-  arms: ["a", "b"],
-  weights: [1e-12, 1],
-  traffic: 1,
-  salt: "salt",
-  show: "",
-  enrolling: true,
-  arm_by_rule: true,
-};
 const STOPPED = { ...OPEN, show: "a", enrolling: false };
 
 const refuse = async () => Response.json({ code: "failed_precondition" }, { status: 400 });
@@ -80,24 +69,23 @@ test("a visitor who is not admitted, or comes after a stop, is told what to show
 test("with the rollout in the page, the arm needs no reply and early values are kept", async () => {
   const server = new Server();
   const device = server.tab();
-  let reply = () => {};
-  server.slow = new Promise((resolve) => (reply = resolve));
+  const reply = server.hold();
   assert.equal(await device.enrol("test", { rollout: OPEN }), "b");
   device.record("test", { x: 1 });
-  assert.deepEqual([device.progress("test").state, records(server)], ["waiting", 0]);
+  assert.deepEqual([device.progress("test").state, server.total], ["waiting", undefined]);
   reply();
   await settle();
-  assert.equal(records(server), 1);
+  assert.deepEqual([server.total, records(server)], [1, 1]);
   await assert.rejects(device.enrol("other", { rollout: OPEN }), { code: "invalid-input" });
 });
 
-test("values that were recorded under another arm than the server's are dropped", async () => {
+test("a rollout that is out of date is named, and the values count in the server's arm", async () => {
   const [server, changes] = [new Server(), [] as string[]];
   const device = server.tab({ onChange: (_, arm) => changes.push(arm) });
   assert.equal(await device.enrol("test", { rollout: { ...OPEN, weights: [1, 1e-12] } }), "a");
   device.record("test", { x: 1 });
   await settle();
-  assert.deepEqual([changes, records(server)], [["b"], 0]);
+  assert.deepEqual([changes, server.total, server.errors[0]?.code], [["b"], 1, "conflict"]);
 });
 
 test("a deleted experiment shows the control, until the server knows it again", async () => {
@@ -132,15 +120,6 @@ test("what is recorded has no part in when the rollout is asked for", async (t) 
   assert.deepEqual(asked, [1, 2, 3, 1, 2, 3]);
 });
 
-test("a page that cannot be told of its true arm records nothing", async () => {
-  const server = new Server();
-  const device = server.tab();
-  await device.enrol("test", { rollout: { ...OPEN, weights: [1, 1e-12] } });
-  await settle();
-  device.record("test", { x: 1 });
-  assert.deepEqual([records(server), server.errors.map(({ code }) => code)], [0, ["conflict"]]);
-});
-
 test("enrolling behind the page is tried again, or ends in the fallback", async (t) => {
   t.mock.timers.enable({ apis: ["setInterval", "setTimeout"] });
   const server = new Server();
@@ -152,7 +131,7 @@ test("enrolling behind the page is tried again, or ends in the fallback", async 
   server.trouble = undefined;
   t.mock.timers.tick(30_000);
   await settle();
-  assert.equal(records(server), 1);
+  assert.equal(server.total, 1);
 
   const [closed, changes] = [new Server(), [] as string[]];
   closed.trouble = refuse;

@@ -9,23 +9,39 @@ import {
   memoryStorage,
   type Rollout,
 } from "../src/index.js";
+import { Journal } from "../src/journal.js";
 import { read, write } from "../src/protobuf.js";
+import { peek } from "../src/state.js";
 
 export const TRUSTEE = bytesToHex(x25519.keygen().publicKey);
+
+/** With these weights the rule gives "b", as the stand-in does. */
+export const OPEN: Rollout = {
+  experiment: "test",
+  arms: ["a", "b"],
+  weights: [1e-12, 1],
+  traffic: 1,
+  salt: "salt",
+  show: "",
+  enrolling: true,
+  arm_by_rule: true,
+};
 
 export class Server {
   readonly storage = memoryStorage();
   readonly errors: FedabError[] = [];
   readonly credentials = new Set<string>();
   readonly reports: { version: number; id: string; bytes: Uint8Array; init: RequestInit }[] = [];
+  /** The arms that enrolments asked for. */
+  readonly wanted: string[] = [];
   held = 0;
   final = false;
   /** Without one, it answers as a server from before there were rollouts. */
   rollout: Rollout | undefined;
   deleted = false;
   asked = 0;
-  /** An enrolment waits for it. */
-  slow: Promise<void> | undefined;
+  withdrawals = 0;
+  #slow: Promise<void> | undefined;
   /** Answers in the server's place. */
   trouble: (() => Promise<Response>) | undefined;
 
@@ -46,6 +62,24 @@ export class Server {
     return this.reports.map(({ version }) => version);
   }
 
+  /** Of x, as the shelf has it. */
+  get total(): number | undefined {
+    const journal = peek(this.storage)?.enrolments[0]?.journal ?? "";
+    const copy = new Map(this.storage.shelf as Map<string, string>);
+    return new Journal(copy, journal).nextVersion().values.get("x\tsum");
+  }
+
+  clearShelf(): void {
+    (this.storage.shelf as Map<string, string>).clear();
+  }
+
+  /** Holds back the answers to enrolments, until the function that it gives is called. */
+  hold(): () => void {
+    let answer = () => {};
+    this.#slow = new Promise((resolve) => (answer = resolve));
+    return answer;
+  }
+
   async #answer(url: string, init: RequestInit): Promise<Response> {
     const headers = { "content-type": "application/proto" };
     if (url.includes("/GetRollout?")) {
@@ -55,7 +89,8 @@ export class Server {
     }
     const request = read(init.body as Uint8Array);
     if (url.endsWith("/Enrol")) {
-      if (this.slow) await this.slow;
+      if (this.#slow) await this.#slow;
+      this.wanted.push(request.text(3));
       this.credentials.add(bytesToHex(request.bytes(2)));
       const spec = JSON.stringify({
         name: request.text(1),
@@ -66,6 +101,11 @@ export class Server {
         ...this.spec,
       });
       return this.trouble?.() ?? new Response(write(["b", spec, new Uint8Array(32)]), { headers });
+    }
+    if (request.number(4)) {
+      if (this.trouble) return this.trouble();
+      this.withdrawals++;
+      return new Response(write([1]), { headers });
     }
     const [version, bytes] = [request.number(2), request.bytes(3)];
     this.reports.push({ version, id: bytesToHex(bytes.subarray(0, 16)), bytes, init });

@@ -9,7 +9,7 @@ import { bitsPerCount, encode, round } from "../src/encoding.js";
 import { Journal } from "../src/journal.js";
 import { bind, makeReport, reportBytes } from "../src/report/report.js";
 import { parseSpec } from "../src/spec.js";
-import { toChanges } from "../src/values.js";
+import { Columns } from "../src/values.js";
 
 const load = (name: string) => JSON.parse(readFileSync(`../../tests/vectors/${name}.json`, "utf8"));
 const [encoding, report, records] = ["encoding", "report", "records"].map(load);
@@ -67,7 +67,7 @@ test("records combine to the bit, also through storage", () => {
     const shelf = new Map<string, string>();
     for (const given of person.records) {
       const recorded = typeof given.x === "string" ? { ...given, x: Number(given.x) } : given;
-      new Journal(shelf, "j").record(toChanges(spec, recorded));
+      new Journal(shelf, "j").record(new Columns(spec).toChanges(recorded));
     }
     const { values } = new Journal(shelf, "j").nextVersion();
     assert.deepEqual(Object.fromEntries(values), person.values);

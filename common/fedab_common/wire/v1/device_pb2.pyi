@@ -180,14 +180,16 @@ class DeclineRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., collection: _Optional[bytes] = ...) -> None: ...
 
 class SendReportRequest(_message.Message):
-    __slots__ = ("experiment", "version", "report")
+    __slots__ = ("experiment", "version", "report", "withdraw")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     REPORT_FIELD_NUMBER: _ClassVar[int]
+    WITHDRAW_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     version: int
     report: bytes
-    def __init__(self, experiment: _Optional[str] = ..., version: _Optional[int] = ..., report: _Optional[bytes] = ...) -> None: ...
+    withdraw: bool
+    def __init__(self, experiment: _Optional[str] = ..., version: _Optional[int] = ..., report: _Optional[bytes] = ..., withdraw: bool = ...) -> None: ...
 
 class SendReportResponse(_message.Message):
     __slots__ = ("final", "version", "show")

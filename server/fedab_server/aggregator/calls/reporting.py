@@ -16,6 +16,7 @@ class Sent(NamedTuple):
     credential_hash: bytes
     version: int
     report: bytes
+    withdraw: bool
 
 
 def accept(
@@ -28,11 +29,15 @@ def accept(
     known = members.find(connection, experiment.id, (sent.credential_hash for sent in batch))
     refusals: dict[int, FedabError] = {}
     newest: dict[Member, tuple[int, bytes]] = {}
+    withdrawals: dict[Member, tuple[int, bytes]] = {}
     binding = experiment.binding
-    for place, (hashed, version, report) in enumerate(batch):
+    for place, (hashed, version, report, withdraw) in enumerate(batch):
         try:
             if hashed not in known:
                 raise members.stranger()
+            if withdraw:
+                withdrawals[known[hashed]] = reports.WITHDRAWAL
+                continue
             check(binding, report)
             if not version:
                 raise InvalidInput("A report's version starts at 1.")
@@ -44,14 +49,15 @@ def accept(
     wave = experiment.wave
     last = bool(wave and wave.last and (wave.took_reports or not wave.outcome))
     too_late = experiment.cancelled or experiment.finished or last
-    if not too_late and reports.put(connection, experiment, newest):
-        held = {member.device: Held(newest[member][0], taken=False) for member in newest}
+    stored = reports.put(connection, experiment, withdrawals if too_late else newest | withdrawals)
+    if stored and not (too_late or withdrawals):
+        held = {member.device: Held(newest[member][0], final=False) for member in newest}
     else:
-        held = reports.find(connection, experiment, (member.device for member in newest))
+        held = reports.find(connection, experiment, (member.device for member in known.values()))
     show = experiment.shown
 
     def response(sent: Sent) -> SendReportResponse:
-        version, taken = held.get(known[sent.credential_hash].device, Held(0, taken=False))
-        return SendReportResponse(final=taken or too_late, version=version, show=show)
+        version, final = held.get(known[sent.credential_hash].device, Held(0, final=False))
+        return SendReportResponse(final=final or too_late, version=version, show=show)
 
     return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]

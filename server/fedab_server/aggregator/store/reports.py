@@ -17,19 +17,23 @@ from fedab_server.aggregator.store.waves import Wave
 from fedab_server.database import dialects
 from fedab_server.database.lookup import Lookup
 
+# In place of a wave's id.
 WAITING = 0
+_WITHDRAWN = -1
+WITHDRAWAL = 0, b""  # in place of a version and a body. Its row shuts out reports still on the way.
 _HELD = Lookup(reports, "version", "wave")
 _c = reports.c
 # As text: building the statement and its parameters costs SQLAlchemy more than running it.
 _PUT = f"""INSERT INTO reports (experiment, device, arm, version, body, wave)
-    VALUES (?, ?, ?, ?, ?, {WAITING}) ON CONFLICT (experiment, device)
-    DO UPDATE SET version = excluded.version, body = excluded.body
-    WHERE reports.wave = {WAITING} AND reports.version < excluded.version"""
+    VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (experiment, device)
+    DO UPDATE SET version = excluded.version, body = excluded.body, wave = excluded.wave
+    WHERE reports.wave = {WAITING}
+    AND (reports.version < excluded.version OR excluded.wave = {_WITHDRAWN})"""
 
 
 class Held(NamedTuple):
     version: int
-    taken: bool
+    final: bool  # taken by a wave, or withdrawn
 
 
 def find(connection: Connection, experiment: Experiment, devices: Iterable[int]) -> dict[int, Held]:
@@ -40,12 +44,12 @@ def find(connection: Connection, experiment: Experiment, devices: Iterable[int])
 def put(
     connection: Connection, experiment: Experiment, sent: Mapping[Member, tuple[int, bytes]]
 ) -> bool:
-    """Keeps each version and body, unless a later one is held or a wave has taken one.
+    """Keeps each version and body, unless a later one is held or the held one is final.
 
     True if it kept them all.
     """
     rows = [
-        (experiment.id, member.device, member.arm, version, body)
+        (experiment.id, member.device, member.arm, version, body, WAITING if version else _WITHDRAWN)
         for member, (version, body) in sorted(sent.items())
     ]
     return not rows or dialects.execute_many(connection, _PUT, rows) == len(rows)

@@ -178,7 +178,7 @@ reports = Table(
     _key("device"),
     Column("arm", Integer, nullable=False),
     Column("version", BigInteger, nullable=False),
-    Column("wave", Integer, nullable=False),  # 0 until one takes it; it is then never replaced
+    Column("wave", Integer, nullable=False),  # 0 until one takes it, and -1 if withdrawn
     Column("body", LargeBinary, nullable=False),
     Index("ix_reports_wave", "experiment", "wave", "arm", "device"),
 )
