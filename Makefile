@@ -33,7 +33,8 @@ floors:
 
 web: .venv/installed-dev client/web/node_modules/.installed
 	cd client/web && npm run lint && npm test
-	CI=true $(BIN)/pytest -m web tests/web
+	CI=true $(PYTEST) -m "web and not loopback_only" tests/web
+	CI=true tests/web/loopback-only $(PYTEST) -m loopback_only tests/web
 
 lint: .venv/installed-dev .venv-proto/installed
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ import pytest
 from playwright.async_api import async_playwright
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
+PATIENCE = 60  # seconds for a step that takes a moment, unless the machine is loaded
 _FLAGS = ("--disable-gpu", "--disable-quic", "--disable-background-networking")
 
 # What makes a page unfit for its width, as a JavaScript function of no arguments.

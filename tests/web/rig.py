@@ -4,9 +4,10 @@ import asyncio
 import itertools
 import json
 from collections import defaultdict
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from uuid import uuid4
 
 import httpx
 
@@ -16,7 +17,7 @@ from fedab_common.wire.address import Address
 from fedab_common.wire.v1.device_pb2 import SendReportRequest
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.web import respond, serve_web
-from tests.views.browser import chromium
+from tests.views.browser import PATIENCE, chromium
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "client/web"
@@ -33,6 +34,15 @@ const experiment = %s, token = %s;
 const ready = device.enrol(experiment, {token, fallback: "fallback"});
 const record = values => device.record(experiment, values);
 </script>"""
+# Marks the requests that a page makes from now on, with a header that needs no preflight.
+_MARK = """mark => {
+    const plain = window.unmarked ??= fetch;
+    window.fetch = (url, request) => {
+        const headers = new Headers(request.headers);
+        headers.set("content-language", mark);
+        return plain(url, {...request, headers});
+    };
+}"""
 
 
 @dataclass
@@ -48,15 +58,16 @@ class Request:
 
 
 async def until(holds):
-    async with asyncio.timeout(60):
+    async with asyncio.timeout(PATIENCE):
         while not holds():
             await asyncio.sleep(0.01)
 
 
 class Rig:
-    def __init__(self):
+    def __init__(self, engine):
+        self.engine = engine
         self.requests = defaultdict(list)  # by visitor; preflights are left out
-        self.down = set()  # the visitors for whom the server is down
+        self.down = set()  # the visitors, and the marks, for which the server is down
         self._numbers = itertools.count()
 
     def create(self, metrics, **keys):
@@ -77,15 +88,22 @@ class Rig:
     @asynccontextmanager
     async def visitor(self, experiment, first=None):
         """A browser profile of its own. `first` is a script to run before each page's own."""
-        async with await self.browser.new_context() as context:
+        async with asyncio.timeout(PATIENCE):
+            context = await self.browser.new_context()
+        try:
             if first:
                 await context.add_init_script(first)
             yield Visitor(self, context, str(next(self._numbers)), experiment)
+        finally:
+            async with asyncio.timeout(PATIENCE):
+                await context.close()
 
     async def site(self, scope, receive, send):
         if scope["path"] == "/fedab.js":
             kind = [(b"content-type", b"text/javascript"), (b"cache-control", b"max-age=600")]
             return await respond(send, 200, kind, SCRIPT.read_bytes())
+        if scope["path"].count("/") != 3:
+            return await respond(send, 200, [(b"content-type", b"text/html")], b"<!DOCTYPE html>")
         _, visitor, experiment, _ = scope["path"].split("/")
         policy = {"trustees": [self.cluster.trustee], "maxEpsilon": EXACT["epsilon"]}
         given = (policy, f"{self.tap_origin}/{visitor}", experiment, self.cluster.enrolment_key)
@@ -100,13 +118,13 @@ class Rig:
             body += event.get("body", b"")
         if event["type"] == "http.disconnect":
             return
+        headers = {name.decode(): text.decode() for name, text in scope["headers"]}
         reply = httpx.Response(503)
-        if visitor not in self.down:
+        if not self.down & {visitor, headers.get("content-language")}:
             url = f"{self.cluster.http}/{path}?{scope['query_string'].decode()}"
             sent = scope["headers"]
             reply = await self.client.request(scope["method"], url, headers=sent, content=body)
         if scope["method"] == "POST":
-            headers = {name.decode(): text.decode() for name, text in scope["headers"]}
             request = Request(path.rpartition("/")[2], headers, body, reply.status_code)
             self.requests[visitor].append(request)
         kept = [line for line in reply.headers.raw if line[0] != b"content-length"]
@@ -140,38 +158,69 @@ class Visitor:
         return tab
 
     async def reached(self, version):
-        try:
-            await until(lambda: self.version >= version)
-        except TimeoutError:
-            tab = await self.context.new_page()
-            await tab.goto(f"{self.rig.site_origin}/fedab.js")
-            made = await tab.evaluate(_USED)
-            raise AssertionError(
-                f"Version {version} was due: {made} was made, and {self.version} arrived. "
-                "On a starved machine, Chromium ends a closing page before it has run."
-            ) from None
+        await until(lambda: self.version >= version)
+
+    async def mark(self, tab):
+        """Gives a mark that is on every request that this page makes from now on, and no other."""
+        mark = f"x-{uuid4().hex}"
+        await tab.evaluate(_MARK, mark)
+        return mark
+
+    async def reported(self, mark, count=1, status=200):
+        """Waits until the server has given that answer to so many reports with the mark."""
+
+        def answers():
+            reports = (r for r in self.requests if r.method == "SendReport")
+            return [r.status for r in reports if r.headers.get("content-language") == mark]
+
+        with suppress(TimeoutError):
+            await until(lambda: answers().count(status) >= count)
+        assert answers().count(status) >= count, f"The page's reports were answered {answers()}."
+
+    async def keep_process(self, tab):
+        """Opens a blank window in the tab's process, which then does not end with the tab."""
+        await tab.evaluate("void open('', '', 'popup')")
+
+    async def close(self, tab, server_down=False):
+        """Closes the tab as a person would, and waits for a report that it has made since."""
+        if self.rig.engine is chromium:
+            # It ends a closing page's process after half a second, however little of that a
+            # loaded machine has given the page.
+            await self.keep_process(tab)
+        mark = await self.mark(tab)
+        if server_down:
+            self.rig.down.add(mark)
+        await tab.close()
+        await self.reported(mark, status=503 if server_down else 200)
 
     async def buy_and_close(self, tab, values):
-        """Closes the tab as a person would, and waits until a report made since has arrived."""
-        used = await tab.evaluate(f"values => (record(values), {_USED})", values)
-        await tab.close()
-        await self.reached(used + 1)
+        await tab.evaluate("values => record(values)", values)
+        await self.close(tab)
 
-
-_USED = "Math.max(0, ...Object.keys(localStorage).map(key => +(key.split('/version/')[1] ?? 0)))"
+    @asynccontextmanager
+    async def offline(self):
+        """Only Chromium's driver can cut a page off. In the others, its requests just fail."""
+        self.rig.down.add(self.name)
+        if self.rig.engine is chromium:
+            await self.context.set_offline(True)
+        yield
+        self.rig.down.remove(self.name)
+        if self.rig.engine is chromium:
+            await self.context.set_offline(False)
 
 
 @asynccontextmanager
-async def running():
-    rig = Rig()
+async def running(engine=chromium):
+    rig = Rig(engine)
     async with AsyncExitStack() as stack:
 
         async def origin(app):
             listener = Listener(Address.parse("127.0.0.1:0"))
             return f"http://{await stack.enter_async_context(serve_web(app, listener))}"
 
-        rig.browser = await stack.enter_async_context(chromium())
-        rig.client = await stack.enter_async_context(httpx.AsyncClient(trust_env=False))
+        rig.browser = await stack.enter_async_context(engine())
+        client = httpx.AsyncClient(trust_env=False, timeout=PATIENCE)
+        rig.client = await stack.enter_async_context(client)
         rig.site_origin, rig.tap_origin = await origin(rig.site), await origin(rig.tap)
         rig.cluster = stack.enter_context(
             local_cluster(trustee=True, http="127.0.0.1:0", allow_origin=rig.site_origin)

@@ -1,14 +1,17 @@
-"""Visitors in Chromium, against real daemons."""
+"""Visitors in three browsers, against real daemons."""
 
 import asyncio
 import itertools
 import random
+from math import hypot
 from statistics import fmean
 
 import pytest
 
 from fedab_client import AsyncDevice, Policy
-from tests.web.rig import EXACT, until
+from tests.views.browser import chromium
+from tests.web.engines import firefox, webkit
+from tests.web.rig import EXACT, running, until
 
 pytestmark = pytest.mark.web
 
@@ -17,6 +20,21 @@ METRICS = [
     {"name": "pages", "bounds": [0, 4], "missing": 0, "combine": "count"},
 ]
 PAGE = "record({pages: 1})"
+# An arm needs two visitors for its mean. Among 20, false alarms: 4 in 100,000.
+VISITORS = {chromium: 200, firefox: 20, webkit: 20}
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        chromium,
+        pytest.param(firefox, marks=pytest.mark.loopback_only),
+        pytest.param(webkit, marks=pytest.mark.loopback_only),
+    ],
+)
+async def rig(request):
+    async with running(request.param) as rig:
+        yield rig
 
 
 # Each way to visit is given what to spend early and late, and says how many pages it saw.
@@ -35,7 +53,7 @@ async def in_two_tabs(visitor, early, late):
     await asyncio.gather(
         first.evaluate(f"{PAGE}, record({{spend: {early}}})"), second.evaluate(PAGE)
     )
-    await first.close()
+    await visitor.close(first)
     await visitor.buy_and_close(second, {"spend": late})
     return 2
 
@@ -43,24 +61,22 @@ async def in_two_tabs(visitor, early, late):
 async def offline_for_a_while(visitor, early, late):
     tab = await visitor.open()
     await visitor.reached(1)
-    await visitor.context.set_offline(True)
-    await tab.evaluate(f"{PAGE}, record({{spend: {early + late}}})")
-    assert await tab.evaluate("device.report(experiment).catch(e => e.code)") == "unavailable"
-    await visitor.context.set_offline(False)
-    await visitor.reached(3)  # by a retry, with the page still open
+    async with visitor.offline():
+        await tab.evaluate(f"{PAGE}, record({{spend: {early + late}}})")
+        mark = await visitor.mark(tab)
+        assert await tab.evaluate("device.report(experiment).catch(e => e.code)") == "unavailable"
+    await visitor.reported(mark)  # by a retry, with the page still open
     return 1
 
 
 async def closing_while_the_server_is_down(visitor, early, late):
     tab = await visitor.open()
     await visitor.reached(1)
-    visitor.rig.down.add(visitor.name)
     await tab.evaluate(f"{PAGE}, record({{spend: {early + late}}})")
-    await tab.close()
-    await until(lambda: sum(request.status == 503 for request in visitor.requests) == 2)
-    visitor.rig.down.remove(visitor.name)
+    await visitor.close(tab, server_down=True)
+    held = visitor.version
     await visitor.open("the next day")
-    await visitor.reached(2)
+    await visitor.reached(held + 1)
     return 1
 
 
@@ -79,9 +95,10 @@ WAYS = (
 
 
 @pytest.mark.timeout(1800)
-async def test_two_hundred_visitors_are_each_counted_once_with_all_that_they_did(rig):
+async def test_visitors_are_each_counted_once_with_all_that_they_did(rig):
     experiment, rng = rig.create(METRICS), random.Random(12)
-    plans = [(WAYS[i % 5], rng.choice((0, 20)), rng.choice((0, 20))) for i in range(200)]
+    count = VISITORS[rig.engine]
+    plans = [(WAYS[i % 5], rng.choice((0, 20)), rng.choice((0, 20))) for i in range(count)]
     truth, waiting = {"a": [], "b": []}, iter(plans)
 
     async def visit():
@@ -96,11 +113,11 @@ async def test_two_hundred_visitors_are_each_counted_once_with_all_that_they_did
     result = await rig.result(experiment)
     for arm in result.arms:
         assert (arm.enrolled, arm.reported, arm.invalid) == (len(truth[arm.name]),) * 2 + (0,)
-    assert len(truth["a"] + truth["b"]) == 200
+    assert len(truth["a"] + truth["b"]) == count
     for effect, least in zip(result.effects, (20, 1), strict=True):
+        # The tolerance is half of one lost record, which is over eight deviations of the noise.
+        assert effect.privacy_error / hypot(*(1 / len(arm) for arm in truth.values())) < least / 16
         for arm, mean in (("a", effect.control_mean), ("b", effect.arm_mean)):
-            # Half of one lost record, which is over eight deviations of the noise.
-            assert effect.privacy_error < least / 16 / len(truth[arm]) * 2
             known = fmean(person[effect.metric] for person in truth[arm])
             assert mean == pytest.approx(known, abs=least / 2 / len(truth[arm]))
 
@@ -117,6 +134,7 @@ async def test_a_buyers_requests_are_those_of_anyone_on_the_same_pages(rig):
             await visitor.open("basket", tab)
             await until(lambda: len(visitor.requests) == 5)
             await tab.evaluate(buying)
+            await visitor.keep_process(tab)  # or the machine's load decides how much is sent
             await tab.close()
             await until(lambda: len(visitor.requests) == 7)
             await asyncio.sleep(1)  # for any request too many
