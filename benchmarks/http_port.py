@@ -24,7 +24,7 @@ import uvicorn
 
 from fedab import Analyst
 from fedab.local_run.cluster import Cluster, local_cluster
-from fedab_common import credentials, encoding, privacy
+from fedab_common import credentials
 from fedab_common.processes import child, run_loop, when_parent_lets_go
 from fedab_common.trustee import keys, reports
 from fedab_common.trustee.binding import Binding, bind
@@ -87,9 +87,8 @@ class Device:
 
     def report(self, version: int) -> SendReportRequest:
         spec = self.binding.spec
-        channels, values = privacy.report_noise(spec).channels, encoding.encode(spec, {"x": 0.3})
-        counts = list(map(privacy.mechanism(spec).sample, channels, values))
-        report = reports.make(self.binding, self.arm, self.report_id, counts)
+        measurement = reports.measure(spec, {"x": 0.3})
+        report = reports.make(self.binding, self.arm, self.report_id, measurement)
         return SendReportRequest(experiment=spec.name, version=version, report=report)
 
     def request(self, version: int) -> bytes:

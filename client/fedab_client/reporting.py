@@ -5,7 +5,6 @@ import secrets
 from fedab_client import waves
 from fedab_client.policy import Policy, charge, check_spec
 from fedab_client.state import Charge, Ended, Enrolment, ReportState
-from fedab_common import encoding, privacy
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.trustee import binding, keys, reports
 from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportRequest, SendReportResponse
@@ -38,12 +37,9 @@ def next_version(
     except Refused as refusal:
         enrolment.ended = Ended(b"", "declined", str(refusal), final=False, unwilling=True)
         return None
-    encoded = encoding.encode(spec, enrolment.combined())
-    assert encoded is not None  # enrolment checked that every column has a `missing` rule
-    sample = privacy.mechanism(spec).sample
-    counts = list(map(sample, privacy.report_noise(spec).channels, encoded))
+    measurement = reports.measure(spec, enrolment.combined())
     report.version, enrolment.ended = min(report.version + 1, _LAST_VERSION), None
-    sealed = reports.make(enrolment.binding, enrolment.arm, report.id, counts)
+    sealed = reports.make(enrolment.binding, enrolment.arm, report.id, measurement)
     return SendReportRequest(experiment=spec.name, version=report.version, report=sealed)
 
 

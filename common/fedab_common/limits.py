@@ -7,6 +7,7 @@ MAX_SEGMENT_VALUES = 100
 MAX_BUCKET_EDGES = 1_000
 MAX_LOOKS = 1_000
 MAX_NAME_LENGTH = 128
+MAX_SPEC_BYTES = 1 << 17  # of the text that devices get
 MAX_DEVICES = 100_000_000  # in one experiment
 MAX_NEIGHBOURS = 1_000
 MAX_TRIALS = 2**30  # m, for one channel

@@ -2,11 +2,13 @@
 
 import asyncio
 import os
+import random
 from contextlib import asynccontextmanager, closing, contextmanager
 
 import pytest
 from sqlalchemy import func, select
 
+from fedab_client import Policy
 from fedab_common import encoding, privacy
 from fedab_common.credentials import digest, new_token
 from fedab_common.errors import InvalidInput, Unavailable
@@ -17,23 +19,24 @@ from fedab_server.aggregator.jobs import runner
 from fedab_server.aggregator.store import experiments, schema
 from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
+from tests.device.offline import kept
 from tests.support.system import KEY, running
-from tests.trustee.rig import TOKEN, running_trustee
+from tests.trustee.rig import EVERY_KIND, TOKEN, running_trustee
 
 EXACT = {"epsilon": 10_000, "delta": 1e-6}
 METRICS = [{"name": "x", "bounds": [0, 1], "missing": 0}]
 
 
 @asynccontextmanager
-async def with_trustee(folder, database, masks="trustee", **changes):
+async def with_trustee(folder, database, masks="trustee", kind="full", **changes):
     async with (
         running_trustee(folder) as trustee,
         running(
             database, trustee=trustee.address, trustee_token=TOKEN, lease_seconds=0.2
         ) as system,
     ):
-        aggregation = {"masks": masks, "trustee": trustee.key}
-        await system.create(aggregation=aggregation, metrics=METRICS, **changes)
+        aggregation = {"masks": masks, "trustee": trustee.key, "reports": kind}
+        await system.create(aggregation=aggregation, **{"metrics": METRICS} | changes)
         yield system
 
 
@@ -62,12 +65,9 @@ class Reporter:
     async def send(self, version, value):
         spec, report = self.binding.spec, value
         if not isinstance(value, bytes):
-            channels, values = (
-                privacy.report_noise(spec).channels,
-                encoding.encode(spec, {"x": value}),
+            report = reports.make(
+                self.binding, self.arm, self.id, reports.measure(spec, {"x": value})
             )
-            counts = list(map(privacy.mechanism(spec).sample, channels, values))
-            report = reports.make(self.binding, self.arm, self.id, counts)
         return await self._call(version=version, report=report)
 
     async def withdraw(self):
@@ -126,6 +126,51 @@ async def test_a_withdrawn_report_is_erased_and_no_late_one_replaces_it(reportin
     assert await means(reporting) == pytest.approx([0, 1], abs=0.02)
     assert [arm.counted for arm in (await reporting.status()).arms] == [4, 4]
     assert await stayer.withdraw() == (1, True)
+
+
+async def test_compact_reports_of_every_kind_add_up_to_what_the_devices_hold(tmp_path):
+    rng, policy = random.Random(1), Policy(max_epsilon=EXACT["epsilon"])
+    database = str(tmp_path / "aggregator.db")
+    async with with_trustee(
+        tmp_path, database, kind="compact", privacy=EXACT, **EVERY_KIND
+    ) as system:
+        liar = await Reporter.enrol(system, "a")
+        spec, held = liar.binding.spec, {"a": [], "b": []}
+        in_both = reports.scheme(liar.binding).circuit.encode(reports.measure(spec, {"y": 0}))
+        in_both[2 * privacy.report_bits(spec) + 1] = 1  # the median's second bucket, and its first
+        await liar.send(1, reports.of_vector(liar.binding, "a", liar.id, in_both))
+        for arm in "ab" * 12:
+            values = {"x": rng.random(), "y": rng.random(), "s": rng.choice("pqz"), "t": "r"}
+            device = await system.enrol(arm, value=None, policy=policy)
+            device.record("test", dict(rng.sample(list(values.items()), 3)))
+            await device.step("test")
+            held[arm].append(encoding.encode(spec, kept(device).combined()))
+        await system.collect()
+        await system.settled()
+        released = await system.release()
+    assert [(arm.reported, arm.invalid) for arm in released.result.arms] == [(12, 1), (12, 0)]
+    noise, decode = privacy.report_noise(spec), privacy.mechanism(spec).decode
+    for arm in released.release.waves[0].totals:
+        for channel, total, carried in zip(
+            noise.channels, arm.sums, zip(*held[arm.name], strict=True), strict=True
+        ):
+            # One device in a wrong bucket or segment is 1/6. Noise fails this test once in 10⁶.
+            limit = privacy.mechanism(spec).tail(channel, 12, 1e-9)
+            assert (
+                abs(decode(channel, total, 12, noise.modulus) - sum(carried) / 12) < limit < 1 / 6
+            )
+
+
+async def test_a_spec_above_the_size_limit_is_refused_but_a_stored_one_goes_on(
+    reporting, monkeypatch
+):
+    segments = [{"name": name, "values": [f"{n:ü>128}" for n in range(100)]} for name in "st"]
+    with pytest.raises(InvalidInput, match="as devices get it, and the limit is 131,072"):
+        await reporting.create("large", segments=segments)
+    monkeypatch.setattr("fedab_common.limits.MAX_SPEC_BYTES", 10)
+    await crowd(reporting, 3)
+    await reporting.collect()
+    assert await means(reporting) == pytest.approx([0, 1], abs=0.02)
 
 
 async def test_no_transaction_of_a_wave_changes_a_row_for_every_report(tmp_path, monkeypatch):

@@ -22,8 +22,8 @@ def run(python, *arguments, cwd=None):
 
 
 @contextmanager
-def daemon(python, *arguments):
-    command = [python, "-I", "-m", "fedab", *arguments, "--listen", "127.0.0.1:0"]
+def daemon(python, *arguments, listen="127.0.0.1:0"):
+    command = [python, "-I", "-m", "fedab", *arguments, "--listen", listen]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             yield process.stdout.readline().split()[-1]

@@ -1,10 +1,12 @@
 """Format 2's trustee and devices, and what its servers stored, against today's aggregator."""
 
+import time
 from contextlib import ExitStack, contextmanager
 
 import pytest
 
 from fedab import Analyst
+from fedab_common.errors import InvalidInput
 from tests.compat.releases import EXACT, FORMAT_2, NEW, daemon, run, server
 from tests.support.system import spec
 
@@ -34,8 +36,8 @@ class Trustee:
         self.aggregation = {"masks": "trustee", "trustee": key}
 
     @contextmanager
-    def running(self, python):
-        with daemon(python, "trustee", *self._flags) as address:
+    def running(self, python, listen="127.0.0.1:0"):
+        with daemon(python, "trustee", *self._flags, listen=listen) as address:
             yield address
 
     def spec(self, name, **waves):
@@ -43,8 +45,8 @@ class Trustee:
         return spec(name, waves=waves, **tables)
 
 
-def report(address, name, arms):
-    run(FORMAT_2, "-c", _REPORTING, address, name, arms)
+def report(address, name, arms, python=FORMAT_2):
+    run(python, "-c", _REPORTING, address, name, arms)
 
 
 def assert_exact(result, counted):
@@ -63,6 +65,34 @@ def test_planned_looks_shut_out_no_released_device_or_trustee(estimator, tmp_pat
         report(address, "shop", "ab" * 10)
         assert analyst.wait("shop", timeout=60).state == "released"
         assert_exact(analyst.result("shop"), [8, 12])
+
+
+def test_a_released_trustee_is_named_too_old_for_compact_reports_and_none_is_lost(
+    estimator, tmp_path
+):
+    trustee = Trustee(tmp_path)
+    trustee.aggregation["reports"] = "compact"
+    too_old = 'too old for reports = "compact"'
+    with ExitStack() as old:
+        helper = old.enter_context(trustee.running(FORMAT_2))
+        with (
+            server(NEW, str(tmp_path / "fedab.db"), estimator, "--trustee", helper) as address,
+            Analyst(address) as analyst,
+        ):
+            with pytest.raises(InvalidInput, match=too_old):
+                analyst.create(trustee.spec("shop", devices=20))
+            old.close()  # a trustee that is down cannot be asked
+            analyst.create(trustee.spec("shop", devices=20))
+            with pytest.raises(AssertionError, match=r"aggregation.*reports"):
+                report(address, "shop", "a")
+            report(address, "shop", "ab" * 10, NEW)
+            with trustee.running(FORMAT_2, helper):
+                analyst.collect("shop")
+                while too_old not in analyst.status("shop").reason:
+                    time.sleep(0.1)
+            with trustee.running(NEW, helper):
+                analyst.wait("shop", wave=1, timeout=60)
+            assert_exact(analyst.result("shop"), [20])
 
 
 def test_both_servers_databases_open_with_a_wave_of_reports_under_way(

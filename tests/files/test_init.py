@@ -47,6 +47,13 @@ def test_example_is_valid_and_its_comments_show_the_true_defaults(run):
         assert full.analysis == spec.analysis
 
 
+@pytest.mark.parametrize("masks", ["peers", "both", "trustee"])
+def test_a_spec_for_reports_asks_for_compact_ones(run, masks):
+    run("--masks", masks)
+    spec = load_spec(SPEC)
+    assert (spec.mode.name, spec.is_compact) == (masks, masks == "trustee")
+
+
 def test_existing_file_is_never_overwritten(run):
     with pytest.raises(InvalidInput, match="already exists"):
         run("data.csv")

@@ -21,6 +21,21 @@ async def trusted(tmp_path):
         yield system
 
 
+async def test_a_fleet_sends_compact_reports_and_its_faulty_ones_are_dropped(trusted):
+    aggregation = trusted.masks("trustee") | {"reports": "compact"}
+    segments = [{"name": "s", "values": ["p"]}]
+    availability = Availability.parse(faulty=2)
+    people = await fleet(
+        trusted, Clock(), 40, availability, aggregation=aggregation, segments=segments
+    )
+    await people.run()
+    await trusted.collect()
+    await trusted.settled()
+    result = (await trusted.release()).result
+    assert sum(arm.invalid for arm in result.arms) == 2
+    assert result.effects[0].estimate == pytest.approx(0.5, abs=0.01)
+
+
 async def test_invalid_reports_are_dropped_and_counted_and_the_result_is_that_of_the_rest(trusted):
     availability = Availability.parse(faulty=4)
     people = await fleet(trusted, Clock(), 396, availability, aggregation=trusted.masks("trustee"))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from fedab_common.prio import SumVec, field
+from fedab_common.prio import Prio3, field, sum_vec
 from fedab_common.prio.xof import Xof
 
 FOLDER = Path(__file__).resolve().parents[3] / "shared/data/prio3"
@@ -23,10 +23,10 @@ def test_the_xof_gives_the_drafts_seed_and_elements():
 @pytest.mark.parametrize("name", ["Prio3SumVec_0.json", "Prio3SumVec_1.json"])
 def test_every_message_is_the_drafts(name):
     vector = json.loads((FOLDER / name).read_text())
-    sizes = (vector[key] for key in ("length", "max_measurement", "chunk_length", "shares"))
-    prio, reports = SumVec(raw(vector["ctx"]), *sizes), vector["reports"]
+    circuit, reports = sum_vec(vector["length"], vector["max_measurement"]), vector["reports"]
+    prio = Prio3(raw(vector["ctx"]), circuit, vector["chunk_length"], vector["shares"])
     for report in reports:
-        bits = prio.to_bits(report["measurement"])
+        bits = circuit.encode(report["measurement"])
         public_share, shares = prio.shard(bits, raw(report["nonce"]), raw(report["rand"]))
         assert public_share.hex() == report["public_share"]
         assert [share.hex() for share in shares] == report["input_shares"]
@@ -39,12 +39,12 @@ def test_every_message_is_the_drafts(name):
             for r in reports
         ]
         queried = prio.query(raw(vector["verify_key"]), server, held)
-        for report, (verifier_share, bits_share) in zip(reports, queried, strict=True):
+        for report, (verifier_share, vector_share) in zip(reports, queried, strict=True):
             assert verifier_share.hex() == report["verifier_shares"][0][server]
-            assert prio.aggregate([bits_share]).hex() == report["out_shares"][server]
-        sums.append(prio.aggregate([each.bits_share for each in queried]))
+            assert prio.aggregate([vector_share]).hex() == report["out_shares"][server]
+        sums.append(prio.aggregate([each.vector_share for each in queried]))
 
     asked = [(raw(r["public_share"]), list(map(raw, r["verifier_shares"][0]))) for r in reports]
     assert prio.decide(asked) == [True] * len(reports)
     assert [share.hex() for share in sums] == vector["agg_shares"]
-    assert (field.total(sums, prio.length) % field.PRIME).tolist() == vector["agg_result"]
+    assert (field.total(sums, vector["length"]) % field.PRIME).tolist() == vector["agg_result"]

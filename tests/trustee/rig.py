@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from fedab_common import encoding, privacy
+from fedab_common import privacy
 from fedab_common.spec import Spec
 from fedab_common.trustee import keys, reports
 from fedab_common.trustee.binding import bind, key_hash
@@ -21,6 +21,22 @@ from fedab_server.trustee.custody import make_key, read_key
 from fedab_server.trustee.daemon import serve_trustee
 
 TOKEN = "the-aggregators-token-at-the-trustee"
+
+_X = {"column": "x", "bounds": [0, 1], "missing": 0}
+_Y, _SKIP = _X | {"column": "y"}, {"missing": "skip"}
+EVERY_KIND = {
+    "metrics": [
+        _X | {"name": "mean"},
+        _Y | {"name": "median", "quantile": 0.5, "buckets": [0.25, 0.5, 0.75]},
+        _X | {"name": "skipped mean"} | _SKIP,
+        _X | {"name": "ratio", "denominator": _Y},
+        _Y | {"name": "cuped", "covariate": _X},
+        _X | {"name": "threshold", "above": 0.25},
+        _Y | {"name": "skipped threshold", "above": 0.6} | _SKIP,
+        _X | {"name": "skipped p90", "quantile": 0.9, "buckets": [0.5]} | _SKIP,
+    ],
+    "segments": [{"name": "s", "values": ["p", "q"]}, {"name": "t", "values": ["r"]}],
+}
 
 
 @dataclass
@@ -60,12 +76,12 @@ async def running_trustee(
             await connection.close()
 
 
-def spec_text(key, masks="trustee", epsilon=1.0, **changes):
+def spec_text(key, masks="trustee", epsilon=1.0, reports="full", **changes):
     table = {
         "name": "shop",
         "arms": ["a", "b"],
         "privacy": {"epsilon": epsilon, "delta": 1e-6},
-        "aggregation": {"masks": masks, "trustee": key},
+        "aggregation": {"masks": masks, "trustee": key, "reports": reports},
         "metrics": [{"name": "x", "bounds": [0, 1], "missing": 0}],
     }
     return Spec.parse(table | changes).to_json()
@@ -92,10 +108,8 @@ class Experiment:
         return replace(self, **changes)
 
     def report(self, x, arm="a", report_id=None):
-        channels = privacy.report_noise(self.spec).channels
-        values = encoding.encode(self.spec, {"x": x})
-        counts = list(map(privacy.mechanism(self.spec).sample, channels, values))
-        return reports.make(self.binding, arm, report_id or new_id(), counts)
+        measurement = reports.measure(self.spec, {"x": x})
+        return reports.make(self.binding, arm, report_id or new_id(), measurement)
 
     def message(self, arm="a", wave=1, plan=b""):
         wave = wave if isinstance(wave, bytes) else wave.to_bytes(16, "big")

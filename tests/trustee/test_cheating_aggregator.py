@@ -10,6 +10,7 @@ import pytest
 from fedab_client import policy, reporting, steps
 from fedab_common import privacy
 from fedab_common.prio import field
+from fedab_common.prio.proof import Proof
 from fedab_common.trustee import masks, reports
 from fedab_common.trustee.binding import bind
 from fedab_common.trustee.mask_sum import MaskSum
@@ -20,10 +21,11 @@ from fedab_common.wire.v1 import plan_pb2
 from fedab_common.wire.v1.device_pb2 import Task
 from fedab_server.trustee import rule
 from tests.trustee.guards import Guard, guarded_by
-from tests.trustee.rig import Experiment, new_id, spec_text, verdicts
+from tests.trustee.rig import EVERY_KIND, Experiment, new_id, verdicts
 from tests.trustee.victims import SUMS, WIDE, Victim, Wave, assert_full_noise, errors_of
 
 COUNTED, UNREADABLE, SPENT, INVALID = Verdict
+SEGMENTS = [{"name": "s", "values": ["p", "q"]}]
 
 SPENT_IDS = Guard(
     "the spent ids",
@@ -39,6 +41,17 @@ def sealed_for(name, piece):
 
 def bound(name, piece):
     return Guard(f"{name} in the binding", bind, {piece: piece[-1]})
+
+
+@pytest.fixture(params=["full", "compact"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def experiment(trustee, kind):
+    """With products and a choice of one among its checks, if it is compact."""
+    return Experiment.at(trustee.key, reports=kind, segments=SEGMENTS)
 
 
 @pytest.fixture
@@ -59,8 +72,8 @@ async def one_item(trustee, wave):
 
 @pytest.mark.parametrize("invented", [0, 3], ids=["alone", "among invented devices"])
 @guarded_by(Guard("30% of the noise", ReportSum.open, {"object)": "object) * 7 // 10"}))
-async def test_a_sum_about_one_victim_has_the_full_noise(trustee, invented):
-    experiment, errors = Experiment.at(trustee.key, metrics=WIDE), []
+async def test_a_sum_about_one_victim_has_the_full_noise(trustee, kind, invented):
+    experiment, errors = Experiment.at(trustee.key, reports=kind, metrics=WIDE), []
     noise = privacy.report_noise(experiment.spec)
     for wave in range(SUMS):
         total = experiment.sum(wave=wave)
@@ -111,7 +124,7 @@ async def test_a_report_moved_to_another_arm_stays_shut(trustee, experiment):
 )
 async def test_a_report_moved_to_a_spec_with_less_noise_stays_shut(trustee, experiment):
     report = [await one_report(trustee, experiment)]
-    weaker = experiment.but(text=spec_text(trustee.key, epsilon=3.0))
+    weaker = experiment.but(text=experiment.text.replace('"epsilon":1.0', '"epsilon":3.0'))
     assert await verdicts(trustee, weaker.sum(), report) == [UNREADABLE]
 
 
@@ -157,7 +170,7 @@ async def test_a_report_under_another_public_share_stays_shut(trustee, experimen
     Guard(
         "the device's one id",
         reporting.next_version,
-        {"report.id, counts": "secrets.token_bytes(16), counts"},
+        {"report.id, measurement": "secrets.token_bytes(16), measurement"},
     ),
 )
 async def test_of_two_versions_of_a_report_only_one_counts(trustee, experiment):
@@ -181,6 +194,17 @@ async def test_a_false_verifier_share_gets_one_verdict_and_no_second(trustee, ex
     probe.items = probe.items[:start] + bytes(16) + probe.items[start + 16 :]
     assert list((await trustee.add(probe)).verdicts) == [INVALID]
     assert await verdicts(trustee, experiment.sum(wave=2), report) == [SPENT]
+
+
+@guarded_by(Guard("the claimed products", Proof.query, {"-= claimed.sum(axis=1)": "-= 0"}))
+async def test_the_verdict_on_an_honest_compact_report_does_not_follow_its_values(trustee):
+    experiment, stored = Experiment.at(trustee.key, reports="compact", **EVERY_KIND), []
+    for values in {}, {"x": 1, "y": 1, "s": "p", "t": "r"}, {"x": 0.3, "s": "q", "t": "unlisted"}:
+        victim = Victim(experiment, trustee.key)
+        await victim.device.enrol("shop")
+        victim.device.record("shop", values)
+        stored.append(await victim.report())
+    assert await verdicts(trustee, experiment.sum(), stored) == [COUNTED] * 3
 
 
 @pytest.mark.parametrize("mode", ["peers", "both", "trustee"])

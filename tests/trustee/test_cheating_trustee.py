@@ -7,7 +7,7 @@ import pytest
 
 from fedab_client import AsyncDevice, Policy, steps
 from fedab_common import privacy
-from fedab_common.prio import SumVec, field
+from fedab_common.prio import Prio3, field
 from fedab_common.secagg import device as protocol
 from fedab_common.secagg.group import WORD, Ask
 from fedab_common.secagg.keys import SECRET_BYTES
@@ -94,11 +94,14 @@ async def test_a_malformed_reply_releases_nothing(aggregator, trustee, function,
     assert [arm.sums for arm in wave.totals] == [(), ()]
 
 
+@pytest.mark.parametrize("kind", ["full", "compact"])
 @guarded_by(
-    Guard("the wires' seeds", SumVec.shard, {"field.decode(seeds)": "0 * field.decode(seeds)"})
+    Guard("the wires' seeds", Prio3.shard, {"field.decode(seeds)": "0 * field.decode(seeds)"})
 )
-async def test_both_verifier_shares_together_do_not_show_the_bits(trustee, experiment):
-    """This victim's bits are all 1, so without its seed every other wire would be 0 everywhere."""
+async def test_both_verifier_shares_together_do_not_show_the_bits(trustee, kind):
+    """This victim's mean has all bits 1, so without its seed some wire would be 0 everywhere."""
+    segments = [{"name": "s", "values": ["p"]}] if kind == "compact" else []
+    experiment = Experiment.at(trustee.key, reports=kind, segments=segments)
     stored = await (await Victim.enrolled(experiment, trustee)).report()
     item = Report.parse(experiment.sum().ask(0, [stored]).items)
     purpose = reports.purpose(experiment.binding, "a", *item[:3])

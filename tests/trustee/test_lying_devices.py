@@ -1,4 +1,4 @@
-"""No device can block a wave, make the two servers disagree, or count for more than one."""
+"""No device can block a wave, make the two servers disagree, or be counted twice."""
 
 import secrets
 from unittest import mock
@@ -44,14 +44,14 @@ def false_part(server):
     def make(experiment):
         binding, report_id, nonce = experiment.binding, new_id(), new_id()
         prio = reports.scheme(binding)
-        bits = prio.to_bits([prio.maximum] * prio.length)
+        bits = [1] * prio.circuit.length
         random = secrets.token_bytes(prio.random_bytes)
         true, shares = prio.shard(bits, nonce, random)
         public = bytes(32) + true[32:] if server == 0 else true[:32] + bytes(32)
         left = 0
         for each, share in enumerate(shares):
             joint = field.decode(prio._joint(true if each == server else public))
-            held = prio._proof._rows(field.decode(prio.expand(each, share)[0])[None])[0]
+            [held], _ = prio._proof._rows(field.decode(prio.expand(each, share)[0])[None], 0)
             left = left + prio._proof._powers(joint, joint) * held
         with mock.patch.object(prio._proof, "_powers", return_value=left):
             shares = prio.shard(bits, nonce, random).input_shares
@@ -104,8 +104,8 @@ async def test_garbage_under_a_devices_id_does_not_spend_it(trustee, experiment)
 
 
 async def test_the_largest_valid_lie_moves_a_mean_as_one_honest_device_can(trustee, sharp):
-    prio = reports.scheme(sharp.binding)
-    lie = reports.make(sharp.binding, "a", new_id(), [prio.maximum, 0])  # no value gives these
+    [m, _] = reports.scheme(sharp.binding).circuit.maxima
+    lie = reports.make(sharp.binding, "a", new_id(), [m, 0])  # no value gives these
     sums, counted = await collect(trustee, sharp.sum(), [lie, *map(sharp.report, [0] * 9)])
     assert sharp.mean(sums, counted) == pytest.approx(1 / 10, abs=0.01)
 

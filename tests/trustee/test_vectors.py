@@ -1,10 +1,11 @@
-"""tests/vectors/report.json, which other implementations check themselves against.
+"""report.json and compact.json in tests/vectors, which other implementations check against.
 
-`python -m tests.trustee.test_vectors` writes it.
+`python -m tests.trustee.test_vectors` writes them.
 """
 
 import hmac
 import json
+from functools import partial
 from hashlib import shake_128
 from pathlib import Path
 from unittest import mock
@@ -14,14 +15,16 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from fedab_common.prio import field
+from fedab_common.privacy.mechanisms import report_bits, rounded
 from fedab_common.secagg.keys import context
-from fedab_common.trustee import keys, masks, reports
+from fedab_common.trustee import compact, keys, masks, reports
 from fedab_common.trustee.binding import key_hash
 from fedab_common.trustee.reports import Report
 from fedab_common.trustee.sums import Verdict
-from tests.trustee.rig import Experiment, spec_text
+from tests.trustee.rig import EVERY_KIND, Experiment, spec_text
 
 FILE = Path(__file__).parents[1] / "vectors/report.json"
+COMPACT_FILE = FILE.with_name("compact.json")
 MEAN = {"name": "x", "bounds": [0, 1], "missing": 0}
 CASES = {
     "one mean": {},
@@ -32,6 +35,22 @@ CASES = {
     "a large epsilon, so more bits and a padded last call": {"epsilon": 50.0},
     "segments, so fifteen calls": {"segments": [{"name": "s", "values": list("abcdefghijklm")}]},
 }
+COMPACT_CASES = {
+    "every kind of metric, in two segmentations": EVERY_KIND,
+    "a threshold alone, so one check": {"metrics": [{"name": "x", "above": 0.25, "missing": 0}]},
+    "a large epsilon, and a median's default buckets": {
+        "epsilon": 50.0,
+        "metrics": [MEAN | {"missing": "skip"}, MEAN | {"name": "y", "quantile": 0.5}],
+    },
+}
+PEOPLE = [
+    {"x": 0.3, "y": 0.71, "s": 1, "t": 0},
+    {},
+    {"x": 1, "y": 5, "s": 2, "t": 1},
+    {"x": -1, "s": 0},
+    {"y": 0.5, "s": 0},
+]
+U = 2**54 // 3
 
 
 def fixed(label, size):
@@ -85,13 +104,13 @@ def report_vector(name):
     experiment = experiment_for(**CASES[name])
     binding, arm = experiment.binding, experiment.spec.arms[1]
     prio, random = reports.scheme(binding), fixed(name, 144)
-    counts = [(prio.maximum + 1234 * place) % (prio.maximum + 1) for place in range(prio.length)]
+    counts = [(m + 1234 * place) % (m + 1) for place, m in enumerate(prio.circuit.maxima)]
     packed = reports.make(binding, arm, fixed("id", 16), counts, lambda _: random)
     report = Report.parse(packed)
     return {
         "name": name,
         **about(experiment),
-        "bits": prio.maximum.bit_length(),
+        "bits": prio.circuit.maxima[0].bit_length(),
         "width": prio._proof.width,
         "counts": counts,
         "random": random.hex(),
@@ -102,6 +121,37 @@ def report_vector(name):
         "report": packed.hex(),
         "item": experiment.sum(arm).ask(0, [packed]).items.hex(),
     }
+
+
+def compact_vector(name):
+    experiment = experiment_for(**COMPACT_CASES[name], reports="compact")
+    binding, spec, arm = experiment.binding, experiment.spec, experiment.spec.arms[1]
+    circuit, random = reports.scheme(binding).circuit, fixed(name, 144)
+    count = partial(rounded, 2 ** report_bits(spec) - 1, chance=U)
+    measurements = [compact.measure(spec, values, count) for values in PEOPLE]
+    packed = reports.make(binding, arm, fixed("id", 16), measurements[0], lambda _: random)
+    people = [
+        {
+            "values": values,
+            "vector": " ".join(map(str, vector)),
+            "counts": " ".join(str(output.at(vector)) for output in circuit.outputs),
+        }
+        for values, vector in zip(PEOPLE, map(circuit.encode, measurements), strict=True)
+    ]
+    return {
+        "name": name,
+        **about(experiment),
+        "checks": circuit.checks,
+        "people": people,
+        "random": random.hex(),
+        "report": packed.hex(),
+        "item": experiment.sum(arm).ask(0, [packed]).items.hex(),
+    }
+
+
+def compact_vectors():
+    with mock.patch.object(keys, "seal", seal_repeatably):
+        return {"U": str(U), "reports": list(map(compact_vector, COMPACT_CASES))}
 
 
 def mask_vector():
@@ -131,16 +181,19 @@ def vectors():
 
 def test_the_code_gives_every_byte_of_the_vectors():
     assert vectors() == json.loads(FILE.read_text("utf-8"))
+    assert compact_vectors() == json.loads(COMPACT_FILE.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("place", range(len(CASES)))
-def test_the_trustee_opens_and_accepts_each_vector(place):
-    vector = json.loads(FILE.read_text("utf-8"))["reports"][place]
+@pytest.mark.parametrize("name", [*CASES, *COMPACT_CASES])
+def test_the_trustee_opens_and_accepts_each_vector(name):
+    stored = json.loads((FILE if name in CASES else COMPACT_FILE).read_text("utf-8"))
+    [vector] = (each for each in stored["reports"] if each["name"] == name)
+    counts = vector.get("counts") or list(map(int, vector["people"][0]["counts"].split()))
     total = Experiment(vector["spec"], bytes.fromhex(vector["verification_key"])).sum(vector["arm"])
     [item] = total.examine(PRIVATE, bytes.fromhex(vector["item"]))
     assert item.verdict == Verdict.COUNTED
     own = total.term([Report.parse(bytes.fromhex(vector["report"])).share[: len(item.secret)]])
-    assert field.decode(total.add([own, total.term([item.secret])])).tolist() == vector["counts"]
+    assert field.decode(total.add([own, total.term([item.secret])])).tolist() == counts
 
 
 @pytest.mark.parametrize("epsilon", [1.0, 24.0])
@@ -150,4 +203,5 @@ def test_a_report_for_one_mean_or_ratio_is_under_2_kb(name, epsilon):
 
 
 if __name__ == "__main__":
-    FILE.write_text(json.dumps(vectors(), indent=1, ensure_ascii=False) + "\n", "utf-8")
+    for file, made in (FILE, vectors()), (COMPACT_FILE, compact_vectors()):
+        file.write_text(json.dumps(made, indent=1, ensure_ascii=False) + "\n", "utf-8")

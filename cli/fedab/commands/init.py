@@ -1,7 +1,7 @@
 """`fedab init`: a commented spec to start from."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -24,6 +24,10 @@ def init(
     ] = None,
     control: Annotated[
         str | None, typer.Option("--control", metavar="ARM", help="The control arm in --data.")
+    ] = None,
+    masks: Annotated[
+        Literal["peers", "both", "trustee"] | None,
+        typer.Option(help='Whom devices mask with. "trustee" also sets compact reports.'),
     ] = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
@@ -56,7 +60,7 @@ def init(
     else:
         draft = init_template.example(file.stem)
         command = ["fedab", "plan", path, "--devices", "10000,10000"]
-    _create(file, draft.toml())
+    _create(file, draft.toml(masks))
     lines = [f"Wrote {file}.", *draft.advice(), f"Then: {shlex.join(command)}"]
     terminal.console().print(terminal.safe("\n".join(lines)), soft_wrap=True)
 

@@ -22,7 +22,7 @@ from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common import limits
 from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.plan import rules
-from fedab_common.spec import MODES, Masks, Spec
+from fedab_common.spec import Masks, Spec
 from fedab_server import sample_ratio
 
 _FOR_EVER = float(limits.MAX_STEP_SECONDS)
@@ -161,9 +161,8 @@ def _about_looks(spec: Spec, source: sources.Source, setup: Setup) -> Iterator[s
 
 def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
     """The spec with the setup's waves and masks, still without the trustee's key."""
+    spec = spec.with_masks(setup.masks or spec.aggregation.masks)
     table = spec.model_dump(exclude_unset=True, exclude_none=True)
-    masks = setup.masks or spec.aggregation.masks
-    table["aggregation"] = table.get("aggregation", {}) | {"masks": masks, "trustee": None}
     if setup.waves is not None and not (
         isinstance(setup.waves, Integral) and 1 <= setup.waves <= len(crowd)
     ):
@@ -174,7 +173,7 @@ def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
         planned = spec.waves.devices if spec.waves and not spec.looks else len(crowd)
         looks = spec.waves.looks if spec.waves else None
         table["waves"] = {"devices": planned, "every_seconds": _FOR_EVER, "looks": looks}
-    elif not MODES[masks].has_trustee:
+    elif not spec.mode.has_trustee:
         return Spec.parse(table), crowd
     # These need a `missing` rule for every column. It is never applied: such a row stays out.
     for metric in table["metrics"]:

@@ -74,11 +74,7 @@ def skipped(spec: Spec, given: Named) -> dict[str, float]:
 
 def with_masks(spec: Spec, masks: Masks | None) -> Spec:
     """The spec in another mode. Planning needs no trustee's key."""
-    if masks is None:
-        return spec
-    table = spec.model_dump(exclude_unset=True, exclude_none=True)
-    aggregation = table.get("aggregation", {}) | {"masks": masks, "trustee": None}
-    return Spec.parse(table | {"aggregation": aggregation})
+    return spec if masks is None else spec.with_masks(masks)
 
 
 def check_data(data: object, arm_column: str | None, id_column: str | None) -> None:

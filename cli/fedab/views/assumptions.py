@@ -53,7 +53,8 @@ DESCRIPTIONS = {
         (
             "The two servers working together. They could then read every outcome.",
             "A server that falsifies the result, or one person posing as many devices.",
-            "Devices that lie about their outcome. Each can claim any value within the bounds.",
+            "Devices that lie about their outcome. Each can claim any value within the bounds and, "
+            "unless reports are compact, do so in every bucket and segment at once.",
         ),
     ),
 }

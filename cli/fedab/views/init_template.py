@@ -15,7 +15,7 @@ from fedab.views.figures import share
 from fedab.views.terminal import safe
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Spec
+from fedab_common.spec import Masks, Spec
 
 _NO_ARM = re.compile(r"(?i)multiple|mixed|several|unknown|excluded")
 _NO_ZERO = 'a blank is not a zero, set missing = "skip"'
@@ -43,7 +43,7 @@ class Draft:
     def noun(self) -> str:
         return "people" if self.id_column else "rows"
 
-    def toml(self) -> str:
+    def toml(self, masks: Masks | None = None) -> str:
         """The spec's text, checked to be valid."""
         environment = Environment(
             loader=PackageLoader("fedab.views"),
@@ -52,7 +52,8 @@ class Draft:
             keep_trailing_newline=True,
         )
         environment.filters.update(toml=_toml, share=share)
-        text = environment.get_template("spec.toml.jinja").render(draft=self, combined=_COMBINED)
+        template = environment.get_template("spec.toml.jinja")
+        text = template.render(draft=self, masks=masks, combined=_COMBINED)
         try:
             Spec.parse(tomllib.loads(text))
         except InvalidInput as error:

@@ -6,16 +6,23 @@ import { histogram } from "./buckets.js";
 import { FedabError, quoted } from "./errors.js";
 import type { Metric, Spec, Variable } from "./spec.js";
 
-type Values = ReadonlyMap<string, number>;
+export type Values = ReadonlyMap<string, number>;
 
 /** What each channel carries, in [−1, 1]. */
 export function encode(spec: Spec, values: Values): number[] {
-  const split = spec.metrics.filter(({ kind }) => kind === "mean" || kind === "cuped");
+  const split = spec.metrics.filter(isSplit);
   const bySegment = spec.segments.flatMap(({ name, values: labels }) => {
     const own = values.get(name) ?? labels.length;
-    return split.flatMap(({ outcome }) => cells(unit(outcome, values), own, labels.length + 1));
+    return split.flatMap(({ outcome }) =>
+      cells(unit(outcome, clipped(outcome, values)), own, labels.length + 1),
+    );
   });
   return [...spec.metrics.flatMap((metric) => block(metric, values)), ...bySegment];
+}
+
+/** Whether segments split it. */
+export function isSplit({ kind }: Metric): boolean {
+  return kind === "mean" || kind === "cuped";
 }
 
 export function bitsPerCount(epsilon: number): number {
@@ -32,12 +39,19 @@ function drawUniform(): bigint {
   return bytesToNumberLE(randomBytes(7)) >> 2n;
 }
 
-function block({ kind, outcome, second, buckets }: Metric, values: Values): number[] {
-  if (kind === "quantile") return histogram(outcome.bounds, clipped(outcome, values), buckets);
-  const u = unit(outcome, values);
-  if (outcome.missing === "skip") return cells(u, 0, 1);
+function block(metric: Metric, values: Values): number[] {
+  const { kind, outcome, buckets } = metric;
+  const value = clipped(outcome, values);
+  if (kind === "quantile") return histogram(outcome.bounds, value, buckets);
+  if (outcome.missing === "skip") return cells(unit(outcome, value), 0, 1);
+  return moments(metric, values, value);
+}
+
+/** `value` is the clipped outcome. */
+export function moments({ outcome, second }: Metric, values: Values, value: number): number[] {
+  const u = unit(outcome, value);
   if (!second) return [u, 2 * u * u - 1];
-  const v = unit(second, values);
+  const v = unit(second, clipped(second, values));
   return [u, 2 * u * u - 1, v, 2 * v * v - 1, u * v];
 }
 
@@ -47,13 +61,12 @@ function cells(u: number, own: number, count: number): number[] {
   return Array.from({ length: count }, (_, label) => cell(label)).flat();
 }
 
-function unit(variable: Variable, values: Values): number {
-  const [low, high] = variable.bounds;
-  return 2 * ((clipped(variable, values) - low) / (high - low)) - 1;
+function unit({ bounds: [low, high] }: Variable, value: number): number {
+  return 2 * ((value - low) / (high - low)) - 1;
 }
 
 /** NaN if the value is skipped. */
-function clipped(variable: Variable, values: Values): number {
+export function clipped(variable: Variable, values: Values): number {
   const { key, column, missing, above, bounds } = variable;
   const value = values.get(key) ?? missing;
   if (value === undefined) {

@@ -1,8 +1,9 @@
 // From a device's combined values to the report that it sends.
 
 import { hexToBytes } from "@noble/hashes/utils.js";
-import { bitsPerCount, encode, round } from "./encoding.js";
+import { encode } from "./encoding.js";
 import { refused } from "./errors.js";
+import { measure } from "./measurement.js";
 import { bind, makeReport, reportBytes } from "./report/report.js";
 import { KEY_BYTES } from "./report/seal.js";
 import type { Spec } from "./spec.js";
@@ -26,15 +27,10 @@ export function senderOf(spec: Spec, trustee: string, membership: Membership): S
   if (!channels || channels > MAX_CHANNELS) {
     throw refused(`The spec has ${channels} channels, and may have from 1 to ${MAX_CHANNELS}.`);
   }
-  const bits = bitsPerCount(spec.epsilon);
   const binding = bind(membership.spec, trustee, verificationKeyHash);
-  const shared = { binding, trustee: hexToBytes(trustee), arm, id: hexToBytes(reportId), bits };
+  const shared = { binding, trustee: hexToBytes(trustee), arm, id: hexToBytes(reportId) };
   return {
-    bytes: reportBytes(channels, bits),
-    report: (values) =>
-      makeReport(
-        shared,
-        encode(spec, values).map((carried) => round(carried, 2 ** bits - 1)),
-      ),
+    bytes: reportBytes(measure(spec, new Map())),
+    report: (values) => makeReport(shared, measure(spec, values)),
   };
 }

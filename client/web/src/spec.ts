@@ -1,6 +1,7 @@
 // As much of an experiment's spec as a device acts on. docs/spec.md has the keys.
 
-import { FedabError } from "./errors.js";
+import { utf8ToBytes } from "@noble/hashes/utils.js";
+import { refused } from "./errors.js";
 import {
   bounds,
   ignored,
@@ -13,6 +14,8 @@ import {
   table,
   text,
 } from "./shape.js";
+
+const MAX_SPEC_BYTES = 2 ** 17;
 
 export type Combine = "last" | "first" | "sum" | "mean" | "max" | "min" | "count";
 
@@ -49,6 +52,8 @@ export interface Spec {
   readonly delta: number;
   readonly masks: string;
   readonly trustee: string | undefined;
+  /** Whether it has `reports = "compact"`. */
+  readonly compact: boolean;
   /** 0 for no window. */
   readonly windowSeconds: number;
   readonly metrics: readonly Metric[];
@@ -97,6 +102,7 @@ const whole = table({
   aggregation: table({
     masks: optional(text),
     trustee: optional(text),
+    reports: optional(oneOf("full", "compact")),
     max_dropout: ignored,
     max_colluding: ignored,
     step_seconds: ignored,
@@ -113,11 +119,14 @@ const whole = table({
 });
 
 export function parseSpec(json: string): Spec {
+  if (utf8ToBytes(json).length > MAX_SPEC_BYTES) {
+    throw refused(`The server's spec is above the limit of ${MAX_SPEC_BYTES} bytes.`);
+  }
   let raw: unknown;
   try {
     raw = JSON.parse(json);
   } catch {
-    throw new FedabError("refused", "The server's spec is not JSON.");
+    throw refused("The server's spec is not JSON.");
   }
   const { name, arms, privacy, aggregation, waves, metrics, segments } = whole(raw, "spec");
   return {
@@ -127,6 +136,7 @@ export function parseSpec(json: string): Spec {
     delta: privacy.delta,
     masks: aggregation.masks ?? "peers",
     trustee: aggregation.trustee?.toLowerCase(),
+    compact: aggregation.reports === "compact",
     windowSeconds: waves?.window_seconds ?? 0,
     metrics: metrics.map(toMetric),
     segments: segments ?? [],

@@ -7,30 +7,57 @@ import { bytesToHex, hexToBytes } from "@noble/hashes/utils.js";
 import { innerEdges } from "../src/buckets.js";
 import { bitsPerCount, encode, round } from "../src/encoding.js";
 import { Journal } from "../src/journal.js";
+import { measure } from "../src/measurement.js";
+import type { Circuit } from "../src/report/circuit.js";
 import { bind, makeReport, reportBytes } from "../src/report/report.js";
 import { parseSpec } from "../src/spec.js";
 import { Columns } from "../src/values.js";
 
 const load = (name: string) => JSON.parse(readFileSync(`../../tests/vectors/${name}.json`, "utf8"));
 const [encoding, report, records] = ["encoding", "report", "records"].map(load);
+const compact = load("compact");
 const unsigned = (numbers: number[]) => numbers.map((number) => number + 0); // −0 + 0 is 0
+
+function assertEveryByte(given: (typeof report.reports)[number], circuit: Circuit): void {
+  const trustee = parseSpec(given.spec).trustee ?? "";
+  const binding = bind(given.spec, trustee, given.verification_key_hash);
+  assert.equal(bytesToHex(binding), given.binding);
+  const made = makeReport(
+    { binding, trustee: hexToBytes(trustee), arm: given.arm, id: hexToBytes(given.report_id) },
+    circuit,
+    hexToBytes(given.random),
+    hexToBytes(report.ephemeral_private_key),
+  );
+  assert.equal(bytesToHex(made), given.report);
+  assert.equal(reportBytes(circuit), made.length);
+}
 
 for (const given of report.reports) {
   test(`every byte of a report: ${given.name}`, () => {
-    const trustee = parseSpec(given.spec).trustee ?? "";
-    const binding = bind(given.spec, trustee, given.verification_key_hash);
-    assert.equal(bytesToHex(binding), given.binding);
-    const id = hexToBytes(given.report_id);
-    const made = makeReport(
-      { binding, trustee: hexToBytes(trustee), arm: given.arm, id, bits: given.bits },
-      given.counts,
-      hexToBytes(given.random),
-      hexToBytes(report.ephemeral_private_key),
-    );
-    assert.equal(bytesToHex(made), given.report);
-    assert.equal(reportBytes(given.counts.length, given.bits), made.length);
+    const counts = [...given.counts];
+    const circuit = measure(parseSpec(given.spec), new Map(), () => counts.shift());
+    assertEveryByte(given, circuit);
   });
 }
+
+for (const given of compact.reports) {
+  test(`every byte of a compact report: ${given.name}`, () => {
+    const rounded = (carried: number, m: number) => round(carried, m, BigInt(compact.U));
+    const circuits = given.people.map(({ values }: { values: object }) =>
+      measure(parseSpec(given.spec), new Map(Object.entries(values)), rounded),
+    );
+    for (const [i, { vector }] of given.people.entries()) {
+      assert.equal(circuits[i].vector.join(" "), vector);
+    }
+    assertEveryByte(given, circuits[0]);
+  });
+}
+
+test("a spec is refused from one byte above the limit", () => {
+  const text = records.spec.replace("{", '{"analysis":"é",');
+  parseSpec(text.padEnd(2 ** 17 - 1));
+  assert.throws(() => parseSpec(text.padEnd(2 ** 17)), /above the limit of 131072 bytes/);
+});
 
 for (const { name, spec, people } of encoding.specs) {
   test(`what the channels carry: ${name}`, () => {

@@ -1,21 +1,23 @@
-"""The fully linear proof that every element of a vector is 0 or 1.
+"""The fully linear proof that a vector passes every check of a circuit.
 
-The vector is laid out in `calls` rows of `width`. With a joint random r for each row, the row's
-gadget is Σⱼ rʲ⁺¹xⱼ · (xⱼ − 1), which is 0 for bits. Each of the 2·`width` factors is a *wire*: a
-polynomial through a random seed and the rows' values. The proof is the seeds, and the polynomial
-that the gadget makes of the wires. Verifiers compare the two at one secret point.
+The checks are laid out in `calls` rows of `width`. With a joint random r for each row, the row's
+gadget is Σⱼ rʲ⁺¹·leftⱼ·rightⱼ. The gadgets must add up to the products that the vector claims,
+under the same weights. Each of the 2·`width` factors is a *wire*: a polynomial through a random
+seed and the rows' values. The proof is the seeds, and the polynomial that the gadget makes of the
+wires. Verifiers compare the two at one secret point.
 """
 
 import numpy as np
 
 from fedab_common.prio import field
+from fedab_common.prio.circuit import Circuit
 from fedab_common.prio.field import PRIME, Elements
 
 
-class BitProof:
-    def __init__(self, length: int, width: int) -> None:
-        self.length, self.width = length, width
-        self.calls = -(-length // width)
+class Proof:
+    def __init__(self, circuit: Circuit, width: int) -> None:
+        self._circuit, self.width = circuit, width
+        self.calls = -(-circuit.checks // width)
         self._points = 1 << self.calls.bit_length()  # that define a wire
         self.wires = 2 * width
         self.proof_length = self.wires + 2 * self._points - 1
@@ -28,11 +30,11 @@ class BitProof:
 
     def prove(self, vector: Elements, seeds: Elements, joint: Elements) -> Elements:
         """The proof, not yet reduced."""
-        rows = self._rows(vector[None])[0]
+        [left], [right] = self._rows(vector[None], 1)
         wires = np.empty((self.calls + 1, self.wires), object)
         wires[0] = seeds
-        wires[1:, 0::2] = self._powers(joint, joint) * rows
-        wires[1:, 1::2] = rows - 1
+        wires[1:, 0::2] = self._powers(joint, joint) * left
+        wires[1:, 1::2] = right
         # A wire is 0 at the nodes after the last call, and so is the gadget.
         gadget = np.zeros(2 * self._points - 1, object)
         gadget[: 2 * self.calls + 1 : 2] = _gadget(wires)
@@ -44,33 +46,42 @@ class BitProof:
         return pow(point, self._points, PRIME) != 1
 
     def query(
-        self, vectors: Elements, proofs: Elements, joint: Elements, points: Elements, shares: int
+        self, vectors: Elements, proofs: Elements, joint: Elements, points: Elements, one: int
     ) -> Elements:
-        """Shares of the verifiers, not yet reduced. Every array has a row for each report."""
+        """Shares of the verifiers, not yet reduced. Every array has a row for each report.
+
+        `one` is this server's share of 1.
+        """
         seeds, gadgets = proofs[:, : self.wires], proofs[:, self.wires :]
         weights = self._wire.weights(points)
         of_seed, of_calls = weights[:, :1], weights[:, 1 : self.calls + 1]
-        rows = self._rows(vectors)
-        share_of_one = of_calls.sum(axis=1, keepdims=True) * pow(shares, -1, PRIME) % PRIME
+        left, right = self._rows(vectors, one)
 
         verifiers = np.empty((len(points), self.verifier_length), object)
         verifiers[:, 0] = gadgets[:, 2 : 2 * self.calls + 1 : 2].sum(axis=1)
+        if products := self._circuit.products:
+            powers = self._powers(joint, joint).reshape(len(points), -1)
+            claimed = powers[:, list(products)] * vectors[:, list(products.values())]
+            verifiers[:, 0] -= claimed.sum(axis=1)
         verifiers[:, 1:-1] = of_seed * seeds
-        verifiers[:, 1:-1:2] += (self._powers(of_calls * joint % PRIME, joint) * rows).sum(axis=1)
-        verifiers[:, 2:-1:2] += (of_calls[:, None] @ rows)[:, 0] - share_of_one
+        verifiers[:, 1:-1:2] += (self._powers(of_calls * joint % PRIME, joint) * left).sum(axis=1)
+        verifiers[:, 2:-1:2] += (of_calls[:, None] @ right)[:, 0]
         verifiers[:, -1] = (self._gadget.weights(points) * gadgets).sum(axis=1)
         return verifiers
 
     def decide(self, verifiers: Elements) -> list[bool]:
-        """Whether the gadgets add to 0, and the gadget's polynomial is that of the wires."""
+        """Whether the checks add to 0, and the gadget's polynomial is that of the wires."""
         mismatch = _gadget(verifiers[:, 1:-1]) - verifiers[:, -1]
         valid: list[bool] = ((verifiers[:, 0] % PRIME == 0) & (mismatch % PRIME == 0)).tolist()
         return valid
 
-    def _rows(self, vectors: Elements) -> Elements:
-        padded = np.zeros((len(vectors), self.calls * self.width), object)
-        padded[:, : self.length] = vectors
-        return padded.reshape(len(vectors), self.calls, self.width)
+    def _rows(self, vectors: Elements, one: int) -> tuple[Elements, Elements]:
+        """The left and the right factors. The last row is filled up with checks that 0 is a bit."""
+        padded = np.zeros((2, len(vectors), self.calls * self.width), object)
+        padded[1] = -one
+        padded[:, :, : self._circuit.checks] = self._circuit.factors(vectors, one)
+        left, right = padded.reshape(2, len(vectors), self.calls, self.width)
+        return left, right
 
     def _powers(self, first: Elements, ratio: Elements) -> Elements:
         """first, first·ratio, first·ratio², … along a last axis of `width`."""

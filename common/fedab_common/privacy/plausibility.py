@@ -44,7 +44,7 @@ def _contradiction(spec: Spec, noise: Noise, totals: ArmTotals) -> tuple[str, st
             return channel.metric, "they give a value outside the bounds"
         spans.append(span)
     if spec.mode.takes_reports:
-        return None  # a report proves each channel's range and no more, and a valid lie must count
+        return None  # valid reports can contradict each other's moments, and a valid lie must count
     for block in blocks(spec):
         if why := block.contradiction(spans[block.place]):
             return block.metric.name, why

@@ -1,6 +1,6 @@
 """The experiment spec: one TOML file, parsed once into checked types."""
 
-from fedab_common.spec.experiment import Spec
+from fedab_common.spec.experiment import Spec, check_size
 from fedab_common.spec.fields import (
     Accountant,
     Alternative,
@@ -42,4 +42,5 @@ __all__ = [
     "Spec",
     "Variable",
     "Waves",
+    "check_size",
 ]

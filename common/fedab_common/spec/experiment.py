@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -14,7 +15,9 @@ from pydantic import (
 
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
+from fedab_common.spec.columns import Columns
 from fedab_common.spec.fields import (
+    Masks,
     Name,
     Table,
     Weight,
@@ -117,6 +120,10 @@ class Spec(Table):
         return MODES[self.aggregation.masks]
 
     @property
+    def is_compact(self) -> bool:
+        return self.aggregation.reports == "compact"
+
+    @property
     def without_missing(self) -> tuple[str, ...]:
         """The columns whose lack keeps a device out of every metric."""
         variables = (v for metric in self.metrics if not metric.skips for v in metric.variables)
@@ -143,10 +150,23 @@ class Spec(Table):
         """The names of the values that a device records, each once."""
         return tuple(dict.fromkeys(v.column for metric in self.metrics for v in metric.variables))
 
+    @cached_property
+    def recordable(self) -> Columns:
+        """For a served spec, which never changes: `model_copy` would carry this along."""
+        return Columns(self.metrics, self.segments)
+
     @property
     def looks(self) -> tuple[Fraction, ...]:
         """The share of the devices at each planned look; none if waves follow the clock."""
         return self.waves.shares if self.waves else ()
+
+    def with_masks(self, masks: Masks) -> Self:
+        """In that mode, without a trustee's key, and without `reports` if the mode has none."""
+        table = self.model_dump(exclude_unset=True, exclude_none=True)
+        aggregation = table.get("aggregation", {}) | {"masks": masks, "trustee": None}
+        if masks != "trustee":
+            aggregation.pop("reports", None)
+        return self.parse(table | {"aggregation": aggregation})
 
     def for_devices(self) -> Self:
         """Without what only the server reads, which would shut released devices out."""
@@ -184,6 +204,15 @@ class Spec(Table):
             return cls.model_validate(source)
         except ValidationError as error:
             raise InvalidInput(f"The spec is not valid. {explain(error, _TABLES)}") from None
+
+
+def check_size(served: str) -> None:
+    """Of a spec that is new to an aggregator or a device. A stored one may predate the limit."""
+    if (size := len(served.encode())) > limits.MAX_SPEC_BYTES:
+        raise InvalidInput(
+            f"The spec takes {size:,} bytes as devices get it, and the limit is "
+            f"{limits.MAX_SPEC_BYTES:,}. Use shorter names, or fewer segment values or buckets."
+        )
 
 
 def _combining_alike(metric: Metric) -> Metric:

@@ -25,6 +25,7 @@ from fedab_common.spec.fields import (
     Masks,
     MechanismName,
     Number,
+    Reports,
     Seconds,
     Table,
 )
@@ -77,6 +78,7 @@ class Aggregation(Table):
     min_devices: Devices | None = None  # read it as `Spec.min_devices`
     masks: Masks = "peers"
     trustee: Annotated[str, Field(strict=True)] | None = None  # its public key, in hexadecimal
+    reports: Reports = "full"
 
     @field_validator("trustee")
     @classmethod
@@ -96,6 +98,11 @@ class Aggregation(Table):
             raise ValueError("max_dropout + max_colluding must be below 1, or no device is left")
         if self.trustee and not MODES[self.masks].has_trustee:
             raise ValueError('a trustee needs masks = "trustee" or "both"')
+        if self.reports == "compact" and not MODES[self.masks].takes_reports:
+            raise ValueError(
+                f'reports = "compact" needs masks = "trustee": with "{self.masks}", devices send '
+                "no reports. Leave reports out"
+            )
         return self
 
 

@@ -32,7 +32,7 @@ class ReportSum(Sum):
             raise InvalidInput('A sum of reports needs masks = "trustee", and takes no plan.')
         self._prio = reports.scheme(self.binding)
         self._noise = privacy.report_noise(self.binding.spec)
-        self.channels = self._prio.length
+        self.channels = len(self._prio.circuit.outputs)
         self.item_bytes = HEAD_BYTES + self._prio.verifier_share_bytes
         self.elements = self._prio.first_share_bytes // field.ELEMENT_BYTES
 
@@ -78,7 +78,7 @@ class ReportSum(Sum):
         )
         for ((place, item, _), own), valid in zip(pairs, verdicts, strict=True):
             verdict = Verdict.COUNTED if valid else Verdict.INVALID
-            examined[place] = Examined(item.id, verdict, own.bits_share)
+            examined[place] = Examined(item.id, verdict, own.vector_share)
         return examined
 
     def term(self, secrets: Sequence[bytes]) -> bytes:

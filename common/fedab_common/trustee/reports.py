@@ -1,14 +1,15 @@
 """With masks = "trustee": a device's one message, which splits its counts between the servers."""
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 from secrets import token_bytes
 from typing import NamedTuple, Self
 
 from fedab_common import encoding, privacy
 from fedab_common.errors import InvalidInput
-from fedab_common.prio import NONCE_BYTES, SumVec
-from fedab_common.trustee import keys
+from fedab_common.prio import NONCE_BYTES, Prio3, sum_vec
+from fedab_common.spec import Spec
+from fedab_common.trustee import compact, keys
 from fedab_common.trustee.binding import Binding
 
 AGGREGATOR, TRUSTEE = 0, 1  # their places among Prio3's servers
@@ -40,12 +41,29 @@ class Report(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def scheme(binding: Binding) -> SumVec:
-    channels, each = len(encoding.layout(binding.spec)), privacy.report_bits(binding.spec)
-    bits = channels * each
-    # More calls make a shorter proof of many bits, but a device's work grows with each.
-    calls = 3 if bits <= 48 else 7 if bits <= 512 else 15
-    return SumVec(binding.digest, channels, 2**each - 1, width=-(-bits // calls))
+def scheme(binding: Binding) -> Prio3:
+    spec = binding.spec
+    m = 2 ** privacy.report_bits(spec) - 1
+    circuit = (
+        compact.circuit(spec, m) if spec.is_compact else sum_vec(len(encoding.layout(spec)), m)
+    )
+    # More calls make a shorter proof of many checks, but a device's work grows with each.
+    calls = 3 if circuit.checks <= 48 else 7 if circuit.checks <= 512 else 15
+    return Prio3(binding.digest, circuit, width=-(-circuit.checks // calls))
+
+
+def measure(spec: Spec, values: Mapping[str, float]) -> list[int]:
+    """What a report holds for these combined values, freshly rounded.
+
+    In a full report, that is each channel's count. Every column must have a `missing` rule.
+    """
+    # Every channel of a report has the same m.
+    count = partial(privacy.mechanism(spec).sample, privacy.report_noise(spec).channels[0])
+    if spec.is_compact:
+        return compact.measure(spec, values, count)
+    encoded = encoding.encode(spec, values)
+    assert encoded is not None
+    return list(map(count, encoded))
 
 
 def size(binding: Binding) -> int:
@@ -64,18 +82,16 @@ def make(
     binding: Binding,
     arm: str,
     report_id: bytes,
-    counts: Sequence[int],
+    measurement: Sequence[int],
     random: Callable[[int], bytes] = token_bytes,
 ) -> bytes:
     """One version of a device's report. Only the id is the same in the next."""
-    return _shard(binding, arm, report_id, scheme(binding).to_bits(counts), random)
+    return of_vector(binding, arm, report_id, scheme(binding).circuit.encode(measurement), random)
 
 
 def make_invalid(binding: Binding, arm: str, report_id: bytes) -> bytes:
-    """For drills: a well-formed report whose counts are a thousand times the largest allowed."""
-    prio = scheme(binding)
-    bits = [1000 * bit for bit in prio.to_bits([prio.maximum] * prio.length)]
-    return _shard(binding, arm, report_id, bits, token_bytes)
+    """For drills: a well-formed report whose every bit is 1,000."""
+    return of_vector(binding, arm, report_id, [1000] * scheme(binding).circuit.length)
 
 
 def check(binding: Binding, report: bytes) -> None:
@@ -86,15 +102,20 @@ def check(binding: Binding, report: bytes) -> None:
         )
 
 
-def _shard(
-    binding: Binding, arm: str, report_id: bytes, bits: list[int], random: Callable[[int], bytes]
+def of_vector(
+    binding: Binding,
+    arm: str,
+    report_id: bytes,
+    vector: Sequence[int],
+    random: Callable[[int], bytes] = token_bytes,
 ) -> bytes:
+    """Shares, proves and seals any vector of the right length, valid or not."""
     if len(report_id) != keys.ID_BYTES:
         raise InvalidInput(f"A report id has {keys.ID_BYTES} bytes.")
     prio = scheme(binding)
     drawn = random(NONCE_BYTES + prio.random_bytes)
     nonce = drawn[:NONCE_BYTES]
-    public_share, shares = prio.shard(bits, nonce, drawn[NONCE_BYTES:])
+    public_share, shares = prio.shard(vector, nonce, drawn[NONCE_BYTES:])
     sealed_for = purpose(binding, arm, report_id, nonce, public_share)
     sealed = keys.seal(binding.trustee, sealed_for, shares[TRUSTEE])
     return b"".join(Report(report_id, nonce, public_share, sealed, shares[AGGREGATOR]))

@@ -75,13 +75,18 @@ class TrusteeLink:
                 f"The trustee refused the aggregator. Give both the same {trustee.secret.setting}."
             ) from None
 
-    def check_key(self, spec: Spec) -> None:
-        """Raises `Unavailable` if the trustee does not answer, and `InvalidInput` for another's."""
-        key = self.call(spec, rpcs.GET_KEY, rpcs.GET_KEY.request()).public_key.hex()
-        if key != spec.aggregation.trustee:
+    def check(self, spec: Spec) -> None:
+        """`Unavailable` if the trustee is silent; `InvalidInput` if it cannot serve the spec."""
+        reply = self.call(spec, rpcs.GET_KEY, rpcs.GET_KEY.request())
+        if (key := reply.public_key.hex()) != spec.aggregation.trustee:
             raise InvalidInput(
                 f"The spec names the trustee {spec.aggregation.trustee}, but the one at "
                 f"{self._of(spec).address} has the key {key}. List the right one in --trustees."
+            )
+        if spec.is_compact and not reply.takes_compact_reports:
+            raise InvalidInput(
+                f'The trustee at {self._of(spec).address} is too old for reports = "compact". Ask '
+                "its operator to upgrade it. A new experiment can instead leave that key out."
             )
 
     def _of(self, spec: Spec) -> KnownTrustee:

@@ -22,6 +22,7 @@ from fedab_server.estimator import (
     experiment_warnings,
     membership,
     metric_warnings,
+    overcounts,
     segments,
     validation,
 )
@@ -64,6 +65,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         arms=history.arms,
         effects=tuple(latest),
         warnings=(
+            *overcounts.warnings(spec, waves),
             *doubts.about_the_split(),
             *metric_warnings.about_shares(spec, shares),
             *within.warnings,

@@ -35,7 +35,7 @@ class Trustee:
         self._public = keys.public(private)
 
     def get_key(self, _request: wire.GetKeyRequest, _: Aggregator) -> wire.GetKeyResponse:
-        return wire.GetKeyResponse(public_key=self._public)
+        return wire.GetKeyResponse(public_key=self._public, takes_compact_reports=True)
 
     def add_chunk(self, request: wire.AddChunkRequest, caller: Aggregator) -> wire.AddChunkResponse:
         total = self._sum(request.sum)

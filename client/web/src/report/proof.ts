@@ -1,9 +1,12 @@
-// The proof that every element of a vector is 0 or 1: steps 5 and 6 of docs/reports.md.
+// The proof that a vector passes every check: steps 5 and 6 of docs/reports.md.
 
+import type { Circuit } from "./circuit.js";
 import { at, PRIME, roots } from "./field.js";
 
+type Checks = Circuit["checks"];
+
 export interface Layout {
-  /** The vector is read as `calls` rows of `width`. */
+  /** The checks are read as `calls` rows of `width`. */
   readonly width: number;
   readonly calls: number;
   /** How many points define a wire. */
@@ -19,12 +22,12 @@ export function layout(length: number): Layout {
 }
 
 export function prove(
-  vector: readonly bigint[],
+  checks: Checks,
   seeds: readonly bigint[],
   joint: readonly bigint[],
 ): bigint[] {
-  const { width, points } = layout(vector.length);
-  const rows = [seeds, ...joint.map((r, k) => wires(vector.slice(k * width), width, r))];
+  const { width, points } = layout(checks.length);
+  const rows = [seeds, ...joint.map((r, k) => wires(checks.slice(k * width), width, r))];
   const weights = lagrange(points);
   const order = 2 * points;
   const between = (node: number) => {
@@ -37,10 +40,11 @@ export function prove(
 }
 
 // Each value is left one PRIME too large, so that a bit of 0 takes as long as a bit of 1.
-function wires(row: readonly bigint[], width: number, r: bigint): bigint[] {
+function wires(row: Checks, width: number, r: bigint): bigint[] {
   const values: bigint[] = [];
   for (let j = 0, power = r; j < width; j++, power = (power * r) % PRIME) {
-    values.push(PRIME + power * at(row, j), PRIME + at(row, j) - 1n);
+    const [left, right] = row[j] ?? [0, -1];
+    values.push(PRIME + power * BigInt(left), PRIME + BigInt(right));
   }
   return values;
 }

@@ -2,6 +2,7 @@
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { concatBytes, hexToBytes, randomBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import type { Circuit } from "./circuit.js";
 import { ELEMENT_BYTES, SEED_BYTES } from "./field.js";
 import { layout } from "./proof.js";
 import { KEY_BYTES, seal } from "./seal.js";
@@ -16,7 +17,6 @@ export interface Origin {
   readonly trustee: Uint8Array;
   readonly arm: string;
   readonly id: Uint8Array;
-  readonly bits: number;
 }
 
 export function bind(spec: string, trustee: string, verificationKeyHash: string): Uint8Array {
@@ -24,20 +24,20 @@ export function bind(spec: string, trustee: string, verificationKeyHash: string)
 }
 
 export function makeReport(
-  { binding, trustee, arm, id, bits }: Origin,
-  counts: readonly number[],
+  { binding, trustee, arm, id }: Origin,
+  circuit: Circuit,
   random: Uint8Array = randomBytes(RANDOM_BYTES),
   ephemeral: Uint8Array = randomBytes(KEY_BYTES),
 ): Uint8Array {
-  const shares = shard(binding, counts, bits, random);
+  const shares = shard(binding, circuit, random);
   const purpose = digest("report", binding, utf8ToBytes(arm), id, shares.nonce, shares.publicShare);
   const sealed = seal(trustee, purpose, shares.trustee, ephemeral);
   return concatBytes(id, shares.nonce, shares.publicShare, sealed, shares.aggregator);
 }
 
-export function reportBytes(channels: number, bits: number): number {
-  const length = channels * bits;
-  return HEAD_BYTES + ELEMENT_BYTES * (length + layout(length).proofLength) + SEED_BYTES;
+export function reportBytes({ vector, checks }: Circuit): number {
+  const elements = vector.length + layout(checks.length).proofLength;
+  return HEAD_BYTES + ELEMENT_BYTES * elements + SEED_BYTES;
 }
 
 function digest(label: string, ...fields: Uint8Array[]): Uint8Array {

@@ -1,6 +1,7 @@
-// Prio3SumVec's sharding for two servers, as docs/reports.md restates it.
+// Prio3's sharding for two servers, as docs/reports.md restates it.
 
 import { concatBytes } from "@noble/hashes/utils.js";
+import type { Circuit } from "./circuit.js";
 import { pack, SEED_BYTES, stream, subtract, Usage } from "./field.js";
 import { layout, prove } from "./proof.js";
 
@@ -16,8 +17,7 @@ export interface Shares {
 
 export function shard(
   binding: Uint8Array,
-  counts: readonly number[],
-  bits: number,
+  { vector, checks }: Circuit,
   random: Uint8Array,
 ): Shares {
   const nonce = random.subarray(0, NONCE_BYTES);
@@ -25,20 +25,17 @@ export function shard(
   const [trusteeSeed, trusteeBlind, blind, wireSeed] = [drawn(0), drawn(1), drawn(2), drawn(3)];
   const one = Uint8Array.of(1);
 
-  const vector = counts.flatMap((count) =>
-    Array.from({ length: bits }, (_, bit) => BigInt((count >> bit) & 1)),
-  );
   const theirs = stream(binding, Usage.vectorShare, trusteeSeed, one).elements(vector.length);
-  const ours = pack(subtract(vector, theirs));
+  const ours = pack(subtract(vector.map(BigInt), theirs));
 
   const part = (server: number, seed: Uint8Array, share: Uint8Array) =>
     stream(binding, Usage.jointPart, seed, concatBytes(Uint8Array.of(server), nonce, share)).seed();
   const publicShare = concatBytes(part(0, blind, ours), part(1, trusteeBlind, pack(theirs)));
   const joint = stream(binding, Usage.jointSeed, new Uint8Array(SEED_BYTES), publicShare).seed();
 
-  const { width, calls } = layout(vector.length);
+  const { width, calls } = layout(checks.length);
   const proof = prove(
-    vector,
+    checks,
     stream(binding, Usage.wireSeeds, wireSeed, one).elements(2 * width),
     stream(binding, Usage.jointRandomness, joint, one).elements(calls),
   );

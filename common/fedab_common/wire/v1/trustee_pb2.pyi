@@ -9,10 +9,12 @@ class GetKeyRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class GetKeyResponse(_message.Message):
-    __slots__ = ("public_key",)
+    __slots__ = ("public_key", "takes_compact_reports")
     PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
+    TAKES_COMPACT_REPORTS_FIELD_NUMBER: _ClassVar[int]
     public_key: bytes
-    def __init__(self, public_key: _Optional[bytes] = ...) -> None: ...
+    takes_compact_reports: bool
+    def __init__(self, public_key: _Optional[bytes] = ..., takes_compact_reports: bool = ...) -> None: ...
 
 class Sum(_message.Message):
     __slots__ = ("spec", "verification_key", "wave", "arm", "plan")

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, select
 from fedab_common import encoding, limits
 from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep, Unavailable
 from fedab_common.secagg.keys import KEY_BYTES, check_public
-from fedab_common.spec import Spec
+from fedab_common.spec import Spec, check_size
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_common.wire.v1 import estimator_pb2
@@ -33,6 +33,7 @@ def deployable(request: pb.CreateExperimentRequest) -> Spec:
         spec = spec.as_written()
     spec.check_guardrails()
     spec.check_deployable()
+    check_size(spec.for_devices().to_json())
     encoding.layout(spec)  # refuses more channels than a message can hold
     if spec.aggregation.trustee:
         check_public("The trustee's key", bytes.fromhex(spec.aggregation.trustee))

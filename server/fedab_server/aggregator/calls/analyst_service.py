@@ -112,7 +112,7 @@ class AnalystService:
         spec = admin.deployable(request)
         if spec.aggregation.trustee:
             with suppress(Unavailable):  # devices can enrol and report meanwhile
-                await asyncio.to_thread(self._credentials.current.trustees.check_key, spec)
+                await asyncio.to_thread(self._credentials.current.trustees.check, spec)
         return await self._run(self._database.write, admin.create, (spec, request))
 
     async def _get_result(self, request: pb.GetResultRequest, token: str) -> pb.GetResultResponse:

@@ -31,7 +31,7 @@ class TrusteeJobs:
         self, connection: Connection, experiment: Experiment, wave: Wave, trustee: TrusteeLink
     ) -> None:
         # First, so that while the trustee is away no work is wasted and no report is taken.
-        trustee.check_key(experiment.spec)
+        trustee.check(experiment.spec)
         self._connection, self._experiment, self._wave = connection, experiment, wave
         self._trustee = trustee
 

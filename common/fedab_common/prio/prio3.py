@@ -1,4 +1,4 @@
-"""Splits a vector of bounded integers into shares, and checks many reports' shares at once.
+"""Splits a vector into shares, and checks many reports' shares at once.
 
 Server 0 holds its share in full, and each other server a seed that expands to its share. All
 shares, verifiers and sums go in and out as bytes, in the specification's encoding.
@@ -11,12 +11,14 @@ import numpy as np
 
 from fedab_common.errors import InvalidInput
 from fedab_common.prio import field
+from fedab_common.prio.circuit import Circuit
 from fedab_common.prio.field import ELEMENT_BYTES, Elements
-from fedab_common.prio.proof import BitProof
+from fedab_common.prio.proof import Proof
 from fedab_common.prio.xof import SEED_BYTES, Xof
 
 NONCE_BYTES = 16
-_TAG = bytes([18, 0, 0, 0, 0, 3])  # the format's version, the class of VDAFs, and Prio3SumVec
+# The format's version, the class of VDAFs, and Prio3SumVec. The context tells circuits apart.
+_TAG = bytes([18, 0, 0, 0, 0, 3])
 _PROOFS = b"\x01"
 
 
@@ -29,21 +31,18 @@ class Queried(NamedTuple):
     """One server's view of one report."""
 
     verifier_share: bytes
-    bits_share: bytes  # for `SumVec.aggregate`, if the report proves valid
+    vector_share: bytes  # for `Prio3.aggregate`, if the report proves valid
 
 
-class SumVec:
-    """Vectors of `length` integers from 0 to `maximum`. `width` is the draft's chunk length."""
+class Prio3:
+    """For the vectors of one circuit. `width` is the draft's chunk length."""
 
-    def __init__(
-        self, context: bytes, length: int, maximum: int, width: int, servers: int = 2
-    ) -> None:
-        self.length, self.maximum, self.servers = length, maximum, servers
-        powers = [1 << place for place in range(maximum.bit_length() - 1)]
-        self._places = np.array([*powers, maximum - sum(powers)], object)
-        self._proof = proof = BitProof(length * len(self._places), width)
+    def __init__(self, context: bytes, circuit: Circuit, width: int, servers: int = 2) -> None:
+        self.circuit, self.servers = circuit, servers
+        self._one = pow(servers, -1, field.PRIME)  # each server's share of 1
+        self._proof = proof = Proof(circuit, width)
         (
-            self._bits_xof,
+            self._vector_xof,
             self._proof_xof,
             self._joint_xof,
             self._wire_xof,
@@ -53,44 +52,31 @@ class SumVec:
         ) = (Xof(_TAG + usage.to_bytes(2, "big") + context) for usage in range(1, 8))
         self.random_bytes = 2 * SEED_BYTES * servers
         self.public_share_bytes = SEED_BYTES * servers
-        self.first_share_bytes = ELEMENT_BYTES * (proof.length + proof.proof_length) + SEED_BYTES
+        self.first_share_bytes = ELEMENT_BYTES * (circuit.length + proof.proof_length) + SEED_BYTES
         self.other_share_bytes = 2 * SEED_BYTES
         self.verifier_share_bytes = ELEMENT_BYTES * proof.verifier_length + SEED_BYTES
 
-    def to_bits(self, counts: Sequence[int]) -> list[int]:
-        """Binary, but for a top bit whose place makes `maximum` the largest sum."""
-        if len(counts) != self.length or not all(0 <= count <= self.maximum for count in counts):
-            raise InvalidInput(f"A report holds {self.length} counts from 0 to {self.maximum}.")
-        low, top_place = len(self._places) - 1, self._places[-1]
-        bits = []
-        for count in counts:
-            top = count >> low
-            rest = count - top * top_place
-            bits += [rest >> place & 1 for place in range(low)]
-            bits.append(top)
-        return bits
-
-    def shard(self, bits: Sequence[int], nonce: bytes, random: bytes) -> Shards:
+    def shard(self, elements: Sequence[int], nonce: bytes, random: bytes) -> Shards:
         if (len(nonce), len(random)) != (NONCE_BYTES, self.random_bytes):
             raise InvalidInput("A report's nonce or randomness has the wrong size.")
         size = self.other_share_bytes
         *others, own = (random[start : start + size] for start in range(0, len(random), size))
         blind, wire_seed = own[:SEED_BYTES], own[SEED_BYTES:]
 
-        vector = np.array(bits, object)
+        vector = np.array(elements, object)
         first, others_proof, parts = vector, np.zeros(self._proof.proof_length, object), []
         for server, share in enumerate(others, 1):
-            bits_share, proof_share = self.expand(server, share)
-            first = first - field.decode(bits_share)
+            vector_share, proof_share = self.expand(server, share)
+            first = first - field.decode(vector_share)
             others_proof += field.decode(proof_share)
-            parts.append(self._part(server, share[SEED_BYTES:], nonce, bits_share))
-        first_bits = field.encode(first)
-        public_share = self._part(0, blind, nonce, first_bits) + b"".join(parts)
+            parts.append(self._part(server, share[SEED_BYTES:], nonce, vector_share))
+        first_vector = field.encode(first)
+        public_share = self._part(0, blind, nonce, first_vector) + b"".join(parts)
 
         seeds = self._wire_xof.elements(wire_seed, _PROOFS, self._proof.wires)
         joint = self._joint(public_share)
         proof = self._proof.prove(vector, field.decode(seeds), field.decode(joint))
-        first_share = first_bits + field.encode(proof - others_proof) + blind
+        first_share = first_vector + field.encode(proof - others_proof) + blind
         return Shards(public_share, [first_share, *others])
 
     def query(
@@ -100,33 +86,35 @@ class SumVec:
 
         The sizes must be right. A share that cannot be queried gets zeros, which `decide` rejects.
         """
-        places, parts, bits_shares, columns = [], [], [], []
+        places, parts, vector_shares, columns = [], [], [], []
         start = SEED_BYTES * server
         for place, (nonce, public_share, share) in enumerate(reports):
-            bits_share, proof_share = self.expand(server, share)
+            vector_share, proof_share = self.expand(server, share)
             point = self._point_xof.elements(key, _PROOFS + nonce, 1)
             if not (
-                field.canonical(bits_share)
+                field.canonical(vector_share)
                 and field.canonical(proof_share)
                 and self._proof.can_query(int.from_bytes(point, "little"))
             ):
                 continue
-            part = self._part(server, share[-SEED_BYTES:], nonce, bits_share)
+            part = self._part(server, share[-SEED_BYTES:], nonce, vector_share)
             joint = self._joint(public_share[:start] + part + public_share[start + SEED_BYTES :])
             places.append(place)
             parts.append(part)
-            bits_shares.append(bits_share)
-            columns.append((bits_share, proof_share, joint, point))
+            vector_shares.append(vector_share)
+            columns.append((vector_share, proof_share, joint, point))
 
-        blank = Queried(bytes(self.verifier_share_bytes), bytes(ELEMENT_BYTES * self._proof.length))
+        blank = Queried(
+            bytes(self.verifier_share_bytes), bytes(ELEMENT_BYTES * self.circuit.length)
+        )
         queried = [blank] * len(reports)
         if places:
             vectors, proofs, joints, points = map(_matrix, zip(*columns, strict=True))
-            verifiers = self._proof.query(vectors, proofs, joints, points[:, 0], self.servers)
+            verifiers = self._proof.query(vectors, proofs, joints, points[:, 0], self._one)
             packed, size = field.encode(verifiers), self.verifier_share_bytes - SEED_BYTES
             for row, place in enumerate(places):
                 verifier = packed[row * size : (row + 1) * size]
-                queried[place] = Queried(verifier + parts[row], bits_shares[row])
+                queried[place] = Queried(verifier + parts[row], vector_shares[row])
         return queried
 
     def decide(self, reports: Sequence[tuple[bytes, Sequence[bytes]]]) -> list[bool]:
@@ -149,10 +137,11 @@ class SumVec:
             )
         ]
 
-    def aggregate(self, bits_shares: Sequence[bytes]) -> bytes:
-        """One server's share of the sum of these reports."""
-        bits = field.total(bits_shares, self._proof.length)
-        return field.encode(bits.reshape(self.length, -1) @ self._places)
+    def aggregate(self, vector_shares: Sequence[bytes]) -> bytes:
+        """One server's share of the circuit's outputs, summed over these reports."""
+        total = field.total(vector_shares, self.circuit.length).tolist()
+        ones = self._one * len(vector_shares)
+        return field.encode(np.array([out.at(total, ones) for out in self.circuit.outputs], object))
 
     def joint_seed(self, parts: bytes) -> bytes:
         """The draft's verifier message."""
@@ -161,17 +150,17 @@ class SumVec:
     def _joint(self, parts: bytes) -> bytes:
         return self._joint_xof.elements(self.joint_seed(parts), _PROOFS, self._proof.calls)
 
-    def _part(self, server: int, blind: bytes, nonce: bytes, bits_share: bytes) -> bytes:
-        return self._part_xof.seed(blind, bytes([server]) + nonce + bits_share)
+    def _part(self, server: int, blind: bytes, nonce: bytes, vector_share: bytes) -> bytes:
+        return self._part_xof.seed(blind, bytes([server]) + nonce + vector_share)
 
     def expand(self, server: int, share: bytes) -> tuple[bytes, bytes]:
-        """A server's shares of the bits and of the proof."""
+        """A server's shares of the vector and of the proof."""
         if server == 0:
-            cut = ELEMENT_BYTES * self._proof.length
+            cut = ELEMENT_BYTES * self.circuit.length
             return share[:cut], share[cut:-SEED_BYTES]
         seed, name = share[:SEED_BYTES], bytes([server])
         return (
-            self._bits_xof.elements(seed, name, self._proof.length),
+            self._vector_xof.elements(seed, name, self.circuit.length),
             self._proof_xof.elements(seed, _PROOFS + name, self._proof.proof_length),
         )
 

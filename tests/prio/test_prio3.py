@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fedab_common.errors import InvalidInput
-from fedab_common.prio import SumVec, field
+from fedab_common.prio import Prio3, field, sum_vec
 from fedab_common.prio.field import PRIME
 from fedab_common.prio.xof import Xof
 
@@ -31,10 +31,10 @@ def verify(prio, reports):
     by_report = zip(reports, zip(*views, strict=True), strict=True)
     valid = prio.decide([(r[1], [q.verifier_share for q in queried]) for r, queried in by_report])
     shares = [
-        prio.aggregate([q.bits_share for q, ok in zip(view, valid, strict=True) if ok])
+        prio.aggregate([q.vector_share for q, ok in zip(view, valid, strict=True) if ok])
         for view in views
     ]
-    return valid, (field.total(shares, prio.length) % PRIME).tolist()
+    return valid, (field.total(shares, len(prio.circuit.outputs)) % PRIME).tolist()
 
 
 @pytest.mark.parametrize(
@@ -49,12 +49,12 @@ def verify(prio, reports):
     ],
 )
 def test_valid_reports_add_up_and_others_are_left_out(length, maximum, width, servers):
-    prio, rng = SumVec(b"ctx", length, maximum, width, servers), random.Random(1)
+    prio, rng = Prio3(b"ctx", sum_vec(length, maximum), width, servers), random.Random(1)
     vectors = [[0] * length, [maximum] * length]
     vectors += [[rng.randint(0, maximum) for _ in range(length)] for _ in range(3)]
-    reports = [shard(prio, prio.to_bits(vector), rng) for vector in vectors]
+    reports = [shard(prio, prio.circuit.encode(vector), rng) for vector in vectors]
     for place, wrong in (0, 2), (-1, -1), (-1, (PRIME + 1) // 2):
-        bits = prio.to_bits(vectors[-1])
+        bits = prio.circuit.encode(vectors[-1])
         bits[place] = wrong
         reports.insert(1, shard(prio, bits, rng))
     valid, total = verify(prio, reports)
@@ -63,8 +63,8 @@ def test_valid_reports_add_up_and_others_are_left_out(length, maximum, width, se
 
 
 def test_a_change_to_any_element_or_seed_of_a_report_is_caught():
-    prio, rng = SumVec(b"ctx", 2, 4095, 8), random.Random(2)
-    nonce, public, (first, other) = shard(prio, prio.to_bits([7, 4000]), rng)
+    prio, rng = Prio3(b"ctx", sum_vec(2, 4095), 8), random.Random(2)
+    nonce, public, (first, other) = shard(prio, prio.circuit.encode([7, 4000]), rng)
 
     def changed(packed):
         for at in range(0, len(packed), 16):
@@ -78,7 +78,7 @@ def test_a_change_to_any_element_or_seed_of_a_report_is_caught():
 
 
 def test_a_proof_that_hides_a_gadgets_true_output_is_caught():
-    prio, rng = SumVec(b"ctx", 2, 4095, 8), random.Random(3)
+    prio, rng = Prio3(b"ctx", sum_vec(2, 4095), 8), random.Random(3)
     prove = prio._proof.prove
 
     def claim_zero(*inputs):
@@ -92,8 +92,8 @@ def test_a_proof_that_hides_a_gadgets_true_output_is_caught():
 
 
 def test_no_verifier_share_is_given_at_a_point_that_would_show_the_bits():
-    prio = SumVec(b"ctx", 2, 4095, 8)
-    nonce, public, shares = shard(prio, prio.to_bits([1, 2]), random.Random(4))
+    prio = Prio3(b"ctx", sum_vec(2, 4095), 8)
+    nonce, public, shares = shard(prio, prio.circuit.encode([1, 2]), random.Random(4))
     node = field.roots(4)[1].to_bytes(16, "little")
     with mock.patch.object(prio._point_xof, "elements", return_value=node):
         [queried] = prio.query(KEY, 0, [(nonce, public, shares[0])])
@@ -102,8 +102,8 @@ def test_no_verifier_share_is_given_at_a_point_that_would_show_the_bits():
 
 @pytest.mark.parametrize("counts", [[0], [0, 0, 0], [-1, 0], [0, 101]])
 def test_counts_that_do_not_fit_are_refused_without_being_quoted(counts):
-    with pytest.raises(InvalidInput, match=r"^A report holds 2 counts from 0 to 100\.$"):
-        SumVec(b"", 2, 100, 3).to_bits(counts)
+    with pytest.raises(InvalidInput, match=r"^A report holds 2 numbers, each within its range\.$"):
+        sum_vec(2, 100).encode(counts)
 
 
 def test_the_xof_passes_over_draws_outside_the_field():
