@@ -94,11 +94,13 @@ class _Local:
         return self._participant.spent()
 
     def _enrol(self, name: str, token: str | None, arm: str | None) -> Flow[str]:
-        now = time.monotonic()
-        stale = now - self._asked.get(name, -math.inf) >= _FRESH_SECONDS
-        if stale and self._participant.shown(name):
-            self._asked[name] = now
-        return flows.join(self._participant, name, token, arm, stale=stale)
+        def due() -> bool:
+            now = time.monotonic()
+            if stale := now - self._asked.get(name, -math.inf) >= _FRESH_SECONDS:
+                self._asked[name] = now
+            return stale
+
+        return flows.join(self._participant, name, token, arm, due)
 
     def _step(self, name: str) -> Flow[Progress]:
         return flows.following(self._participant, name, flows.step(self._participant, name))

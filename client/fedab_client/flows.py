@@ -7,7 +7,7 @@ and the fleet share one logic, and no flow holds a lock while it waits.
 import math
 import random
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -47,21 +47,24 @@ _TOO_LATE = Progress("waiting", retry_after=SOON, reason="The step closed before
 
 
 def join(
-    device: Participant, name: str, token: str | None, arm: str | None, *, stale: bool
+    device: Participant, name: str, token: str | None, arm: str | None, due: Callable[[], bool]
 ) -> Flow[str]:
-    """The arm to show, whatever has become of the experiment. `stale`: it is time to ask again."""
-    if device.is_kept_out(name) or (stale and device.shown(name)):
+    """The arm to show, whatever has become of the experiment. `due`: is it time to ask again?"""
+    at = device.position(name)
+    if (at.shown and due()) or at.kept_out:
         yield from follow(device, name)
-    if not device.is_kept_out(name):
+        at = device.position(name)
+    settled = at.own and arm in (None, at.own) and not at.owes_first_report
+    if not (settled or at.kept_out):
         try:
             yield from enrol(device, name, token, arm)
         except (OutOfStep, AccessDenied):
             yield from follow(device, name)
-            if not device.is_kept_out(name):
+            if not device.position(name).kept_out:
                 raise
-    shown = device.shown(name)
-    assert shown
-    return shown
+        at = device.position(name)
+    assert at.shown
+    return at.shown
 
 
 def follow(device: Participant, name: str) -> Flow[None]:
@@ -87,7 +90,7 @@ def following(device: Participant, name: str, flow: Flow[Out]) -> Flow[Out]:
 
 def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:
     assigned = yield from register(device, name, token, arm)
-    if device.owes_first_report(name):
+    if device.position(name).owes_first_report:
         # The app needs its arm whatever becomes of this report, and the next step sends another.
         with suppress(Unavailable):
             yield from step(device, name)

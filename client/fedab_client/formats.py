@@ -1,4 +1,4 @@
-"""The state file's text. Format 3 is written; formats 1 to 3 are read."""
+"""The text of the state file and its values file. Format 4 is written; 1 to 4 are read."""
 
 import functools
 import json
@@ -8,7 +8,10 @@ from typing import Any
 from pydantic import ConfigDict, TypeAdapter
 
 from fedab_client.state import DeviceState
+from fedab_common.combine import Running
 from fedab_common.errors import InvalidInput
+
+_PAGE_BYTES = 4096
 
 
 @functools.cache
@@ -22,21 +25,51 @@ def dump(state: DeviceState) -> bytes:
     return _adapter().dump_json((state,))[1:-1]
 
 
+def head(state: DeviceState) -> bytes:
+    """How this edition's text begins, and no other's."""
+    return f'{{"version":4,"edition":"{state.edition}"'.encode()
+
+
+def dump_values(state: DeviceState) -> bytes:
+    """In whole pages, so that the bytes written do not follow the values' digits."""
+    values = {
+        name: {key: (running.value, running.count) for key, running in enrolment.values.items()}
+        for name, enrolment in state.experiments.items()
+    }
+    text = json.dumps({"edition": state.edition, "values": values}).encode()
+    return text + b" " * (-len(text) % _PAGE_BYTES)
+
+
+def apply_values(text: bytes, path: Path, state: DeviceState) -> bool:
+    """False for those of another edition: the state file has taken them in since."""
+    try:
+        table = json.loads(text)
+        if table["edition"] != state.edition:
+            return False
+        for name, kept in table["values"].items():
+            state.experiments[name].values = {key: Running(*x) for key, x in kept.items()}
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InvalidInput(
+            f"{path} is damaged. Remove it to go on without the latest values."
+        ) from None
+    return True
+
+
 def parse(text: bytes, path: Path) -> DeviceState:
     try:
         table = json.loads(text)
         if table["version"] == 1:
             _upgrade_from_1(table)
-        if table["version"] == 2:  # format 3 only adds fields
-            table["version"] = 3
-        if table["version"] == 3:
+        if table["version"] in (2, 3):  # the later formats only add fields
+            table["version"] = 4
+        if table["version"] == 4:
             return _adapter().validate_json(json.dumps([table]))[0]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise InvalidInput(
             f"{path} is not a device's state file, or is damaged. It was left as it is."
         ) from None
     raise InvalidInput(
-        f"{path} has state format {table['version']!r:.20}, and this fedab reads formats 1 to 3. "
+        f"{path} has state format {table['version']!r:.20}, and this fedab reads formats 1 to 4. "
         "Upgrade fedab. The file was left as it is."
     )
 

@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -13,8 +14,8 @@ from fedab_client.progress import SOON, Progress, Spent, standing
 from fedab_client.state import DeviceState, Ended, Enrolment, parse_spec
 from fedab_client.storage import Storage
 from fedab_common import combine, credentials, rollout
-from fedab_common.errors import Conflict, NotFound, Refused
-from fedab_common.spec import Spec
+from fedab_common.errors import Conflict, InvalidInput, NotFound, Refused
+from fedab_common.spec import Spec, check_size
 from fedab_common.wire.v1 import device_pb2
 from fedab_common.wire.v1.rollout_pb2 import Rollout
 
@@ -39,6 +40,19 @@ class Version:
     credential: str
 
 
+@dataclass(frozen=True, slots=True)
+class Position:
+    """All that `enrol` needs to know before it asks the server anything."""
+
+    own: str | None = None  # its arm, once it is enrolled
+    shown: str | None = None  # None until it has an arm, or knows that it is kept out
+    owes_first_report: bool = False
+
+    @property
+    def kept_out(self) -> bool:
+        return self.shown is not None and self.own is None
+
+
 def _wall_clock() -> float:
     return time.time()
 
@@ -52,6 +66,11 @@ class Participant:
         self._storage = storage
         self._policy = policy
         self._now = now
+        with storage.transaction() as state:
+            for enrolment in state.experiments.values():
+                if enrolment.spec:
+                    with suppress(InvalidInput):  # one unreadable spec must not stop the others
+                        parse_spec(enrolment.spec)  # now, so that `record` need not
 
     def enrol_request(self, name: str, arm: str | None) -> device_pb2.EnrolRequest | str:
         """What to send; or the arm, if this device is already enrolled."""
@@ -67,6 +86,10 @@ class Participant:
         return enrolment.arm
 
     def enrolled(self, name: str, response: device_pb2.EnrolResponse) -> str:
+        try:
+            check_size(response.spec)
+        except InvalidInput as error:
+            raise Refused(str(error)) from None
         text = sys.intern(response.spec)  # a fleet's devices then share it
         spec = parse_spec(text)
         if spec.name != name or response.arm not in spec.arms:
@@ -98,15 +121,13 @@ class Participant:
                 enrolment.show = "" if found else enrolment.parsed.arms[0]
             enrolment.stop(found.show if found else "")
 
-    def shown(self, name: str) -> str | None:
-        """The arm to show; None until the device has one, or knows that it is kept out."""
+    def position(self, name: str) -> Position:
         with self._storage.transaction() as state:
-            return state.experiments[name].shown if name in state.experiments else None
-
-    def is_kept_out(self, name: str) -> bool:
-        with self._storage.transaction() as state:
-            enrolment = state.experiments.get(name)
-            return bool(enrolment and enrolment.show and enrolment.arm is None)
+            if not (enrolment := state.experiments.get(name)):
+                return Position()
+            unsent = enrolment.report is not None and not enrolment.report.version
+            owes = unsent and enrolment.parsed.mode.takes_reports
+            return Position(enrolment.arm, enrolment.shown, owes)
 
     def is_silent(self, name: str) -> bool:
         """Whether a step may make no call, whose reply would tell of a stop."""
@@ -117,7 +138,7 @@ class Participant:
             )
 
     def record(self, name: str, recorded: values.Recorded) -> None:
-        with self._storage.transaction() as state:
+        with self._storage.recording() as state:
             enrolment = _showing(state, name)
             if enrolment.arm is None:
                 return
@@ -149,12 +170,6 @@ class Participant:
                 return _ticket(enrolment)
             request = reporting.next_version(enrolment, state.ledger, self._policy)
             return Version(request, enrolment.credential) if request else standing(enrolment)
-
-    def owes_first_report(self, name: str) -> bool:
-        with self._storage.transaction() as state:
-            enrolment = _enrolment(state, name)
-            unsent = enrolment.report is not None and not enrolment.report.version
-            return unsent and enrolment.parsed.mode.takes_reports
 
     def reported(
         self, name: str, sent: Version, response: device_pb2.SendReportResponse

@@ -1,6 +1,7 @@
 """All that a device remembers. These types are the state file's format: see `formats`."""
 
 import functools
+import sys
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Literal
@@ -73,6 +74,9 @@ class Enrolment:
     show: str = ""  # in place of its own arm: it is not admitted, or the experiment is over
     stopped: bool = False  # for good
 
+    def __post_init__(self) -> None:
+        self.spec = sys.intern(self.spec)  # so that a cache finds it without comparing its text
+
     @property
     def parsed(self) -> Spec:
         return parse_spec(self.spec)
@@ -101,11 +105,15 @@ class Enrolment:
 
 @dataclass(slots=True)
 class DeviceState:
-    version: Literal[3] = 3
+    version: Literal[4] = 4
+    edition: str = ""  # random, and new whenever the file is written; it must stay second
     experiments: dict[str, Enrolment] = field(default_factory=dict)
     ledger: list[Charge] = field(default_factory=list)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.cache
 def parse_spec(text: str) -> Spec:
-    return Spec.parse(text)
+    """Does once all the work that follows the spec's size, so that `record` does none."""
+    spec = Spec.parse(text)
+    _ = spec.recordable
+    return spec

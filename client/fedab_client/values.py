@@ -9,6 +9,7 @@ from fedab_common import combine
 from fedab_common.combine import Running
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
+from fedab_common.spec.columns import Columns
 
 Recorded = Mapping[str, SupportsFloat | str | None]
 
@@ -22,11 +23,12 @@ def merge(
     make recording fail for buyers only, and see who then misses the call that follows.
     """
     if not hasattr(recorded, "items"):
-        raise InvalidInput(f"Give the values by column, such as {{{spec.columns[0]!r}: 1}}.")
+        first = next(iter(spec.recordable.numbers))
+        raise InvalidInput(f"Give the values by column, such as {{{first!r}: 1}}.")
     merged = dict(kept)
     for column, value in recorded.items():
         try:
-            _take(spec, merged, column, value)
+            _take(spec.recordable, merged, column, value)
         except InvalidInput as error:
             if not distrusted:
                 raise
@@ -34,17 +36,16 @@ def merge(
     return merged
 
 
-def _take(spec: Spec, merged: dict[str, Running], column: str, value: object) -> None:
-    segments = {segment.name: segment for segment in spec.segments}
-    if column in segments:
-        segment, text = segments[column], _text(column, value)
-        if text is not None or segment.combine == "last":
-            merged[column] = combine.add(segment.combine, merged.get(column), segment.index(text))
+def _take(columns: Columns, merged: dict[str, Running], column: str, value: object) -> None:
+    if column in columns.segments:
+        (how, places), text = columns.segments[column], _text(column, value)
+        if text is not None or how == "last":
+            merged[column] = combine.add(how, merged.get(column), places.get(text, len(places)))
         return
-    fed = {v.key: v.combine for m in spec.metrics for v in m.variables if v.column == column}
-    if not fed:
-        known = ", ".join(map(repr, (*spec.columns, *segments)))
-        raise InvalidInput(f"The experiment has no value called {column!r}. It has {known}.")
+    if not (fed := columns.numbers.get(column)):
+        raise InvalidInput(
+            f"The experiment has no value called {column!r}. It has {columns.names}."
+        )
     number = _number(column, value)
     for key, how in fed.items():
         if not math.isnan(number):

@@ -7,6 +7,7 @@ from fractions import Fraction
 import pytest
 
 from fedab_client import AsyncDevice, Device, Policy, Spent, Unavailable, flows
+from fedab_client.storage import FileStorage
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.trustee.reports import Report
 from fedab_common.wire import rpcs
@@ -187,5 +188,5 @@ def test_the_command_records_text_and_repeats_and_remembers_a_pin(tmp_path, pins
     values = ("y=2", "plan=a=b", "y=3", "country=de")
     done = fedab_command("device", "record", "test", *values, "--state", path, status=status)
     assert "no value called 'country'" in done.stderr
-    stored = json.loads(path.read_text())["experiments"]["test"]["values"]
-    assert [running["value"] for running in stored.values()] == ([total, 0] if total else [])
+    with FileStorage(path).transaction() as state:
+        assert list(state.experiments["test"].combined().values()) == ([total, 0] if total else [])

@@ -87,7 +87,7 @@ def test_experiments_that_ask_at_once_cannot_overspend(tmp_path, monkeypatch, in
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ('{"version": 4}', "state format 4.*Upgrade"),
+        ('{"version": 5}', "state format 5.*Upgrade"),
         ('{"version": 2, "experiments": {"a": {}}}', "damaged"),
         ('{"version": 1, "experiments": {"a": []}}', "damaged"),
         ('{"version": 1, "ledger": 5}', "damaged"),
@@ -110,7 +110,7 @@ def test_a_file_of_format_1_opens_whole_at_every_step(tmp_path, number):
     before = json.loads(path.read_text())
     Device(NOWHERE, state=path).close()
     after = json.loads(path.read_text())
-    assert (before["version"], after["version"]) == (1, 3)
+    assert (before["version"], after["version"]) == (1, 4)
     assert [list(entry.values()) for entry in after["ledger"]] == [
         list(entry.values()) for entry in before["ledger"]
     ]

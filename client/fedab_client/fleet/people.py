@@ -116,7 +116,7 @@ class People:
         except OutOfStep as closed:
             await self._run(person, flows.follow(person.device, spec.name))
             late = (self._availability.arrivals or spec.looks) and number
-            if not (late or person.device.is_kept_out(spec.name)):
+            if not (late or person.device.position(spec.name).kept_out):
                 raise
             self.tally.endings["turned away", str(closed)] += 1
             return False
