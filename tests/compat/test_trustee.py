@@ -88,7 +88,7 @@ def test_a_released_trustee_is_named_too_old_for_compact_reports_and_none_is_los
             report(address, "shop", "ab" * 10, NEW)
             with trustee.running(FORMAT_2, helper):
                 analyst.collect("shop")
-                while too_old not in analyst.status("shop").reason:
+                while too_old not in " ".join(analyst.status("shop").warnings):
                     time.sleep(0.1)
             with trustee.running(NEW, helper):
                 analyst.wait("shop", wave=1, timeout=60)
