@@ -4,13 +4,20 @@ import inspect
 
 import pytest
 
-from tests.web.rig import running
+from tests.web.rig import PACKAGE, run, running
 
 
 @pytest.fixture(scope="session")
 async def rig():
     async with running() as rig:
         yield rig
+
+
+@pytest.fixture(scope="session")
+def tarball(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("package")
+    run(PACKAGE, "npm", "pack", "--pack-destination", folder)
+    return next(folder.iterdir())
 
 
 def pytest_runtest_call(item):

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import json
+import subprocess
 from collections import defaultdict
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from pathlib import Path
 from uuid import uuid4
 
 import httpx
+import pytest
 
 from fedab.analyst import Analyst
 from fedab.local_run.cluster import local_cluster
@@ -23,6 +25,7 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "client/web"
 SCRIPT = ROOT / "cli/fedab/webdemo/static/fedab.js"
 EXACT = {"epsilon": 10_000, "delta": 1e-6}
+SUM = {"name": "x", "bounds": [0, 1], "missing": 0, "combine": "sum"}
 
 _PAGE = """<!DOCTYPE html><link rel="icon" href="data:,"><script src="/fedab.js"></script>
 <script>
@@ -31,9 +34,17 @@ const onError = error => errors.push(error.message);
 const options = {policy: %s, onError, timeoutMs: 60000, ...window.extra};
 const device = new fedab.Device(%s, options);
 const experiment = %s, token = %s;
-const ready = device.enrol(experiment, {token, fallback: "fallback"});
 const record = values => device.record(experiment, values);
+window.beforeEnrolling?.();
+const ready = device.enrol(experiment, {token, fallback: "fallback"});
 </script>"""
+_CROWD = """async ([server, experiment]) => {
+    for (let i = 0; i < 40; i++) {
+        const one = new fedab.Device(server, {...options, storage: fedab.memoryStorage()});
+        await one.enrol(experiment, {token});
+        await one.close();
+    }
+}"""
 # Marks the requests that a page makes from now on, with a header that needs no preflight.
 _MARK = """mark => {
     const plain = window.unmarked ??= fetch;
@@ -57,10 +68,25 @@ class Request:
         return SendReportRequest.FromString(self.body)
 
 
+def run(folder, *command):
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
 async def until(holds):
     async with asyncio.timeout(PATIENCE):
         while not holds():
             await asyncio.sleep(0.01)
+
+
+async def _body(receive):
+    """None if the browser broke the request off."""
+    body, event = b"", {"more_body": True}
+    while event.get("more_body"):
+        event = await receive()
+        body += event.get("body", b"")
+    return None if event["type"] == "http.disconnect" else body
 
 
 class Rig:
@@ -68,28 +94,44 @@ class Rig:
         self.engine = engine
         self.requests = defaultdict(list)  # by visitor; preflights are left out
         self.down = set()  # the visitors, and the marks, for which the server is down
+        self.files = {"/fedab.js": SCRIPT.read_bytes()}  # the site's, by path
+        self.beacons = []  # the sizes of those that reach the site
         self._numbers = itertools.count()
 
-    def create(self, metrics, **keys):
+    @property
+    def policy(self):
+        return {"trustees": [self.cluster.trustee], "maxEpsilon": EXACT["epsilon"]}
+
+    def create(self, metrics, reports="full", **keys):
         name = f"shop {next(self._numbers)}"
-        aggregation = {"masks": "trustee", "trustee": self.cluster.trustee}
+        aggregation = {"masks": "trustee", "trustee": self.cluster.trustee, "reports": reports}
         spec = {"name": name, "arms": ["a", "b"], "privacy": EXACT, "aggregation": aggregation}
-        self.analyst.create(spec | {"metrics": metrics} | keys)
-        return name
+        spec |= {"metrics": metrics} | keys
+        self.analyst.create(spec)
+        return spec["name"]
 
     async def result(self, experiment):
         await asyncio.to_thread(self.analyst.collect, experiment)
         await asyncio.to_thread(self.analyst.wait, experiment, timeout=120)
         return await asyncio.to_thread(self.analyst.result, experiment)
 
+    async def total(self, experiment, within=0.2):
+        """The first metric's sum, whose noise is 2.5% of its range. Empty devices fill the arms."""
+        async with self.visitor("none") as other:
+            await (await other.open()).evaluate(_CROWD, [self.cluster.http, experiment])
+        result = await self.result(experiment)
+        (a, b), effect = result.arms, result.effects[0]
+        total = a.reported * effect.control_mean + b.reported * effect.arm_mean
+        return pytest.approx(total, abs=within)
+
     def enrolled(self, experiment):
         return sum(arm.enrolled for arm in self.analyst.status(experiment).arms)
 
     @asynccontextmanager
-    async def visitor(self, experiment, first=None):
+    async def visitor(self, experiment, first=None, **profile):
         """A browser profile of its own. `first` is a script to run before each page's own."""
         async with asyncio.timeout(PATIENCE):
-            context = await self.browser.new_context()
+            context = await self.browser.new_context(**profile)
         try:
             if first:
                 await context.add_init_script(first)
@@ -99,24 +141,22 @@ class Rig:
                 await context.close()
 
     async def site(self, scope, receive, send):
-        if scope["path"] == "/fedab.js":
-            kind = [(b"content-type", b"text/javascript"), (b"cache-control", b"max-age=600")]
-            return await respond(send, 200, kind, SCRIPT.read_bytes())
+        if scope["method"] == "POST":
+            self.beacons.append(len(await _body(receive) or b""))
+        if scope["path"] in self.files:
+            kind = b"text/javascript" if scope["path"].endswith(".js") else b"text/html"
+            headers = [(b"content-type", kind), (b"cache-control", b"max-age=600")]
+            return await respond(send, 200, headers, self.files[scope["path"]])
         if scope["path"].count("/") != 3:
             return await respond(send, 200, [(b"content-type", b"text/html")], b"<!DOCTYPE html>")
         _, visitor, experiment, _ = scope["path"].split("/")
-        policy = {"trustees": [self.cluster.trustee], "maxEpsilon": EXACT["epsilon"]}
-        given = (policy, f"{self.tap_origin}/{visitor}", experiment, self.cluster.enrolment_key)
+        given = (self.policy, f"{self.tap_origin}/{visitor}", experiment, self.cluster.enrolment_key)
         page = _PAGE % tuple(map(json.dumps, given))
         return await respond(send, 200, [(b"content-type", b"text/html")], page.encode())
 
     async def tap(self, scope, receive, send):
         _, visitor, path = scope["path"].split("/", 2)
-        body, event = b"", {"more_body": True}
-        while event.get("more_body"):
-            event = await receive()
-            body += event.get("body", b"")
-        if event["type"] == "http.disconnect":
+        if (body := await _body(receive)) is None:
             return
         headers = {name.decode(): text.decode() for name, text in scope["headers"]}
         reply = httpx.Response(503)

@@ -1,11 +1,10 @@
 """The npm package, after `npm install` in client/web."""
 
 import json
-import subprocess
 
 import pytest
 
-from tests.web.rig import EXACT, PACKAGE, SCRIPT
+from tests.web.rig import EXACT, PACKAGE, SCRIPT, run
 
 pytestmark = pytest.mark.web
 
@@ -23,19 +22,6 @@ console.log(progress.state);
 // @ts-expect-error: the types are really there
 device.record(given.experiment, { x: [] });
 """
-
-
-def run(folder, *command):
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
-@pytest.fixture(scope="module")
-def tarball(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("package")
-    run(PACKAGE, "npm", "pack", "--pack-destination", folder)
-    return next(folder.iterdir())
 
 
 def test_the_committed_script_is_what_the_source_builds(tarball):

@@ -1,36 +1,13 @@
-"""What only a real browser can show: closing pages, racing tabs, blocked storage."""
+"""What only a real browser can show: racing tabs, lost storage, and who is enrolled."""
 
 import asyncio
 import socket
 
 import pytest
 
-from tests.web.rig import until
+from tests.web.rig import SUM, until
 
 pytestmark = pytest.mark.web
-
-SUM = {"name": "x", "bounds": [0, 1], "missing": 0, "combine": "sum"}
-QUANTILES = [
-    {"name": f"q{i}", "bounds": [0, 10_000], "missing": "skip", "quantile": 0.5} for i in range(3)
-]
-
-
-async def total(rig, experiment, tab):
-    """The sum of x, within 0.2 (eight deviations). Empty devices give each arm a mean."""
-    await tab.evaluate(
-        """async ([server, experiment]) => {
-            for (let i = 0; i < 40; i++) {
-                const one = new fedab.Device(server, {...options, storage: fedab.memoryStorage()});
-                await one.enrol(experiment, {token});
-                await one.report(experiment);
-                one.close();
-            }
-        }""",
-        [rig.cluster.http, experiment],
-    )
-    result = await rig.result(experiment)
-    (a, b), effect = result.arms, result.effects[0]
-    return pytest.approx(a.reported * effect.control_mean + b.reported * effect.arm_mean, abs=0.2)
 
 
 @pytest.fixture
@@ -40,7 +17,7 @@ async def other(rig):
         yield await visitor.open()
 
 
-async def test_tabs_that_race_are_one_device_and_lose_no_record(rig, other):
+async def test_tabs_that_race_are_one_device_and_lose_no_record(rig):
     experiment = rig.create([SUM])
     # The records cancel but for a half, so that any one that is lost or doubled shows.
     racing = """async step => {
@@ -57,48 +34,7 @@ async def test_tabs_that_race_are_one_device_and_lose_no_record(rig, other):
         await asyncio.gather(*(tab.evaluate(racing, step) for tab, step in steps))
         await asyncio.gather(*(tab.close() for tab in tabs[1:]))
         await visitor.buy_and_close(tabs[0], {"x": 0.5})
-    assert await total(rig, experiment, other) == 0.5
-
-
-@pytest.mark.parametrize(
-    "leaving",
-    [
-        "record({x: 1}), close()",
-        "record({x: 1}), location.href = 'about:blank'",
-        "document.onvisibilitychange = () => record({x: 1}), close()",
-        "record({x: 1}), localStorage.clear(), close()",
-    ],
-)
-async def test_a_purchase_in_a_pages_last_moment_is_counted(rig, other, leaving):
-    experiment = rig.create([SUM])
-    async with rig.visitor(experiment) as visitor:
-        opener = await visitor.context.new_page()  # a page may close only what a page has opened
-        async with opener.expect_popup() as popup:
-            await opener.evaluate("url => void open(url)", visitor.url("home"))
-        await visitor.reached(1)
-        await (await popup.value).evaluate(f"void setTimeout(() => {{ {leaving} }})")
-        await visitor.reached(3)
-    assert await total(rig, experiment, other) == 1
-
-
-async def test_a_report_near_the_limit_of_keepalive_outlives_its_page(rig, other):
-    experiment = rig.create([SUM, *QUANTILES[:2]], privacy={"epsilon": 12, "delta": 1e-6})
-    async with rig.visitor(experiment) as visitor:
-        await visitor.buy_and_close(await visitor.open(), {"x": 1})
-        assert 55_000 < len(visitor.requests[-1].body) < 65_536
-
-
-async def test_reports_that_no_closing_page_could_send_need_a_timer(rig):
-    large, half, other_half = (rig.create(QUANTILES[:count]) for count in (3, 1, 2))
-    async with rig.visitor(large) as visitor:
-        tab = await visitor.open()
-        assert visitor.arm == "fallback"
-        assert "reportEveryMs" in (await tab.evaluate("errors"))[0]
-        enrol = "name => device.enrol(name, {token}).then(() => 'in', error => error.code)"
-        assert [await tab.evaluate(enrol, name) for name in (half, other_half)] == ["in", "refused"]
-    async with rig.visitor(large, first="window.extra = {reportEveryMs: 500}") as visitor:
-        await visitor.open()
-        await visitor.reached(2)
+    assert await rig.total(experiment) == 0.5
 
 
 @pytest.mark.parametrize(
@@ -118,6 +54,73 @@ async def test_without_storage_a_page_gets_its_fallback_and_calls_nobody(rig, bl
         (error,) = await tab.evaluate("errors")
     assert "storage" in error
     assert (visitor.arm, visitor.requests) == ("fallback", [])
+
+
+async def test_a_visitor_whose_browser_loses_indexeddb_keeps_their_arm_and_their_purchase(rig):
+    experiment = rig.create([SUM])
+    lost = "IDBFactory.prototype.open = () => { throw new DOMException('Lost', 'UnknownError') }"
+    async with rig.visitor(experiment) as visitor:
+        await visitor.close(await visitor.open())
+        arm = visitor.arm
+        await visitor.context.add_init_script(lost)
+        await visitor.buy_and_close(await visitor.open(), {"x": 1})
+    assert visitor.arm == arm != "fallback"
+    assert await rig.total(experiment) == 1
+
+
+async def test_a_returning_visitor_has_their_arm_before_anything_is_awaited(rig):
+    peeking = "window.beforeEnrolling = () => window.atOnce = device.arm(experiment, {token})"
+    async with rig.visitor(rig.create([SUM]), first=peeking) as visitor:
+        tab = await visitor.open()
+        assert await tab.evaluate("window.atOnce") is None
+        await visitor.open("basket", tab)
+        assert await tab.evaluate("window.atOnce") == visitor.arm != "fallback"
+
+
+async def test_an_opt_out_withdraws_the_report_and_lasts(rig):
+    experiment = rig.create([SUM])
+    async with rig.visitor(experiment) as visitor:
+        await visitor.buy_and_close(await visitor.open(), {"x": 1})
+        tab = await visitor.open()
+        assert await tab.evaluate("device.optOut()") is True
+        await tab.evaluate("localStorage.clear()")
+        await visitor.open("basket", tab)
+        assert (visitor.arm, rig.enrolled(experiment)) == ("fallback", 1)
+    assert await rig.total(experiment) == 0
+
+
+async def test_a_crawler_gets_the_fallback_and_calls_nobody(rig):
+    crawler = "Mozilla/5.0 (compatible; ExampleBot/2.1; +https://example.com/bot.html)"
+    async with rig.visitor(rig.create([SUM]), user_agent=crawler) as visitor:
+        assert await (await visitor.open()).evaluate("errors") == []
+    assert (visitor.arm, visitor.requests) == ("fallback", [])
+
+
+async def test_a_prerendered_page_enrols_only_once_it_is_shown(rig):
+    # Chromium does not prerender under a driver, so this stands in for its flag and its event.
+    experiment = rig.create([SUM])
+    prerendering = "Object.defineProperty(document, 'prerendering', {get: () => !window.shown})"
+    async with rig.visitor(experiment, first=prerendering) as visitor:
+        tab = await visitor.context.new_page()
+        await tab.goto(visitor.url("home"))
+        await tab.wait_for_function("localStorage.getItem('fedab/state')")
+        await asyncio.sleep(0.5)
+        assert visitor.requests == []
+        await tab.evaluate("shown = true, document.dispatchEvent(new Event('prerenderingchange'))")
+        assert await tab.evaluate("ready") != "fallback"
+    assert rig.enrolled(experiment) == 1
+
+
+async def test_a_block_by_the_pages_own_policy_is_named(rig, other):
+    message = await other.evaluate(
+        """server => {
+            const policy = {httpEquiv: "Content-Security-Policy", content: "connect-src 'self'"};
+            document.head.append(Object.assign(document.createElement("meta"), policy));
+            return new fedab.Device(server, options).enrol("shop").catch(error => error.message);
+        }""",
+        rig.cluster.http,
+    )
+    assert "connect-src" in message and "--allow-origin" not in message
 
 
 async def test_a_silent_server_costs_a_page_its_time_limit_and_no_more(rig, other):

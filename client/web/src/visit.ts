@@ -173,11 +173,13 @@ export class Visit {
   }
 
   /** The arm of a visitor who seems to be new. The state, under its lock, has the last word. */
-  #guess({ rollout, arm }: EnrolOptions): void {
+  #guess(options: EnrolOptions): void {
+    const { rollout, arm } = options;
     const state = peek(this.#context.storage);
-    if (!rollout || !state || this.#recall({ rollout: checked(rollout, this.#experiment) })) return;
+    if (!state) return;
+    if (rollout) checked(rollout, this.#experiment);
     const known = find(state, this.#experiment);
-    if (this.#settle(state, known, { rollout })) return;
+    if (this.#settle(state, known, options) || !rollout) return;
     this.#pending.begin();
     const credential = known?.credential ?? this.#pending.credential;
     const guess =

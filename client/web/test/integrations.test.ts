@@ -8,13 +8,14 @@ import { createElement } from "react";
 import { renderToString } from "react-dom/server";
 import { OpenFeatureProvider } from "../src/openfeature.js";
 import { FedabProvider, useArm, useDevice } from "../src/react.js";
-import { OPEN, Server, settle, TRUSTEE } from "./server.js";
+import { clock, OPEN, Server, settle, TRUSTEE } from "./server.js";
+
+function Shop() {
+  assert.ok(useDevice());
+  return useArm("test") ?? "neither";
+}
 
 test("a server renders no arm, and enrols nobody", async () => {
-  function Shop() {
-    assert.ok(useDevice());
-    return useArm("test") ?? "neither";
-  }
   const props = {
     server: "/ab",
     policy: { trustees: [TRUSTEE] },
@@ -30,7 +31,7 @@ test("a server renders no arm, and enrols nobody", async () => {
 });
 
 test("OpenFeature gets the arm, hears of a stop, and tracks without a request", async (t) => {
-  t.mock.timers.enable({ apis: ["setTimeout", "setInterval"] });
+  const time = clock(t);
   const [server, changed] = [new Server(), [] as unknown[]];
   const provider = new OpenFeatureProvider(server.tab(), { test: { rollout: OPEN } });
   await OpenFeature.setProviderAndWait(provider);
@@ -49,7 +50,7 @@ test("OpenFeature gets the arm, hears of a stop, and tracks without a request", 
   assert.deepEqual([server.total, server.reports, server.asked], [3.5, [], 0]);
 
   server.rollout = { ...OPEN, show: "a" };
-  t.mock.timers.tick(30_000);
+  time.tick(30_000);
   await settle();
   assert.deepEqual([changed, client.getStringValue("test", "b")], [[["test"]], "a"]);
   await OpenFeature.close();

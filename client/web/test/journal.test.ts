@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Journal } from "../src/journal.js";
 import type { Shelf } from "../src/storage.js";
+import { clock } from "./server.js";
 
 type Write = (copy: Map<string, string>) => unknown;
 
@@ -32,7 +33,7 @@ function laggingTabs(count: number) {
 const total = (journal: Journal) => journal.nextVersion().values.get("x");
 
 test("tabs that see each other late lose no record, count none twice, and stay small", (t) => {
-  t.mock.timers.enable({ apis: ["Date"], now: 1e12 });
+  const time = clock(t);
   let seed = 1;
   const below = (limit: number) => {
     seed = (seed * 48_271) % (2 ** 31 - 1);
@@ -43,7 +44,7 @@ test("tabs that see each other late lose no record, count none twice, and stay s
     tabs[below(3)]?.journal.record([["x", "sum", turn]]);
     tabs[below(3)]?.catchUp(below(6));
     if (turn % 10 === 0) for (const tab of tabs) tab.catchUp();
-    t.mock.timers.tick(below(900));
+    time.tick(below(900));
   }
   for (const tab of tabs) {
     assert.equal(total(tab.journal), 500_500);
@@ -61,10 +62,10 @@ test("a tab that is behind does not set the version back", () => {
 });
 
 test("the last record is the last, though the clock is set back", (t) => {
-  t.mock.timers.enable({ apis: ["Date"], now: 1e12 });
+  const time = clock(t);
   const journal = new Journal(new Map(), "j");
   journal.record([["x", "last", 1]]);
-  t.mock.timers.setTime(1e11);
+  time.setSystemTime(1e11);
   journal.record([["x", "last", 2]]);
   assert.equal(total(journal), 2);
 });

@@ -18,7 +18,10 @@ test("an opt-out withdraws the report, erases the values and the credential, and
   device.record("test", { x: 7.25 });
   await device.close();
   let backup: string | undefined;
-  await server.storage.backUp?.(journal, (text) => (backup = text) ?? "");
+  await server.storage.backUp?.(journal, (text) => {
+    backup = text;
+    return text ?? "";
+  });
   const kept = [server.storage.peek?.(), backup, ...(server.storage.shelf as Map<string, string>)];
   assert.doesNotMatch(kept.join(), /7\.25|credential/);
   assert.deepEqual([server.withdrawals, server.versions], [1, [1]]);

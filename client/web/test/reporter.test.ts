@@ -2,23 +2,23 @@ import assert from "node:assert/strict";
 import { type TestContext, test } from "node:test";
 import type { Device, DeviceOptions } from "../src/index.js";
 import { transaction } from "../src/state.js";
-import { offline, Server, settle } from "./server.js";
+import { clock, offline, Server, settle } from "./server.js";
 
 type Story = (server: Server, device: Device, buy: () => Promise<void>) => Promise<void>;
 
 /** A device that has enrolled and sent its first report, on a clock that the test moves. */
 async function enrolled(t: TestContext, spec = {}, options: Partial<DeviceOptions> = {}) {
-  t.mock.timers.enable({ apis: ["setTimeout", "Date"], now: 1e12 });
+  const time = clock(t);
   const server = new Server(spec);
   const device = server.tab(options);
   const pass = async (milliseconds: number) => {
-    t.mock.timers.tick(milliseconds);
+    time.tick(milliseconds);
     await settle();
   };
   await device.enrol("shop");
   await pass(1);
   const total = () => server.total;
-  return { server, device, pass, total };
+  return { server, device, pass, total, time };
 }
 
 test("a device reports when it enrols, and a record causes no traffic", async (t) => {
@@ -143,7 +143,7 @@ for (const [name, story] of Object.entries<Story>({
   test(`version numbers do not tell of a purchase when ${name}`, async (t) => {
     const seen = [];
     for (const buys of [true, false]) {
-      const { server, device } = await enrolled(t);
+      const { server, device, time } = await enrolled(t);
       await story(server, device, () => (buys && device.record("shop", { x: 1 })) || settle());
       server.trouble = undefined;
       const next = server.tab();
@@ -152,7 +152,7 @@ for (const [name, story] of Object.entries<Story>({
       await next.report("shop");
       await settle();
       seen.push(server.versions);
-      t.mock.timers.reset();
+      time.uninstall();
     }
     assert.deepEqual(seen[0], seen[1]);
   });

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { memoryStorage } from "../src/index.js";
 import { armByRule, armIfKeptOut } from "../src/rollout.js";
-import { OPEN, offline, Server, settle } from "./server.js";
+import { clock, OPEN, offline, Server, settle } from "./server.js";
 
 const STOPPED = { ...OPEN, show: "a", enrolling: false };
 
@@ -19,7 +19,7 @@ test("the rule gives what the server's does", () => {
 });
 
 test("an open page follows a stop on its timer, also once its part is over", async (t) => {
-  t.mock.timers.enable({ apis: ["setInterval", "setTimeout"] });
+  const time = clock(t);
   const [server, changes] = [new Server(), [] as string[]];
   const device = server.tab({ onChange: (name, arm) => changes.push(`${name} ${arm}`) });
   server.final = true;
@@ -27,7 +27,7 @@ test("an open page follows a stop on its timer, also once its part is over", asy
   assert.equal((await device.report("test")).final, true);
   for (const show of ["a", "a", "no such arm", "b"]) {
     server.rollout = { ...STOPPED, show };
-    t.mock.timers.tick(30_000);
+    time.tick(30_000);
     await settle();
   }
   assert.deepEqual(changes, ["test a", "test b"]);
@@ -103,7 +103,7 @@ test("a deleted experiment shows the control, until the server knows it again", 
 });
 
 test("what is recorded has no part in when the rollout is asked for", async (t) => {
-  t.mock.timers.enable({ apis: ["setInterval", "setTimeout"] });
+  const time = clock(t);
   const asked = [];
   for (const values of [{}, { x: 1 }]) {
     const server = new Server();
@@ -111,7 +111,7 @@ test("what is recorded has no part in when the rollout is asked for", async (t) 
     await device.enrol("test");
     for (let turn = 0; turn < 3; turn++) {
       device.record("test", values);
-      t.mock.timers.tick(30_000);
+      time.tick(30_000);
       await settle();
       asked.push(server.asked);
     }
@@ -121,7 +121,7 @@ test("what is recorded has no part in when the rollout is asked for", async (t) 
 });
 
 test("enrolling behind the page is tried again, or ends in the fallback", async (t) => {
-  t.mock.timers.enable({ apis: ["setInterval", "setTimeout"] });
+  const time = clock(t);
   const server = new Server();
   const device = server.tab();
   server.trouble = offline;
@@ -129,7 +129,7 @@ test("enrolling behind the page is tried again, or ends in the fallback", async 
   device.record("test", { x: 1 });
   await settle();
   server.trouble = undefined;
-  t.mock.timers.tick(30_000);
+  time.tick(30_000);
   await settle();
   assert.equal(server.total, 1);
 

@@ -1,7 +1,9 @@
 // A stand-in for the aggregator, in memory. tests/web has the tests against the real one.
 
+import type { TestContext } from "node:test";
 import { x25519 } from "@noble/curves/ed25519.js";
 import { bytesToHex } from "@noble/hashes/utils.js";
+import { install } from "@sinonjs/fake-timers";
 import {
   Device,
   type DeviceOptions,
@@ -131,4 +133,14 @@ export const offline = () => Promise.reject(new TypeError("Failed to fetch"));
 /** Lets everything happen that needs no timer. */
 export async function settle(): Promise<void> {
   for (let turn = 0; turn < 5; turn++) await new Promise(setImmediate);
+}
+
+/** Timers that only the test moves. Node 20's own mock loses a timer that is set within another. */
+export function clock(t: TestContext) {
+  const fake = install({
+    now: 1e12,
+    toFake: ["setTimeout", "clearTimeout", "setInterval", "clearInterval", "Date"],
+  });
+  t.after(fake.uninstall);
+  return fake;
 }

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { memoryStorage } from "../src/index.js";
-import { OPEN, offline, Server, settle } from "./server.js";
+import { clock, OPEN, offline, Server, settle } from "./server.js";
 
 const never = () => new Promise<never>(() => {});
 
@@ -35,7 +35,7 @@ for (const [name, peek] of [
 }
 
 test("a record outlives a page that closes before the server has answered", async (t) => {
-  t.mock.timers.enable({ apis: ["setTimeout"] });
+  clock(t);
   const server = new Server();
   const first = server.tab({ fetch: never });
   assert.equal(first.arm("test", { rollout: OPEN }), "b");
@@ -149,7 +149,7 @@ test("a returning visitor has their arm at once, even if the locked storage is l
 });
 
 test("a new visitor's arm is the rule's at once, and the same on every page", async (t) => {
-  t.mock.timers.enable({ apis: ["setTimeout"] });
+  clock(t);
   const rollout = { ...OPEN, weights: [1, 1] };
   const shown = new Set();
   // False alarms: all forty alike, one in 500 billion.
@@ -160,6 +160,7 @@ test("a new visitor's arm is the rule's at once, and the same on every page", as
     await settle();
     assert.deepEqual([second, page()], [first, first]);
     shown.add(first);
+    await settle();
   }
   assert.deepEqual([...shown].sort(), ["a", "b"]);
 });
