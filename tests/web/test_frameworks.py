@@ -80,8 +80,9 @@ async def test_an_app_under_hermes_keeps_its_arm_and_counts_its_purchases(rig, r
         if "url" not in said:
             break
         body = bytes(said.pop("body"))
-        reply = httpx.request(**said, content=body, trust_env=False).raise_for_status()
-        given["replies"].append(list(reply.content))
+        async with httpx.AsyncClient(trust_env=False) as network:
+            reply = await network.request(**said, content=body)
+        given["replies"].append(list(reply.raise_for_status().content))
     (arm,) = (arm.name for arm in rig.analyst.status(experiment).arms if arm.enrolled)
     assert said == {"arms": [None, arm, arm, arm]}
     assert await rig.total(experiment) == 0.75
