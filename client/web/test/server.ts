@@ -135,12 +135,18 @@ export async function settle(): Promise<void> {
   for (let turn = 0; turn < 5; turn++) await new Promise(setImmediate);
 }
 
+let fake: ReturnType<typeof install> | undefined;
+
 /** Timers that only the test moves. Node 20's own mock loses a timer that is set within another. */
 export function clock(t: TestContext) {
-  const fake = install({
+  fake?.uninstall(); // a test may start several
+  fake = install({
     now: 1e12,
     toFake: ["setTimeout", "clearTimeout", "setInterval", "clearInterval", "Date"],
   });
-  t.after(fake.uninstall);
+  t.after(() => {
+    fake?.uninstall();
+    fake = undefined;
+  });
   return fake;
 }
