@@ -8,7 +8,7 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 # Tests start hundreds of processes, which would each compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test chaos newcomer compat floors web lint proto paper bench
+.PHONY: install demo test mutation chaos newcomer compat floors web lint proto reference paper bench
 
 install: .venv/installed
 
@@ -16,7 +16,10 @@ demo: .venv/installed
 	$(BIN)/fedab demo
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not (chaos or newcomer or compat or web)"
+	$(PYTEST) -m "not (mutation or chaos or newcomer or compat or web)"
+
+mutation: .venv/installed-dev
+	$(PYTEST) -m mutation
 
 # With CI set, a missing PostgreSQL is a failure rather than a reason to skip.
 chaos: .venv/installed-dev
@@ -42,9 +45,13 @@ lint: .venv/installed-dev .venv-proto/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	.venv-proto/bin/python scripts/generate_wire.py --check
+	$(BIN)/python scripts/generate_reference.py --check
 
 proto: .venv-proto/installed
 	.venv-proto/bin/python scripts/generate_wire.py
+
+reference: .venv/installed
+	$(BIN)/python scripts/generate_reference.py
 
 paper: .venv/installed-dev
 	$(BIN)/python -m benchmarks.paper
@@ -52,7 +59,7 @@ paper: .venv/installed-dev
 bench: .venv/installed-dev .venv-flower/installed
 	$(BIN)/python -m benchmarks.cost --flower .venv-flower/bin/python $(BENCH)
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/installed: pyproject.toml constraints.txt client/web/package.json
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fedab needs Python 3.11 or newer: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) --editable .

@@ -149,7 +149,7 @@ services:
     command:
       - certs
       - /etc/fedab
-      - --trustee
+      - --for-trustee
       - --by-role
       - --host=trustee=trustee
       - --host=postgres=trustee-postgres

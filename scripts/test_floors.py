@@ -15,7 +15,12 @@ TOOLS = ["httpx", "hypothesis", "mpmath", "pandas", "polars", "psutil"]
 TOOLS += ["pytest", "pytest-asyncio", "pytest-timeout", "pytest-xdist"]
 # Between them they use every dependency, through the daemons, the SDK and the commands.
 FOLDERS = ["aggregator", "commands", "device", "files", "prio", "secagg", "serving", "trustee"]
-DEFAULT = ["--numprocesses=2", "-m", "not chaos", *(f"tests/{folder}" for folder in FOLDERS)]
+DEFAULT = [
+    "--numprocesses=2",
+    "-m",
+    "not (chaos or mutation)",
+    *(f"tests/{folder}" for folder in FOLDERS),
+]
 
 
 def floors() -> list[str]:

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from fedab.analyst import Analyst
     from fedab.local_run.api import run
     from fedab.planning.api import plan
-    from fedab.printable import Result, Status
+    from fedab.printable import Result, Simulation, Sizing, Status
     from fedab.simulation.api import simulate
     from fedab_common.errors import (
         Aborted,
@@ -26,6 +26,8 @@ __all__ = [
     "InvalidInput",
     "OutOfStep",
     "Result",
+    "Simulation",
+    "Sizing",
     "Status",
     "Unavailable",
     "plan",
@@ -37,6 +39,8 @@ __all__ = [
 _HOMES = {
     "Analyst": "fedab.analyst",
     "Result": "fedab.printable",
+    "Simulation": "fedab.printable",
+    "Sizing": "fedab.printable",
     "Status": "fedab.printable",
     "plan": "fedab.planning.api",
     "run": "fedab.local_run.api",

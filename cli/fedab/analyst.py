@@ -25,10 +25,11 @@ _LONGEST_KEY = 10_000  # characters
 
 
 class Analyst:
-    """`server` is HOST:PORT, or several replicas separated by commas.
+    """Creates, steers and reads the experiments of a running aggregator.
 
-    TLS is on when `ca` is given or the host is not loopback, unless `insecure`. A failed call is
-    retried for `patience` seconds, and then raises `Unavailable`.
+    `server` is HOST:PORT, or several replicas separated by commas. `token` is the analysts'
+    credential. TLS is on when `ca` is given or the host is not loopback, unless `insecure`. A
+    failed call is retried for `patience` seconds, and then raises `Unavailable`.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Analyst:
         return _status(self._call(rpcs.CREATE_EXPERIMENT, request))
 
     def experiments(self) -> list[Status]:
+        """The status of every experiment on the server."""
         found: list[Status] = []
         request = pb.ListExperimentsRequest()
         while page := self._call(rpcs.LIST_EXPERIMENTS, request).experiments:
@@ -71,6 +73,7 @@ class Analyst:
         return found
 
     def status(self, experiment: str) -> Status:
+        """The experiment's state, its waves, and how many devices have come."""
         return _status(self._call(rpcs.GET_STATUS, pb.GetStatusRequest(experiment=experiment)))
 
     def issue_tokens(self, experiment: str, count: int) -> list[str]:
@@ -119,7 +122,7 @@ class Analyst:
                 done = self._call(rpcs.DELETE, request).done
 
     def collect(self, experiment: str) -> Status:
-        """Cuts a wave now. Without [waves] in the spec it is the only one, and enrolment closes."""
+        """Starts a wave now. Without [waves] in the spec it is the only one, and ends enrolment."""
         request = pb.StartCollectionRequest(experiment=experiment, collection=os.urandom(16))
         return _status(self._call(rpcs.START_COLLECTION, request))
 
@@ -199,6 +202,7 @@ class Analyst:
         return _status(self._call(rpcs.CANCEL, request))
 
     def close(self) -> None:
+        """Closes the connection, and changes no experiment. A `with` block does so too."""
         self._connection.close()
 
     def __enter__(self) -> Self:

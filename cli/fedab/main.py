@@ -3,9 +3,10 @@
 import os
 import signal
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from fedab.commands import (
     certs,
@@ -25,7 +26,25 @@ from fedab.views.terminal import safe
 from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.processes import QUIET_LIBRARIES
 
+COMMANDS_BY_TASK = {
+    "Plan and try an experiment on this machine": ("demo", "init", "plan", "simulate", "run"),
+    "Work with a running server": ("experiment", "dashboard", "device", "fleet"),
+    "Run the servers": ("server", "estimator", "trustee", "trustee-key", "certs", "health"),
+}
+
+
+class _ByTask(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for task, names in COMMANDS_BY_TASK.items():
+            with formatter.section(task):
+                formatter.write_dl(
+                    [(n.ljust(width), self.commands[n].get_short_help_str(200)) for n in names]
+                )
+
+
 app = typer.Typer(
+    cls=_ByTask,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

@@ -54,7 +54,7 @@ class Status(status.Status, _Printable):
 
 
 class Sizing(planning.Sizing, _Printable):
-    """An experiment's parameters and expected precision at given arm sizes."""
+    """What `plan` returns: the people needed, and what so many can detect."""
 
     def __str__(self) -> str:
         from fedab.views import planning
@@ -68,7 +68,7 @@ class Sizing(planning.Sizing, _Printable):
 
 
 class Simulation(simulation.Simulation, _Printable):
-    """How the intervals behaved over many repeats."""
+    """What `simulate` returns: how the verdicts and intervals behaved over many repeats."""
 
     def __str__(self) -> str:
         from fedab.views import planning

@@ -152,6 +152,7 @@ class Device(_Local):
         return run(self._participate(experiment, timeout), self._connection.call)
 
     def close(self) -> None:
+        """Closes the connection. A `with` block does so too."""
         self._connection.close()
 
     def __enter__(self) -> Self:
@@ -196,6 +197,7 @@ class AsyncDevice(_Local):
         return await run_async(self._participate(experiment, timeout), self._connection.call)
 
     async def close(self) -> None:
+        """Closes the connection. A `with` block does so too."""
         if self._owns_connection:
             await self._connection.close()
 

@@ -173,6 +173,7 @@ def test_the_image_is_given_all_that_the_package_is_built_from():
     needed |= {"pyproject.toml", "constraints.txt", project["project"]["readme"]}
     lines = re.findall(r"^COPY ([^-].*) \S+$", (DEPLOY / "Dockerfile").read_text(), re.M)
     assert set(" ".join(lines).split()) == needed
+    needed.add(project["tool"]["hatch"]["version"]["path"])
     assert set(re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M)) == needed
 
 

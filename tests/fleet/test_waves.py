@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import fedab
-from tests.statistics.support import DATA
 from tests.support.commands import fedab_command
+from tests.support.outside import DATA, needs
 from tests.support.system import spec
 
 SHARP = spec(
@@ -75,7 +75,7 @@ def test_a_senseless_number_of_waves_is_refused(waves):
 
 
 @pytest.mark.chaos
-@pytest.mark.skipif(not (DATA / "resume.csv").exists(), reason="needs resume.csv")
+@needs("resume.csv")
 @pytest.mark.parametrize("masks", ["peers", "both"])
 def test_resume_csv_through_the_real_protocol_agrees_with_the_reference(masks):
     """At this ε the noise on the estimate is below 0.0002, and 0.001 is five times that."""

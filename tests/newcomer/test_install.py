@@ -1,11 +1,13 @@
 """Installations that have no checkout beside them."""
 
 import json
+import re
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import httpx
 import pytest
 
 from fedab import Analyst
@@ -13,6 +15,7 @@ from fedab.local_run.cluster import local_cluster
 from tests.support.system import spec
 
 ROOT = Path(__file__).parents[2]
+VERSION = json.loads((ROOT / "client/web/package.json").read_text())["version"]
 VENVS_OWN = ("pip", "setuptools", "pkg_resources", "_distutils")
 APP = """
 import asyncio, sys
@@ -49,13 +52,33 @@ def install(source, folder):
 @pytest.mark.parametrize(
     "source", [built_wheel, lambda _: f"git+{ROOT.as_uri()}"], ids=["wheel", "git"]
 )
-def test_the_installed_demo_runs(source, tmp_path):
+def test_the_installed_demos_and_a_run_on_a_file_work(source, tmp_path):
     programs = install(source(tmp_path), tmp_path)
     demo = [programs / "fedab", "demo", "--devices", "400", "--json", "--report", "demo.html"]
     result = json.loads(subprocess.check_output(demo, cwd=tmp_path))
     assert result["effects"][0]["truth"] == pytest.approx(0.1)
     assert sum(arm["reported"] for arm in result["arms"]) == 370
     assert "<svg" in (tmp_path / "demo.html").read_text()
+    fedab, examples = programs / "fedab", ROOT / "examples"
+    assert subprocess.check_output([fedab, "--version"], text=True) == f"fedab {VERSION}\n"
+
+    visits = ["--data", examples / "synthetic_visits.csv", "--arm-column", "page"]
+    run = [fedab, "run", examples / "checkout.toml", *visits, "--json"]
+    result = json.loads(subprocess.check_output(run, cwd=tmp_path))
+    assert sum(arm["reported"] for arm in result["arms"]) == 1200
+
+    web = [fedab, "demo", "--web", "--seconds", "120"]
+    with subprocess.Popen(web, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as shop:
+        try:
+            (address,) = re.findall(r"http://\S+", shop.stdout.readline())
+            with httpx.Client(base_url=address, trust_env=False, follow_redirects=True) as site:
+                page = site.get("/").raise_for_status().text
+                files = re.findall(r'<(?:script|link)[^>]* (?:src|href)="(?!data:)([^"]+)', page)
+                assert any(file.endswith("fedab.js") for file in files)
+                for file in files:
+                    site.get(file).raise_for_status()
+        finally:
+            shop.terminate()
 
 
 @pytest.mark.newcomer
@@ -66,6 +89,7 @@ def test_the_sdk_alone_is_small_and_takes_part(tmp_path):
     assert not {"scipy", "sqlalchemy", "fedab", "fedab_server"} & {
         p.name for p in packages.iterdir()
     }
+    assert (packages / f"fedab_client-{VERSION}.dist-info").exists()
     installed = sum(
         path.stat().st_size
         for path in packages.rglob("*")
@@ -91,10 +115,10 @@ def test_the_sdk_alone_is_small_and_takes_part(tmp_path):
         assert [arm.reported for arm in analyst.result("test").arms] == [5, 5]
 
 
-def test_the_sdk_alone_has_the_version_and_the_floors_of_the_whole():
+def test_the_sdk_alone_has_the_floors_of_the_whole():
     whole, sdk = (
         tomllib.loads((folder / "pyproject.toml").read_text())["project"]
         for folder in (ROOT, ROOT / "client")
     )
     assert set(sdk["dependencies"]) < set(whole["dependencies"])
-    assert all(sdk[key] == whole[key] for key in ("version", "requires-python"))
+    assert sdk["requires-python"] == whole["requires-python"]

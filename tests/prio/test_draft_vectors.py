@@ -1,15 +1,15 @@
 """Every byte of the CFRG's own vectors. They are not ours to ship, so these skip without them."""
 
 import json
-from pathlib import Path
 
 import pytest
 
 from fedab_common.prio import Prio3, field, sum_vec
 from fedab_common.prio.xof import Xof
+from tests.support.outside import DATA, needs
 
-FOLDER = Path(__file__).resolve().parents[3] / "shared/data/prio3"
-pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the draft's vectors are not here")
+FOLDER = DATA / "prio3"
+pytestmark = needs("prio3")
 raw = bytes.fromhex
 
 

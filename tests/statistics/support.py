@@ -1,9 +1,6 @@
 """Builds waves' totals from plain rows, with seeded noise."""
 
-from pathlib import Path
-
 import numpy as np
-import pytest
 
 from fedab.simulation import noise
 from fedab.simulation.population import Sample
@@ -15,9 +12,6 @@ from fedab_common.spec import Spec
 from fedab_server.estimator.arms import Arms
 from fedab_server.estimator.channels import Channels, noise_of, stack
 from fedab_server.estimator.estimate import estimate
-
-DATA = Path(__file__).resolve().parents[3] / "shared/data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data files are not here")
 
 MEAN = {"name": "x", "bounds": [0, 1]}
 RATIO = {"name": "x", "bounds": [0, 10], "denominator": {"column": "y", "bounds": [0, 15]}}

@@ -12,7 +12,8 @@ from fedab_common.privacy import mechanism
 from fedab_server.estimator import asymptotic, finite
 from fedab_server.estimator.estimate import estimate
 from fedab_server.estimator.moments import Moments
-from tests.statistics.support import DATA, collect, needs_data, one_wave, spec_of
+from tests.statistics.support import collect, one_wave, spec_of
+from tests.support.outside import DATA, needs
 
 CASES = {case.name: case for case in cases.ONE_LOOK}
 ANALYSES = [(i, e) for i in ("asymptotic", "finite-sample") for e in ("pate", "sate")]
@@ -35,7 +36,7 @@ def test_intervals_and_lifts_are_no_wider_than_their_level_asks(name):
     assert [coverage(key, found[key]) for key in plain] == pytest.approx([0.95, 0.95], abs=0.01)
 
 
-@needs_data
+@needs("resume.csv", "cookie_cats.csv", "hillstrom.csv", "social_pressure.csv")
 def test_intervals_cover_on_real_experiments():
     for case, sizes in cases.files(DATA):
         assert failures(grid(case, sizes, [1.0], 1_000)) == []

@@ -8,14 +8,13 @@ import tea_tasting
 from fedab.data import read_rows
 from tests.statistics.support import (
     CUPED,
-    DATA,
     RATIO,
     analyse,
     binary,
-    needs_data,
     paired,
     spec_of,
 )
+from tests.support.outside import DATA, needs
 
 EPSILON = 10_000
 
@@ -74,7 +73,7 @@ def test_one_sided_results_match_tea_tasting():
     assert ours.p_value == pytest.approx(theirs.pvalue, rel=0.05)
 
 
-@needs_data
+@needs("resume.csv", "hillstrom.csv", "cookie_cats.csv")
 @pytest.mark.parametrize(
     ("file", "column", "arms", "name", "high"),
     [
@@ -100,7 +99,7 @@ def rows_by_arm(file, spec, column):
     return [{key: x[rows.arms == arm] for key, x in rows.values.items()} for arm in (0, 1)]
 
 
-@needs_data
+@needs("hillstrom.csv")
 def test_each_channel_of_hillstrom_gets_welchs_interval():
     spec = spec_of(
         {"name": "visit", "bounds": [0, 1]},
@@ -119,7 +118,7 @@ def test_each_channel_of_hillstrom_gets_welchs_interval():
         assert ours.control_size == pytest.approx(len(own[0]["visit"]), abs=1)
 
 
-@needs_data
+@needs("cookie_cats.csv")
 def test_the_ninetieth_percentile_of_cookie_cats_is_numpys_to_a_bucket():
     metric = {"name": "sum_gamerounds", "bounds": [0, 3_000], "quantile": 0.9}
     spec = spec_of(metric, arms=("gate_30", "gate_40"))

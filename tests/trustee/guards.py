@@ -54,7 +54,10 @@ def guarded_by(*guards):
         signature = inspect.signature(test)
         extra = inspect.Parameter("removed", inspect.Parameter.KEYWORD_ONLY)
         run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), extra])
-        names = ["whole", *(f"fails without {guard.name}" for guard in guards)]
-        return pytest.mark.parametrize("removed", [None, *guards], ids=names)(run)
+        without = [
+            pytest.param(guard, id=f"fails without {guard.name}", marks=pytest.mark.mutation)
+            for guard in guards
+        ]
+        return pytest.mark.parametrize("removed", [pytest.param(None, id="whole"), *without])(run)
 
     return decorate

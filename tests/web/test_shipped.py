@@ -27,6 +27,32 @@ def test_the_script_is_small_and_carries_its_libraries_licences():
     assert SCRIPT.count(b"Permission is hereby granted") == len(libraries)
 
 
+def test_the_reference_names_every_export_option_and_method():
+    page = (ROOT / "docs/typescript.md").read_text()
+    words = {word for code in re.findall(r"`([^`]+)`", page) for word in re.findall(r"\w+", code)}
+    web = ROOT / "client/web"
+
+    def source(name):
+        return (web / f"src/{name}.ts").read_text()
+
+    names = set()
+    for built in json.loads((web / "package.json").read_text())["exports"].values():
+        if (entry := Path(built).stem) != "fedab":
+            names.update(re.findall(r"^export (?:async )?\w+ (\w+)", source(entry), re.M))
+            for listed in re.findall(r"^export (?:type )?{(.*)}", source(entry), re.M):
+                names.update(name.split()[-1] for name in listed.split(","))
+    for name, declared in (
+        ("device", "interface DeviceOptions"),
+        ("device", "class Device"),
+        ("enrolment", "interface EnrolOptions"),
+        ("policy", "interface Policy"),
+    ):
+        body = source(name).partition(f"export {declared} {{")[2].partition("\n}")[0]
+        names.update(re.findall(r"^  (?:readonly |async )?(\w+)[?:(]", body, re.M))
+    assert {"useArm", "optOut", "maxDelta", "rollout", "force", "Shelf"} < names
+    assert names - words == {"constructor"}
+
+
 def test_python_combines_records_as_the_vectors_say():
     vectors = json.loads((ROOT / "tests/vectors/records.json").read_text())
     spec = Spec.parse(vectors["spec"])

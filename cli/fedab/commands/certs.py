@@ -30,10 +30,14 @@ def certs(
     ] = False,
     trustee: Annotated[
         bool,
-        typer.Option("--trustee", help="Write a trustee's set instead, under a CA of its own."),
+        typer.Option(
+            "--for-trustee",
+            "--trustee",
+            help="Write a trustee's set instead, under a CA of its own.",
+        ),
     ] = False,
 ) -> None:
-    """Make a development CA, the daemons' certificates, and each role's credential."""
+    """Make TLS certificates under a development CA, and a token for each role."""
     from fedab.certificates import AGGREGATOR, TRUSTEE, write_credentials
 
     operator = TRUSTEE if trustee else AGGREGATOR

@@ -33,7 +33,11 @@ def server(
     trustee: Annotated[
         str | None,
         typer.Option(
-            envvar="FEDAB_TRUSTEE", metavar="HOST:PORT", help="Where the trustee is, if any."
+            "--trustee-address",
+            "--trustee",
+            envvar="FEDAB_TRUSTEE",
+            metavar="HOST:PORT",
+            help="Where the trustee is, if any.",
         ),
     ] = None,
     trustee_token: hosting.TrusteeToken = None,
@@ -48,7 +52,7 @@ def server(
         typer.Option(
             envvar="FEDAB_TRUSTEES",
             metavar="FILE",
-            help="TOML: further trustees, each with its key, address and token.",
+            help="A TOML file of further trustees, each with its key, address and token.",
         ),
     ] = None,
     insecure: hosting.Insecure = False,
@@ -70,39 +74,51 @@ def server(
     workers: Annotated[
         int,
         typer.Option(
-            envvar="FEDAB_WORKERS", min=0, help="Processes that route and unmask; 0: a thread."
+            envvar="FEDAB_WORKERS",
+            min=0,
+            help="Processes for a wave's heavy work. With 0, a thread does it.",
         ),
     ] = 2,
     lease_seconds: Annotated[
         float,
-        options.seconds("Until a dead replica's work is taken over.", "FEDAB_LEASE_SECONDS", 1),
+        options.seconds(
+            "How long until another replica takes over a dead one's work.", "FEDAB_LEASE_SECONDS", 1
+        ),
     ] = 10.0,
     max_devices: Annotated[
         int,
         typer.Option(
-            envvar="FEDAB_MAX_DEVICES", min=1, max=limits.MAX_DEVICES, help="In one experiment."
+            envvar="FEDAB_MAX_DEVICES",
+            min=1,
+            max=limits.MAX_DEVICES,
+            help="The most devices in one experiment.",
         ),
     ] = limits.MAX_DEVICES,
     max_rate: Annotated[
-        int, typer.Option(envvar="FEDAB_MAX_RATE", min=1, help="Devices' calls a second.")
+        int,
+        typer.Option(
+            envvar="FEDAB_MAX_RATE", min=1, help="The most calls a second from all devices."
+        ),
     ] = 20_000,
     source_calls: Annotated[
         int | None,
         typer.Option(
-            envvar="FEDAB_SOURCE_CALLS", min=1, help="Devices' calls a minute from one address."
+            envvar="FEDAB_SOURCE_CALLS", min=1, help="The most calls a minute from one address."
         ),
     ] = None,
     source_enrolments: Annotated[
         int | None,
         typer.Option(
-            envvar="FEDAB_SOURCE_ENROLMENTS", min=1, help="Enrolments an hour from one address."
+            envvar="FEDAB_SOURCE_ENROLMENTS",
+            min=1,
+            help="The most enrolments an hour from one address.",
         ),
     ] = None,
     trusted_proxy: hosting.TrustedProxy = None,
     log_level: hosting.LogLevel = "info",
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
-    """Run the aggregator."""
+    """Run the aggregator, which enrols devices and adds up what they send."""
     from fedab_server.aggregator.daemon import Settings, serve_aggregator
 
     settings = Settings(
@@ -141,7 +157,7 @@ def estimator(
     log_level: hosting.LogLevel = "info",
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
-    """Run the estimator."""
+    """Run the estimator, which turns the aggregator's sums into intervals."""
     from fedab_server.estimator.service import serve_estimator
 
     service = serve_estimator(
@@ -159,11 +175,11 @@ def health(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="In place of --ca: the daemon's own --tls-cert, whatever host it names.",
+            help="Trust exactly this certificate, the server's own, in place of --ca.",
         ),
     ] = None,
 ) -> None:
-    """Exit with 0 if a daemon is serving."""
+    """Check that a server is up: the exit status is 0 if it is."""
     from contextlib import closing
 
     from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse

@@ -14,19 +14,27 @@ def dashboard(
     ca: options.Ca = None,
     insecure: Annotated[
         bool,
-        typer.Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS to the server."),
+        typer.Option(
+            "--insecure",
+            envvar="FEDAB_INSECURE",
+            help="Allow a connection to the server without TLS.",
+        ),
     ] = False,
     listen: hosting.Listen = "127.0.0.1:7090",
     tls_cert: hosting.TlsCert = None,
     tls_key: hosting.TlsKey = None,
     dashboard_password: Annotated[
         str | None,
-        hosting.reloadable("FEDAB_DASHBOARD_PASSWORD", "What readers log in with.", "PASSWORD"),
+        hosting.reloadable(
+            "FEDAB_DASHBOARD_PASSWORD", "The password that readers log in with.", "PASSWORD"
+        ),
     ] = None,
     allow_host: Annotated[
         list[str] | None,
         typer.Option(
-            envvar="FEDAB_ALLOW_HOST", metavar="NAME", help="A name by which browsers reach it."
+            envvar="FEDAB_ALLOW_HOST",
+            metavar="NAME",
+            help="A host name by which browsers reach the dashboard. Repeatable.",
         ),
     ] = None,
     trusted_proxy: hosting.TrustedProxy = None,

@@ -23,7 +23,7 @@ State = Annotated[
 
 
 def _limit(name: str, purpose: str) -> object:
-    return typer.Option(envvar=f"FEDAB_{name}", help=f"Policy: {purpose}.")
+    return typer.Option(envvar=f"FEDAB_{name}", help=f"Decline {purpose}.")
 
 
 def _open(state: State) -> "Device":
@@ -38,22 +38,31 @@ def _connect(
     ca: options.Ca = None,
     insecure: options.Insecure = False,
     patience: options.Patience = 30.0,
-    max_epsilon: Annotated[float | None, _limit("MAX_EPSILON", "ε for one experiment")] = None,
-    max_delta: Annotated[float | None, _limit("MAX_DELTA", "δ for one experiment")] = None,
-    budget_epsilon: Annotated[float | None, _limit("BUDGET_EPSILON", "ε over all")] = None,
-    budget_delta: Annotated[float | None, _limit("BUDGET_DELTA", "δ over all")] = None,
-    min_colluding: Annotated[
-        float | None, _limit("MIN_COLLUDING", "colluders to withstand")
+    max_epsilon: Annotated[
+        float | None, _limit("MAX_EPSILON", "an experiment with a larger ε")
     ] = None,
-    min_honest: Annotated[int | None, _limit("MIN_HONEST", "the smallest crowd")] = None,
+    max_delta: Annotated[float | None, _limit("MAX_DELTA", "an experiment with a larger δ")] = None,
+    budget_epsilon: Annotated[
+        float | None, _limit("BUDGET_EPSILON", "once ε would add up to more")
+    ] = None,
+    budget_delta: Annotated[
+        float | None, _limit("BUDGET_DELTA", "once δ would add up to more")
+    ] = None,
+    min_colluding: Annotated[
+        float | None, _limit("MIN_COLLUDING", "an experiment whose max_colluding is lower")
+    ] = None,
+    min_honest: Annotated[
+        int | None, _limit("MIN_HONEST", "a wave with fewer honest devices")
+    ] = None,
     trustees: Annotated[
         list[str] | None,
         typer.Option(
+            "--trustee-key",
             "--trustees",
             "--trustee",
             envvar="FEDAB_TRUSTEES",
             metavar="KEY",
-            help="Policy: the public key of a trustee to insist on. Repeat it to allow several.",
+            help="Decline an experiment that names no trustee with this public key. Repeatable.",
         ),
     ] = None,
 ) -> "Device":
@@ -94,7 +103,9 @@ def enrol(
     token: Annotated[
         str | None, options.secret("FEDAB_ENROLMENT_KEY", "An enrolment token, or the shared key.")
     ] = None,
-    arm: Annotated[str | None, typer.Option(help='For a spec with assignment = "device".')] = None,
+    arm: Annotated[
+        str | None, typer.Option(help='This device\'s arm, if the spec has assignment = "device".')
+    ] = None,
     json: options.Json = False,
 ) -> None:
     """Enrol, and print the arm to show."""

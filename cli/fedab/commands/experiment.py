@@ -92,7 +92,9 @@ def traffic(
 def stop(
     analyst: "Analyst",
     name: options.Experiment,
-    show: Annotated[str | None, typer.Option(metavar="ARM", help="By default the control.")] = None,
+    show: Annotated[
+        str | None, typer.Option(metavar="ARM", help="The arm to show; by default the control.")
+    ] = None,
     json: options.Json = False,
 ) -> None:
     """Close enrolment, and have every device show one arm. What was collected still counts."""
@@ -102,7 +104,7 @@ def stop(
 @app.command()
 @connected(_connect)
 def rollout(analyst: "Analyst", name: options.Experiment, json: options.Json = False) -> None:
-    """Print the rollout as JSON that is safe inside a page's script."""
+    """Print the arms, weights and traffic as JSON, for a page to inline in its script."""
     del json  # it is JSON either way
     print(dumps(analyst.rollout(name)).replace("<", "\\u003c"))
 
@@ -126,10 +128,12 @@ def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
 def status(
     analyst: "Analyst",
     name: options.Experiment,
-    watch: Annotated[bool, typer.Option("--watch", help="Follow it to its end.")] = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Follow the experiment to its end.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
-    """Show how many devices have reached each step."""
+    """Show an experiment's state, its waves, and how many devices have come."""
     _show(_follow(analyst, name) if watch else analyst.status(name), json)
 
 
@@ -138,7 +142,7 @@ def status(
 def tokens(
     analyst: "Analyst",
     name: options.Experiment,
-    count: Annotated[int | None, typer.Option(help="How many to issue.")] = None,
+    count: Annotated[int | None, typer.Option(help="How many single-use tokens to issue.")] = None,
     signed_by: _SignedBy = None,
     json: options.Json = False,
 ) -> None:
@@ -169,7 +173,10 @@ def collect(
     wait: Annotated[bool, typer.Option("--wait", help="Follow the wave to its end.")] = False,
     json: options.Json = False,
 ) -> None:
-    """Cut a wave now. Without [waves] in the spec, this also closes enrolment."""
+    """Start a wave now: add up the devices that are ready, and release their sums.
+
+    Without [waves] in the spec, this also closes enrolment.
+    """
     now = analyst.status(name)
     if now.can_collect and _enrolled(now) < min_devices:
         console(stderr=True).print(
@@ -189,7 +196,7 @@ def collect(
 def close(
     analyst: "Analyst",
     name: options.Experiment,
-    wait: Annotated[bool, typer.Option("--wait", help="Follow it to its end.")] = False,
+    wait: Annotated[bool, typer.Option("--wait", help="Follow the experiment to its end.")] = False,
     json: options.Json = False,
 ) -> None:
     """End enrolment. The last wave follows as soon as every device is ready."""
@@ -203,11 +210,12 @@ def advance(
     analyst: "Analyst",
     name: options.Experiment,
     force: Annotated[
-        bool, typer.Option("--force", help="End step 4 even if that loses the wave for good.")
+        bool,
+        typer.Option("--force", help="End the last step even if that loses the wave for good."),
     ] = False,
     json: options.Json = False,
 ) -> None:
-    """End the open step now. Devices that have not answered it drop out."""
+    """End a wave's open step before its deadline. Devices that have not answered it drop out."""
     if (now := analyst.status(name)).seconds_left is None:
         raise OutOfStep(f"No step of {name!r} is open. `fedab experiment status` shows its state.")
     _show(analyst.advance(name, step=now.step, force=force), json)
@@ -218,19 +226,41 @@ def advance(
 def result(
     analyst: "Analyst",
     name: options.Experiment,
-    confidence: Annotated[float | None, typer.Option(help="Such as 0.9.")] = None,
-    estimand: Annotated[Literal["pate", "sate"] | None, typer.Option()] = None,
-    interval: Annotated[
-        Literal["asymptotic", "finite-sample", "sequential"] | None, typer.Option()
+    confidence: Annotated[
+        float | None, typer.Option(help="The intervals' level, such as 0.9.")
     ] = None,
-    alternative: Annotated[Literal["two-sided", "greater", "less"] | None, typer.Option()] = None,
+    estimand: Annotated[
+        Literal["pate", "sate"] | None,
+        typer.Option(
+            help="Whose effect: pate is that in the population that the devices come from, and "
+            "sate that on these very devices."
+        ),
+    ] = None,
+    interval: Annotated[
+        Literal["asymptotic", "finite-sample", "sequential"] | None,
+        typer.Option(
+            help="asymptotic is the usual interval, for one look; sequential holds at every look; "
+            "finite-sample holds at any size, and is wider."
+        ),
+    ] = None,
+    alternative: Annotated[
+        Literal["two-sided", "greater", "less"] | None,
+        typer.Option(help="Test for any change, only for an increase, or only for a decrease."),
+    ] = None,
     trust_enrolment: Annotated[
-        bool, typer.Option("--trust-enrolment", help="No stranger had the enrolment key.")
+        bool,
+        typer.Option(
+            "--trust-enrolment",
+            help="No stranger had the enrolment key, so the verdict need not warn of that.",
+        ),
     ] = False,
     json: options.Json = False,
     report: options.Report = None,
 ) -> None:
-    """Show the intervals. Another analysis than the spec's costs no privacy."""
+    """Show the verdict and the intervals.
+
+    The options replace those of the spec's [analysis] table, which costs no privacy.
+    """
     check_report_path(report)
     found = analyst.result(
         name,
@@ -265,7 +295,10 @@ def delete(
     analyst: "Analyst",
     name: options.Experiment,
     keep_result: Annotated[
-        bool, typer.Option("--keep-result", help="Remove only the rows of single devices.")
+        bool,
+        typer.Option(
+            "--keep-result", help="Keep the result, and remove only what is stored for each device."
+        ),
     ] = False,
     json: options.Json = False,
 ) -> None:

@@ -29,7 +29,12 @@ def _whole_file(value: str | None) -> str | None:
 
 
 Listen = Annotated[
-    str, typer.Option(envvar="FEDAB_LISTEN", metavar="HOST:PORT", help="Port 0 takes a free one.")
+    str,
+    typer.Option(
+        envvar="FEDAB_LISTEN",
+        metavar="HOST:PORT",
+        help="The address to serve on. Port 0 takes a free one.",
+    ),
 ]
 Database = Annotated[
     str,
@@ -37,10 +42,11 @@ Database = Annotated[
 ]
 TlsCert = Annotated[
     Path | None,
-    typer.Option(envvar="FEDAB_TLS_CERT", metavar="FILE", help="This daemon's certificate."),
+    typer.Option(envvar="FEDAB_TLS_CERT", metavar="FILE", help="This server's TLS certificate."),
 ]
 TlsKey = Annotated[
-    Path | None, typer.Option(envvar="FEDAB_TLS_KEY", metavar="FILE", help="Its private key.")
+    Path | None,
+    typer.Option(envvar="FEDAB_TLS_KEY", metavar="FILE", help="The certificate's private key."),
 ]
 TrusteeToken = Annotated[
     str | None, reloadable("FEDAB_TRUSTEE_TOKEN", "The aggregator's credential at the trustee.")
@@ -72,12 +78,14 @@ Metrics = Annotated[
 Insecure = Annotated[
     bool,
     typer.Option(
-        "--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS or credentials beyond loopback."
+        "--insecure",
+        envvar="FEDAB_INSECURE",
+        help="Allow serving beyond loopback without TLS or credentials.",
     ),
 ]
 LogLevel = Annotated[
     Literal["info", "warning", "error"],
-    typer.Option(envvar="FEDAB_LOG_LEVEL", help="The least that is logged."),
+    typer.Option(envvar="FEDAB_LOG_LEVEL", help="The lowest level that is logged."),
 ]
 ExitWithParent = Annotated[
     bool, typer.Option("--exit-with-parent", envvar="FEDAB_EXIT_WITH_PARENT", hidden=True)

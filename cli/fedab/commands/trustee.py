@@ -24,7 +24,8 @@ def trustee(
         typer.Option(
             envvar="FEDAB_MARK",
             metavar="FILE",
-            help="Shows a database that was set back; keep it apart from it. Default: KEY.mark.",
+            help="A file that counts the trustee's replies, so that it notices a restored "
+            "database. Keep it on other storage. By default, the key's path with .mark added.",
         ),
     ] = None,
     tls_cert: hosting.TlsCert = None,
@@ -35,7 +36,7 @@ def trustee(
         typer.Option(
             envvar="FEDAB_AGGREGATORS",
             metavar="FILE",
-            help="TOML: further aggregators to serve, each with its token and quota.",
+            help="A TOML file of further aggregators, each with its token and quota.",
         ),
     ] = None,
     insecure: hosting.Insecure = False,
@@ -43,7 +44,7 @@ def trustee(
     log_level: hosting.LogLevel = "info",
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
-    """Run the trustee."""
+    """Run the trustee, a second server that somebody else operates."""
     from fedab_server.trustee.daemon import serve_trustee
 
     listener = hosting.listener(listen, tls_cert, tls_key, metrics, insecure)
@@ -59,7 +60,7 @@ def trustee_key(
         typer.Option("--replace", help="Retire the database's key. Its experiments cannot go on."),
     ] = False,
 ) -> None:
-    """Make the trustee's key and database, if they are not there, and print its public key."""
+    """Print the trustee's public key. The first call makes the key and the database."""
     from fedab_server.trustee.custody import make_key
 
     print(make_key(key, database, replace=replace).hex())

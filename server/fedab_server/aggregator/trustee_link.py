@@ -21,13 +21,15 @@ _PROBE_SECONDS = 5.0
 
 @dataclass(frozen=True)
 class KnownTrustee:
-    name: str  # empty for that of --trustee
+    name: str  # empty for that of --trustee-address
     address: str
     secret: Secret
     ca: Path | None
     insecure: bool
     # The operator states it. Were trustees asked, one could claim another's key and get its waves.
-    key: str | None = None  # none for that of --trustee, which gets the specs of all other keys
+    key: str | None = (
+        None  # none for that of --trustee-address, which gets the specs of all other keys
+    )
 
     def connection(self) -> Connection:
         return _connect(self.address, self.ca, self.insecure)
@@ -95,7 +97,7 @@ class TrusteeLink:
                 return trustee
         raise InvalidInput(
             f"This aggregator has no trustee with the key {spec.aggregation.trustee}. Start it "
-            "with --trustee HOST:PORT, or list that one in --trustees."
+            "with --trustee-address HOST:PORT, or list that one in --trustees."
         )
 
 
