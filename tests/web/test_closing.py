@@ -96,8 +96,10 @@ async def test_a_report_that_no_closing_page_could_send_needs_a_timer(rig):
 
 
 async def test_a_crowded_page_warns_and_refuses_nobody_whom_the_server_has_enrolled(rig):
-    first, second = (rig.create(QUANTILES[:2]) for _ in range(2))
+    first, second = (rig.create(QUANTILES[:1]) for _ in range(2))
     async with rig.visitor(first) as visitor:
         tab = await visitor.open()
         async with tab.expect_console_message(lambda line: '"compact"' in line.text):
             await tab.evaluate("name => device.enrol(name, {token})", second)
+        assert await tab.evaluate("errors") == []
+    assert rig.enrolled(first) == rig.enrolled(second) == 1

@@ -83,6 +83,7 @@ async def test_an_app_under_hermes_keeps_its_arm_and_counts_its_purchases(rig, r
         async with httpx.AsyncClient(trust_env=False) as network:
             reply = await network.request(**said, content=body)
         given["replies"].append(list(reply.raise_for_status().content))
+    assert "problem" not in said
     (arm,) = (arm.name for arm in rig.analyst.status(experiment).arms if arm.enrolled)
     assert said == {"arms": [None, arm, arm, arm]}
     assert await rig.total(experiment) == 0.75

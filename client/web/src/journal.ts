@@ -51,18 +51,18 @@ export class Journal {
     const [records, now] = [this.#read(RECORDS), Date.now()];
     const keys = [...records.keys()];
     // A clock that is set back must not put a record before an earlier one.
-    const stamp = Math.max(now, numberIn(keys.at(-1)) + 1);
+    const stamp = Math.max(now, numberIn(keys[keys.length - 1]) + 1);
     const added: Entry[] = [[`record/${padded(stamp)}.${this.#tab}`, JSON.stringify(changes)]];
     const settled = [...records].filter(([key]) => numberIn(key) < now - SETTLE_MS);
     if (settled.length > 1) {
-      added.push([`${settled.at(-1)?.[0]}=`, JSON.stringify([...fold(settled)])]);
+      added.push([`${settled[settled.length - 1]?.[0]}=`, JSON.stringify([...fold(settled)])]);
     }
     this.#sync(RECORDS, added);
   }
 
   /** For a record that was made earlier. If two tabs add the same one, it is there once. */
   insert(stamp: number, id: string, changes: readonly Change[]): void {
-    const folded = [...this.#read(RECORDS).keys()].filter((key) => key.endsWith("=")).at(-1);
+    const folded = [...this.#read(RECORDS).keys()].filter((key) => key.endsWith("=")).pop();
     const key = `record/${padded(Math.max(stamp, numberIn(folded) + 1))}.${id}`;
     this.#sync(RECORDS, [[key, JSON.stringify(changes)]]);
   }
@@ -75,7 +75,7 @@ export class Journal {
   }
 
   get version(): number {
-    return numberIn([...this.#read("version/").keys()].at(-1));
+    return numberIn([...this.#read("version/").keys()].pop());
   }
 
   reach(version: number): void {
@@ -83,12 +83,12 @@ export class Journal {
   }
 
   get show(): string {
-    return [...this.#read("show/").values()].at(-1) ?? "";
+    return [...this.#read("show/").values()].pop() ?? "";
   }
 
   set show(arm: string) {
     if (arm === this.show) return;
-    const number = numberIn([...this.#read("show/").keys()].at(-1)) + 1;
+    const number = numberIn([...this.#read("show/").keys()].pop()) + 1;
     this.#sync("", [[`show/${padded(number)}.${this.#tab}`, arm]]);
   }
 
@@ -148,7 +148,7 @@ function replaced(keys: readonly string[], over: boolean): string[] {
   const of = (kind: string) => keys.filter((key) => key.startsWith(kind));
   const [records, versions, shows] = [of(RECORDS), of("version/"), of("show/").slice(0, -1)];
   if (over) return [...records, ...versions, ...shows];
-  const folded = records.filter((key) => key.endsWith("=")).at(-1) ?? "";
+  const folded = records.filter((key) => key.endsWith("=")).pop() ?? "";
   return [...records.filter((key) => key < folded), ...versions.slice(0, -1), ...shows];
 }
 

@@ -41,12 +41,17 @@ export const pageLifecycle: Lifecycle = {
       if (type === "pagehide" || document.hidden) leave(gone && document.hidden);
       else comeBack();
     };
-    for (const type of ["visibilitychange", "pagehide"]) {
-      // Added anew as the event sets out, so that it runs after all of the page's own listeners:
-      // what they record is in the report, and their beacons have the first claim to be sent.
-      const comeLast = () => addEventListener(type, changed, { signal, once: true });
-      addEventListener(type, comeLast, { signal, capture: true });
-    }
+    // Added anew as `visibilitychange` sets out, so that they run after the page's own listeners:
+    // what those record is in the report, and their beacons have the first claim to be sent. That
+    // cannot be done as `pagehide` sets out, since Chromium has by then listed its listeners.
+    const comeLast = () => {
+      for (const type of ["visibilitychange", "pagehide"]) {
+        removeEventListener(type, changed);
+        addEventListener(type, changed, { signal });
+      }
+    };
+    comeLast();
+    addEventListener("visibilitychange", comeLast, { signal, capture: true });
     addEventListener("pageshow", () => (gone = false), { signal });
     addEventListener("online", online, { signal });
     return () => watching.abort();

@@ -51,7 +51,7 @@ export function read(bytes: Uint8Array): Message {
     else throw new RangeError("The message has a field of no known kind.");
   }
   const all = (field: number) => blobs.get(field) ?? [];
-  const blob = (field: number) => all(field).at(-1) ?? new Uint8Array();
+  const blob = (field: number) => all(field).slice(-1)[0] ?? new Uint8Array();
   // React Native has no TextDecoder.
   const decode = (text: Uint8Array) => decodeURIComponent(bytesToHex(text).replace(/../g, "%$&"));
   return {

@@ -8,7 +8,9 @@ const nextTurn = globalThis.setImmediate;
 let [requests, draws] = [0, 0];
 
 Object.assign(globalThis, {
-  console: { warn: (problem) => print(JSON.stringify({ problem: String(problem) })) },
+  console: {
+    warn: (problem) => print(JSON.stringify({ problem: String(problem.stack ?? problem) })),
+  },
   queueMicrotask: (act) => Promise.resolve().then(act),
   setTimeout: (act, wait) => (wait ? 0 : nextTurn(act)), // the app ends before any timer is due
   setInterval: () => 1,
