@@ -15,7 +15,7 @@ EVERY_TABLE = {
     "arms": ["a", "b"],
     "privacy": {"epsilon": 1, "delta": 1e-6},
     "waves": {"devices": 100, "looks": 2},
-    "metrics": [{"name": "x", **VALUE, "denominator": {"column": "y", **VALUE}}],
+    "metrics": [{"name": "x", **VALUE, "covariate": {"column": "y", **VALUE}}],
     "segments": [{"name": "plan", "values": ["free"]}],
 }
 READ = """import { parseSpec } from "./dist/spec.js";

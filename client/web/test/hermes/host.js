@@ -29,7 +29,7 @@ Object.assign(globalThis, {
     const reply = given.replies[requests++];
     if (!reply) {
       print(JSON.stringify({ url, method, headers, body: Array.from(body) }));
-      quit();
+      return new Promise(() => {});
     }
     return Promise.resolve({
       ok: true,
