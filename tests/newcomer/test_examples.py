@@ -17,7 +17,7 @@ from fedab.data.specfile import load_spec
 from tests.support.postgres import free_port
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, languages):
@@ -63,6 +63,19 @@ def test_every_link_leads_somewhere(page):
         assert target.exists(), file
         if fragment:
             assert fragment in map(anchor, re.findall(r"^#+ (.*)", target.read_text(), re.M))
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_every_page_that_the_code_names_is_there():
+    search = ["git", "grep", "-ohE", r"docs/[a-z/-]+\.md"]
+    if not (ROOT / ".git").exists():
+        pytest.skip("needs a git checkout")
+    named = set(subprocess.check_output(search, cwd=ROOT, text=True).split())
+    assert named and [page for page in named if not (ROOT / page).exists()] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)

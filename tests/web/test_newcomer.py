@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 
 import psutil
@@ -75,12 +76,12 @@ def test_the_demo_stops_at_its_time_limit():
     assert fedab_command("demo", "--web", "--seconds", 0).stdout.count("http://127.0.0.1:") == 1
 
 
-async def test_the_docs_lead_from_a_clone_to_a_result_from_ones_own_page(tmp_path):
-    pages = "".join((ROOT / page).read_text() for page in ("README.md", "docs/web.md"))
+async def test_the_readme_leads_from_a_clone_to_a_shipped_winner_on_ones_own_page(tmp_path):
+    pages = (ROOT / "README.md").read_text()
     ports = {usual: str(free_port()) for usual in ("7070", "7071", "7072", "7080", "8000")}
     pages = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[1]], pages)
     blocks = re.findall(r"^```bash\n(.*?)^```$", pages, re.M | re.S)
-    before, after = [block for block in blocks if "shop.toml" in block][:2]
+    before, after = [block for block in blocks if "shop.toml" in block]
     # The daemons' usual ports may be taken here.
     for daemon, usual in (("server", "7070"), ("estimator", "7071"), ("trustee", "7072")):
         listen = f"--listen 127.0.0.1:{ports[usual]}"
@@ -92,7 +93,7 @@ async def test_the_docs_lead_from_a_clone_to_a_result_from_ones_own_page(tmp_pat
         "PYTHONUNBUFFERED": "1",
     }
     (tmp_path / "cli").symlink_to(ROOT / "cli")
-    script = f"exec 2>&1\n{before}read\n{after}"
+    script = f"exec 2>&1\n{before}read\n{after}echo Shipped\nread\nkill $(jobs -p)"
     async with chromium() as browser:
         with started(["bash", "-ec", script], cwd=tmp_path, env=environment) as shell:
             assert any("Serving HTTP" in line for line in shell.stdout)
@@ -101,6 +102,13 @@ async def test_the_docs_lead_from_a_clone_to_a_result_from_ones_own_page(tmp_pat
                 await tab.goto(f"http://127.0.0.1:{ports['8000']}")
             await tab.click("#buy")
             await tab.goto("about:blank")
-            output, _ = await asyncio.to_thread(shell.communicate, "\n", 240)
-    assert shell.returncode == 0, output
-    assert "reports: 2,001 devices" in output and "bought" in output, output
+            print(file=shell.stdin, flush=True)
+            lines = takewhile(lambda line: line != "Shipped\n", shell.stdout)
+            output = await asyncio.to_thread("".join, lines)
+            # The effect is 6.5 standard errors: false alarms under 1 in 100,000.
+            assert "reports: 2,001 devices" in output and "Ship new" in output, output
+            for visitor in (tab, await browser.new_page()):
+                await visitor.goto(f"http://127.0.0.1:{ports['8000']}")
+                await visitor.get_by_text("free shipping").wait_for()
+            await asyncio.to_thread(shell.communicate, "\n", 60)
+    assert shell.returncode == 0
