@@ -61,10 +61,7 @@ async def probe(cluster: Cluster, analyst: Analyst, title: str, work: Callable[[
     await connection.close()
     longest = ", ".join(f"{name} {max(each):.2f} s" for name, each in waits.items())
     print(f"{title} took {time.monotonic() - started:.0f} s, with {len(waits['enrol']):,} probes.")
-    print(
-        f"  Longest waits: {longest}",
-        flush=True,
-    )
+    print(f"  Longest waits: {longest}", flush=True)
 
 
 async def measure(cluster: Cluster, analyst: Analyst, count: int) -> None:

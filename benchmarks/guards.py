@@ -17,14 +17,13 @@ from fedab.planning.schedule import Sizes
 from fedab.simulation.resampled import Resampled
 from fedab.simulation.trial import Trial
 from fedab_common.encoding import blocks
-from fedab_common.release import ArmTotals, WaveRelease
+from fedab_common.release import ARRIVAL_PARTS, ArmTotals, WaveRelease
 from fedab_common.spec import Spec
 from fedab_server.estimator import decisions, membership, split
 from fedab_server.estimator.arms import Arms
 from fedab_server.estimator.channels import Channels, noise_of, stack
 
 ROWS = 2_000
-PARTS = 20  # of a wave's order of enrolment
 LOAD = {"name": "x", "bounds": (0, 5_000), "missing": "skip", "goal": "lower"}
 KINDS = {"mean": {}, "share above 2,500": {"above": 2_500}, "p90": {"quantile": 0.9}}
 _TIMES = np.round(np.exp(6.7 + 0.65 * ndtri((np.arange(ROWS // 2) + 0.5) / (ROWS // 2))), -1)
@@ -93,8 +92,8 @@ def honest_segments(
 def honest_split(
     size: int, share: float, waves: int, repeats: int, rng: np.random.Generator
 ) -> float:
-    treated = rng.binomial(size // PARTS, share, (repeats, waves, PARTS))
-    found = (split.moved_inside(_waves(size // PARTS, own), 1) for own in treated)
+    treated = rng.binomial(size // ARRIVAL_PARTS, share, (repeats, waves, ARRIVAL_PARTS))
+    found = (split.moved_inside(_waves(size // ARRIVAL_PARTS, own), 1) for own in treated)
     return sum(map(bool, found)) / repeats
 
 
@@ -108,12 +107,14 @@ def ramp_inside_a_wave(
     """The share of A/A tests that ship, while the split and the baseline both move steadily."""
     spec = spec_of({"name": "x", "bounds": (0, 1), "missing": 0, "goal": "higher"}, size)
     noise, shipped = schedule.noise_for(spec, size), 0
-    for treated in rng.binomial(size // PARTS, np.linspace(*shares, PARTS), (repeats, PARTS)):
-        if split.moved_inside(_waves(size // PARTS, [treated]), 1):
+    for treated in rng.binomial(
+        size // ARRIVAL_PARTS, np.linspace(*shares, ARRIVAL_PARTS), (repeats, ARRIVAL_PARTS)
+    ):
+        if split.moved_inside(_waves(size // ARRIVAL_PARTS, [treated]), 1):
             continue
         sides = []
-        for parts in (size // PARTS - treated, treated):
-            n, ones = parts.sum(), rng.binomial(parts, np.linspace(*rates, PARTS)).sum()
+        for parts in (size // ARRIVAL_PARTS - treated, treated):
+            n, ones = parts.sum(), rng.binomial(parts, np.linspace(*rates, ARRIVAL_PARTS)).sum()
             variance, scale = noise_of(spec, noise, n)
             mean = rng.normal([[2 * ones / n - 1, 1]], np.sqrt(variance))
             sides.append(stack([Channels(n, mean, variance, scale)]))

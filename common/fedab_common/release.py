@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from fedab_common.plan import Plan
 
+ARRIVAL_PARTS = 20  # into which a wave's order of enrolment is cut, to see whether the split moved
+
 
 @dataclass(frozen=True, slots=True)
 class ArmTotals:

@@ -172,6 +172,4 @@ class Result(Record):
     segments: tuple[SegmentEffect, ...] = ()
     segment_tests: tuple[SegmentTest, ...] = ()
     decisions: tuple[Decision, ...] = ()  # none unless a metric has a goal
-    caveats: tuple[
-        str, ...
-    ] = ()  # what qualifies the headline, such as rows that a replay left out
+    caveats: tuple[str, ...] = ()  # on the headline, such as rows that a replay left out

@@ -27,9 +27,8 @@ class KnownTrustee:
     ca: Path | None
     insecure: bool
     # The operator states it. Were trustees asked, one could claim another's key and get its waves.
-    key: str | None = (
-        None  # none for that of --trustee-address, which gets the specs of all other keys
-    )
+    # That of --trustee-address has none, and gets the specs of all other keys.
+    key: str | None = None
 
     def connection(self) -> Connection:
         return _connect(self.address, self.ca, self.insecure)
