@@ -100,6 +100,16 @@ def test_no_verifier_share_is_given_at_a_point_that_would_show_the_bits():
     assert not any(queried.verifier_share)
 
 
+def test_a_verifier_share_of_zeros_or_outside_the_field_never_counts():
+    """Even if the public share names its part, and the other share makes up all the rest."""
+    prio = Prio3(b"ctx", sum_vec(2, 4095), 8)
+    size, part = prio.verifier_share_bytes - 32, b"p" * 32
+    nothing = bytes(size) + part  # a verifier of zeros passes both tests
+    firsts = [nothing, bytes(size + 32), PRIME.to_bytes(16, "little") + nothing[16:]]
+    verdicts = prio.decide([(first[-32:] + part, [first, nothing]) for first in firsts])
+    assert verdicts == [True, False, False]
+
+
 @pytest.mark.parametrize("counts", [[0], [0, 0, 0], [-1, 0], [0, 101]])
 def test_counts_that_do_not_fit_are_refused_without_being_quoted(counts):
     with pytest.raises(InvalidInput, match=r"^A report holds 2 numbers, each within its range\.$"):

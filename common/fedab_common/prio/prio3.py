@@ -131,7 +131,7 @@ class Prio3:
         return [
             proved
             and b"".join(share[-SEED_BYTES:] for share in shares) == public_share
-            and all(field.canonical(share[:-SEED_BYTES]) for share in shares)
+            and all(any(share) and field.canonical(share[:-SEED_BYTES]) for share in shares)
             for proved, (public_share, shares) in zip(
                 self._proof.decide(verifiers), reports, strict=True
             )
