@@ -123,6 +123,19 @@ def test_forgotten_values_do_not_come_back_from_a_file_that_a_crash_left(tmp_pat
     assert not values.exists()
 
 
+def test_forgetting_removes_the_values_of_a_record_that_was_cut_short(tmp_path):
+    with restarted(tmp_path / "device.json") as device:
+        device.record("test", {"x": 1})
+        (tmp_path / "device.json.values").rename(tmp_path / "device.json.values.new")
+        device.forget("test")
+    assert not list(tmp_path.glob("*.values*"))
+
+
+def test_a_stored_spec_is_found_without_comparing_its_text():
+    one, other = (state.Enrolment("c", spec=SMALL.encode().decode()) for _ in range(2))
+    assert one.spec is other.spec
+
+
 def test_a_record_that_could_not_be_saved_is_not_kept(tmp_path, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")

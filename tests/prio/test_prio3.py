@@ -110,6 +110,42 @@ def test_a_verifier_share_of_zeros_or_outside_the_field_never_counts():
     assert verdicts == [True, False, False]
 
 
+def test_each_draw_follows_all_that_it_must_be_bound_to():
+    """Vectors of bytes notice a change here too, but they can be written anew along with it."""
+    prio, rng = Prio3(b"ctx", sum_vec(2, 4095), 8), random.Random(5)
+    nonce, drawn = rng.randbytes(16), rng.randbytes(prio.random_bytes)
+
+    def draws(counts=(1, 2), key=KEY, nonce=nonce, drawn=drawn):
+        with (
+            mock.patch.object(prio._proof, "prove", wraps=prio._proof.prove) as prove,
+            mock.patch.object(prio._proof, "query", wraps=prio._proof.query) as query,
+        ):
+            public, shares = prio.shard(prio.circuit.encode(counts), nonce, drawn)
+            prio.query(key, 0, [(nonce, public, shares[0])])
+        _, seeds, joint = prove.call_args.args
+        return {"seeds": set(seeds), "joint": set(joint), "point": set(query.call_args.args[3])}
+
+    first = draws()
+    assert [len(each) for each in first.values()] == [16, 3, 1]
+    for name, change in (
+        ("joint", {"counts": (1, 3)}),  # which changes the first server's share alone
+        ("joint", {"drawn": drawn[:32] + bytes(32) + drawn[64:]}),  # the second's part alone
+        ("seeds", {"drawn": drawn[:96] + bytes(32)}),
+        ("point", {"key": bytes(32)}),
+        ("point", {"nonce": bytes(16)}),
+    ):
+        assert first[name].isdisjoint(draws(**change)[name]), change
+
+
+@pytest.mark.parametrize("place", [0, 24], ids=["vector", "proof"])
+def test_a_share_outside_the_field_is_not_queried(place):
+    prio = Prio3(b"ctx", sum_vec(2, 4095), 8)
+    nonce, public, (first, _) = shard(prio, prio.circuit.encode([1, 2]), random.Random(6))
+    first = first[: 16 * place] + PRIME.to_bytes(16, "little") + first[16 * place + 16 :]
+    [queried] = prio.query(KEY, 0, [(nonce, public, first)])
+    assert not any(queried.verifier_share)
+
+
 @pytest.mark.parametrize("counts", [[0], [0, 0, 0], [-1, 0], [0, 101]])
 def test_counts_that_do_not_fit_are_refused_without_being_quoted(counts):
     with pytest.raises(InvalidInput, match=r"^A report holds 2 numbers, each within its range\.$"):

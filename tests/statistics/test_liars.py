@@ -11,12 +11,12 @@ from scipy.stats import binom
 
 from fedab.simulation import noise
 from fedab_common import privacy
-from fedab_common.encoding import blocks
+from fedab_common.encoding import blocks, expand
 from fedab_common.plan.rules import make_plan
 from fedab_common.prio import sum_vec
 from fedab_common.trustee import compact
 from fedab_server.estimator import overcounts
-from fedab_server.estimator.channels import decode, stack
+from fedab_server.estimator.channels import Channels, decode, stack
 from tests.statistics.support import collect, one_wave, result_of, sample_of, spec_of, warns
 from tests.trustee.test_compact import passing
 
@@ -104,6 +104,38 @@ def test_sixty_liars_make_ten_segments_significant_unless_reports_are_compact():
     assert with_liars(small, rows, in_all, 60) is None
     assert with_liars(small, rows, in_one[:-18] + [m] * 18, 60) is None
     assert significant(with_liars(small, rows, in_one, 60)) == [True] + [False] * 9
+
+
+def test_only_full_reports_are_warned_of_and_an_arm_may_be_empty():
+    def warned(masks, reports="full"):
+        spec = spec_of(MEAN, segments=TEN, aggregation={"masks": masks, "reports": reports})
+        everywhere = np.ones((1, blocks(spec)[-1].place.stop))
+        waves = stack([Channels(100, everywhere, 1e-6 * everywhere[0])])
+        return any(overcounts.warnings(spec, [None, waves]))
+
+    assert warned("trustee")
+    assert not warned("trustee", "compact")
+    assert not warned("peers")
+
+
+def test_false_squares_and_products_still_move_a_cuped_effect_and_narrow_an_interval():
+    """The limit that the docs state: 100 liars beside 10,000 devices an arm, at ε = 10."""
+    rng, wide = np.random.default_rng(1), {"bounds": [0, 1000], "missing": 0}
+    y = rng.gamma(2, 3.5, 10_000)
+    rows = {"x": (y + rng.gamma(2, 3.5, 10_000)) / 2, "y": y}
+
+    def effect(carried, **keys):
+        spec = spec_for("compact", {"name": "x", **wide, **keys}, epsilon=10)
+        circuit = circuit_of(spec)
+        vector = circuit.encode([round(circuit.maxima[0] * (1 + c) / 2) for c in carried])
+        return with_liars(spec, rows, vector, 100).effects[0]
+
+    cuped = {"covariate": {"column": "y", **wide}}
+    honest = max(effect(expand(1, v), **cuped).estimate for v in (-1, 0, 1))
+    assert effect([-1, -1, -0.5, -1, -1], **cuped).estimate > 2 * honest > 0
+    true, false = effect(expand(1)), effect([1, -1])
+    assert false.estimate == true.estimate
+    assert false.upper - false.lower < 0.9 * (true.upper - true.lower)
 
 
 @pytest.mark.parametrize(("excess", "often"), [(0, False), (0.05, True)])

@@ -138,6 +138,15 @@ def test_false_products_that_cancel_each_other_are_caught():
     assert passing(circuit, vectors) == [None] * 12
 
 
+def test_the_servers_sums_count_each_reports_constant():
+    spec, rng = spec_of(**EVERY_KIND), random.Random(2)
+    circuit = compact.circuit(spec, 3)
+    prio = Prio3(b"ctx", circuit, -(-circuit.checks // 7))
+    vectors = [circuit.encode([rng.randint(0, most) for most in circuit.maxima]) for _ in range(3)]
+    _, sums = verify(prio, [shard(prio, vector, rng) for vector in vectors])
+    assert sums == [sum(map(output.at, vectors)) for output in circuit.outputs]
+
+
 def test_rounding_draws_fresh_randomness_for_each_count():
     """Each of the four pairs has a chance of ¼, so one is missed less than once in 10¹¹."""
     spec = spec_of(metrics=[{"name": name, "bounds": [0, 2], "missing": 1} for name in "xy"])

@@ -42,6 +42,13 @@ COMPACT_CASES = {
         "epsilon": 50.0,
         "metrics": [MEAN | {"missing": "skip"}, MEAN | {"name": "y", "quantile": 0.5}],
     },
+    # A device that read this otherwise than the trustee would show its values in the verdict.
+    "repeated and escaped keys, nulls, and edges that round to a bound": {
+        "ending": r',"metrics":[{"name":"x","bounds":[0,1],"above":null,"missing":0,'
+        r'"\u006dissing":"skip"},{"name":"y","bounds":[0,1],"missing":0,"quantile":0.5,'
+        r'"covariate":null,"buckets":[1e-400,0.5,0.99999999999999995]}],"segments":[],'
+        r'"segments":[{"name":"s","values":["p"],"values":["p","q"]}]}'
+    },
 }
 PEOPLE = [
     {"x": 0.3, "y": 0.71, "s": 1, "t": 0},
@@ -85,8 +92,9 @@ def seal_repeatably(trustee, info, secret):
     return sent + AESGCM(key).encrypt(nonce, secret, None)
 
 
-def experiment_for(**settings):
-    return Experiment(spec_text(keys.public(PRIVATE).hex(), **settings), fixed("verification", 32))
+def experiment_for(ending="}", **settings):
+    text = spec_text(keys.public(PRIVATE).hex(), **settings).removesuffix("}") + ending
+    return Experiment(text, fixed("verification", 32))
 
 
 def about(experiment):
