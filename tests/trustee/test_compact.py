@@ -5,6 +5,7 @@ import math
 import random
 import tomllib
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from fedab_common import encoding, privacy
 from fedab_common.encoding import Cells, Histogram
 from fedab_common.errors import InvalidInput
-from fedab_common.prio import Prio3
+from fedab_common.prio import Prio3, proof, sum_vec
 from fedab_common.prio.field import PRIME
 from fedab_common.privacy.mechanisms import rounded
 from fedab_common.spec import Spec
@@ -145,6 +146,28 @@ def test_the_servers_sums_count_each_reports_constant():
     vectors = [circuit.encode([rng.randint(0, most) for most in circuit.maxima]) for _ in range(3)]
     _, sums = verify(prio, [shard(prio, vector, rng) for vector in vectors])
     assert sums == [sum(map(output.at, vectors)) for output in circuit.outputs]
+
+
+def test_a_device_without_values_finds_as_many_buckets_and_multiplies_numbers_as_long():
+    """Or a spec with many metrics would make buyers' reports a millisecond later."""
+    binding = Experiment.at(KEY, reports="compact", **EVERY_KIND).binding
+    with (
+        mock.patch.object(Histogram, "bucket", autospec=True, return_value=0) as bucket,
+        mock.patch.object(proof, "_gadget", wraps=proof._gadget) as gadget,
+    ):
+        reports.make(binding, "a", bytes(16), reports.measure(binding.spec, {}))
+    assert bucket.call_count == 2
+    [wires] = gadget.call_args_list[0].args
+    assert wires[1:].min() >= PRIME - 1
+
+
+def test_the_verdict_shows_the_value_if_the_device_has_another_circuit():
+    """Which is why a device must read a spec just as the trustee does."""
+    median = {"name": "x", "bounds": [0, 1], "missing": 0, "quantile": 0.5, "buckets": [0.5]}
+    device = Prio3(b"ctx", sum_vec(1, 7), 2)
+    servers = Prio3(b"ctx", compact.circuit(spec_of(metrics=[median]), 7), 2)
+    sent = [shard(device, device.circuit.encode([x]), random.Random(x)) for x in range(8)]
+    assert verify(servers, sent)[0] == [True] + [False] * 7
 
 
 def test_rounding_draws_fresh_randomness_for_each_count():

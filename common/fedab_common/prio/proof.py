@@ -33,8 +33,9 @@ class Proof:
         [left], [right] = self._rows(vector[None], 1)
         wires = np.empty((self.calls + 1, self.wires), object)
         wires[0] = seeds
-        wires[1:, 0::2] = self._powers(joint, joint) * left
-        wires[1:, 1::2] = right
+        # Each value is left one PRIME too large, so that a factor of 0 takes as long as another.
+        wires[1:, 0::2] = self._powers(joint, joint) * left + PRIME
+        wires[1:, 1::2] = right + PRIME
         # A wire is 0 at the nodes after the last call, and so is the gadget.
         gadget = np.zeros(2 * self._points - 1, object)
         gadget[: 2 * self.calls + 1 : 2] = _gadget(wires)

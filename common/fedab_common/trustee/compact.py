@@ -21,7 +21,8 @@ def measure(spec: Spec, values: Mapping[str, float], count: Callable[[float], in
         clipped = [v.reported(values.get(v.key, math.nan)) for v in block.variables]
         skipped = block.metric.skips and math.isnan(clipped[0])
         if isinstance(block, Histogram):
-            numbers.append(len(block.terms) if skipped else int(block.bucket(clipped[0])))
+            bucket = int(block.bucket(clipped[0]))  # also if skipped, so that it takes as long
+            numbers.append(len(block.terms) if skipped else bucket)
             continue
         pairs = zip(clipped, block.variables, strict=True)
         units = [-1.0 if skipped else encoding.to_unit(value, v.bounds) for value, v in pairs]
