@@ -25,6 +25,9 @@ def fleet(
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
     id_column: options.IdColumn = None,
+    time_column: options.TimeColumn = None,
+    where: options.Where = None,
+    event_id_column: options.EventIdColumn = None,
     devices: options.Devices = None,
     outcomes: options.Outcomes = None,
     dropout: options.Dropout = "0",
@@ -80,7 +83,10 @@ def fleet(
     from fedab_client.fleet.crowd import parse_shard
     from fedab_client.fleet.worker_messages import FleetSettings
 
-    spec, reading = load_spec(spec_file), ReadOptions(encoding, decimal, sheet, id_column)
+    spec = load_spec(spec_file)
+    reading = ReadOptions.parse(
+        encoding, decimal, sheet, id_column, time_column, where, event_id_column
+    )
     availability = Availability.parse(
         dropout,
         delay,

@@ -14,6 +14,9 @@ def init(
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
     id_column: options.IdColumn = None,
+    time_column: options.TimeColumn = None,
+    where: options.Where = None,
+    event_id_column: options.EventIdColumn = None,
     metric: Annotated[
         list[str] | None,
         typer.Option(
@@ -36,26 +39,20 @@ def init(
     """Write a commented spec, from scratch or from a data file. It never overwrites."""
     import shlex
 
+    from fedab.data import ReadOptions, read_profile
     from fedab.views import init_template, terminal
 
-    flags = {
-        "--arm-column": arm_column,
-        "--encoding": encoding,
-        "--decimal": decimal,
-        "--sheet": sheet,
-    }
-    given = [word for path in data or () for word in ("--data", str(path))]
-    given += [f"{word}" for pair in flags.items() if pair[1] is not None for word in pair]
+    reading = ReadOptions.parse(
+        encoding, decimal, sheet, id_column, time_column, where, event_id_column
+    )
     path = f"./{file}" if str(file).startswith("-") else str(file)
     if data is not None and arm_column is not None:
-        from fedab.data import ReadOptions, read_profile
-
-        reading = ReadOptions(encoding, decimal, sheet, id_column)
         found = read_profile(data, arm_column, metric or (), reading)
         draft = init_template.from_profile(file.stem, found, control, chosen=bool(metric))
-        given += ["--id-column", found.id_column] if found.id_column else []
-        command = ["fedab", "run", path, *given, "--report", "report.html"]
-    elif given or metric or control is not None or id_column is not None:
+        flags = [*(("--data", str(each)) for each in data), ("--arm-column", arm_column)]
+        flags += [*found.options.flags(), ("--report", "report.html")]
+        command = ["fedab", "run", path, *(word for flag in flags for word in flag)]
+    elif data or reading.flags() or metric or control is not None or arm_column is not None:
         raise InvalidInput("To fill the spec in from a file, give both --data and --arm-column.")
     else:
         draft = init_template.example(file.stem)

@@ -16,7 +16,8 @@ Data = Annotated[
     typer.Option(
         "--data",
         metavar="FILE",
-        help="CSV, TSV, xlsx or Parquet; one device a row. Repeat it to read several files as one.",
+        help="CSV, TSV, JSON Lines, xlsx or Parquet; one device a row. Repeat it to read several "
+        "files as one.",
     ),
 ]
 IdColumn = Annotated[
@@ -24,7 +25,35 @@ IdColumn = Annotated[
     typer.Option(
         "--id-column",
         metavar="COL",
-        help="Rows with one value here are one person, combined by each metric's `combine`.",
+        help="Rows with one value here are one person, combined by each metric's `combine`. "
+        "It also joins files that hold different columns.",
+    ),
+]
+TimeColumn = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--time-column",
+        metavar="COL",
+        help="When each row happened, in ISO 8601 or epoch s, ms or µs. Puts rows and people in "
+        "order, and leaves out outcomes from before the exposure or after the window. Repeat it "
+        "if the files name it differently.",
+    ),
+]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--where",
+        metavar="COL=VALUE",
+        help="Read only these rows, and those with no arm that are blank in COL. Repeat it for "
+        "another value of COL, or for another column that must match too.",
+    ),
+]
+EventIdColumn = Annotated[
+    str | None,
+    typer.Option(
+        "--event-id-column",
+        metavar="COL",
+        help="Leave out a row whose id here was seen before, as where exports overlap.",
     ),
 ]
 ArmColumn = Annotated[

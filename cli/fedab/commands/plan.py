@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from fedab.commands import options
-from fedab.commands.simulate import Masks, Skipped
+from fedab.commands.simulate import Masks, NeverCounted, Skipped
 
 
 def plan(
@@ -50,7 +50,10 @@ def plan(
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
     id_column: options.IdColumn = None,
-    dropout: Annotated[float, typer.Option(help="The fraction that is never counted.")] = 0.0,
+    time_column: options.TimeColumn = None,
+    where: options.Where = None,
+    event_id_column: options.EventIdColumn = None,
+    dropout: NeverCounted = "0",
     waves: options.Waves = None,
     masks: Masks = None,
     session: Annotated[
@@ -99,6 +102,9 @@ def plan(
         data=data or None,
         arm_column=arm_column,
         id_column=id_column,
+        time_column=time_column,
+        where=where,
+        event_id_column=event_id_column,
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,

@@ -35,6 +35,9 @@ def run(
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
     id_column: options.IdColumn = None,
+    time_column: options.TimeColumn = None,
+    where: options.Where = None,
+    event_id_column: options.EventIdColumn = None,
     dropout: options.Dropout = "0",
     waves: options.Waves = None,
     returning: Annotated[
@@ -63,7 +66,9 @@ def run(
     from fedab_client.fleet.availability import Availability
 
     spec = api.for_local_run(load_spec(spec_file), replay=data is not None)
-    reading = ReadOptions(encoding, decimal, sheet, id_column)
+    reading = ReadOptions.parse(
+        encoding, decimal, sheet, id_column, time_column, where, event_id_column
+    )
     availability = Availability.parse(dropout, returning=returning, faulty=faulty)
     source = sources.gather(
         spec,
@@ -74,7 +79,7 @@ def run(
         devices,
         availability,
         seed,
-        in_order=waves is not None,
+        waves=waves,
     )
     _run(spec, source, api.Setup(waves, masks, processes, batch), json, report)
 

@@ -10,6 +10,9 @@ Masks = Annotated[
     Literal["peers", "both", "trustee"] | None,
     typer.Option(help="Whom devices mask with, in place of the spec's."),
 ]
+NeverCounted = Annotated[
+    str, typer.Option(metavar="F", help="The fraction that is never counted, such as 0.1 or 10%.")
+]
 Skipped = Annotated[
     list[str] | None,
     typer.Option(
@@ -25,6 +28,9 @@ def simulate(
     data: options.Data = None,
     arm_column: options.ArmColumn = None,
     id_column: options.IdColumn = None,
+    time_column: options.TimeColumn = None,
+    where: options.Where = None,
+    event_id_column: options.EventIdColumn = None,
     outcomes: options.Outcomes = None,
     skipped: Skipped = None,
     devices: Annotated[
@@ -35,7 +41,7 @@ def simulate(
     masks: Masks = None,
     repeats: Annotated[int, typer.Option(help="How many experiments to simulate.")] = 2_000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same output.")] = 0,
-    dropout: Annotated[float, typer.Option(help="The fraction that is never counted.")] = 0.0,
+    dropout: NeverCounted = "0",
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
@@ -52,6 +58,9 @@ def simulate(
             data or None,
             arm_column=arm_column,
             id_column=id_column,
+            time_column=time_column,
+            where=where,
+            event_id_column=event_id_column,
             outcomes=outcomes or (),
             skipped=named_options.from_flags("skipped", skipped),
             waves=waves,

@@ -1,19 +1,18 @@
 """CSV and its relatives: any common separator, encoding and line end."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from operator import itemgetter
 
-from fedab.data import codepage, header, table, textfile
+from fedab.data import header, table, textfile
 from fedab.data.names import count
-from fedab.data.table import Blocks, RawTable, ReadOptions, Wanted
+from fedab.data.table import Opened, RawTable, Wanted
 from fedab_common.errors import InvalidInput
 
+_LONGEST_CELL = 1 << 26  # characters; a quote that is never closed must not fill the memory
 _USUAL_DECIMAL = {",": ".", ";": ",", "\t": None, "|": None}
 _RAGGED = {
     "fewer": "The last cells were read as blank; check that the file is not cut off.",
@@ -21,20 +20,17 @@ _RAGGED = {
 }
 
 
-def read(opener: textfile.Opener, source: str, wanted: Wanted, options: ReadOptions) -> Blocks:
-    text: Callable[[], Iterator[str]]
-    if codec := textfile.find_encoding(opener, options.encoding):
-        text = partial(textfile.pieces, opener, source, codec)
-    else:
-        text = codepage.text(opener, source, wanted)
-    separator, above, names = _find_header(_lines(text()), wanted)
-    indexes = header.locate(names, wanted, f"{source}, line {above + 1}")
+def open_text(text: Callable[[], Iterator[str]], source: str, wanted: Wanted) -> Opened:
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    separator, above, names = _find_header(textfile.lines(text()), wanted)
+    found = header.locate(names, wanted, f"{source}, line {above + 1}")
 
     def blocks() -> Iterator[RawTable]:
-        lines = islice(_lines(_without_padding_around_quotes(text(), separator)), above, None)
-        return _blocks(lines, source, separator, above, len(names), indexes)
+        lines = textfile.lines(_without_padding_around_quotes(text(), separator))
+        rest = islice(lines, above, None)
+        return _blocks(rest, source, separator, above, len(names), found.indexes)
 
-    return blocks
+    return Opened(found, blocks)
 
 
 def _blocks(
@@ -93,10 +89,6 @@ def _blocks(
             for kind, number in ragged.items()
         )
     )
-
-
-def _lines(pieces: Iterable[str]) -> Iterator[str]:
-    return chain.from_iterable(map(io.StringIO, pieces))
 
 
 def _without_padding_around_quotes(pieces: Iterator[str], separator: str) -> Iterator[str]:

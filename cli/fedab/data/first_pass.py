@@ -1,17 +1,17 @@
 """A first pass without a spec: which arms there are, and which columns hold numbers or ids."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
-from fedab.data import labels, shapes
-from fedab.data.formats import Sources
+from fedab.data import labels, shapes, times
+from fedab.data.experiments import Experiments
 from fedab.data.ids import are_blank
 from fedab.data.labels import BLANK, OTHER
-from fedab.data.names import count, heading, listing
+from fedab.data.names import count, listing, quote
 from fedab.data.numbers import Numbers
 from fedab.data.repeated_ids import RepeatedIds
+from fedab.data.sources import Sources
 from fedab.data.table import RawTable
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
@@ -21,33 +21,36 @@ _MOST_CATEGORIES = 12
 
 
 class FirstPass:
-    """With `chosen` columns, any fault in them is an error; without, it makes a column skipped."""
+    """A fault in one of the layout's outcomes is an error. In another column, it skips that column.
 
-    def __init__(
-        self,
-        sources: Sources,
-        arm_column: str,
-        id_column: str | None,
-        chosen: Sequence[str],
-        decimal: str | None,
-    ) -> None:
-        self._arm_column, self._id_column, self._chosen = arm_column, id_column, chosen
+    The columns of `joined` sources count even if only one source has them.
+    """
+
+    def __init__(self, sources: Sources, joined: bool) -> None:
+        layout = sources.layout
+        self._layout, self._arm_column, self._joined = layout, layout.arm_column or "", joined
+        self._chosen = chosen = [name for name, _ in layout.outcomes]
         self._spellings: dict[str, Counter[str]] = {}  # of each arm, by its key
         self._codes: dict[str, int] = {}
-        self.numbers, self.repeated_ids = Numbers(decimal), RepeatedIds((arm_column, *chosen))
-        self.everywhere: list[str] = []  # the columns that all sources have
-        self.numeric: list[str] = []
+        self.numbers = Numbers(layout.options.decimal)
+        self.repeated_ids, self.experiments = RepeatedIds(layout.columns), Experiments(layout)
+        self.everywhere: dict[str, bool] = {}  # each column, and whether all sources have it
+        self.numeric: list[str] = list(dict.fromkeys(chosen))
+        self._filled = set(chosen)
         self.skipped: dict[str, str] = {}
         self.texts: dict[str, set[str]] = {}
         self.has_blank_arms = False
         for table in sources:
-            self._add(table)
+            if len(table):
+                self._add(table)
         self.arms = tuple(seen.most_common(1)[0][0] for seen in self._spellings.values())
         if len(self.arms) < 2:
             raise self._wrong_arms(sources.name, count(len(self.arms), "distinct value"))
         for ids in self.repeated_ids.ids():
             self._skip(ids.column, "an identifier")
         for name in list(self.numeric):
+            if name not in self._filled:
+                self._skip(name, "empty")
             try:
                 self.numbers.settle(name)
             except InvalidInput:
@@ -56,25 +59,26 @@ class FirstPass:
                 self._skip(name, "needs --decimal")
 
     def _add(self, table: RawTable) -> None:
-        if not self.everywhere:
-            self._start(table)
-        self.everywhere = [name for name in self.everywhere if name in table.columns]
-        for name in () if self._chosen else (*self.numeric, *self.texts, *table.columns):
-            if name not in self.everywhere:
-                self._skip(name, "not in every file")
-                self.texts.pop(name, None)
+        self._note_columns(table)
         arms = np.array(self._read_arms(table), np.int64)
+        self.experiments.add(table, arms)
         counted = arms >= 0
         self.has_blank_arms |= bool((arms == BLANK).any())
-        if self._id_column is None:
+        if (id_column := self._layout.options.id_column) is None:
             self.repeated_ids.add(table, arms)
         else:
-            named = ~are_blank(labels.texts_of(table.columns[self._id_column]))
+            named = ~are_blank(labels.texts_of(table.cells(id_column)))
             counted = named & (arms >= BLANK)
         rows = np.flatnonzero(counted).tolist()
+        for name in [name for name in self.numeric if name not in self._filled]:
+            if shapes.time_rank(name) is not None and times.start_with_time(
+                table.cells(name, rows)
+            ):
+                self._skip(name, "a time")
         for name in list(self.numeric):
             try:
-                self.numbers.read(table, name, rows)
+                if not np.isnan(self.numbers.read(table, name, rows)).all():
+                    self._filled.add(name)
             except InvalidInput:
                 if self._chosen:
                     raise
@@ -84,15 +88,28 @@ class FirstPass:
             if len(texts) > _MOST_CATEGORIES:
                 del self.texts[name]
 
-    def _start(self, table: RawTable) -> None:
-        self.everywhere = list(table.columns)
-        others = [name for name in table.columns if name not in (self._arm_column, self._id_column)]
-        self.numeric = list(dict.fromkeys(self._chosen or others))
-        for name in () if self._chosen else others:
-            if shapes.is_key(name) or shapes.is_time(name):
-                self._skip(name, "an identifier" if shapes.is_key(name) else "a time")
-            else:
-                self.texts[name] = set()
+    def _note_columns(self, table: RawTable) -> None:
+        is_first, options = not self.everywhere, self._layout.options
+        for name in table.columns:
+            if name not in self.everywhere:
+                self.everywhere[name] = is_first
+                if self._chosen or name in (self._arm_column, options.id_column):
+                    continue
+                if shapes.is_key(name) or name == options.event_id_column:
+                    self._skip(name, "an identifier")
+                elif name in dict(options.where):
+                    self._skip(name, "in --where")
+                elif shapes.is_time(name) or name in options.time_columns:
+                    self._skip(name, "a time")
+                else:
+                    self.numeric.append(name)
+                    self.texts[name] = set()
+        for name in self.everywhere:
+            self.everywhere[name] &= name in table.columns
+            candidate = name in self.numeric or name in self.texts
+            if candidate and not (self.everywhere[name] or self._joined or self._chosen):
+                self._skip(name, "not in every file")
+                self.texts.pop(name, None)
 
     def _skip(self, name: str, reason: str) -> None:
         self.numeric = [other for other in self.numeric if other != name]
@@ -100,12 +117,12 @@ class FirstPass:
         self.skipped.setdefault(name, reason)
 
     def _read_arms(self, table: RawTable) -> list[int]:
-        found = labels.texts_of(table.columns[self._arm_column])
+        found = labels.texts_of(table.cells(self._arm_column))
         for label, size in Counter(found).items():
             key, kind = labels.keys_of(label)[1], labels.kind_of(label)
             # "None" is a usual name for a control arm.
             is_arm = key == "none" or kind == OTHER
-            if is_arm and key not in _SUMMARY_ROWS and heading(label) != heading(self._arm_column):
+            if is_arm and key not in _SUMMARY_ROWS:
                 self._spellings.setdefault(key, Counter())[label] += size
                 kind = list(self._spellings).index(key)
                 if kind == limits.MAX_ARMS:
@@ -115,7 +132,10 @@ class FirstPass:
 
     def _wrong_arms(self, source: str, held: str) -> InvalidInput:
         names = listing((next(iter(seen)) for seen in list(self._spellings.values())[:5]), 5)
+        where = ", and --where" if self._layout.options.where else ""
+        if not where and (column := next(filter(shapes.is_experiment, self.everywhere), None)):
+            where = f", or choose one experiment with --where {quote(f'{column}=VALUE')}"
         return InvalidInput(
             f"{source}: column {self._arm_column!r} holds {held}{f' ({names})' if names else ''}, "
-            f"and an experiment has 2 to {limits.MAX_ARMS} arms. Check --arm-column."
+            f"and an experiment has 2 to {limits.MAX_ARMS} arms. Check --arm-column{where}."
         )

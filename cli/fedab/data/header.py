@@ -1,14 +1,16 @@
 """Finds the header among a source's first rows, and the wanted columns in it."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable
 
 from fedab.data import shapes
 from fedab.data.names import as_text, fold, heading, listing, quote
-from fedab.data.table import Wanted
+from fedab.data.table import Header, Wanted
 from fedab_common.errors import InvalidInput
 
 SEARCHED_ROWS = 200
+SEARCHED_COLUMNS = 500  # for metrics that nobody named
 
 
 def likeness(row: Iterable[object], wanted: Wanted) -> tuple[int, int]:
@@ -17,41 +19,47 @@ def likeness(row: Iterable[object], wanted: Wanted) -> tuple[int, int]:
     return sum(heading(column) in names for column in wanted.columns), len(names)
 
 
-def is_header(row: Iterable[object], wanted: Wanted) -> bool:
-    return likeness(row, wanted)[0] == len(wanted.columns)
+def locate(cells: Iterable[object], wanted: Wanted, place: str) -> Header:
+    """Finds the wanted columns, and those that come along."""
+    found = Header(place, [as_text(cell) for cell in cells], {})
+    for column in wanted.columns:
+        if (index := _index(column, found)) is not None:
+            found.indexes[column] = index
+        elif column not in wanted.optional:
+            raise lacks(column, found, joinable=wanted.joinable)
+    taken, uses = set(found.indexes.values()), Counter(found.names)
+    found.indexes.update(
+        (name, index)
+        for index, name in enumerate(found.names)
+        if name and index not in taken and uses[name] == 1
+        if (wanted.others and index < SEARCHED_COLUMNS) or shapes.is_telling(name)
+    )
+    return found
 
 
-def locate(header: Iterable[object], wanted: Wanted, where: str) -> dict[str, int]:
-    """The index of each wanted column."""
-    names = [as_text(cell) for cell in header]
-    indexes = {column: _index(column, names, where) for column in wanted.columns}
-    taken = set(indexes.values())
-    return indexes | {
-        name: index
-        for index, name in enumerate(names)
-        if name and index not in taken and names.count(name) == 1
-        if wanted.others or shapes.is_telling(name)
-    }
-
-
-def _index(column: str, names: Sequence[str], where: str) -> int:
+def _index(column: str, header: Header) -> int | None:
     for form in (str, fold, heading):
-        if found := [index for index, name in enumerate(names) if form(name) == form(column)]:
+        if found := [i for i, name in enumerate(header.names) if form(name) == form(column)]:
             break
-    if len(found) == 1:
-        return found[0]
-    if found:
+    if len(found) > 1:
         raise InvalidInput(
-            f"{where}: columns {found[0] + 1} and {found[1] + 1} are both named {quote(column)}. "
-            "Rename or remove one."
+            f"{header.place}: columns {found[0] + 1} and {found[1] + 1} are both named "
+            f"{quote(column)}. Rename or remove one."
         )
-    known = {fold(name): name for name in names if name}
+    return found[0] if found else None
+
+
+def lacks(column: str, *headers: Header, joinable: bool = False) -> InvalidInput:
+    """The error for a column that none of these headers has."""
+    place = " and ".join(header.place for header in headers[:2])
+    place += f" and {len(headers) - 2:,} more" if len(headers) > 2 else ""
+    known = {fold(name): name for header in headers for name in header.names if name}
     if not known:
-        raise InvalidInput(f"{where}: there is no data. The first row must name the columns.")
+        return InvalidInput(f"{place}: there is no data. The first row must name the columns.")
     close = difflib.get_close_matches(fold(column), known, n=1)
     nearest = f" (the nearest is {quote(known[close[0]])})" if close else ""
-    raise InvalidInput(
-        f"{where}: there is no column {quote(column)}{nearest}. The columns are "
+    return InvalidInput(
+        f"{place}: there is no column {quote(column)}{nearest}. The columns are "
         f"{listing(known.values(), 30)}. Name one of them, or correct the header."
-        f" {shapes.advice(known.values())}".rstrip()
+        f" {shapes.advice(known.values(), joinable)}".rstrip()
     )

@@ -1,7 +1,7 @@
-"""Numbers the people of a log by their ids, in about twenty bytes a person."""
+"""Numbers the people or events of a log by their ids, in about twenty bytes each."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ NOBODY = -1
 
 _BLANKS = {form(text) for text in cells.MISSING for form in (str.lower, str.upper, str.title)}
 _BLANKS |= {"NaN", "undefined", "(not set)"}
-_ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
+_UUID = re.compile(r"(?i)\{?[0-9a-f]{8}(-?[0-9a-f]{4}){4}[0-9a-f]{8}\}?")
 
 
 class Ids:
@@ -31,20 +31,23 @@ class Ids:
         self._hashes = np.zeros(512, np.int64)  # by number
         self._slots = np.full(1024, NOBODY, np.int32)  # numbers; never more than half full
 
-    def number(self, column: Sequence[object]) -> Ints:
-        """Each cell's person, or NOBODY for a blank."""
-        # An export with blanks among its ids writes 1001 as 1001.0.
-        texts = [text.removesuffix(".0") for text in _texts(column)]
-        hashes = np.fromiter(map(hash, texts), np.int64, len(texts))
-        named = ~are_blank(texts)
-        distinct, first, inverse = np.unique(hashes[named], return_index=True, return_inverse=True)
+    @property
+    def hashes(self) -> Ints:
+        return self._hashes[: self.count]
+
+    def number(self, texts: Sequence[str]) -> Ints:
+        """Each text's number, or NOBODY for a blank."""
+        numbers, named = np.full(len(texts), NOBODY, np.int64), ~are_blank(texts)
+        numbers[named] = self.number_hashes(hashes_of(texts)[named])
+        return numbers
+
+    def number_hashes(self, hashes: Ints) -> Ints:
+        distinct, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
         numbers = self._slots[self._probe(distinct)].astype(np.int64)
         new = np.flatnonzero(numbers == NOBODY)
         new = new[np.argsort(first[new])]
         numbers[new] = self._add(distinct[new])
-        people = np.full(len(texts), NOBODY, np.int64)
-        people[named] = numbers[inverse]
-        return people
+        return numbers[inverse]
 
     def _add(self, hashes: Ints) -> Ints:
         start, self.count = self.count, self.count + len(hashes)
@@ -77,21 +80,28 @@ class Ids:
         return slots
 
 
-def _texts(column: Sequence[Any]) -> Iterator[str]:
+def texts_of(column: Sequence[Any]) -> list[str]:
+    """Ids as they are compared: letter case matters, but not in a UUID."""
     plain = set(map(type, column)) == {str} and "".join(column).isascii()
-    return map(str.strip if plain else as_text, column)
+    # An export with blanks among its ids writes 1001 as 1001.0.
+    texts = [text.removesuffix(".0") for text in map(str.strip if plain else as_text, column)]
+    if (joined := "".join(texts)) == joined.lower():
+        return texts
+    return [text.lower() if len(text) >= 32 and _UUID.fullmatch(text) else text for text in texts]
+
+
+def hashes_of(texts: Sequence[str]) -> Ints:
+    return np.fromiter(map(hash, texts), np.int64, len(texts))
 
 
 def are_blank(texts: Sequence[str]) -> NDArray[np.bool_]:
     return np.fromiter(map(_BLANKS.__contains__, texts), bool, len(texts))
 
 
-def first_rounded(column: Sequence[object]) -> int | None:
-    """The first id that lost digits by being kept as a number, such as 1.23457E+15."""
-    for row, cell in enumerate(column):
-        if isinstance(cell, str):
-            if "+" in cell and _ROUNDED.fullmatch(cell.strip()):
-                return row
-        elif isinstance(cell, float) and abs(cell) >= 2**53:
-            return row
-    return None
+def grown(array: NDArray[Any], size: int, filler: float) -> NDArray[Any]:
+    """An array with a place for each of so many numbers, and some to spare."""
+    if size <= len(array):
+        return array
+    larger = np.full(size + size // 8, filler, array.dtype)
+    larger[: len(array)] = array
+    return larger

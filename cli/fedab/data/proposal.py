@@ -43,14 +43,14 @@ def metrics(profile: Profile, chosen: bool) -> tuple[list[ProposedMetric], dict[
     proposed = []
     for name, column in kept.items():
         measured = column.unit == cells.PERCENT or shapes.is_measurement(name)
-        combine = _combine(column, measured) if profile.id_column else None
+        combine = _combine(column, measured) if profile.options.id_column else None
         gaps = np.isnan(column.total)
         # A person's value lies between their lowest and highest, so each side takes the further.
         furthest = np.append(np.minimum(column.lowest, 0), np.maximum(column.highest, 0))
         # A blank is no failure to report in a log, beside other values, or where it means "no".
         marks = _has_one_value(column) and not measured
         missing: Literal[0, "skip"] | None = None
-        if (gaps if profile.id_column or marks else gaps & has_any).any():
+        if (gaps if profile.options.id_column or marks else gaps & has_any).any():
             missing = "skip" if measured else 0
         bounds, clipped = propose_bounds(column.total if combine == "sum" else furthest)
         proposed.append(ProposedMetric(name, bounds, int(gaps.sum()), missing, combine, clipped))
@@ -63,7 +63,8 @@ def _why_no_metric(column: NumericColumn, taken: int) -> str | None:
         return "an identifier"
     # A 1 in every row of a log counts each person's rows.
     counts = np.ptp(totals) and np.nanmax(column.highest) == 1
-    if _has_one_value(column) and len(totals) == len(column.total) and not counts:
+    everywhere = column.on_every_row and len(totals) == len(column.total)
+    if _has_one_value(column) and everywhere and not counts:
         return "constant"
     return "too many metrics" if taken == limits.MAX_METRICS else None
 
@@ -82,7 +83,9 @@ def _combine(column: NumericColumn, measured: bool) -> Combine:
             return "max"
         return "sum" if lowest.all() else "mean"
     # What is the same in all of everybody's rows belongs to the person, and must not be added up.
-    if (lowest == highest).all() and (total != highest).any():
+    # But a price that is paid again stands only in some rows, or is the same for everybody.
+    repeated = (lowest == highest).all() and (total != highest).any()
+    if repeated and column.on_every_row and not _has_one_value(column):
         return "last"
     return "mean" if measured else "sum"
 

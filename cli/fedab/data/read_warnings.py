@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from fedab.data import labels, shapes
 from fedab.data.labels import BLANK, OTHER, SEVERAL
+from fedab.data.layout import Combined
 from fedab.data.names import count, listing, quote
 from fedab.data.numbers import Floats
+from fedab.data.person_ids import PersonIds, Spellings
 from fedab.data.repeated_ids import Repeats
 from fedab.data.rollup import Rollup
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec, Variable
-
-Arms = NDArray[np.int8]  # of everyone, also of those who are left out
 
 
 class Note(NamedTuple):
@@ -23,15 +23,20 @@ class Note(NamedTuple):
     caveat: str = ""  # its short form, if the headline would mislead without it
 
 
-def check_somebody_is_left(source: str, rollup: Rollup, arms: Arms) -> None:
-    if (arms >= 0).any():
+def check_somebody_is_left(source: str, rollup: Rollup) -> None:
+    if (rollup.everyone >= 0).any():
         return
     layout, held = rollup.layout, listing(rollup.arms.held())
     if layout.arm_column is None or len(rollup.arms.unseen) < len(layout.arms):
         cause = "is in more than one arm" if rollup.rows else "is blank"
+        several = rollup.experiments.several()
         raise InvalidInput(
-            f"{source}: every id in column {layout.id_column!r} {cause}. "
-            "Check that --id-column names people."
+            f"{source}: every id in column {layout.options.id_column!r} {cause}. "
+            + (
+                f"Choose one of {listing(several.names)} with --where {several.column}=VALUE."
+                if several
+                else "Check that --id-column names people."
+            )
         )
     remedy = "Correct the spec's arms, or --arm-column."
     if "\ufffd" in held or not "".join(layout.arms).isascii():
@@ -42,15 +47,16 @@ def check_somebody_is_left(source: str, rollup: Rollup, arms: Arms) -> None:
     )
 
 
-def of_rows(rollup: Rollup, arms: Arms) -> Iterator[Note]:
+def of_rows(rollup: Rollup) -> Iterator[Note]:
     """Who became a device, and who did not."""
     found = rollup.arms
-    if rollup.layout.id_column is None:
-        yield from _of_units(rollup, arms)
+    if rollup.person_ids is None:
+        yield from _of_units(rollup)
     else:
-        yield from map(Note, _of_people(rollup, arms))
-    if blank := found.held(BLANK).total() - rollup.without_arm:
-        yield Note(f"Left out {count(blank, 'row')} with no arm.")
+        yield from map(Note, _of_people(rollup, rollup.person_ids))
+        yield from _of_spellings(rollup.person_ids.spellings)
+    if rollup.unplaced:
+        yield Note(f"Left out {count(rollup.unplaced, 'row')} with no arm.")
     if marked := found.held(SEVERAL):
         yield Note(
             f"Left out {count(marked.total(), 'row')} marked {listing(marked)}: that is no arm, "
@@ -73,10 +79,10 @@ def of_rows(rollup: Rollup, arms: Arms) -> Iterator[Note]:
             )
 
 
-def _of_units(rollup: Rollup, arms: Arms) -> Iterator[Note]:
+def _of_units(rollup: Rollup) -> Iterator[Note]:
     if repeats := rollup.repeated_ids.repeats():
         yield from of_repeats(repeats)
-    if reason := rollup.repeated_ids.summary(arms):
+    if reason := rollup.repeated_ids.summary(rollup.everyone):
         yield Note(
             f"The data looks like a summary table: {reason}. {shapes.SUMMARY_ADVICE}",
             "This takes each row as one person, but the rows look like totals.",
@@ -107,18 +113,27 @@ def of_repeats(repeats: Repeats) -> Iterator[Note]:
         )
 
 
-def of_combining(rollup: Rollup, arms: Arms) -> Iterator[Note]:
-    if (column := rollup.layout.id_column) is not None:
+def of_combining(rollup: Rollup) -> Iterator[Note]:
+    if (column := rollup.layout.options.id_column) is not None:
         ways = ", ".join(f"{quote(name)} by {how}" for name, how in rollup.layout.values)
+        people = int((rollup.everyone >= 0).sum())
         yield Note(
-            f"Rolled {count(rollup.rows, 'row')} up to {count(int((arms >= 0).sum()), 'person')} "
+            f"Rolled {count(rollup.rows, 'row')} up to {count(people, 'person')} "
             f"by {quote(column)}, with each metric's `combine`: {ways}."
         )
 
 
-def _of_people(rollup: Rollup, arms: Arms) -> Iterator[str]:
-    column = quote(rollup.layout.id_column or "")
-    if crossed := int((arms == SEVERAL).sum()):
+def _of_people(rollup: Rollup, ids: PersonIds) -> Iterator[str]:
+    column, arms = quote(rollup.layout.options.id_column or ""), rollup.everyone
+    for text, rows, arm in ids.placeholders:
+        fate = "They were counted as one person" if arm >= 0 else "They were left out"
+        reason = {SEVERAL: ", as they are in several arms", BLANK: ", as they have no arm"}
+        yield (
+            f"The id {quote(text)} has {rows:,} of the {count(ids.rows, 'row')}, so it may be a "
+            f"placeholder for people without an id, or a bot. {fate}{reason.get(arm, '')}."
+        )
+    named = sum(placeholder.arm == SEVERAL for placeholder in ids.placeholders)
+    if crossed := int((arms == SEVERAL).sum()) - named:
         yield (
             f"Left out {count(crossed, 'person')} seen in more than one arm. "
             "If they are many, check the assignment."
@@ -132,6 +147,37 @@ def _of_people(rollup: Rollup, arms: Arms) -> Iterator[str]:
             "same person."
             + (f" Left out {count(unplaced, 'person')} with no arm in any." if unplaced else "")
         )
+
+
+def _of_spellings(spellings: Spellings | None) -> Iterator[Note]:
+    if spellings is None:
+        return
+    first, second = spellings.example
+    cause = "punctuation"
+    if first.lstrip("0") == second.lstrip("0"):
+        cause = "leading zeros"
+    elif first.lower() == second.lower():
+        cause = "letter case"
+    lost = spellings.without_arm
+    yield Note(
+        f"Some ids differ only by {cause}, such as {quote(first)} and {quote(second)}, and were "
+        f"read as different people ({count(spellings.pairs, 'pair')})."
+        + (f" In {lost:,} of them, one id has no arm, so its rows were left out." if lost else "")
+        + " If each pair is one person, export the ids as text, spelt alike in all files.",
+        f"This leaves out rows whose ids differ from a person's only by {cause}." if lost else "",
+    )
+
+
+def of_unmatched(rollup: Rollup, values: dict[Combined, Floats]) -> Iterator[Note]:
+    """Tables whose ids are of different kinds join nobody."""
+    if rollup.has_outcome_without_arm and (rollup.everyone == BLANK).any():
+        empty = dict.fromkeys(k[0] for k in rollup.layout.outcomes if np.isnan(values[k]).all())
+        if empty:
+            yield Note(
+                f"Nobody in an arm has a value of {listing(empty)}. Check that the rows with "
+                "outcomes and the rows with arms have the same kind of id.",
+                f"No value of {listing(empty)} belongs to a person in an arm.",
+            )
 
 
 def of_segments(rollup: Rollup, values: dict[str, Floats], noun: str) -> Iterator[Note]:

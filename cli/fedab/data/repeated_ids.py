@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedab.data import shapes
-from fedab.data.ids import NOBODY, Ids, Ints
+from fedab.data.ids import NOBODY, Ids, Ints, texts_of
 from fedab.data.labels import BLANK, SEVERAL
 from fedab.data.names import quote
-from fedab.data.person_totals import PersonTotals
+from fedab.data.person_totals import PersonArms
 from fedab.data.table import RawTable
 from fedab_common import limits
 
@@ -32,11 +32,11 @@ class Repeats:
 class _Suspect:
     def __init__(self, column: str, rank: int) -> None:
         self.column, self.rank = column, rank
-        self._ids, self._people, self._rows = Ids(), PersonTotals(), 0
+        self._ids, self._people, self._rows = Ids(), PersonArms(), 0
         self._armless: list[NDArray[np.int32]] = []
 
     def add(self, cells: Sequence[object], arms: Ints) -> None:
-        people = self._ids.number(cells)
+        people = self._ids.number(texts_of(cells))
         people, arms = people[people != NOBODY], arms[people != NOBODY]
         self._people.assign(people, arms)
         self._rows += int((arms >= 0).sum())

@@ -1,4 +1,4 @@
-"""What the order of a file's rows means. It is time only if the analyst says so, with --waves."""
+"""What the order of a file's rows means. It is time only with --waves or --time-column."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,10 +9,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.rows import Rows
+from fedab.data.numbers import Floats
+from fedab.data.rows import Rows, order_of
 from fedab_server.estimator import split
 
 _PARTS = 20
+_MISPLACED = 0.05  # rows that are logged a little late are still in order
 
 
 def shuffled(rows: Rows) -> Rows:
@@ -22,9 +24,24 @@ def shuffled(rows: Rows) -> Rows:
     return replace(rows, arms=rows.arms[order], values=values)
 
 
-def unused(rows: Rows) -> Iterator[str]:
-    """A warning if the order is passed over, and looks like a ramp."""
-    if not _sorted_by_arm(rows) and _split_moves(rows.arms, 1):
+def passed_over(rows: Rows, waves: int | None) -> Iterator[str]:
+    """A warning if the devices will not arrive in order of time, and that seems to matter."""
+    if rows.in_order_of_time:
+        return
+    if unused := rows.unused_times:
+        ramps = _split_moves(rows.arms[order_of(unused.exposures)], 1)
+        if waves and (ramps or waves > 1) and _is_unsorted(unused.exposures):
+            yield (
+                "--waves takes the rows to be in order of time, and they are not. Give "
+                f"{unused.flags}."
+            )
+        elif ramps and not waves:
+            yield (
+                "The split between the arms changes over time. That is a ramp, in which any other "
+                f"change over time can pass for an effect: give {unused.flags} and --waves, so "
+                "that the arms are compared within each wave."
+            )
+    elif not waves and not _sorted_by_arm(rows) and _split_moves(rows.arms, 1):
         yield (
             "The split between the arms changes along the rows. If they are in order of time, "
             "that is a ramp, and a change over time can pass for an effect: give --waves, so "
@@ -35,13 +52,18 @@ def unused(rows: Rows) -> Iterator[str]:
 def inside_parts(rows: Rows, parts: Sequence[Fraction]) -> Iterator[str]:
     """For a simulation, which mixes the rows of a wave and so cannot show the harm."""
     ends = [math.ceil(share * len(rows.arms)) for share in (Fraction(), *parts)]
-    if len(parts) > 1 and _sorted_by_arm(rows):
+    if len(parts) > 1 and _sorted_by_arm(rows) and not rows.in_order_of_time:
         yield "The rows are sorted by arm, so the arms arrive in turn. Shuffle them."
     elif any(_split_moves(rows.arms[start:stop], len(parts)) for start, stop in pairwise(ends)):
         yield (
             "The split between the arms moves inside a wave. A real run would give no verdict, "
             "and these figures leave out the bias."
         )
+
+
+def _is_unsorted(times: Floats) -> bool:
+    behind = np.maximum.accumulate(times) - times > _MISPLACED * np.ptp(times)
+    return bool(behind.mean() > _MISPLACED)
 
 
 def _sorted_by_arm(rows: Rows) -> bool:

@@ -1,21 +1,30 @@
 """A source's rows as devices: an arm and values each, and an account of what was left out."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data import read_warnings
-from fedab.data.formats import Sources
+from fedab.data import log_warnings, read_warnings
+from fedab.data.layout import Layout
 from fedab.data.numbers import Floats, Numbers
-from fedab.data.rollup import Layout, roll_up
-from fedab.data.table import ReadOptions
+from fedab.data.read_options import ReadOptions
+from fedab.data.rollup import roll_up
+from fedab.data.sources import Sources
 from fedab_common.spec import Spec
+
+
+class UnusedTimes(NamedTuple):
+    """Of a column that seems to hold times, and that no `--time-column` names."""
+
+    exposures: Floats  # by device
+    flags: str  # those that would name it
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Rows:
-    """The devices in the spec's arms, in order of first appearance: rows, or people with ids."""
+    """The devices in the spec's arms, as they first appear or are exposed: rows, or people."""
 
     arms: NDArray[np.int64]  # indexes into spec.arms
     # Under each `Variable.key`, not clipped; a segment's index under its name. NaN is missing.
@@ -23,6 +32,8 @@ class Rows:
     warnings: tuple[str, ...]
     caveats: tuple[str, ...] = ()  # short sentences without which a headline would mislead
     source: str = ""  # the files' names
+    in_order_of_time: bool = False  # by `--time-column`
+    unused_times: UnusedTimes | None = None
 
 
 def read_rows(
@@ -31,30 +42,56 @@ def read_rows(
     arm_column: str | None,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
 ) -> Rows:
-    """Reads a CSV, TSV, xlsx or Parquet file, a pandas or Polars frame, or a list of those.
+    """Reads a CSV, TSV, JSON Lines, xlsx or Parquet file, a pandas or Polars frame, or a list.
 
     Without `arm_column`, as for data from before an experiment, all are in the first arm.
     """
-    keys = {v.key: (v.column, v.combine) for metric in spec.metrics for v in metric.variables}
-    layout = Layout(arm_column, spec.arms, options.id_column, (*keys.values(),), spec.segments)
-    keys |= {segment.name: (segment.name, segment.combine) for segment in spec.segments}
-    sources = Sources(source, layout.wanted, options)
+    layout = _layout(spec, arm_column, options)
+    sources = Sources(source, layout)
     rollup = roll_up(sources, layout, Numbers(options.decimal))
-    everyone = rollup.people.arms()
-    read_warnings.check_somebody_is_left(sources.name, rollup, everyone)
-    combined = rollup.people.take(everyone >= 0)
-    values = {key: combined[pair] for key, pair in keys.items()}
+    read_warnings.check_somebody_is_left(sources.name, rollup)
+    chosen, unused = np.flatnonzero(rollup.everyone >= 0), None
+    if rollup.time_columns.given:
+        chosen = chosen[order_of(rollup.timeline.exposures[chosen])]
+    elif rollup.time_columns.names and not rollup.time_columns.problem:
+        unused = UnusedTimes(rollup.timeline.exposures[chosen], log_warnings.time_flags(rollup))
+    combined = rollup.totals.take(chosen)
+    values = {v.key: combined[v.column, v.combine] for m in spec.metrics for v in m.variables}
+    values |= {segment.name: combined[segment.name, segment.combine] for segment in spec.segments}
     noun = "row" if options.id_column is None else "person"
     notes = [
-        *read_warnings.of_combining(rollup, everyone),
-        *read_warnings.of_rows(rollup, everyone),
+        *read_warnings.of_combining(rollup),
+        *read_warnings.of_rows(rollup),
+        *log_warnings.of_log(rollup),
+        *read_warnings.of_unmatched(rollup, combined),
         *read_warnings.of_segments(rollup, values, noun),
         *read_warnings.of_values(spec, values, noun),
     ]
     return Rows(
-        everyone[everyone >= 0].astype(np.int64),
+        rollup.everyone[chosen].astype(np.int64),
         values,
         (*rollup.warnings, *(note.warning for note in notes)),
         tuple(note.caveat for note in notes if note.caveat),
         sources.short_name,
+        rollup.time_columns.given,
+        unused,
+    )
+
+
+def order_of(times: Floats) -> NDArray[np.intp]:
+    """Equal times are shuffled, always alike, as a day's rows may be sorted by arm."""
+    shuffle = np.random.default_rng(0).permutation(len(times))
+    return shuffle[np.argsort(times[shuffle], kind="stable")]
+
+
+def _layout(spec: Spec, arm_column: str | None, options: ReadOptions) -> Layout:
+    outcomes, covariates = [], []
+    for metric in spec.metrics:
+        keys = [(variable.column, variable.combine) for variable in metric.variables]
+        if metric.covariate:
+            covariates.append(keys.pop())
+        outcomes += keys
+    window = spec.waves.window_seconds if spec.waves else 0.0
+    return Layout(
+        arm_column, spec.arms, options, (*outcomes,), (*covariates,), spec.segments, window
     )

@@ -1,7 +1,7 @@
 """What a table's column names say of its shape: a row for each person, event or group."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from fedab.data.names import quote
 
@@ -34,6 +34,24 @@ _MEASUREMENT = re.compile(
     r"|avg|average|mean|median|percent|pct)( .*)?"
 )
 _TIME = re.compile(r"(.* )?(timestamp|ts|date|datetime)|.* at|(event )?(time|day)")
+# A birthday, or the day of an export, does not say when a row happened.
+_OF_ROW = "(?!(.* )?(birth|last|updated|modified|expires|expiry|end|ended|exported|loaded)( |$))"
+_TIME_NAMES = (
+    re.compile(r"(event )?(time ?stamp|ts|time|date ?time)( (utc|ms|us|micros|millis))?"),
+    re.compile(rf"{_OF_ROW}((.* )?(time ?stamp|ts|time|date ?time)( .*)?|.* at|created|when)"),
+    re.compile(rf"{_OF_ROW}(.* )?(date|day|dt|datum|zeit(stempel|punkt)?|fecha)( .*)?"),
+)
+SURE_EVENT_IDS = 2  # ranks below this one name nothing but events
+_EVENT_ID_NAMES = (
+    re.compile(rf"(.* )?((insert|message|dedup|deduplication) ?{_ID}|event ?(uuid|guid))"),
+    re.compile(rf"(.* )?(event|hit) ?({_ID}|key)"),
+    re.compile(r"uuid|guid"),
+    re.compile(rf"(.* )?(order|transaction|purchase|payment) ?({_ID}|no|nr|number)|id"),
+)
+_EXPERIMENT = re.compile(
+    r"(.* )?((experiment|ab test|feature flag)( ?(id|key|name))?"
+    r"|(exp|test|flag|feature) ?(id|key|name))|exp"
+)
 
 SUMMARY_ADVICE = (
     "fedab needs a row for each person, so export the rows behind these totals. With totals "
@@ -43,8 +61,7 @@ SUMMARY_ADVICE = (
 
 def id_rank(name: str) -> int | None:
     """How surely a column names people: 0 is surest, and None is not at all."""
-    words = _words(name)
-    return next((rank for rank, form in enumerate(_ID_NAMES) if form.fullmatch(words)), None)
+    return _rank(_ID_NAMES, name)
 
 
 def is_key(name: str) -> bool:
@@ -69,24 +86,52 @@ def is_time(name: str) -> bool:
     return bool(_TIME.fullmatch(_words(name)))
 
 
+def time_rank(name: str) -> int | None:
+    """How surely a column says when a row happened, provided that its cells are times."""
+    return _rank(_TIME_NAMES, name)
+
+
+def event_id_rank(name: str) -> int | None:
+    """How surely a column tells one event from another."""
+    return _rank(_EVENT_ID_NAMES, name)
+
+
+def is_experiment(name: str) -> bool:
+    return bool(_EXPERIMENT.fullmatch(_words(name)))
+
+
+def ranked(names: Iterable[str], rank: Callable[[str], int | None]) -> list[str]:
+    """The names that have a rank, the surest first."""
+    ranks = {name: found for name in names if (found := rank(name)) is not None}
+    return sorted(ranks, key=ranks.__getitem__)
+
+
 def is_telling(name: str) -> bool:
-    return id_rank(name) is not None or is_head_count(name)
+    ranks = (id_rank(name), time_rank(name), event_id_rank(name))
+    return ranks != (None,) * 3 or is_head_count(name) or is_experiment(name)
 
 
-def advice(names: Iterable[str]) -> str:
+def advice(names: Iterable[str], joinable: bool = False) -> str:
     """For a table that lacks a column, what its other columns suggest; or nothing."""
     names = list(names)
-    ranks = {name: rank for name in names if (rank := id_rank(name)) is not None}
-    if heads := None if ranks else next(filter(is_head_count, names), None):
+    ids = ranked(names, id_rank)
+    person = quote(ids[0]) if ids else "COL"
+    if heads := None if ids else next(filter(is_head_count, names), None):
         return f"With {quote(heads)}, this looks like a summary table. {SUMMARY_ADVICE}"
+    if joinable:
+        return f"If the files hold different columns, --id-column {person} joins them by person."
     if event := next(filter(is_event, names), None):
-        person = quote(min(ranks, key=ranks.__getitem__)) if ranks else "COL"
         return (
             f"With {quote(event)}, this looks like an event log. Give each metric a column of its "
             "own, with 1 or the amount in the rows of its event and blank in the others. Then "
             f"--id-column {person} makes one device of each person's rows."
         )
     return ""
+
+
+def _rank(forms: Iterable[re.Pattern[str]], name: str) -> int | None:
+    words = _words(name)
+    return next((rank for rank, form in enumerate(forms) if form.fullmatch(words)), None)
 
 
 def _words(name: str) -> str:

@@ -3,8 +3,9 @@
 import codecs
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
@@ -112,6 +113,10 @@ def pieces(opener: Opener, name: str, codec: str, errors: str = "strict") -> Ite
             line += piece.count("\n")
             if piece:
                 yield piece
+
+
+def lines(text: Iterable[str]) -> Iterator[str]:
+    return chain.from_iterable(map(io.StringIO, text))
 
 
 def tidy(text: str) -> str:

@@ -14,7 +14,7 @@ import openpyxl
 
 from fedab.data import header
 from fedab.data.names import as_text, fold, listing, quote
-from fedab.data.table import RawTable, ReadOptions, Wanted
+from fedab.data.table import Header, Opened, RawTable, Wanted
 from fedab_common.errors import InvalidInput
 
 _UNCALCULATED = re.compile(
@@ -26,12 +26,13 @@ _RECALCULATE = (
 )
 
 
-def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> RawTable:
+def open_workbook(data: bytes, source: str, wanted: Wanted, sheet: str | None) -> Opened:
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it skips; values are not affected.
             warnings.simplefilter("ignore")
-            return _read(data, source, wanted, options)
+            found, table = _read(data, source, wanted, sheet)
+            return Opened(found, lambda: [table])
     except InvalidInput:
         raise
     except Exception as error:  # a damaged archive fails in zipfile, zlib, XML or openpyxl
@@ -41,11 +42,12 @@ def read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> RawT
         ) from None
 
 
-def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> RawTable:
+def _read(data: bytes, source: str, wanted: Wanted, chosen: str | None) -> tuple[Header, RawTable]:
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True)) as book:
-        sheet, above, names = _choose_sheet(book.worksheets, source, wanted, options.sheet)
+        sheet, above, names = _choose_sheet(book.worksheets, source, wanted, chosen)
         title, source = sheet.title, f"{source}, sheet {quote(sheet.title)}"
-        indexes = header.locate(names, wanted, f"{source}, row {above + 1}")
+        found = header.locate(names, wanted, f"{source}, row {above + 1}")
+        indexes = found.indexes
         rows = {
             number: [row[index] if index < len(row) else None for index in indexes.values()]
             for number, row in islice(enumerate(_rows(sheet), 1), above + 1, None)
@@ -55,7 +57,7 @@ def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Raw
     formulas = {name for name, cells in columns.items() if any(map(_is_formula, cells))}
     table = RawTable(source, {**columns}, list(rows))
     if not formulas:
-        return table
+        return found, table
     stored = _stored_results(data, title, {name: indexes[name] for name in formulas})
     notes, stale = [], _awaits_calculation(data)
     for name in [name for name in columns if name in formulas]:
@@ -65,7 +67,7 @@ def _read(data: bytes, source: str, wanted: Wanted, options: ReadOptions) -> Raw
             if wanted.others or name in wanted.columns:
                 raise
             del table.columns[name]
-    return replace(table, warnings=tuple(notes))
+    return found, replace(table, warnings=tuple(notes))
 
 
 def _rows(sheet: Any, values_only: bool = True) -> Iterator[Sequence[Any]]:
@@ -87,7 +89,9 @@ def _choose_sheet(
             )
         sheets = named
     found = [(sheet, *_find_header(sheet, wanted)) for sheet in sheets]
-    fitting = [entry for entry in found if header.is_header(entry[2], wanted)]
+    held = [header.likeness(entry[2], wanted)[0] for entry in found]
+    enough = max(_needed(wanted), *held)
+    fitting = [entry for entry, size in zip(found, held, strict=True) if size == enough]
     fitting = [entry for entry in fitting if entry[0].sheet_state == "visible"] or fitting
     if len(fitting) > 1:
         raise InvalidInput(
@@ -105,7 +109,11 @@ def _find_header(sheet: Any, wanted: Wanted) -> tuple[int, Sequence[object]]:
 def _rank(row: Sequence[object], wanted: Wanted) -> tuple[int, int]:
     held, filled = header.likeness(row, wanted)
     # Of two complete headers the upper one wins, or the rows between them would be lost.
-    return held, min(filled, 2) if held == len(wanted.columns) else filled
+    return held, min(filled, 2) if held >= _needed(wanted) else filled
+
+
+def _needed(wanted: Wanted) -> int:
+    return len(wanted.columns) - len(wanted.optional)
 
 
 def _is_formula(cell: object) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fedab.analyst import Analyst
 from fedab.data import ReadOptions
+from fedab.data.read_options import TimeColumns, Where
 from fedab.data.specfile import load_spec
 from fedab.local_run import sources
 from fedab.local_run.cluster import local_cluster
@@ -53,9 +54,12 @@ def run(
     *,
     arm_column: str | None = None,
     id_column: str | None = None,
+    time_column: TimeColumns = None,
+    where: Where = None,
+    event_id_column: str | None = None,
     devices: int | None = None,
     outcomes: Sequence[str] = (),
-    dropout: float | Sequence[float] = 0.0,
+    dropout: float | str | Sequence[float] = 0.0,
     waves: int | None = None,
     returning: float = 1.0,
     faulty: int = 0,
@@ -72,13 +76,17 @@ def run(
 
     `data` is a file's path, a pandas or Polars frame, or a list of them. Without it, `devices`
     synthetic devices draw from `outcomes`. With `waves` they arrive in order, in so many equal
-    parts; otherwise rows are shuffled, and cut at the spec's `looks` if it has any.
+    parts; otherwise rows are shuffled, and cut at the spec's `looks` if it has any. With
+    `time_column` they always arrive in order of first exposure. `where` maps columns to the value,
+    or values, of the rows to read, and rows that repeat an id in `event_id_column` are left out.
     `dropout` is one fraction, or one for each of the four steps; `returning` is the chance that
     such a device is back for the next wave. `faulty` more devices send impossible counts. `seed`
     fixes who drops out and the synthetic outcomes; it never fixes keys or noise.
     """
     loaded = for_local_run(load_spec(spec), replay=data is not None)
-    options = ReadOptions(encoding, decimal, sheet, id_column)
+    options = ReadOptions.parse(
+        encoding, decimal, sheet, id_column, time_column, where, event_id_column
+    )
     availability = Availability.parse(dropout, returning=returning, faulty=faulty)
     source = sources.gather(
         loaded,
@@ -89,7 +97,7 @@ def run(
         devices,
         availability,
         seed,
-        in_order=waves is not None,
+        waves=waves,
     )
     return run_source(loaded, source, Setup(waves, masks, processes, batch), progress)
 

@@ -1,7 +1,7 @@
 """From the options of `run` and `fleet` to a crowd of simulated people."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from fedab.data import ReadOptions, read_rows, row_order
 from fedab_client.fleet.availability import Availability
@@ -30,9 +30,9 @@ def gather(
     availability: Availability,
     seed: int | None,
     *,
-    in_order: bool = False,
+    waves: int | None = None,
 ) -> Source:
-    """`in_order` says that the order of the data's rows is that of time."""
+    """With `waves` or a column of times, the devices arrive in order. Otherwise it means nothing."""
     if data is not None:
         if outcomes or devices is not None:
             raise InvalidInput(
@@ -41,13 +41,12 @@ def gather(
         if arm_column is None:
             raise InvalidInput("Say which column of the data holds the arm, with --arm-column.")
         rows = read_rows(data, spec, arm_column, options)
-        if not in_order:
-            warnings = (*rows.warnings, *row_order.unused(rows))
-            rows = replace(row_order.shuffled(rows), warnings=warnings)
+        warnings = (*rows.warnings, *row_order.passed_over(rows, waves))
+        if waves is None and not rows.in_order_of_time:
+            rows = row_order.shuffled(rows)
         crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), availability, seed)
-        return Source(crowd, rows.warnings, caveats=rows.caveats, name=rows.source)
-    if options.id_column is not None:
-        raise InvalidInput("--id-column names a column of a file, so it needs --data.")
+        return Source(crowd, warnings, caveats=rows.caveats, name=rows.source)
+    options.check_without_data()
     if devices is None or arm_column is not None:
         raise InvalidInput(
             "Give --data FILE with --arm-column COL, or --devices N for a synthetic fleet."

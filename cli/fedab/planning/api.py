@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 from fedab.data import ReadOptions, Rows, read_rows
+from fedab.data.read_options import TimeColumns, Where
 from fedab.data.specfile import load_spec
 from fedab.planning import assumptions, named_options, reported_values, schedule, sizes
 from fedab.planning.assumptions import Assumptions
@@ -39,7 +40,7 @@ def plan(
     sd: Named = None,
     correlation: Named = None,
     skipped: Named = None,
-    dropout: float = 0.0,
+    dropout: float | str = 0.0,
     waves: int | None = None,
     masks: Masks | None = None,
     session: float | None = None,
@@ -48,6 +49,9 @@ def plan(
     data: object = None,
     arm_column: str | None = None,
     id_column: str | None = None,
+    time_column: TimeColumns = None,
+    where: Where = None,
+    event_id_column: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -72,8 +76,11 @@ def plan(
         )
     chosen = None if devices is None else sizes.checked(spec, devices)
     visits = Visits.checked(session, away, returning)
-    named_options.check_data(data, arm_column, id_column)
-    options = ReadOptions(encoding, decimal, sheet, id_column)
+    options = ReadOptions.parse(
+        encoding, decimal, sheet, id_column, time_column, where, event_id_column
+    )
+    if data is None:
+        options.check_without_data(arm_column)
     rows = None if data is None else read_rows(data, spec, arm_column, options)
     with reported_values.explained(rows.warnings if rows else ()):
         assume = partial(

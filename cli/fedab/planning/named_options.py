@@ -75,9 +75,3 @@ def skipped(spec: Spec, given: Named) -> dict[str, float]:
 def with_masks(spec: Spec, masks: Masks | None) -> Spec:
     """The spec in another mode. Planning needs no trustee's key."""
     return spec if masks is None else spec.with_masks(masks)
-
-
-def check_data(data: object, arm_column: str | None, id_column: str | None) -> None:
-    for flag, column in (("--arm-column", arm_column), ("--id-column", id_column)):
-        if data is None and column is not None:
-            raise InvalidInput(f"{flag} names a column of --data. Give the file too.")

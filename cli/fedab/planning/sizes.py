@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Integral
 
+from fedab.planning import named_options
 from fedab_common.errors import InvalidInput
 from fedab_common.plan.rules import exact
 from fedab_common.spec import Spec
@@ -44,16 +45,19 @@ def split(spec: Spec, total: int) -> tuple[int, ...]:
     return tuple(math.ceil(round(total * share, 6)) for share in spec.split)
 
 
-def checked_dropout(spec: Spec, dropout: float) -> float:
-    if not isinstance(dropout, Real) or not 0 <= dropout < 1:
-        raise InvalidInput(f"The dropout must be at least 0 and below 1, not {dropout!r}.")
+def checked_dropout(spec: Spec, given: float | str) -> float:
+    dropout = named_options.number("dropout", given)
+    if not 0 <= dropout < 1:
+        raise InvalidInput(
+            f"The dropout must be at least 0 and below 1, such as 0.1 or 10%, not {given}."
+        )
     most = spec.aggregation.max_dropout
     if dropout > most and spec.mode.among_peers:
         raise InvalidInput(
             f"The dropout must be from 0 to the spec's max_dropout of {most:g}, not {dropout!r}: "
             "with more, a wave aborts."
         )
-    return float(dropout)
+    return dropout
 
 
 def counted(devices: int, dropout: float) -> int:

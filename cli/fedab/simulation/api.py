@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fedab.data import ReadOptions, read_rows, row_order
+from fedab.data.read_options import TimeColumns, Where
 from fedab.data.specfile import load_spec
 from fedab.planning import named_options, schedule, sizes
 from fedab.planning.reported_values import explained
@@ -41,6 +42,9 @@ def simulate(
     *,
     arm_column: str | None = None,
     id_column: str | None = None,
+    time_column: TimeColumns = None,
+    where: Where = None,
+    event_id_column: str | None = None,
     outcomes: Sequence[str] = (),
     skipped: named_options.Named = None,
     devices: Sequence[int] | None = None,
@@ -48,7 +52,7 @@ def simulate(
     masks: Masks | None = None,
     repeats: int = 2_000,
     seed: int = 0,
-    dropout: float = 0.0,
+    dropout: float | str = 0.0,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -66,16 +70,16 @@ def simulate(
     _check(repeats, seed)
     dropout = sizes.checked_dropout(spec, dropout)
     chosen = None if devices is None else sizes.checked(spec, devices)
-    options = ReadOptions(encoding, decimal, sheet, id_column)
-    named_options.check_data(data, arm_column, id_column)
+    options = ReadOptions.parse(
+        encoding, decimal, sheet, id_column, time_column, where, event_id_column
+    )
     if data is None:
+        options.check_without_data(arm_column)
         population, usual, warnings = _drawn(spec, outcomes, skipped)
     elif outcomes or skipped is not None:
         raise InvalidInput(f"Give --data or --{'outcome' if outcomes else 'skipped'}, not both.")
     else:
-        population, usual, warnings = _resampled(
-            spec, data, arm_column, options, parts if waves else None
-        )
+        population, usual, warnings = _resampled(spec, data, arm_column, options, parts, waves)
     arms = chosen or usual
     if waves and not spec.waves:
         spec = schedule.with_waves(spec, sum(sizes.counted(size, dropout) for size in arms))
@@ -155,11 +159,17 @@ def _drawn(spec: Spec, outcomes: Sequence[str], skipped: named_options.Named) ->
 
 
 def _resampled(
-    spec: Spec, data: object, arm_column: str | None, options: ReadOptions, parts: Shares | None
+    spec: Spec,
+    data: object,
+    arm_column: str | None,
+    options: ReadOptions,
+    shares: Shares,
+    waves: int | None,
 ) -> Source:
     if arm_column is None:
         raise InvalidInput("--data needs --arm-column: the column that holds each row's arm.")
     rows = read_rows(data, spec, arm_column, options)
+    parts = shares if waves or rows.in_order_of_time else None
     if parts and len(parts) > len(rows.arms):
         raise InvalidInput(
             f"The data's {len(rows.arms):,} devices cannot make {len(parts):,} waves."
@@ -171,5 +181,6 @@ def _resampled(
         "simulation evens it out, but a real run is biased unless it predates the experiment."
         for name in population.imbalanced()
     ]
-    of_order = row_order.inside_parts(rows, parts) if parts else row_order.unused(rows)
+    of_order = [*row_order.passed_over(rows, waves)]
+    of_order += row_order.inside_parts(rows, parts) if parts else ()
     return population, population.sizes, [*rows.warnings, *imbalances, *of_order]

@@ -115,7 +115,14 @@ def from_profile(name: str, profile: Profile, control: str | None, chosen: bool)
     arms = proposal.arms(profile, control)
     sizes, segment = [profile.arms[arm] for arm in arms], proposal.segment(profile)
     return Draft(
-        _name(name), arms, metrics, sizes, skipped, segment, profile.id_column, profile.warnings
+        _name(name),
+        arms,
+        metrics,
+        sizes,
+        skipped,
+        segment,
+        profile.options.id_column,
+        profile.warnings,
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 import random
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -89,6 +90,8 @@ def _check(name: str, given: float, least: float, most: float) -> None:
 def _per_step(name: str, given: PerStep, most: float) -> tuple[float, ...]:
     parts = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
     try:
+        if most == 1:  # a fraction may be written as 10%
+            parts = [re.sub(r" ?%$", "e-2", str(part)) for part in parts]
         numbers = tuple(map(float, parts))
     except (ValueError, TypeError):
         numbers = ()

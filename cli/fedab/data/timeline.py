@@ -1,0 +1,140 @@
+"""When each person was first exposed, and which of their rows lie outside their window."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedab.data import shapes, times
+from fedab.data.ids import Ints
+from fedab.data.layout import Combined, Layout
+from fedab.data.names import listing
+from fedab.data.numbers import Floats
+from fedab.data.person_totals import PersonTotals
+from fedab.data.table import RawTable
+from fedab_common.errors import InvalidInput
+
+Flags = NDArray[np.bool_]
+Values = Mapping[Combined, Floats]
+
+_EXPOSURE: Combined = ("exposure", "min")
+_EARLIEST: Combined = ("outcome", "min")
+_LATEST: Combined = ("outcome", "max")
+
+
+class TimeColumns:
+    """Each row's time: by `--time-column`, or else by the column that seems to hold it."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self.times = layout, times.Times()
+        self.given = bool(layout.options.time_columns)
+        self._by_source: dict[str, str] = {}
+        self.problem = ""  # why `--time-column` would refuse the columns that were found
+
+    @property
+    def names(self) -> list[str]:
+        found = dict.fromkeys(self._by_source.values())
+        return [*self._layout.options.time_columns] or shapes.ranked(found, shapes.time_rank)
+
+    def read(self, table: RawTable, rows: Sequence[int], needed: Flags) -> Floats:
+        """A row that is `needed` has an arm or an outcome. Others may have no time."""
+        found, column = np.full(len(rows), np.nan), self._column(table, rows)
+        try:
+            if column is not None:
+                found = self.times.read(table, column, rows)
+            if (undated := needed & np.isnan(found)).any():
+                raise self._no_time(table, rows[int(undated.argmax())], column)
+        except InvalidInput as error:
+            if self.given:
+                raise
+            self.problem = self.problem or str(error)
+        return found
+
+    def _column(self, table: RawTable, rows: Sequence[int]) -> str | None:
+        if self.given:
+            return next((name for name in self.names if name in table.columns), None)
+        unused = (name for name in table.columns if name not in self._layout.contents)
+        for name in shapes.ranked(unused, shapes.time_rank):
+            if table.source not in self._by_source and times.start_with_time(
+                table.cells(name, rows)
+            ):
+                self._by_source[table.source] = name
+        return self._by_source.get(table.source)
+
+    def _no_time(self, table: RawTable, row: int, column: str | None) -> InvalidInput:
+        if column is None:
+            return InvalidInput(
+                f"{table.source} has arms or outcomes, but no column of times "
+                f"({listing(self.names)}). If it has another name there, give --time-column again "
+                "with that name."
+            )
+        return InvalidInput(
+            f"{table.place(row, column)}: the time is blank, so the row cannot be put in order. "
+            "Fill it in, or remove the row."
+        )
+
+
+class Timeline:
+    """A log may come in any order, so the exposures are known only at its end.
+
+    The first reading notes them, with each person's earliest and latest outcome. Only if one of
+    those is outside the window must the log be read again, with the `exposures` known.
+    """
+
+    def __init__(self, layout: Layout, exposures: Floats | None) -> None:
+        self._layout, self._known = layout, exposures
+        self._window = layout.window_seconds * times.SECOND or np.inf
+        spans = (_EARLIEST, _LATEST) if layout.window_seconds else (_EARLIEST,)
+        self._spans = PersonTotals((_EXPOSURE, *spans) if layout.options.id_column else [_EXPOSURE])
+        self.exposures = np.zeros(0)  # by person; not finite where the times do not tell
+        self.early_rows = self.late_rows = 0  # that the second reading left out
+        self.early_people = self.late_people = 0  # that the first reading found
+
+    def add(
+        self, people: Ints, when: Floats, exposed: Flags, has_outcome: Flags, values: Values
+    ) -> Values:
+        """The values that count."""
+        if self._known is None:
+            self._note(people, when, exposed, has_outcome, values)
+            return values
+        since = when - self._known[people]
+        early, late = since < 0, since > self._window
+        self.early_rows += int((early & has_outcome).sum())
+        self.late_rows += int((late & has_outcome).sum())
+        cuts = dict.fromkeys(self._layout.of_segments, late)
+        cuts |= dict.fromkeys(self._layout.outcomes, early | late)
+        return {key: np.where(cuts.get(key, False), np.nan, x) for key, x in values.items()}
+
+    def finish(self, everyone: Flags) -> None:
+        """Counts among those of `everyone` who are in an arm."""
+        if self._known is not None:
+            self.exposures = self._known
+            return
+        if not self._spans.count:
+            self.exposures = np.broadcast_to(np.nan, len(everyone))
+            return
+        self._spans.make_room(len(everyone))
+        spans = self._spans.take()
+        self.exposures = spans.pop(_EXPOSURE)
+        timed = everyone & np.isfinite(self.exposures)
+        if _EARLIEST in spans:
+            self.early_people = int((timed & (spans[_EARLIEST] < self.exposures)).sum())
+        if _LATEST in spans:
+            with np.errstate(invalid="ignore"):
+                ends = self.exposures + self._window
+            self.late_people = int((timed & (spans[_LATEST] > ends)).sum())
+
+    def _note(
+        self, people: Ints, when: Floats, exposed: Flags, has_outcome: Flags, values: Values
+    ) -> None:
+        if not self._spans.count and np.isnan(when).all():
+            return  # most tables have no times, and should not pay for them
+        frozen = has_outcome.copy()
+        for segment in self._layout.of_segments if self._layout.options.time_columns else ():
+            frozen |= ~np.isnan(values[segment])
+        spans = {
+            _EXPOSURE: np.where(exposed, np.nan_to_num(when, nan=-np.inf), np.nan),
+            _EARLIEST: np.where(has_outcome, when, np.nan),
+            _LATEST: np.where(frozen, when, np.nan),
+        }
+        self._spans.record(people, spans)
