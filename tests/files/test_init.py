@@ -143,7 +143,7 @@ def test_a_log_gets_an_id_column_and_a_combine_with_bounds_for_people(run):
     }
     assert "Arms and people: a (3), b (3)" in output
     assert "Column 'user_id' repeats" in output and "hold for rows, not people" in output
-    assert "--id-column user_id --report" in output
+    assert "--id-column user_id --time-column date --report" in output
     assert '# name = "plan"\n# values = ["x", "y"]' in Path(SPEC).read_text("utf-8")
 
 

@@ -59,7 +59,7 @@ class IdColumn:
 
 
 def _written_out(cell: object, text: str) -> str | None:
-    """None for an id that was rounded. Spark writes 12345678 as 1.2345678E7, which loses nothing."""
+    """None for an id that was rounded. Spark's 1.2345678E7 for 12345678 has lost nothing."""
     if isinstance(cell, float) and abs(cell) >= 2**53:
         return None
     if not (scientific := _SCIENTIFIC.fullmatch(text)):

@@ -107,10 +107,10 @@ def _look(sources: Sources) -> tuple[FirstPass, list[str]]:
     joined, warnings = sources.layout.options.id_column is not None, []
     first_pass = FirstPass(sources, joined)
     if several := first_pass.experiments.several():
-        options, column, name = sources.layout.options, several.column, several.names[0]
+        options, column, (name, other, *_) = sources.layout.options, several.column, several.names
         warnings.append(
             f"{log_warnings.holds_several(several)} This spec is for {quote(name)}, which has the "
-            f"most rows. For another, run init with --where {quote(f'{column}={several.names[1]}')}."
+            f"most rows. For another, run init with --where {quote(f'{column}={other}')}."
         )
         sources.narrow(replace(options, where=(*options.where, (column, name))))
         first_pass = FirstPass(sources, joined)

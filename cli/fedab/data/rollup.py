@@ -83,7 +83,8 @@ class Rollup:
         for key in self.layout.outcomes:
             has_outcome |= ~np.isnan(values[key])
         when = self.time_columns.read(table, rows, needed=has_outcome | (arms >= 0))
-        fresh = self.events.fresh(table, rows, [people + 0.0, arms + 0.0, *values.values()], when)
+        contents = [people.astype(float), arms.astype(float), *values.values()]
+        fresh = self.events.fresh(table, rows, contents, when)
         if self.person_ids is None:
             people = self._people.count + np.cumsum(fresh) - 1
         self._people.assign(people, np.where(fresh, arms, BLANK))

@@ -32,7 +32,7 @@ def gather(
     *,
     waves: int | None = None,
 ) -> Source:
-    """With `waves` or a column of times, the devices arrive in order. Otherwise it means nothing."""
+    """The data's devices arrive in order only with `waves` or a column of times."""
     if data is not None:
         if outcomes or devices is not None:
             raise InvalidInput(
