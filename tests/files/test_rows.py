@@ -67,7 +67,7 @@ def test_several_files_are_one_table_matched_by_name(read):
     ("second", "message"),
     [
         ("arm,y\nb,1\n", r"data1\.csv, line 1: there is no column 'x'"),
-        ("arm,x\n", r"data1\.csv has a header but no rows"),
+        ("arm,x\na,$1\n", r"data1\.csv is a copy of .*data\.csv"),
         ("arm,x\nb,€2\n", r"data1\.csv, line 2.* is not in \$"),
     ],
 )

@@ -28,8 +28,8 @@ class Ids:
 
     def __init__(self) -> None:
         self.count = 0
-        self._hashes = np.zeros(512, np.int64)  # by number
-        self._slots = np.full(1024, NOBODY, np.int32)  # numbers; never more than half full
+        self._hashes = np.zeros(1024 * 2 // 3, np.int64)  # by number
+        self._slots = np.full(1024, NOBODY, np.int32)  # numbers; at most two thirds full
 
     @property
     def hashes(self) -> Ints:
@@ -53,9 +53,9 @@ class Ids:
         start, self.count = self.count, self.count + len(hashes)
         numbers = np.arange(start, self.count)
         if self.count > len(self._hashes):
-            room = 1 << self.count.bit_length()
-            self._slots = np.full(2 * room, NOBODY, np.int32)
-            known, self._hashes = self._hashes[:start], np.zeros(room, np.int64)
+            slots = 1 << (self.count * 3 // 2).bit_length()
+            self._slots = np.full(slots, NOBODY, np.int32)
+            known, self._hashes = self._hashes[:start], np.zeros(slots * 2 // 3, np.int64)
             self._hashes[:start] = known
             for low in range(0, start, table.BLOCK_ROWS):
                 self._place(np.arange(low, min(low + table.BLOCK_ROWS, start)))
@@ -102,6 +102,6 @@ def grown(array: NDArray[Any], size: int, filler: float) -> NDArray[Any]:
     """An array with a place for each of so many numbers, and some to spare."""
     if size <= len(array):
         return array
-    larger = np.full(size + size // 8, filler, array.dtype)
+    larger = np.full(size + size // 16, filler, array.dtype)
     larger[: len(array)] = array
     return larger

@@ -7,6 +7,7 @@ import numpy as np
 
 from fedab.data import header, log_warnings, read_warnings, shapes
 from fedab.data.first_pass import FirstPass
+from fedab.data.id_column import IdColumn
 from fedab.data.layout import Combined, Layout
 from fedab.data.names import quote
 from fedab.data.numbers import Floats
@@ -123,6 +124,11 @@ def _look(sources: Sources) -> tuple[FirstPass, list[str]]:
         warnings += [note.warning for note in notes]
         if first_pass.has_blank_arms:  # such rows count once they have a person
             first_pass = FirstPass(sources, joined)
+    elif repeats:  # most ids are in several arms, as they would be if rounding had merged them
+        ids = IdColumn(repeats.column, "people")
+        for table in sources:
+            ids.read(table)
+        ids.check_none_was_zeroed()
     return first_pass, warnings
 
 

@@ -26,7 +26,8 @@ class RepeatedEvents:
     def __init__(self, layout: Layout, several_sources: bool) -> None:
         self._used, column = layout.columns, layout.options.event_id_column
         self._given = None if column is None else IdColumn(column, "events")
-        self._may_overlap = several_sources and layout.options.id_column is not None
+        self._is_log = layout.options.id_column is not None
+        self._may_overlap = several_sources and self._is_log
         self._seen: dict[str | None, _Seen] = {}
         self.found: list[Repeats] = []
 
@@ -37,11 +38,12 @@ class RepeatedEvents:
         if self._given:
             return ~self._by_id(self._given.name, self._given.read(table, rows), contents)
         unused = (name for name in table.columns if name not in self._used)
-        if names := shapes.ranked(unused, shapes.event_id_rank):
+        name = next(iter(shapes.ranked(unused, shapes.event_id_rank)), None)
+        if name and shapes.event_id_rank(name) in range(shapes.SURE_EVENT_IDS):
+            self._by_id(name, texts_of(table.cells(name, rows)), contents)
+        elif name and self._is_log:
             # A column such as `uuid` may name people, whose rows then differ only in their time.
-            sure = shapes.event_id_rank(names[0]) in range(shapes.SURE_EVENT_IDS)
-            texts = texts_of(table.cells(names[0], rows))
-            self._by_id(names[0], texts, contents if sure else [*contents, when])
+            self._by_id(name, texts_of(table.cells(name, rows)), [*contents, when])
         elif self._may_overlap:
             exact = when % times.DAY > 0  # on one day, a person may well do the same thing twice
             marks = _mixed([*contents, when])[exact]
