@@ -21,6 +21,6 @@ def read(tmp_path, blocks):
         paths = [tmp_path / f"data{number or ''}.csv" for number in range(len(parts))]
         for path, part in zip(paths, parts, strict=True):
             path.write_bytes(part.encode() if isinstance(part, str) else part)
-        return read_rows(paths, experiment or spec(), "arm", ReadOptions(**options))
+        return read_rows(paths, experiment or spec(), "arm", ReadOptions.parse(**options))
 
     return read

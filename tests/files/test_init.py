@@ -194,3 +194,50 @@ def test_one_value_column_for_several_kinds_of_event_is_pointed_out(run):
     Path("data.csv").write_text("user_id,group,event,value,year\n" + rows)
     assert "Give each metric a column of its own" in run(*FROM_DATA)
     assert load_spec(SPEC).columns == ("value",)
+
+
+@pytest.mark.parametrize("prices", [(9.99, 9.99), (9.99, 19.99)])
+def test_a_price_that_is_paid_again_is_added_up(run, prices):
+    orders = "".join(f"{who},,{price},\n" * (who + 2) for who, price in enumerate(prices))
+    Path("data.csv").write_text("user_id,group,paid,height\n" + "0,a,,170\n1,b,,180\n" * 2 + orders)
+    run(*FROM_DATA)
+    assert rules("combine") == {"paid": ("sum",), "height": ("last",)}
+
+
+def test_the_printed_command_has_every_flag_that_a_log_needs(run):
+    Path("data.csv").write_text(
+        "event_id,user_id,group,client_time,experiment,spend\ne0,1,,1770000000,,900\n"
+        "e1,1,a,1770000001,my shop,\ne2,2,b,1770000002,my shop,\ne3,3,b,1770000002,my shop,\n"
+        "e4,1,on,1770000003,banner,\ne5,2,off,1770000003,banner,\n" + "e6,2,,1770000004,,8\n" * 2
+    )
+    output = run(*FROM_DATA)
+    assert rules("combine", "bounds") == {"spend": ("sum", (0, 10))}
+    assert "run init with --where 'experiment=banner'" in output
+    assert output.endswith(
+        "--id-column user_id --time-column client_time --event-id-column event_id "
+        "--where 'experiment=my shop' --report report.html\n"
+    )
+
+
+def test_two_tables_give_the_metrics_of_both(run):
+    Path("data.csv").write_text("user_id,group,timestamp\n1,a,2026-03-02\n2,b,2026-03-02\n")
+    Path("orders.csv").write_text("user_id,paid_at,spend\n1,2026-03-03,4\n1,2026-03-04,3\n")
+    output = run(*FROM_DATA, "--data", "orders.csv", "--id-column", "user_id")
+    assert rules("combine", "missing") == {"spend": ("sum", 0)}
+    assert "--time-column timestamp --time-column paid_at" in output
+
+
+def test_rounded_ids_are_refused_before_they_are_named(run):
+    rows = "".join(f"18000000000000{n // 2}0000,{'ab'[n % 2]},{n}\n" for n in range(8))
+    Path("data.csv").write_text("user_id,group,x\n" + rows)
+    with pytest.raises(InvalidInput, match="rounded as numbers"):
+        run(*FROM_DATA)
+
+
+def test_a_very_wide_file_is_not_read_whole(run):
+    names, blanks = ",".join(f"p{n}" for n in range(600)), "," * 599
+    Path("data.csv").write_text(f"group,x,{names}\na,1,{blanks}5\nb,2,{blanks}6\n")
+    assert "Only the first 500 columns" in run(*FROM_DATA)
+    assert load_spec(SPEC).columns == ("x",)
+    run("named.toml", *FROM_DATA, "--metric", "p599")
+    assert load_spec("named.toml").columns == ("p599",)

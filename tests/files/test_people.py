@@ -12,16 +12,12 @@ from fedab.data.ids import Ids
 from fedab_common import combine
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Combine
-from tests.files.reading import plain, spec
+from tests.files.reading import by, plain, spec
 
 
 def log(name, people=12, rows=2):
     lines = [f"p{i},{'ab'[i % 2]},1\n" for _ in range(rows) for i in range(people)]
     return f"{name},arm,x\n" + "".join(lines)
-
-
-def by(how, **keys):
-    return spec(metrics=[{"name": "x", "bounds": [-1e9, 1e9], "combine": how}], **keys)
 
 
 @pytest.mark.parametrize(

@@ -126,3 +126,34 @@ def test_real_file_gives_its_published_difference():
     control, treated = (rows.values["retention_7"][rows.arms == arm] for arm in (0, 1))
     assert len(rows.arms) == 90_189
     assert treated.mean() - control.mean() == pytest.approx(-0.00820, abs=5e-6)
+
+
+def test_a_very_long_cell_is_read(tmp_path):
+    cell = "{" + '""key"": 1,\n' * 20_000 + "}"
+    (tmp_path / "d.csv").write_text(f'arm,properties,x\na,"{cell}",1\nb,,2\n')
+    assert plain(read_rows(tmp_path / "d.csv", SPEC, "arm")) == ([0, 1], {"x": [1, 2]})
+
+
+@pytest.mark.parametrize("pack", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])
+def test_json_lines_are_read_with_nested_and_late_keys(read, pack):
+    lines = (
+        '{"who": 9007199254740993, "arm": "a", "tags": [1]}\n\n{"who": 9007199254740992, "arm": "b"}\n'
+        '{"who": "9007199254740993", "arm": null, "order": {"total": 2.5}}\n'
+    )
+    rows = read(pack(lines), spec(columns=["order.total"]), id_column="who")
+    assert plain(rows) == ([0, 1], {"order.total": [2.5, None]})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"arm": "a", "x": 1}\n{"arm": "b", "x"\n', "line 2: this is not one JSON object"),
+        ('[{"arm": "a", "x": 1}]', "line 1: .* convert an array"),
+        ('[\n  {\n    "arm": "a"\n  }\n]', "line 1: .* convert an array"),
+        ('{"arm": "a", "x": [1]}\n', "line 1, column 'x': .* is not a number"),
+        ('{"arm": "a", "p": {"x": 1}}\n', "no column 'x'.* 'arm', 'p.x'"),
+    ],
+)
+def test_json_that_is_no_table_is_refused(read, content, message):
+    with pytest.raises(InvalidInput, match=message):
+        read(content)

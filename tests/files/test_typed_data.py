@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import subprocess
 import sys
 import zipfile
 from decimal import Decimal
@@ -9,6 +10,7 @@ from decimal import Decimal
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow.parquet
 import pytest
 
 from fedab.data import read_rows
@@ -139,3 +141,28 @@ def test_parquet_is_read_and_says_what_it_needs(read, monkeypatch):
 def test_what_is_no_table_of_numbers_is_refused(source, message):
     with pytest.raises(InvalidInput, match=message):
         read_rows(source, spec(), "arm")
+
+
+def test_parquet_with_nanoseconds_needs_no_pandas(tmp_path):
+    nanos = [1_770_000_000_000_000_001, 1_770_000_001_000_000_001]
+    stamps = pyarrow.array(nanos, pyarrow.timestamp("ns", "Europe/Berlin"))
+    columns = {
+        "user_id": [1, 2],
+        "arm": ["a", "b"],
+        "timestamp": stamps,
+        "wait": pyarrow.array([1_500_000_001, 2], pyarrow.duration("ns")),
+        "nested": pyarrow.StructArray.from_arrays([stamps], ["at"]),
+    }
+    pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "d.parquet")
+    code = (
+        "import sys\n"
+        "class NoPandas:\n"
+        "    def find_spec(name, *_):\n"
+        "        if name == 'pandas': raise ImportError\n"
+        "sys.meta_path.insert(0, NoPandas)\n"
+        "from fedab.data import ReadOptions, read_profile\n"
+        "found = read_profile('d.parquet', 'arm', (), ReadOptions(id_column='user_id'))\n"
+        "print(found.options.time_columns, found.columns['wait'].total.tolist())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed == "('timestamp',) [1.5, 0.0]\n"

@@ -1,0 +1,72 @@
+"""The forms in which a time is read, and those that are refused."""
+
+from datetime import UTC, date, datetime
+
+import pandas as pd
+import pytest
+
+from fedab.data.table import RawTable
+from fedab.data.times import Times
+from fedab_common.errors import InvalidInput
+from tests.files.reading import said
+
+MOMENT = datetime(2026, 3, 4, 9, 30, tzinfo=UTC)
+SECONDS = int(MOMENT.timestamp())
+
+
+def seconds(*cells):
+    table = RawTable("log.csv", {"t": cells}, range(2, 2 + len(cells)), "line")
+    return (Times().read(table, "t", range(len(cells))) / 1e6).tolist()
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *("2026-03-04 09:30:00", "2026-03-04T09:30", "2026-03-04T09:30:00.000000000Z"),
+        *("2026-03-04T11:00:00+01:30", "2026-03-04 01:30:00.000 -0800", "2026-03-04 10:30:00+01"),
+        *("2026-03-04 09:30:00 UTC", "2026/3/4 9:30", " 2026-03-04 09:30 ", "20260304T093000Z"),
+        *(f"{SECONDS}{zeros}" for zeros in ("", ".0", ",0", "000", "000000", "000000000")),
+        *(SECONDS, SECONDS * 1e3, f"{SECONDS:,}", "1.7726166E9"),
+        *(MOMENT, MOMENT.replace(tzinfo=None), pd.Timestamp(MOMENT).tz_convert("Etc/GMT+5")),
+    ],
+)
+def test_one_moment_is_read_in_all_its_forms(cell):
+    assert seconds(cell) == [SECONDS]
+    assert seconds(cell, None)[0] == SECONDS  # without the shortcut for plain columns
+
+
+def test_dates_are_midnight_and_fractions_count():
+    assert seconds("2026-03-04", "20260304", date(2026, 3, 4)) == [SECONDS - 9.5 * 3600] * 3
+    assert seconds("2026-03-04 09:30:00.25", f"{SECONDS}250") == [SECONDS + 0.25] * 2
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("03/04/2026 09:30", "does not guess which is the day"),
+        ("14.03.2026", "does not guess which is the day"),
+        ("03-04-26", "does not guess which is the day"),
+        ("2026-14-03", "is not a time"),
+        ("2026-03-04 09:30 PST", "is not a time"),
+        ("2026-03-04 9:30 PM", "is not a time"),
+        ("09:30:00", "is not a time"),
+        ("46085.4", "is no count of seconds"),
+        ("20260304093000", "is no count of seconds"),
+        ("1.77262E+12", "was rounded"),
+    ],
+)
+def test_what_is_no_certain_time_is_refused(cell, message):
+    with pytest.raises(InvalidInput, match=f"log.csv, line 3, column 't': .*{message}.*ISO 8601"):
+        seconds(str(SECONDS), cell)
+
+
+def test_a_row_with_an_arm_or_an_outcome_needs_a_time(read):
+    with pytest.raises(InvalidInput, match="line 3, column 't': the time is blank"):
+        read("arm,t,x\na,2026-03-04,1\nb,,\n", time_column="t")
+
+
+def test_times_that_may_not_be_comparable_are_pointed_out(read):
+    exposures = "who,arm,t\n1,a,2026-03-04T09:30Z\n2,b,2026-03-04T09:30Z\n"
+    rows = read([exposures, "who,t,x\n1,2026-03-04,5\n"], id_column="who", time_column="t")
+    assert said(rows, "Some times have no zone", "read as UTC")
+    assert said(rows, "data1.csv has dates without a time of day")
