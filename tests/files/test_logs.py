@@ -5,10 +5,12 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import fedab
 from fedab.data import ReadOptions, read_rows, table
 from fedab.local_run import sources
+from fedab.main import app
 from fedab_client.fleet.availability import Availability
 from fedab_common.errors import InvalidInput
 from tests.files.reading import by, plain, said, spec
@@ -125,6 +127,14 @@ def test_times_that_cannot_be_checked_are_pointed_out_only_where_order_matters(r
     assert not said(read(content, by("sum"), id_column="who"), "--time-column")
 
 
+def test_exposures_without_times_leave_only_the_order_to_check(read):
+    exposures = "who,arm\n1,a\n2,b\n"
+    orders = ["1,2026-03-02,1\n", "1,2026-03-03,2\n"]
+    for rows, warned in ((orders, False), (orders[::-1], True)):
+        found = read([exposures, "who,paid_at,x\n" + "".join(rows)], id_column="who")
+        assert said(found, "--time-column") == warned
+
+
 def ramp(people=400):
     """The split moves from 10% to 90% halfway through, and the rows are in no order."""
     rng = np.random.default_rng(2)
@@ -140,7 +150,7 @@ def test_a_column_of_times_shows_a_ramp_that_the_order_of_the_rows_hides():
         return " ".join(found.warnings)
 
     assert "give --time-column 'timestamp' and --waves" in warnings()
-    assert "and they are not. Give --time-column 'timestamp'" in warnings(waves=2)
+    assert "they are not. Give --time-column 'timestamp'" in warnings(waves=2)
     assert "A real run would give no verdict" in warnings(time_column="timestamp")
     assert "split" not in warnings(time_column="timestamp", waves=2)
 
@@ -266,6 +276,18 @@ def test_a_flag_for_logs_needs_data(call, option):
         InvalidInput, match=f"--{option.replace('_', '-')} names a column of --data"
     ):
         call(spec(), **{option: "a=b"})
+
+
+@pytest.mark.parametrize("command", ["run", "simulate", "plan", "init", "fleet"])
+def test_every_command_takes_the_flags(command, tmp_path):
+    (tmp_path / "log.csv").write_text("arm,x\na,1\n")
+    (tmp_path / "spec.toml").write_text(
+        'name = "t"\narms = ["a", "b"]\nprivacy = { epsilon = 1, delta = 1e-6 }\n'
+        'metrics = [{ name = "x", bounds = [0, 1] }]'
+    )
+    words = [command, f"{tmp_path}/spec.toml", f"--data={tmp_path}/log.csv", "--arm-column=arm"]
+    for flag in ("--time-column=gone", "--event-id-column=gone", "--where=gone=1"):
+        assert "no column 'gone'" in str(CliRunner().invoke(app, [*words, flag]).exception)
 
 
 EXPOSURES = "user_id,arm,timestamp,test\n1,a,2026-03-02 09:00,p\n2,b,2026-03-03 09:00,p\n"

@@ -131,13 +131,14 @@ def test_real_file_gives_its_published_difference():
 def test_a_very_long_cell_is_read(tmp_path):
     cell = "{" + '""key"": 1,\n' * 20_000 + "}"
     (tmp_path / "d.csv").write_text(f'arm,properties,x\na,"{cell}",1\nb,,2\n')
-    assert plain(read_rows(tmp_path / "d.csv", SPEC, "arm")) == ([0, 1], {"x": [1, 2]})
+    assert plain(read_rows(tmp_path / "d.csv", spec(), "arm")) == ([0, 1], {"x": [1, 2]})
 
 
 @pytest.mark.parametrize("pack", [str.encode, lambda text: gzip.compress(text.encode("utf-16"))])
 def test_json_lines_are_read_with_nested_and_late_keys(read, pack):
     lines = (
-        '{"who": 9007199254740993, "arm": "a", "tags": [1]}\n\n{"who": 9007199254740992, "arm": "b"}\n'
+        '{"who": 9007199254740993, "arm": "a", "tags": [1]}\n\n'
+        '{"who": 9007199254740992, "arm": "b"}\n'
         '{"who": "9007199254740993", "arm": null, "order": {"total": 2.5}}\n'
     )
     rows = read(pack(lines), spec(columns=["order.total"]), id_column="who")

@@ -11,6 +11,7 @@ from fedab.data import cells, table
 from fedab.data.names import as_text
 
 Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 NOBODY = -1
 
@@ -94,7 +95,7 @@ def hashes_of(texts: Sequence[str]) -> Ints:
     return np.fromiter(map(hash, texts), np.int64, len(texts))
 
 
-def are_blank(texts: Sequence[str]) -> NDArray[np.bool_]:
+def are_blank(texts: Sequence[str]) -> Flags:
     return np.fromiter(map(_BLANKS.__contains__, texts), bool, len(texts))
 
 

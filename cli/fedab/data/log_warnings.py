@@ -39,7 +39,7 @@ def options_needed(rollup: Rollup) -> ReadOptions | None:
     options, columns = rollup.layout.options, rollup.time_columns
     repeated = (r.column for r in rollup.events.found if r.column and _are_copies(r))
     needed = replace(options, event_id_column=options.event_id_column or next(repeated, None))
-    if options.id_column and not columns.problem:
+    if options.id_column and columns.are_complete and not columns.unreadable:
         needed = replace(needed, time_columns=tuple(columns.names))
     return None if needed == options else needed
 
@@ -123,8 +123,8 @@ def _of_times_unused(rollup: Rollup) -> Iterator[Note]:
             "This counts outcomes from after the spec's window.",
         )
     late = rollup.layout.window_seconds and rollup.rows > len(rollup.everyone)
-    if columns.problem and (rollup.has_outcome_without_arm or late or any(rollup.ties.values())):
+    if columns.unreadable and (rollup.has_outcome_without_arm or late or any(rollup.ties.values())):
         yield Note(
             f"It could not be checked by {name} that the rows are in order, and that no outcome "
-            f"lies before the exposure or after the window. {columns.problem} Then give {flags}."
+            f"lies before the exposure or after the window. {columns.unreadable} Then give {flags}."
         )

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.ids import Ints, grown
+from fedab.data.ids import Flags, Ints, grown
 from fedab.data.labels import BLANK, SEVERAL
 from fedab.data.layout import Combined
 from fedab.data.numbers import Floats
+
+Values = Mapping[Combined, Floats]
 
 ORDERED = ("first", "last")
 
@@ -54,9 +56,7 @@ class PersonTotals:
         self._times = {key: np.zeros(0) for key in timed}  # negated for "first"
         self._tied = {key: np.zeros(0, bool) for key in timed}
 
-    def record(
-        self, people: Ints, values: Mapping[Combined, Floats], times: Floats | None = None
-    ) -> None:
+    def record(self, people: Ints, values: Values, times: Floats | None = None) -> None:
         self.make_room(int(people.max(initial=-1)) + 1)
         for key, totals in self._totals.items():
             present = ~np.isnan(values[key])
@@ -86,7 +86,7 @@ class PersonTotals:
         _choose(totals, key[1], who, found)
         tied[who[(found != totals[who]) | (np.abs(found - before) > 0)]] = True
 
-    def ties(self, kept: NDArray[np.bool_]) -> dict[Combined, int]:
+    def ties(self, kept: Flags) -> dict[Combined, int]:
         """For how many of some people the times left open which value is the first or the last."""
         return {key: int(tied[: self.count][kept].sum()) for key, tied in self._tied.items()}
 

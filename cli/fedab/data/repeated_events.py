@@ -4,16 +4,13 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fedab.data import shapes, times
 from fedab.data.id_column import IdColumn
-from fedab.data.ids import Ids, Ints, are_blank, grown, hashes_of, texts_of
+from fedab.data.ids import Flags, Ids, Ints, are_blank, grown, hashes_of, texts_of
 from fedab.data.layout import Layout
 from fedab.data.numbers import Floats
 from fedab.data.table import RawTable
-
-Flags = NDArray[np.bool_]
 
 
 class Repeats(NamedTuple):
@@ -39,13 +36,15 @@ class RepeatedEvents:
             return ~self._by_id(self._given.name, self._given.read(table, rows), contents)
         unused = (name for name in table.columns if name not in self._used)
         name = next(iter(shapes.ranked(unused, shapes.event_id_rank)), None)
-        if name and shapes.event_id_rank(name) in range(shapes.SURE_EVENT_IDS):
-            self._by_id(name, texts_of(table.cells(name, rows)), contents)
-        elif name and self._is_log:
-            # A column such as `uuid` may name people, whose rows then differ only in their time.
-            self._by_id(name, texts_of(table.cells(name, rows)), [*contents, when])
+        kind = name and shapes.event_id_rank(name)
+        exact = when % times.DAY > 0  # on one day, a person may well do the same thing twice
+        if name and (self._is_log or kind not in (shapes.ANY_ID, shapes.ORDER_ID)):
+            texts = texts_of(table.cells(name, rows))
+            if kind == shapes.ANY_ID:  # it may name people, whose rows differ only in their time
+                texts = [text if known else "" for text, known in zip(texts, exact, strict=True)]
+            timed = kind in (shapes.ANY_ID, shapes.ORDER_ID)
+            self._by_id(name, texts, [*contents, when] if timed else contents)
         elif self._may_overlap:
-            exact = when % times.DAY > 0  # on one day, a person may well do the same thing twice
             marks = _mixed([*contents, when])[exact]
             source = np.full(len(marks), hash(table.source))
             self._seen.setdefault(None, _Seen()).add(marks, source)

@@ -7,17 +7,19 @@ from numpy.typing import NDArray
 
 from fedab.data import ids, labels
 from fedab.data.experiments import Experiments
-from fedab.data.ids import NOBODY, Ints
+from fedab.data.ids import NOBODY, Flags, Ints
 from fedab.data.labels import BLANK, OTHER, Labels
 from fedab.data.layout import Combined, Layout
 from fedab.data.numbers import Floats, Numbers
+from fedab.data.order_check import OrderCheck
 from fedab.data.person_ids import PersonIds
-from fedab.data.person_totals import ORDERED, PersonArms, PersonTotals
+from fedab.data.person_totals import PersonArms, PersonTotals
 from fedab.data.repeated_events import RepeatedEvents
 from fedab.data.repeated_ids import RepeatedIds
 from fedab.data.sources import Sources
 from fedab.data.table import RawTable
-from fedab.data.timeline import TimeColumns, Timeline
+from fedab.data.time_columns import TimeColumns
+from fedab.data.timeline import Timeline
 
 
 class Rollup:
@@ -34,9 +36,7 @@ class Rollup:
         self.time_columns, self.timeline = TimeColumns(layout), Timeline(layout, exposures)
         timed, is_log = self.time_columns.given, column is not None
         self._people, self.totals = PersonArms(), PersonTotals(keys, by_time=timed and is_log)
-        # What --time-column would have chosen, to see whether it is needed.
-        self._ordered = [key for key in keys if key[1] in ORDERED and is_log and not timed]
-        self._by_time = PersonTotals(self._ordered, by_time=True)
+        self._order = OrderCheck(keys if is_log and not timed else ())
         self.events = RepeatedEvents(layout, len(sources.headers) > 1)
         self.repeated_ids, self.experiments = RepeatedIds(layout.columns), Experiments(layout)
         self.rows = self.without_id = self.unplaced = self.without_arm = 0
@@ -74,9 +74,7 @@ class Rollup:
             arms[rows[~fresh]] = OTHER
             self.repeated_ids.add(table, arms)
 
-    def _record(
-        self, table: RawTable, rows: Sequence[int], people: Ints, arms: Ints
-    ) -> NDArray[np.bool_]:
+    def _record(self, table: RawTable, rows: Sequence[int], people: Ints, arms: Ints) -> Flags:
         """Says which of the rows were no repeats of an event."""
         values = self._values(table, rows)
         has_outcome = np.zeros(len(rows), bool)
@@ -97,7 +95,7 @@ class Rollup:
         values = {key: column[fresh] for key, column in values.items()}
         counted = self.timeline.add(people, when, arms >= 0, has_outcome, values)
         self.totals.record(people, counted, when)
-        self._by_time.record(people, counted, when)
+        self._order.record(people, counted, when)
         self.rows += len(people)
         self.without_arm += int((arms == BLANK).sum())
         self.has_outcome_without_arm |= bool((has_outcome & (arms == BLANK)).any())
@@ -120,13 +118,8 @@ class Rollup:
         self.events.finish()
         self.timeline.finish(kept)
         self.totals.make_room(len(kept))
-        self._by_time.make_room(len(kept))
-        self.ties = self.totals.ties(kept) | self._by_time.ties(kept)
-        dated = np.isfinite(self.timeline.exposures) & kept
-        self.out_of_order = {
-            key: int((np.abs(chosen - self.totals.peek(key)) > 0)[dated].sum())
-            for key, chosen in self._by_time.take().items()
-        }
+        self.ties = self.totals.ties(kept) | self._order.ties(kept)
+        self.out_of_order = self._order.differences(self.totals, kept)
         if self.person_ids:
             self.person_ids.finish(sources, self.everyone)
 

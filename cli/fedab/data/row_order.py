@@ -28,19 +28,19 @@ def passed_over(rows: Rows, waves: int | None) -> Iterator[str]:
     """A warning if the devices will not arrive in order of time, and that seems to matter."""
     if rows.in_order_of_time:
         return
-    if unused := rows.unused_times:
-        ramps = _split_moves(rows.arms[order_of(unused.exposures)], 1)
-        if waves and (ramps or waves > 1) and _is_unsorted(unused.exposures):
-            yield (
-                "--waves takes the rows to be in order of time, and they are not. Give "
-                f"{unused.flags}."
-            )
-        elif ramps and not waves:
-            yield (
-                "The split between the arms changes over time. That is a ramp, in which any other "
-                f"change over time can pass for an effect: give {unused.flags} and --waves, so "
-                "that the arms are compared within each wave."
-            )
+    unused = rows.unused_times
+    ramps = unused and _split_moves(rows.arms[order_of(unused.exposures)], 1)
+    if unused and waves and (ramps or waves > 1) and _is_unsorted(unused.exposures):
+        yield (
+            "--waves takes the rows to be in order of time, and a column of times says that they "
+            f"are not. Give {unused.flags}."
+        )
+    elif unused and ramps and not waves:
+        yield (
+            "The split between the arms changes over time. That is a ramp, in which any other "
+            f"change over time can pass for an effect: give {unused.flags} and --waves, so that "
+            "the arms are compared within each wave."
+        )
     elif not waves and not _sorted_by_arm(rows) and _split_moves(rows.arms, 1):
         yield (
             "The split between the arms changes along the rows. If they are in order of time, "

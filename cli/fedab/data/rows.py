@@ -53,7 +53,7 @@ def read_rows(
     chosen, unused = np.flatnonzero(rollup.everyone >= 0), None
     if rollup.time_columns.given:
         chosen = chosen[order_of(rollup.timeline.exposures[chosen])]
-    elif rollup.time_columns.names and not rollup.time_columns.problem:
+    elif rollup.time_columns.names and rollup.time_columns.are_complete:
         unused = UnusedTimes(rollup.timeline.exposures[chosen], log_warnings.time_flags(rollup))
     combined = rollup.totals.take(chosen)
     values = {v.key: combined[v.column, v.combine] for m in spec.metrics for v in m.variables}

@@ -41,12 +41,12 @@ _TIME_NAMES = (
     re.compile(rf"{_OF_ROW}((.* )?(time ?stamp|ts|time|date ?time)( .*)?|.* at|created|when)"),
     re.compile(rf"{_OF_ROW}(.* )?(date|day|dt|datum|zeit(stempel|punkt)?|fecha)( .*)?"),
 )
-SURE_EVENT_IDS = 2  # ranks below this one name nothing but events
+ANY_ID, ORDER_ID = 2, 3  # the ranks of names that several events may share
 _EVENT_ID_NAMES = (
     re.compile(rf"(.* )?((insert|message|dedup|deduplication) ?{_ID}|event ?(uuid|guid))"),
     re.compile(rf"(.* )?(event|hit) ?({_ID}|key)"),
-    re.compile(r"uuid|guid"),
-    re.compile(rf"(.* )?(order|transaction|purchase|payment) ?({_ID}|no|nr|number)|id"),
+    re.compile(r"uuid|guid|id"),
+    re.compile(rf"(.* )?(order|transaction|purchase|payment) ?({_ID}|no|nr|number)"),
 )
 _EXPERIMENT = re.compile(
     r"(.* )?((experiment|ab test|feature flag)( ?(id|key|name))?"

@@ -1,77 +1,16 @@
 """When each person was first exposed, and which of their rows lie outside their window."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
-from numpy.typing import NDArray
 
-from fedab.data import shapes, times
-from fedab.data.ids import Ints
+from fedab.data import times
+from fedab.data.ids import Flags, Ints
 from fedab.data.layout import Combined, Layout
-from fedab.data.names import listing
 from fedab.data.numbers import Floats
-from fedab.data.person_totals import PersonTotals
-from fedab.data.table import RawTable
-from fedab_common.errors import InvalidInput
-
-Flags = NDArray[np.bool_]
-Values = Mapping[Combined, Floats]
+from fedab.data.person_totals import PersonTotals, Values
 
 _EXPOSURE: Combined = ("exposure", "min")
 _EARLIEST: Combined = ("outcome", "min")
 _LATEST: Combined = ("outcome", "max")
-
-
-class TimeColumns:
-    """Each row's time: by `--time-column`, or else by the column that seems to hold it."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self.times = layout, times.Times()
-        self.given = bool(layout.options.time_columns)
-        self._by_source: dict[str, str] = {}
-        self.problem = ""  # why `--time-column` would refuse the columns that were found
-
-    @property
-    def names(self) -> list[str]:
-        found = dict.fromkeys(self._by_source.values())
-        return [*self._layout.options.time_columns] or shapes.ranked(found, shapes.time_rank)
-
-    def read(self, table: RawTable, rows: Sequence[int], needed: Flags) -> Floats:
-        """A row that is `needed` has an arm or an outcome. Others may have no time."""
-        found, column = np.full(len(rows), np.nan), self._column(table, rows)
-        try:
-            if column is not None:
-                found = self.times.read(table, column, rows)
-            if (undated := needed & np.isnan(found)).any():
-                raise self._no_time(table, rows[int(undated.argmax())], column)
-        except InvalidInput as error:
-            if self.given:
-                raise
-            self.problem = self.problem or str(error)
-        return found
-
-    def _column(self, table: RawTable, rows: Sequence[int]) -> str | None:
-        if self.given:
-            return next((name for name in self.names if name in table.columns), None)
-        unused = (name for name in table.columns if name not in self._layout.contents)
-        for name in shapes.ranked(unused, shapes.time_rank):
-            if table.source not in self._by_source and times.start_with_time(
-                table.cells(name, rows)
-            ):
-                self._by_source[table.source] = name
-        return self._by_source.get(table.source)
-
-    def _no_time(self, table: RawTable, row: int, column: str | None) -> InvalidInput:
-        if column is None:
-            return InvalidInput(
-                f"{table.source} has arms or outcomes, but no column of times "
-                f"({listing(self.names)}). If it has another name there, give --time-column again "
-                "with that name."
-            )
-        return InvalidInput(
-            f"{table.place(row, column)}: the time is blank, so the row cannot be put in order. "
-            "Fill it in, or remove the row."
-        )
 
 
 class Timeline:

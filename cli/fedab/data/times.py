@@ -5,8 +5,10 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedab.data import cells
 from fedab.data.names import as_text, fold, quote
@@ -71,28 +73,28 @@ def start_with_time(found: Sequence[object]) -> bool:
     if any(form.match(text) for form in (_YEAR_FIRST, _YEAR_LAST)) or _MONTH.search(text):
         return True
     if _ROUNDED.fullmatch(text):
-        return not np.isnan(_from_counts(np.array(float(text.replace(",", ".")))))
+        return not math.isnan(_from_count(float(text.replace(",", "."))))
     return (time := _read_cell(text)) is not None and time[0] >= _EARLIEST
 
 
-def _read_uniform(found: Sequence[object]) -> tuple[Floats, np.ndarray] | None:
-    """A shortcut for plain texts of one kind, which `_read_cell` reads alike but more slowly."""
-    texts = [cell for cell in found if isinstance(cell, str)]
-    if not texts or len(texts) < len(found):
-        return None
-    with suppress(ValueError, TypeError):
-        if all(text[4:5] == "-" for text in texts):
-            moments = list(map(datetime.fromisoformat, texts))
+def _read_uniform(found: Sequence[Any]) -> tuple[Floats, NDArray[np.bool_]] | None:
+    """A shortcut for plain cells of one kind, which `_read_cell` reads alike but more slowly."""
+    kinds = set(map(type, found))
+    with suppress(ValueError, TypeError, OverflowError):
+        if kinds == {str} and all(text[4:5] == "-" for text in found):
+            moments = list(map(datetime.fromisoformat, found))
             epoch = _EPOCH_UTC if moments[0].tzinfo else _EPOCH
             times = np.array([(moment - epoch) / _MICROSECOND for moment in moments])
-            return times, np.full(len(texts), epoch is _EPOCH_UTC)
-        if "".join(texts).replace(".", "").isdigit():
-            times = _from_counts(np.array(list(map(float, texts))))
-            return None if np.isnan(times).any() else (times, np.full(len(texts), True))
+            return times, np.full(len(found), epoch is _EPOCH_UTC)
+        if kinds <= {int, float} or "".join(found).replace(".", "").isdigit():
+            times = np.array([_from_count(float(cell)) for cell in found], np.float64)
+            return None if np.isnan(times).any() else (times, np.full(len(found), True))
     return None
 
 
-def _read_each(table: RawTable, column: str, rows: Sequence[int]) -> tuple[Floats, np.ndarray]:
+def _read_each(
+    table: RawTable, column: str, rows: Sequence[int]
+) -> tuple[Floats, NDArray[np.bool_]]:
     times, zoned = np.zeros(len(rows)), np.zeros(len(rows), bool)
     for index, cell in enumerate(table.cells(column, rows)):
         if (found := _read_cell(cell)) is None:
@@ -125,7 +127,7 @@ def _read_cell(cell: object) -> tuple[float, bool] | None:
     count = comma if point is None else point
     if count is None or unit or _ROUNDED.fullmatch(text):
         return None
-    time = float(_from_counts(np.array(count)))
+    time = _from_count(count)
     return None if math.isnan(time) else (time, True)
 
 
@@ -134,12 +136,12 @@ def _with_plain_zone(clock: str) -> str:
     return _ZONE.sub(lambda zone: zone[1] or (zone[0] and "Z"), clock, count=1)
 
 
-def _from_counts(counts: Floats) -> Floats:
-    times = np.full(counts.shape, np.nan)
+def _from_count(count: float) -> float:
+    """NaN for a number that is no recent time in any unit."""
     for unit in _UNITS:
-        fits = (counts >= _EARLIEST / unit) & (counts < _LATEST / unit)
-        times[fits] = np.round(counts[fits] * unit)
-    return times
+        if _EARLIEST <= count * unit < _LATEST:
+            return round(count * unit)
+    return math.nan
 
 
 def _why_no_time(text: str) -> str:
