@@ -146,3 +146,9 @@ def test_a_synthetic_segment_follows_its_weights():
     for wrong in ("gold:1", "free", "free:-1,paid:2", "free:0", "free:nan"):
         with pytest.raises(InvalidInput, match="'plan' is a segment"):
             Synthetic.parse(parsed, [f"plan={wrong}"])
+
+
+def test_a_dropout_may_be_a_percentage_but_a_delay_may_not():
+    assert Availability.parse("7%,0,0.1,0.5 %") == Availability.parse([0.07, 0, 0.1, 0.005])
+    with pytest.raises(InvalidInput, match="delay must be"):
+        Availability.parse(delay="10%")

@@ -175,8 +175,8 @@ def test_command_prints_the_functions_result_as_json(tmp_path):
     app = typer.Typer()
     app.command()(command)
     options = ["--devices", "1e3,2_000", "--effect", "x=5%", "--mean", "0.4", "--json"]
-    printed = json.loads(CliRunner().invoke(app, [str(path), *options]).stdout)
-    assert printed == plan(path, [1_000, 2_000], effect="5%", mean=0.4).to_dict()
+    printed = json.loads(CliRunner().invoke(app, [str(path), *options, "--dropout", "10%"]).stdout)
+    assert printed == plan(path, [1_000, 2_000], effect="5%", mean=0.4, dropout=0.1).to_dict()
     arm = printed["arms"][0]
     assert {"name", "devices", "min_honest", "neighbours", "threshold", "modulus"} <= arm.keys()
     assert [(c["metric"], c["moment"]) for c in arm["channels"]] == [("x", 1), ("x", 2)]

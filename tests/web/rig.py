@@ -150,12 +150,7 @@ class Rig:
         if scope["path"].count("/") != 3:
             return await respond(send, 200, [(b"content-type", b"text/html")], b"<!DOCTYPE html>")
         _, visitor, experiment, _ = scope["path"].split("/")
-        given = (
-            self.policy,
-            f"{self.tap_origin}/{visitor}",
-            experiment,
-            self.cluster.enrolment_key,
-        )
+        given = (self.policy, f"{self.tap_origin}/{visitor}", experiment, self.cluster.enrolment_key)
         page = _PAGE % tuple(map(json.dumps, given))
         return await respond(send, 200, [(b"content-type", b"text/html")], page.encode())
 

@@ -47,7 +47,9 @@ async def test_a_purchase_before_the_server_has_answered_is_counted(rig):
     assert await rig.total(experiment) == 1
 
 
-@pytest.mark.parametrize(("event", "size"), [("pagehide", 40_960), ("visibilitychange", 40_961)])
+@pytest.mark.parametrize(
+    ("event", "size"), [("pagehide", 40_960), ("visibilitychange", 40_961)]
+)
 async def test_three_compact_experiments_of_a_real_site_fit_beside_its_beacon(rig, event, size):
     tables = {key: SITE[key] for key in ("metrics", "segments", "privacy")}
     names = [rig.create(reports="compact", **tables) for _ in range(3)]

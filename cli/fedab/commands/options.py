@@ -82,7 +82,8 @@ Dropout = Annotated[
     typer.Option(
         "--dropout",
         metavar="F",
-        help="The fraction of devices that vanishes: spread over the four steps, or F1,F2,F3,F4.",
+        help="The fraction of devices that vanishes, such as 0.1 or 10%: spread over the four "
+        "steps, or F1,F2,F3,F4.",
     ),
 ]
 Waves = Annotated[
