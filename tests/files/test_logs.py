@@ -121,8 +121,9 @@ def test_a_clean_log_gets_no_advice_about_flags(read):
     assert not said(found, "--") and not found.caveats
 
 
-def test_times_that_cannot_be_checked_are_pointed_out_only_where_order_matters(read):
-    content = "who,arm,date,x\n1,a,03/02/2026,1\n1,a,02/03/2026,2\n2,b,02/03/2026,2\n"
+@pytest.mark.parametrize("day", ["03/02/2026", "3 Feb 2026", "46056"])
+def test_times_that_cannot_be_checked_are_pointed_out_only_where_order_matters(read, day):
+    content = f"who,arm,date,x\n1,a,{day},1\n1,a,{day},2\n2,b,{day},2\n"
     assert said(read(content, id_column="who"), "could not be checked", "--time-column 'date'")
     assert not said(read(content, by("sum"), id_column="who"), "--time-column")
 

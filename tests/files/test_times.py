@@ -50,7 +50,7 @@ def test_dates_are_midnight_and_fractions_count():
         ("2026-03-04 09:30 PST", "is not a time"),
         ("2026-03-04 9:30 PM", "is not a time"),
         ("09:30:00", "is not a time"),
-        ("46085.4", "is no count of seconds"),
+        ("46085.4", "count of days"),
         ("20260304093000", "is no count of seconds"),
         ("1.77262E+12", "was rounded"),
     ],

@@ -70,10 +70,9 @@ class FirstPass:
             named = ~are_blank(labels.texts_of(table.cells(id_column)))
             counted = named & (arms >= BLANK)
         rows = np.flatnonzero(counted).tolist()
-        for name in [name for name in self.numeric if name not in self._filled]:
-            if shapes.time_rank(name) is not None and times.start_with_time(
-                table.cells(name, rows)
-            ):
+        unfilled = (name for name in self.numeric if name not in self._filled)
+        for name in shapes.ranked(unfilled, shapes.time_rank):
+            if times.holds_times(name, table.cells(name, rows)):
                 self._skip(name, "a time")
         for name in list(self.numeric):
             try:

@@ -47,12 +47,12 @@ class TimeColumns:
     def _column(self, table: RawTable, rows: Sequence[int]) -> str | None:
         if self.given:
             return next((name for name in self.names if name in table.columns), None)
-        unused = (name for name in table.columns if name not in self._layout.contents)
-        for name in shapes.ranked(unused, shapes.time_rank):
-            if table.source not in self._by_source and times.start_with_time(
-                table.cells(name, rows)
-            ):
-                self._by_source[table.source] = name
+        if table.source not in self._by_source:
+            unused = (name for name in table.columns if name not in self._layout.contents)
+            for name in shapes.ranked(unused, shapes.time_rank):
+                if times.holds_times(name, table.cells(name, rows)):
+                    self._by_source[table.source] = name
+                    break
         return self._by_source.get(table.source)
 
     def _no_time(self, table: RawTable, row: int, column: str | None) -> InvalidInput:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data import cells
+from fedab.data import cells, shapes
 from fedab.data.names import as_text, fold, quote
 from fedab.data.numbers import Floats
 from fedab.data.table import RawTable
@@ -27,6 +27,7 @@ _UNITS = (SECOND, 1e3, 1.0, 1e-3)
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[ T]+(\d\d?)(:.*))?", re.IGNORECASE)
 _ZONE = re.compile(r" ?(?:UTC|GMT|Z)? ?([-+]\d\d(?::?\d\d)?)?$", re.IGNORECASE)
 _ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+\d+")
+_SERIAL = re.compile(r"[3-6]\d{4}([.,]\d+)?")  # a spreadsheet's days since 1900
 _YEAR_LAST = re.compile(r"\d\d?([-/.]) ?\d\d?\1 ?\d{2,4}\b")
 _MONTH = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d")
 _REMEDY = "Export the times as ISO 8601, such as 2026-03-14 09:30:00, or as seconds since 1970."
@@ -67,11 +68,13 @@ class Times:
             )
 
 
-def start_with_time(found: Sequence[object]) -> bool:
+def holds_times(column: str, found: Sequence[object]) -> bool:
     """Whether the first cell that is not blank is a time, also in a form that is not read."""
     text = next((text for text in map(as_text, found) if fold(text) not in cells.MISSING), "")
     if any(form.match(text) for form in (_YEAR_FIRST, _YEAR_LAST)) or _MONTH.search(text):
         return True
+    if _SERIAL.fullmatch(text):
+        return shapes.is_time(column)
     if _ROUNDED.fullmatch(text):
         return not math.isnan(_from_count(float(text.replace(",", "."))))
     return (time := _read_cell(text)) is not None and time[0] >= _EARLIEST
@@ -149,6 +152,8 @@ def _why_no_time(text: str) -> str:
         return (
             "does not start with its year, and fedab does not guess which is the day or the month"
         )
+    if _SERIAL.fullmatch(text):
+        return "seems to be a spreadsheet's count of days"
     if _ROUNDED.fullmatch(text):
         return "was rounded by a spreadsheet"
     if re.fullmatch(r"-?[\d.,]+", text):
