@@ -8,7 +8,7 @@ import pytest
 from fedab.data.table import RawTable
 from fedab.data.times import Times
 from fedab_common.errors import InvalidInput
-from tests.files.reading import said
+from tests.files.reading import by, plain, said
 
 MOMENT = datetime(2026, 3, 4, 9, 30, tzinfo=UTC)
 SECONDS = int(MOMENT.timestamp())
@@ -70,3 +70,12 @@ def test_times_that_may_not_be_comparable_are_pointed_out(read):
     rows = read([exposures, "who,t,x\n1,2026-03-04,5\n"], id_column="who", time_column="t")
     assert said(rows, "Some times have no zone", "read as UTC")
     assert said(rows, "data1.csv has dates without a time of day")
+
+
+def test_an_order_with_only_the_date_of_the_exposure_counts(read):
+    exposures = "who,arm,ts\n1,a,2026-03-04 09:30\n"
+    orders = "who,ts,x\n1,2026-03-04,1\n"
+    assert not read([exposures, orders], id_column="who").caveats
+    orders += "1,2026-03-03,2\n1,2026-03-04 00:00:00,4\n1,1772582400,8\n"
+    rows = read([exposures, orders], by("sum"), id_column="who", time_column="ts")
+    assert plain(rows)[1] == {"x\tsum": [1]}

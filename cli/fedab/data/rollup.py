@@ -19,7 +19,7 @@ from fedab.data.repeated_ids import RepeatedIds
 from fedab.data.sources import Sources
 from fedab.data.table import RawTable
 from fedab.data.time_columns import TimeColumns
-from fedab.data.timeline import Timeline
+from fedab.data.timeline import TimedRows, Timeline
 
 
 class Rollup:
@@ -80,25 +80,20 @@ class Rollup:
         has_outcome = np.zeros(len(rows), bool)
         for key in self.layout.outcomes:
             has_outcome |= ~np.isnan(values[key])
-        when = self.time_columns.read(table, rows, needed=has_outcome | (arms >= 0))
+        when, until = self.time_columns.read(table, rows, needed=has_outcome | (arms >= 0))
         contents = [people.astype(float), arms.astype(float), *values.values()]
         fresh = self.events.fresh(table, rows, contents, when)
         if self.person_ids is None:
             people = self._people.count + np.cumsum(fresh) - 1
         self._people.assign(people, np.where(fresh, arms, BLANK))
-        people, arms, when, has_outcome = (
-            people[fresh],
-            arms[fresh],
-            when[fresh],
-            has_outcome[fresh],
-        )
-        values = {key: column[fresh] for key, column in values.items()}
-        counted = self.timeline.add(people, when, arms >= 0, has_outcome, values)
-        self.totals.record(people, counted, when)
-        self._order.record(people, counted, when)
-        self.rows += len(people)
+        arms, values = arms[fresh], {key: column[fresh] for key, column in values.items()}
+        new = TimedRows(people[fresh], when[fresh], until[fresh], arms >= 0, has_outcome[fresh])
+        counted = self.timeline.add(new, values)
+        self.totals.record(new.people, counted, new.when)
+        self._order.record(new.people, counted, new.when)
+        self.rows += len(arms)
         self.without_arm += int((arms == BLANK).sum())
-        self.has_outcome_without_arm |= bool((has_outcome & (arms == BLANK)).any())
+        self.has_outcome_without_arm |= bool((new.has_outcome & (arms == BLANK)).any())
         return fresh
 
     def _values(self, table: RawTable, rows: Sequence[int]) -> dict[Combined, Floats]:

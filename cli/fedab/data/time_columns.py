@@ -28,8 +28,8 @@ class TimeColumns:
         found = dict.fromkeys(self._by_source.values())
         return [*self._layout.options.time_columns] or shapes.ranked(found, shapes.time_rank)
 
-    def read(self, table: RawTable, rows: Sequence[int], needed: Flags) -> Floats:
-        """A row that is `needed` has an arm or an outcome. Others may have no time."""
+    def read(self, table: RawTable, rows: Sequence[int], needed: Flags) -> tuple[Floats, Floats]:
+        """The earliest and latest that each row can be. Only those `needed` must have a time."""
         found, column = np.full(len(rows), np.nan), self._column(table, rows)
         try:
             if column is not None:
@@ -42,7 +42,7 @@ class TimeColumns:
             if self.given:
                 raise self._no_time(table, rows[int(undated.argmax())], column)
             self.are_complete = False
-        return found
+        return found, found if column is None else times.latest(table, column, rows, found)
 
     def _column(self, table: RawTable, rows: Sequence[int]) -> str | None:
         if self.given:

@@ -1,5 +1,7 @@
 """When each person was first exposed, and which of their rows lie outside their window."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fedab.data import times
@@ -11,6 +13,14 @@ from fedab.data.person_totals import PersonTotals, Values
 _EXPOSURE: Combined = ("exposure", "min")
 _EARLIEST: Combined = ("outcome", "min")
 _LATEST: Combined = ("outcome", "max")
+
+
+class TimedRows(NamedTuple):
+    people: Ints
+    when: Floats
+    until: Floats  # later than `when` only for a date without a time of day
+    exposed: Flags  # whether the row has an arm
+    has_outcome: Flags
 
 
 class Timeline:
@@ -29,15 +39,13 @@ class Timeline:
         self.early_rows = self.late_rows = 0  # that the second reading left out
         self.early_people = self.late_people = 0  # that the first reading found
 
-    def add(
-        self, people: Ints, when: Floats, exposed: Flags, has_outcome: Flags, values: Values
-    ) -> Values:
+    def add(self, rows: TimedRows, values: Values) -> Values:
         """The values that count."""
         if self._known is None:
-            self._note(people, when, exposed, has_outcome, values)
+            self._note(rows, values)
             return values
-        since = when - self._known[people]
-        early, late = since < 0, since > self._window
+        exposures, has_outcome = self._known[rows.people], rows.has_outcome
+        early, late = rows.until < exposures, rows.when > exposures + self._window
         self.early_rows += int((early & has_outcome).sum())
         self.late_rows += int((late & has_outcome).sum())
         cuts = dict.fromkeys(self._layout.of_segments, late)
@@ -63,9 +71,8 @@ class Timeline:
                 ends = self.exposures + self._window
             self.late_people = int((timed & (spans[_LATEST] > ends)).sum())
 
-    def _note(
-        self, people: Ints, when: Floats, exposed: Flags, has_outcome: Flags, values: Values
-    ) -> None:
+    def _note(self, rows: TimedRows, values: Values) -> None:
+        people, when, until, exposed, has_outcome = rows
         if not self._spans.count and np.isnan(when).all():
             return  # most tables have no times, and should not pay for them
         frozen = has_outcome.copy()
@@ -73,7 +80,7 @@ class Timeline:
             frozen |= ~np.isnan(values[segment])
         spans = {
             _EXPOSURE: np.where(exposed, np.nan_to_num(when, nan=-np.inf), np.nan),
-            _EARLIEST: np.where(has_outcome, when, np.nan),
+            _EARLIEST: np.where(has_outcome, until, np.nan),
             _LATEST: np.where(frozen, when, np.nan),
         }
         self._spans.record(people, spans)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedab.data import cells, shapes
+from fedab.data.labels import texts_of
 from fedab.data.names import as_text, fold, quote
 from fedab.data.numbers import Floats
 from fedab.data.table import RawTable
@@ -28,6 +29,7 @@ _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[ T]+(\d\d?)(:.*))?"
 _ZONE = re.compile(r" ?(?:UTC|GMT|Z)? ?([-+]\d\d(?::?\d\d)?)?$", re.IGNORECASE)
 _ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+\d+")
 _SERIAL = re.compile(r"[3-6]\d{4}([.,]\d+)?")  # a spreadsheet's days since 1900
+_HAS_CLOCK = re.compile(r"[:TE]|\d{9}|,\d{3}")
 _YEAR_LAST = re.compile(r"\d\d?([-/.]) ?\d\d?\1 ?\d{2,4}\b")
 _MONTH = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d")
 _REMEDY = "Export the times as ISO 8601, such as 2026-03-14 09:30:00, or as seconds since 1970."
@@ -63,9 +65,17 @@ class Times:
         if len(set(self._has_clock.values())) == 2:
             source = min(self._has_clock, key=self._has_clock.__getitem__)
             yield (
-                f"{source} has dates without a time of day, which were read as midnight, so its "
-                "rows come before all others of the same day. Export it with full times."
+                f"{source} has dates without a time of day, so it is not known whether its rows "
+                "came before or after others of the same day. Export it with full times."
             )
+
+
+def latest(table: RawTable, column: str, rows: Sequence[int], times: Floats) -> Floats:
+    """The last moment that each time can stand for: a date alone lasts until its day ends."""
+    midnights, ends = np.flatnonzero(times % DAY == 0), times.copy()
+    texts = texts_of(table.cells(column, [rows[index] for index in midnights.tolist()]))
+    ends[midnights] += [0 if _HAS_CLOCK.search(text) else DAY - 1 for text in texts]
+    return ends
 
 
 def holds_times(column: str, found: Sequence[object]) -> bool:
