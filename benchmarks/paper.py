@@ -183,7 +183,9 @@ def _draw(table: Table, measured: Measured, path: Path) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=10_000)
-    parser.add_argument("--docs", action="store_true", help="rewrite docs/paper.md and its picture")
+    parser.add_argument(
+        "--docs", action="store_true", help="rewrite docs/protocol/paper.md and its picture"
+    )
     options = parser.parse_args()
     rng = np.random.default_rng(0)
     settings = {name: Setting(name, options.repeats, rng) for name in SETTINGS}
@@ -204,7 +206,7 @@ def main() -> int:
     _draw(first, measured, picture)
     print(f"{report}\n{summary}Width against ε: {picture.relative_to(ROOT)}")
     if options.docs:
-        page = ROOT / "docs/paper.md"
+        page = ROOT / "docs/protocol/paper.md"
         head = re.split(r"(?m)(?<=^## Tables\n)", page.read_text(encoding="utf-8"))[0]
         page.write_text(f"{head}\n{report}", encoding="utf-8")
     return 0 if gap <= 0.03 and max(paper) < 1 and max(trusted) <= 1.05 else 1

@@ -1,5 +1,5 @@
 # The whole system with TLS on every link: `docker compose up` in this folder.
-# Each `up` runs one new experiment. See docs/deployment.md.
+# Each `up` runs one new experiment. See docs/operators/deployment.md.
 
 x-locked-down: &locked-down
   user: "999:999"

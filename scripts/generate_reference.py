@@ -19,7 +19,7 @@ import fedab
 import fedab_client
 from fedab.main import COMMANDS_BY_TASK, app
 
-FOLDER = Path(__file__).parents[1] / "docs"
+FOLDER = Path(__file__).parents[1] / "docs/reference"
 ROOT: Any = typer.main.get_command(app)
 CONTEXT = typer.Context(ROOT)
 NOTICE = "<!-- `make reference` writes this page from the code. Edit the code, not the page. -->"
@@ -90,7 +90,8 @@ def python_page() -> Iterator[str]:
     yield "# Python API"
     yield (
         "This page lists all that `fedab` and `fedab_client` export. Other modules may change in "
-        "any release.\n[Working in Python](python.md) and [A device in Python](device.md) show "
+        "any release.\n[Working in Python](../analysts/python.md) and "
+        "[A device in Python](../developers/device.md) show "
         "how to use them."
     )
     records: dict[str, type[BaseModel]] = {}

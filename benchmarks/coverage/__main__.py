@@ -1,4 +1,4 @@
-"""Prints the tables of docs/coverage.md.
+"""Prints the tables of docs/protocol/coverage.md.
 
 Exits with status 1 if a cell is below its target by more than Monte Carlo error explains, or if an
 honest wave is set aside.

@@ -1,4 +1,4 @@
-"""Fixed limits, all far above real use. `docs/operations.md` lists them."""
+"""Fixed limits, all far above real use. `docs/operators/operations.md` lists them."""
 
 MAX_ARMS = 32
 MAX_METRICS = 64

@@ -1,4 +1,4 @@
-// A shop that tests free shipping. docs/frameworks.md says how to run it.
+// A shop that tests free shipping. docs/developers/frameworks.md says how to run it.
 
 import { FedabProvider, useArm, useDevice } from "fedab-web/react";
 import { StrictMode } from "react";

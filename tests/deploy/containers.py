@@ -19,7 +19,7 @@ NAMESPACES = {
         *(path for path in MANIFESTS if path.parent.name == "trustee"),
     ],
 }
-GUIDE = ROOT / "docs/deployment.md"
+GUIDE = ROOT / "docs/operators/deployment.md"
 ADDRESS = re.compile(r"([\w.-]+):(5432|7070|7071|7072|7080|7090|9090)\b")
 
 

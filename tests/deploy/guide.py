@@ -4,7 +4,7 @@ import re
 
 from tests.deploy.containers import ROOT
 
-TEXT = (ROOT / "docs/operations.md").read_text()
+TEXT = (ROOT / "docs/operators/operations.md").read_text()
 
 
 def example(language, start=""):

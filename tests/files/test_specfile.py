@@ -25,7 +25,7 @@ name = "y"
 bounds = [-5, 5]
 """
 SPEC = schema.Spec.parse(tomllib.loads(TEXT))
-DOCS = Path(__file__).parents[2] / "docs" / "spec.md"
+DOCS = Path(__file__).parents[2] / "docs/reference/spec.md"
 
 
 @pytest.fixture

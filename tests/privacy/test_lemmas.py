@@ -1,4 +1,4 @@
-"""Each lemma of docs/privacy.md against exact numbers. Bounds are also shown to be near sharp."""
+"""Each lemma of docs/protocol/privacy.md against exact numbers. Each bound is nearly sharp."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""The vectors of docs/encoding.md, replayed; and that page's rules, written out a second time."""
+"""The vectors of docs/protocol/encoding.md, replayed; and its rules, written a second time."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""tests/vectors/secagg.json, against the code and against docs/protocol.md read literally."""
+"""tests/vectors/secagg.json, against the code and docs/protocol/protocol.md read literally."""
 
 import json
 from hashlib import shake_256

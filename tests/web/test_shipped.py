@@ -18,7 +18,9 @@ SCRIPT = (ROOT / "cli/fedab/webdemo/static/fedab.js").read_bytes()
 
 def test_the_docs_give_the_scripts_own_hash():
     digest = base64.b64encode(hashlib.sha384(SCRIPT).digest()).decode()
-    assert re.findall(r"sha384-([\w+/]+)", (ROOT / "docs/web.md").read_text()) == [digest]
+    assert re.findall(r"sha384-([\w+/]+)", (ROOT / "docs/developers/web.md").read_text()) == [
+        digest
+    ]
 
 
 def test_the_script_is_small_and_carries_its_libraries_licences():
@@ -28,7 +30,7 @@ def test_the_script_is_small_and_carries_its_libraries_licences():
 
 
 def test_the_reference_names_every_export_option_and_method():
-    page = (ROOT / "docs/typescript.md").read_text()
+    page = (ROOT / "docs/reference/typescript.md").read_text()
     words = {word for code in re.findall(r"`([^`]+)`", page) for word in re.findall(r"\w+", code)}
     web = ROOT / "client/web"
 

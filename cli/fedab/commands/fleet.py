@@ -19,6 +19,13 @@ Batch = Annotated[
     bool, typer.Option(help="Send several devices' calls in one RPC, as a gateway would.")
 ]
 
+_ENDINGS = {
+    "turned away": "were turned away",
+    "left-out": "were left out",
+    "aborted": "were in a wave that aborted",
+    "waiting": "were still waiting",
+}
+
 
 def fleet(
     spec_file: options.SpecFile,
@@ -143,7 +150,7 @@ def _sum_up(
         if not counts["reported"] or (state == "aborted" and not settings.spec.waves):
             raise Aborted(reason)
         if state != "reported":
-            warnings.append(f"{count:,} devices ended as {state}. {reason}")
+            warnings.append(f"{count:,} devices {_ENDINGS.get(state, state)}. {reason}")
     if json:
         print_json(counts | {"warnings": warnings})
         return

@@ -56,7 +56,7 @@ def init(
         raise InvalidInput("To fill the spec in from a file, give both --data and --arm-column.")
     else:
         draft = init_template.example(file.stem)
-        command = ["fedab", "plan", path, "--devices", "10000,10000"]
+        command = ["fedab", "plan", path, "--arm-sizes", "10000,10000"]
     _create(file, draft.toml(masks))
     lines = [f"Wrote {file}.", *draft.advice(), f"Then: {shlex.join(command)}"]
     terminal.console().print(terminal.safe("\n".join(lines)), soft_wrap=True)

@@ -16,8 +16,8 @@ Data = Annotated[
     typer.Option(
         "--data",
         metavar="FILE",
-        help="CSV, TSV, JSON Lines, xlsx or Parquet; one device a row. Repeat it to read several "
-        "files as one.",
+        help="A CSV, TSV, JSON Lines, xlsx or Parquet file. Each row is one person, unless you "
+        "give --id-column. Repeat it to read several files as one.",
     ),
 ]
 IdColumn = Annotated[
@@ -75,7 +75,8 @@ Decimal = Annotated[
 ]
 Sheet = Annotated[str | None, typer.Option("--sheet", help="The worksheet of an xlsx file.")]
 Devices = Annotated[
-    int | None, typer.Option("--devices", metavar="N", help="The size of a synthetic fleet.")
+    int | None,
+    typer.Option("--devices", metavar="N", help="Simulate this many people in all arms together."),
 ]
 Dropout = Annotated[
     str,
@@ -92,7 +93,8 @@ Waves = Annotated[
         "--waves",
         metavar="W",
         min=1,
-        help="The devices arrive in order, in W waves: equal, or the spec's W looks.",
+        help="Let the people arrive in order, and take a result after each of W equal parts. "
+        "If the spec plans W looks, the parts have their sizes.",
     ),
 ]
 Faulty = Annotated[
@@ -126,6 +128,11 @@ Insecure = Annotated[
     bool,
     typer.Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS beyond loopback."),
 ]
+
+
+def arm_sizes(default: str) -> Any:
+    purpose = f"The number of people in each arm, the control first. {default}"
+    return typer.Option("--arm-sizes", "--devices", metavar="N,N", help=purpose)
 
 
 def _a_number(value: float | None) -> float | None:

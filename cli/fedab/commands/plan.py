@@ -11,7 +11,7 @@ from fedab.commands.simulate import Masks, NeverCounted, Skipped
 def plan(
     spec: options.SpecFile,
     devices: Annotated[
-        str | None, typer.Option(metavar="N,N", help="The size of each arm, the control first.")
+        str | None, options.arm_sizes("Without it, plan works out the sizes for the verdict.")
     ] = None,
     effect: Annotated[
         list[str] | None,

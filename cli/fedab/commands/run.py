@@ -24,10 +24,7 @@ _DEMO_SPEC = {
 }
 _DEMO_OUTCOME = "converted=bernoulli(0.30);bernoulli(0.40)"
 
-Masks = Annotated[
-    Literal["peers", "both", "trustee"] | None,
-    typer.Option(help="Whom devices mask with, in place of the spec's. A trustee is started."),
-]
+Masks = Literal["peers", "both", "trustee"]
 
 
 def run(
@@ -47,7 +44,12 @@ def run(
         ),
     ] = 1.0,
     faulty: options.Faulty = 0,
-    masks: Masks = None,
+    masks: Annotated[
+        Masks | None,
+        typer.Option(
+            help="Whom devices mask with, in place of the spec's. A trustee is started if needed."
+        ),
+    ] = None,
     json: options.Json = False,
     report: options.Report = None,
     devices: options.Devices = None,
@@ -59,7 +61,7 @@ def run(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
 ) -> None:
-    """Replay a file through the real protocol, one device a row."""
+    """Run an experiment on this machine, with the people in a file or with simulated ones."""
     from fedab.data import ReadOptions
     from fedab.data.specfile import load_spec
     from fedab.local_run import api, sources
@@ -86,10 +88,19 @@ def run(
 
 def demo(
     context: typer.Context,
-    devices: Annotated[int, typer.Option(metavar="N", help="The size of the fleet.")] = 2000,
+    devices: Annotated[
+        int, typer.Option(metavar="N", help="The people in both arms together.")
+    ] = 2000,
     dropout: options.Dropout = "0.1",
-    waves: options.Waves = None,
-    masks: Masks = None,
+    waves: Annotated[
+        int | None,
+        typer.Option(
+            metavar="W", min=1, help="Take a result after each of W equal parts of the people."
+        ),
+    ] = None,
+    masks: Annotated[
+        Masks | None, typer.Option(help="Whom devices mask with; by default, their peers.")
+    ] = None,
     json: options.Json = False,
     report: options.Report = None,
     seed: options.Seed = None,

@@ -34,8 +34,7 @@ def simulate(
     outcomes: options.Outcomes = None,
     skipped: Skipped = None,
     devices: Annotated[
-        str | None,
-        typer.Option(metavar="N,N", help="Each arm's size; by default the file's, or about 1,000."),
+        str | None, options.arm_sizes("By default the file's, or the spec's, or 1,000 each.")
     ] = None,
     waves: options.Waves = None,
     masks: Masks = None,
@@ -47,7 +46,7 @@ def simulate(
     sheet: options.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
-    """Measure the intervals' coverage, width and power by Monte Carlo. Needs no server."""
+    """Repeat an experiment many times, and measure its verdicts and intervals. Needs no server."""
     from fedab.planning import named_options, sizes
     from fedab.simulation import api
     from fedab.views import planning, terminal

@@ -1,4 +1,4 @@
-"""Reads an experiment's rows from files or data frames. `docs/data-files.md` has the rules."""
+"""Reads an experiment's rows from files or frames. `docs/analysts/data-files.md` has the rules."""
 
 from fedab.data.profile import Profile, read_profile
 from fedab.data.read_options import ReadOptions

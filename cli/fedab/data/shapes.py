@@ -55,7 +55,7 @@ _EXPERIMENT = re.compile(
 
 SUMMARY_ADVICE = (
     "fedab needs a row for each person, so export the rows behind these totals. With totals "
-    "alone, `fedab plan SPEC --devices N,N --mean X` shows what such arms can detect in private."
+    "alone, `fedab plan SPEC --arm-sizes N,N --mean X` shows what such arms can detect in private."
 )
 
 

@@ -36,7 +36,7 @@ def gather(
     if data is not None:
         if outcomes or devices is not None:
             raise InvalidInput(
-                "--data gives one device a row, so leave out --devices and --outcome."
+                "With --data the people come from the file, so leave out --devices and --outcome."
             )
         if arm_column is None:
             raise InvalidInput("Say which column of the data holds the arm, with --arm-column.")

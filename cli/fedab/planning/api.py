@@ -149,7 +149,7 @@ def _usual(spec: Spec, rows: Rows | None) -> Sizes | None:
 
 def _ask(spec: Spec) -> Sizes:
     raise InvalidInput(
-        f"Give the arms' sizes (--devices {','.join(['5000'] * len(spec.arms))}), "
+        f"Give the arms' sizes (--arm-sizes {','.join(['5000'] * len(spec.arms))}), "
         "or the effect to detect (--effect), or both."
     )
 

@@ -18,7 +18,7 @@ def parse(text: str) -> list[int]:
         numbers = [math.nan]
     if not all(number.is_integer() for number in numbers):
         raise InvalidInput(
-            f"--devices takes a whole number for each arm, such as 5000,5000, not {text!r}."
+            f"--arm-sizes takes a whole number for each arm, such as 5000,5000, not {text!r}."
         )
     return [int(number) for number in numbers]
 

@@ -1,4 +1,4 @@
-"""What the guarantee rests on in each mode. docs/threat-model.md has the arguments."""
+"""What the guarantee rests on in each mode. docs/protocol/threat-model.md has the arguments."""
 
 from dataclasses import dataclass
 

@@ -8,7 +8,7 @@ import { build } from "esbuild";
 
 const SCRIPT = "dist/fedab.js";
 const SHIPPED = "../../cli/fedab/webdemo/static/fedab.js";
-const DOCS = "../../docs/web.md";
+const DOCS = "../../docs/developers/web.md";
 
 const read = (path) => readFileSync(path, "utf8");
 const { name, version, dependencies } = JSON.parse(read("package.json"));

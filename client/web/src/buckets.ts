@@ -1,4 +1,4 @@
-// A quantile's histogram. docs/encoding.md, "Buckets", is the specification.
+// A quantile's histogram. docs/protocol/encoding.md, "Buckets", is the specification.
 
 function range(start: number, stop: number, step: number): number[] {
   return Array.from({ length: (stop - start) / step }, (_, i) => start + i * step);

@@ -1,4 +1,4 @@
-// From combined values to counts. docs/encoding.md is the specification.
+// From combined values to counts. docs/protocol/encoding.md is the specification.
 
 import { bytesToNumberLE } from "@noble/curves/utils.js";
 import { randomBytes } from "@noble/hashes/utils.js";

@@ -1,4 +1,4 @@
-// As much of an experiment's spec as a device acts on. docs/spec.md has the keys.
+// As much of an experiment's spec as a device acts on. docs/reference/spec.md has the keys.
 
 import { utf8ToBytes } from "@noble/hashes/utils.js";
 import { refused } from "./errors.js";

@@ -60,7 +60,7 @@ test("OpenFeature gets the arm, hears of a stop, and tracks without a request", 
 test("GrowthBook's trackingCallback enrols the visitor in the arm that it shows", async () => {
   const server = new Server({ assignment: "device" });
   const device = server.tab();
-  // The recipe in docs/frameworks.md.
+  // The recipe in docs/developers/frameworks.md.
   const growthbook = new GrowthBook({
     attributes: { id: "visitor" },
     trackingCallback(experiment, result) {

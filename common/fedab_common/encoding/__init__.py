@@ -1,6 +1,6 @@
 """From a person's combined values to the numbers in [−1, 1] that a device's channels carry.
 
-`docs/encoding.md` is the specification.
+`docs/protocol/encoding.md` is the specification.
 """
 
 import math

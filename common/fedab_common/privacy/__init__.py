@@ -1,4 +1,4 @@
-"""The mechanisms and their accountants. `docs/privacy.md` has the guarantee and its proofs."""
+"""The mechanisms and their accountants. `docs/protocol/privacy.md` has the proofs."""
 
 from fedab_common.privacy.accounting import certifies, price
 from fedab_common.privacy.calibration import calibrate, report_noise

@@ -1,4 +1,4 @@
-"""What an arm's noise costs. The theorems named here are in docs/privacy.md."""
+"""What an arm's noise costs. The theorems named here are in docs/protocol/privacy.md."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,7 @@
-"""Whether honest devices can have made a wave's sums (docs/privacy.md, "Impossible sums")."""
+"""Whether honest devices can have made a wave's sums.
+
+See "Impossible sums" in docs/protocol/privacy.md.
+"""
 
 from fedab_common import limits
 from fedab_common.encoding import blocks

@@ -1,4 +1,5 @@
 """Secure aggregation with no sockets, clock or database: messages in, messages out.
 
-`docs/protocol.md` specifies it, and `docs/threat-model.md` argues that it hides each count.
+`docs/protocol/protocol.md` specifies it, and `docs/protocol/threat-model.md` argues that it hides
+each count.
 """

@@ -1,6 +1,6 @@
 """The degree k and the threshold t, from exact hypergeometric tails.
 
-The bounds are derived under "The graph" in `docs/threat-model.md`.
+The bounds are derived under "The graph" in `docs/protocol/threat-model.md`.
 """
 
 from bisect import bisect_left

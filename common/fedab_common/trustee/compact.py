@@ -1,7 +1,7 @@
 """With reports = "compact": the few numbers that a device shares, and the channels made of them.
 
-`measure` and `circuit` go through a spec in the same order. `docs/compact-reports.md` has the
-argument.
+`measure` and `circuit` go through a spec in the same order. `docs/protocol/compact-reports.md` has
+the argument.
 """
 
 import math

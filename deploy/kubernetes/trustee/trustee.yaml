@@ -14,7 +14,7 @@ metadata:
   name: trustee
 spec:
   serviceName: trustee
-  # A second pod would have no key. docs/deployment.md says how to share the first one's.
+  # A second pod would have no key. docs/operators/deployment.md says how to share the first one's.
   replicas: 1
   selector:
     matchLabels: {app: fedab, role: trustee}

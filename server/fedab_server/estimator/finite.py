@@ -1,6 +1,6 @@
 """Intervals that hold at every size: Bernstein's inequality plus the tails of the noise.
 
-The derivation is under "Finite-sample intervals" in docs/statistics.md.
+The derivation is under "Finite-sample intervals" in docs/protocol/statistics.md.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 Each bucket is tested for holding the arm's quantile, and the interval spans the pairs of buckets
 that the two arms' tests together do not reject. Nothing is assumed of where in a bucket the values
-lie, so it holds with ties. The derivation is under "Quantiles" in docs/statistics.md.
+lie, so it holds with ties. The derivation is under "Quantiles" in docs/protocol/statistics.md.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-// The proof that a vector passes every check: steps 5 and 6 of docs/reports.md.
+// The proof that a vector passes every check: steps 5 and 6 of docs/protocol/reports.md.
 
 import type { Circuit } from "./circuit.js";
 import { at, PRIME, roots } from "./field.js";

@@ -1,4 +1,4 @@
-// The one message of masks = "trustee". docs/reports.md has its bytes.
+// The one message of masks = "trustee". docs/protocol/reports.md has its bytes.
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { concatBytes, hexToBytes, randomBytes, utf8ToBytes } from "@noble/hashes/utils.js";

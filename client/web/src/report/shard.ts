@@ -1,4 +1,4 @@
-// Prio3's sharding for two servers, as docs/reports.md restates it.
+// Prio3's sharding for two servers, as docs/protocol/reports.md restates it.
 
 import { concatBytes } from "@noble/hashes/utils.js";
 import type { Circuit } from "./circuit.js";
