@@ -140,7 +140,7 @@ def test_the_hardest_metric_sets_the_size():
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({}, "--devices"),
+        ({}, "--arm-sizes"),
         ({"devices": [1, 1]}, "too small"),
         ({"devices": [100, 0]}, "above 0"),
         ({"devices": 100}, "2 sizes"),
@@ -177,6 +177,8 @@ def test_command_prints_the_functions_result_as_json(tmp_path):
     options = ["--devices", "1e3,2_000", "--effect", "x=5%", "--mean", "0.4", "--json"]
     printed = json.loads(CliRunner().invoke(app, [str(path), *options, "--dropout", "10%"]).stdout)
     assert printed == plan(path, [1_000, 2_000], effect="5%", mean=0.4, dropout=0.1).to_dict()
+    renamed = [str(path), "--arm-sizes", *options[1:], "--dropout", "10%"]
+    assert json.loads(CliRunner().invoke(app, renamed).stdout) == printed
     arm = printed["arms"][0]
     assert {"name", "devices", "min_honest", "neighbours", "threshold", "modulus"} <= arm.keys()
     assert [(c["metric"], c["moment"]) for c in arm["channels"]] == [("x", 1), ("x", 2)]

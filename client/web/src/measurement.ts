@@ -1,4 +1,5 @@
-// What a report holds for a device's values, in full or compact. docs/protocol/compact-reports.md has both.
+// What a report holds for a device's values, in full or compact.
+// docs/protocol/compact-reports.md has both.
 
 import { histogram } from "./buckets.js";
 import { bitsPerCount, clipped, encode, isSplit, moments, round, type Values } from "./encoding.js";
