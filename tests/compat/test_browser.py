@@ -3,8 +3,7 @@
 import pytest
 
 from tests.compat.releases import FORMAT_2
-from tests.web.rig import SCRIPT, running
-from tests.web.test_pages import SUM, total
+from tests.web.rig import SCRIPT, SUM, running
 
 pytestmark = pytest.mark.compat
 
@@ -25,7 +24,7 @@ async def test_a_visitor_goes_on_under_either_script_and_is_counted_once():
                 seen.append((visitor.arm, await tab.evaluate("device.spent()")))
                 assert await tab.evaluate("errors") == []
             assert seen == seen[:1] * 4 and rig.enrolled(experiment) == 1
-            assert await total(rig, experiment, tab) == 1
+            assert await rig.total(experiment) == 1
 
 
 async def test_a_released_page_that_is_not_admitted_shows_its_fallback():
