@@ -43,6 +43,7 @@ def test_effect_on_a_ratio_is_the_difference_of_ratios_and_survives_pickling():
         (["x=cauchy(0)"], "not a distribution"),
         (["x=normal(0)"], r"normal\(mean, sd\)"),
         (["x=normal(nan,1)"], "finite"),
+        (["x=bernoulli(0.3),bernoulli(0.4)"], "semicolon between the arms"),
         (["x=bernoulli(30)"], "from 0 to 1"),
         (["x=constant(1);constant(1);constant(1)"], "3 distributions for 2 arms"),
         (["x=constant(1)", "x=constant(0)"], "once"),

@@ -155,7 +155,10 @@ def _sum_up(
         print_json(counts | {"warnings": warnings})
         return
     print(f"{counts['reported']:,} of {counts['enrolled']:,} devices uploaded their counts.")
-    print(f"See `fedab experiment result {safe(shlex.quote(settings.spec.name))}`.")
+    spec, name = settings.spec, safe(shlex.quote(settings.spec.name))
+    if not (spec.waves or spec.mode.among_peers):
+        print(f"`fedab experiment collect {name} --wait` ends enrolment, and adds them up.")
+    print(f"`fedab experiment result {name}` shows the result, once a wave has ended.")
     for warning in warnings:
         print(f"Warning: {safe(warning)}")
 

@@ -1,11 +1,12 @@
 """How the commands hand over a result."""
 
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fedab.views.terminal import print_json
+from fedab.views.terminal import print_json, safe
 from fedab_common.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -42,3 +43,4 @@ def deliver(
         show_result(result, truth)
     if report:
         write_report(result, report, truth)
+        print(f"Wrote {safe(str(report))}.", file=sys.stderr)

@@ -1,6 +1,7 @@
 """Outcomes drawn from named distributions, so that the true effect is known."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -116,6 +117,8 @@ def _parse_outcome(spec: Spec, outcome: str) -> tuple[str, tuple[Distribution, .
             f"The spec has no column {column!r}. Write COLUMN=DIST;DIST, with plain numbers as "
             f"arguments; the columns are {', '.join(map(repr, spec.columns))}."
         )
+    if re.search(r"\)\s*[^\s;]", texts):
+        raise InvalidInput(f"In {outcome!r}, put a semicolon between the arms' distributions.")
     by_arm = tuple(distributions.parse(text) for text in texts.split(";"))
     if len(by_arm) not in (1, len(spec.arms)):
         raise InvalidInput(

@@ -126,7 +126,7 @@ def cut_wave(connection: Connection, request: pb.StartCollectionRequest) -> pb.S
         try:
             cutting.cut(connection, experiment, request.collection)
         except InvalidInput as error:
-            raise _too_few(connection, experiment, f"{error} No wave was cut.") from None
+            raise _too_few(connection, experiment, f"{error} Nothing has changed.") from None
     return status.of(connection, experiment.name)
 
 
@@ -212,7 +212,10 @@ def _no_result(experiment: Experiment) -> Aborted | OutOfStep:
         return OutOfStep(f"Experiment {name!r} has no result yet. In wave {wave.number}: {reason}")
     if experiment.finished:
         return Aborted(f"Experiment {name!r} ended without a wave. {experiment.delay}".strip())
-    remedy = "Wait for a wave to end." if wave or experiment.spec.waves else "Collect it first."
+    if wave or experiment.spec.waves:
+        remedy = "Wait for a wave to end."
+    else:
+        remedy = "Collect it first, with `fedab experiment collect`, which ends its enrolment."
     return OutOfStep(f"Experiment {name!r} has no result yet. {remedy}")
 
 
