@@ -5,6 +5,7 @@ All are synthetic. Most have a very large ε, so that noise hides nothing.
 
 import json
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import fedab
 from fedab.data import ReadOptions, read_rows
 from fedab.data.specfile import load_spec
 from fedab.planning.schedule import with_waves
+from fedab_client.fleet.crowd import Crowd
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
 from tests.statistics.support import analyse, binary, release_of, result_of, spec_of, warns
@@ -52,7 +54,15 @@ def test_a_ramp_between_waves_is_compared_within_them_and_still_warns():
     assert warns(result, "differs from the spec's weights: test had 20.0% of the devices")
 
 
-def test_a_ramp_inside_a_wave_gives_no_verdict():
+def test_a_ramp_inside_a_wave_gives_no_verdict_though_the_aggregator_misses_it(monkeypatch):
+    def blurred(*arguments):
+        rows = replayed(*arguments)
+        order = np.random.default_rng(0).permutation(len(rows))
+        outcomes = tuple({key: x[order] for key, x in each.items()} for each in rows.outcomes)
+        return replace(rows, arms=rows.arms[order], outcomes=outcomes)
+
+    replayed = Crowd.replayed
+    monkeypatch.setattr(Crowd, "replayed", blurred)
     result = fedab.run(
         written("ramp-up"), FAULTS / "ramp-up/people.csv", arm_column="variant", waves=1
     )

@@ -51,14 +51,22 @@ def passed_over(rows: Rows, waves: int | None) -> Iterator[str]:
 
 def inside_parts(rows: Rows, parts: Sequence[Fraction]) -> Iterator[str]:
     """For a simulation, which mixes the rows of a wave and so cannot show the harm."""
-    ends = [math.ceil(share * len(rows.arms)) for share in (Fraction(), *parts)]
     if len(parts) > 1 and _sorted_by_arm(rows) and not rows.in_order_of_time:
         yield "The rows are sorted by arm, so the arms arrive in turn. Shuffle them."
-    elif any(_split_moves(rows.arms[start:stop], len(parts)) for start, stop in pairwise(ends)):
+    elif moved_inside(rows.arms, parts):
         yield (
             "The split between the arms moves inside a wave. A real run would give no verdict, "
             "and these figures leave out the bias."
         )
+
+
+def moved_inside(arms: NDArray[np.int64], parts: Sequence[Fraction]) -> int | None:
+    """The first part, counting from 1, inside which the split moves. Parts end at these shares."""
+    ends = [math.ceil(share * len(arms)) for share in (Fraction(), *parts)]
+    for number, (start, stop) in enumerate(pairwise(ends), 1):
+        if _split_moves(arms[start:stop], len(parts)):
+            return number
+    return None
 
 
 def _is_unsorted(times: Floats) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from numbers import Integral
 from os import PathLike
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fedab.analyst import Analyst
-from fedab.data import ReadOptions
+from fedab.data import ReadOptions, row_order
 from fedab.data.read_options import TimeColumns, Where
 from fedab.data.specfile import load_spec
 from fedab.local_run import sources
@@ -118,6 +119,7 @@ def run_source(
     source = replace(source, warnings=(*source.warnings, *_about_looks(spec, source, setup)))
     spec, crowd = _adapt(spec, source.crowd, setup)
     spec, parts = schedule.arranged(spec, setup.waves)
+    source = replace(source, caveats=(*source.caveats, *_about_the_split(source, parts)))
     _check_sizes(spec, crowd, source.warnings)
     with (
         local_cluster(trustee=spec.mode.has_trustee) as cluster,
@@ -165,6 +167,13 @@ def _about_looks(spec: Spec, source: sources.Source, setup: Setup) -> Iterator[s
             f"The looks are at their shares of these {len(source.crowd):,} devices, not of the "
             f"spec's {spec.waves.devices:,}."
         )
+
+
+def _about_the_split(source: sources.Source, parts: Sequence[Fraction]) -> Iterator[str]:
+    """Hundreds of devices enrol at once, so the aggregator sees a small file's order blurred."""
+    arms = source.arms_in_time
+    if arms is not None and (wave := row_order.moved_inside(arms, parts)):
+        yield f"The split moved inside wave {wave}, so time may pass for an effect."
 
 
 def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fedab.data import ReadOptions, read_rows, row_order
 from fedab_client.fleet.availability import Availability
 from fedab_client.fleet.crowd import Crowd
@@ -18,6 +21,7 @@ class Source:
     truth: dict[tuple[str, str], float] | None = None  # by metric and arm
     caveats: tuple[str, ...] = ()
     name: str = "a synthetic fleet"
+    arms_in_time: NDArray[np.int64] | None = None  # of a replay whose order is that of time
 
 
 def gather(
@@ -42,10 +46,11 @@ def gather(
             raise InvalidInput("Say which column of the data holds the arm, with --arm-column.")
         rows = read_rows(data, spec, arm_column, options)
         warnings = (*rows.warnings, *row_order.passed_over(rows, waves))
-        if waves is None and not rows.in_order_of_time:
+        in_time = rows.arms if waves is not None or rows.in_order_of_time else None
+        if in_time is None:
             rows = row_order.shuffled(rows)
         crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), availability, seed)
-        return Source(crowd, warnings, caveats=rows.caveats, name=rows.source)
+        return Source(crowd, warnings, caveats=rows.caveats, name=rows.source, arms_in_time=in_time)
     options.check_without_data()
     if devices is None or arm_column is not None:
         raise InvalidInput(
