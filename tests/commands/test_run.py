@@ -90,6 +90,7 @@ def test_an_arm_too_small_to_protect_exits_with_2(shop):
     assert "Arm 'new' is too small to protect" in fedab_command(*shop, status=2).stderr
 
 
+@pytest.mark.chaos
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_demo_leaves_no_process_behind(stop, tmp_path):
     with subprocess.Popen(

@@ -1,6 +1,7 @@
 import asyncio
 import functools
 import inspect
+import shutil
 
 import pytest
 
@@ -14,10 +15,18 @@ async def rig():
 
 
 @pytest.fixture(scope="session")
-def tarball(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("package")
-    run(PACKAGE, "npm", "pack", "--pack-destination", folder)
-    return next(folder.iterdir())
+def built(tmp_path_factory):
+    """The package, built and packed. It is a copy, since each process that runs tests builds it."""
+    folder = tmp_path_factory.mktemp("package") / "web"
+    shutil.copytree(PACKAGE, folder, ignore=shutil.ignore_patterns("node_modules", "build", "dist"))
+    (folder / "node_modules").symlink_to(PACKAGE / "node_modules")
+    run(folder, "npm", "pack")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tarball(built):
+    return next(built.glob("*.tgz"))
 
 
 def pytest_runtest_call(item):

@@ -24,8 +24,8 @@ device.record(given.experiment, { x: [] });
 """
 
 
-def test_the_committed_script_is_what_the_source_builds(tarball):
-    fresh = (PACKAGE / "dist/fedab.js").read_bytes() == SCRIPT.read_bytes()
+def test_the_committed_script_is_what_the_source_builds(built):
+    fresh = (built / "dist/fedab.js").read_bytes() == SCRIPT.read_bytes()
     assert fresh, "Run `npm run bundle` in client/web."
 
 

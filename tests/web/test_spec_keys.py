@@ -5,7 +5,7 @@ import json
 import pytest
 
 from fedab_common.spec import Spec
-from tests.web.rig import PACKAGE, run
+from tests.web.rig import run
 
 pytestmark = pytest.mark.web
 
@@ -22,11 +22,10 @@ READ = """import { parseSpec } from "./dist/spec.js";
 try { console.log(parseSpec(process.argv[1]).name); } catch (e) { console.log(e.message); }"""
 
 
-def browser(spec):
-    return run(PACKAGE, "node", "--input-type=module", "-e", READ, json.dumps(spec)).strip()
+def test_the_browser_knows_every_key_but_the_one_that_devices_are_not_sent(built):
+    def browser(spec):
+        return run(built, "node", "--input-type=module", "-e", READ, json.dumps(spec)).strip()
 
-
-def test_the_browser_knows_every_key_but_the_one_that_devices_are_not_sent(tarball):
     spec = Spec.parse(EVERY_TABLE)
     every_key = spec.model_dump(mode="json")  # with the defaults, so a new key is here too
     assert "does not know spec.waves.looks" in browser(every_key)
