@@ -15,8 +15,9 @@ install: .venv/installed
 demo: .venv/installed
 	$(BIN)/fedab demo
 
+# Many of these tests wait for a server, so a third process keeps two cores busy.
 test: .venv/installed-dev
-	$(PYTEST) -m "not (mutation or chaos or newcomer or compat or web)"
+	$(PYTEST) --numprocesses 3 -m "not (mutation or chaos or newcomer or compat or web)"
 
 mutation: .venv/installed-dev
 	$(PYTEST) -m mutation
