@@ -1,13 +1,13 @@
 import gzip
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from fedab.data import read_rows
 from fedab_common.errors import InvalidInput
 from tests.files.reading import plain, spec
+from tests.support.outside import DATA, needs
 
 CLEAN = "id,arm,x\n1,old,2.5\n2,café,40\n3,old,-1\n"
 SPEC = spec(arms=("old", "café"))
@@ -118,10 +118,9 @@ def test_reading_csv_loads_no_workbook_or_frame_library(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).strip() == b"set()"
 
 
+@needs("cookie_cats.csv")
 def test_real_file_gives_its_published_difference():
-    path = Path(__file__).parents[3] / "shared" / "data" / "cookie_cats.csv"
-    if not path.exists():
-        pytest.skip("the Cookie Cats data is not beside the repository")
+    path = DATA / "cookie_cats.csv"
     rows = read_rows(path, spec(("gate_30", "gate_40"), ["retention_7"]), "version")
     control, treated = (rows.values["retention_7"][rows.arms == arm] for arm in (0, 1))
     assert len(rows.arms) == 90_189
