@@ -36,6 +36,8 @@ async def test_a_purchase_in_a_pages_last_moment_is_counted(rig, leaving):
         mark = await visitor.mark(tab)
         await tab.evaluate(f"void setTimeout(() => {{ {leaving} }})")
         await visitor.reported(mark, count=2)
+        if "about:blank" in leaving:  # closing a profile in the midst of this navigation can hang
+            await tab.wait_for_url("about:blank")
     assert await rig.total(experiment) == 1
 
 
