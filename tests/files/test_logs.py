@@ -338,7 +338,11 @@ def test_tables_whose_ids_never_meet_give_no_headline(read):
     assert said(rows, "Nobody in an arm has a value of 'x'") and rows.caveats
 
 
-@pytest.mark.parametrize("empty", [b"arm,x\n", b"", gzip.compress(b"arm,x\n"), gzip.compress(b"")])
+@pytest.mark.parametrize(
+    "empty",
+    [b"arm,x\n", b"", gzip.compress(b"arm,x\n"), gzip.compress(b"")],
+    ids=["header", "nothing", "packed header", "packed nothing"],
+)
 def test_empty_shards_are_passed_over(read, empty):
     rows = read([empty, "arm,x\na,1\n", empty, "arm,x\nb,2\nb,3\n"])
     assert plain(rows) == ([0, 1, 1], {"x": [1, 2, 3]}) and said(rows, "There are no rows in")
