@@ -1,6 +1,9 @@
 """What leaves the aggregator for the estimator. Field names are those of `release.proto`."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from fedab_common.plan import Plan
 
@@ -42,3 +45,8 @@ class Release:
     outage_windows: int = 0  # devices whose window was open during an outage
     outage_seconds: float = 0.0
     stopped_windows: int = 0  # devices whose window was open when the experiment was stopped
+
+
+def edges_of(shares: Sequence[Fraction], devices: int) -> list[int]:
+    """From 0, the places in an order of arrival at which parts that end at these shares meet."""
+    return [math.ceil(share * devices) for share in (Fraction(), *shares)]

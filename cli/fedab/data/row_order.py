@@ -1,6 +1,5 @@
 """What the order of a file's rows means. It is time only with --waves or --time-column."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -11,9 +10,9 @@ from numpy.typing import NDArray
 
 from fedab.data.numbers import Floats
 from fedab.data.rows import Rows, order_of
+from fedab_common.release import ARRIVAL_PARTS, edges_of
 from fedab_server.estimator import split
 
-_PARTS = 20
 _MISPLACED = 0.05  # rows that are logged a little late are still in order
 
 
@@ -62,8 +61,7 @@ def inside_parts(rows: Rows, parts: Sequence[Fraction]) -> Iterator[str]:
 
 def moved_inside(arms: NDArray[np.int64], parts: Sequence[Fraction]) -> int | None:
     """The first part, counting from 1, inside which the split moves. Parts end at these shares."""
-    ends = [math.ceil(share * len(arms)) for share in (Fraction(), *parts)]
-    for number, (start, stop) in enumerate(pairwise(ends), 1):
+    for number, (start, stop) in enumerate(pairwise(edges_of(parts, len(arms))), 1):
         if _split_moves(arms[start:stop], len(parts)):
             return number
     return None
@@ -81,7 +79,7 @@ def _sorted_by_arm(rows: Rows) -> bool:
 def _split_moves(arms: NDArray[np.int64], tests: int) -> bool:
     count = arms.max(initial=0) + 1
     control, *others = np.array(
-        [np.bincount(x, minlength=count) for x in np.array_split(arms, _PARTS)]
+        [np.bincount(x, minlength=count) for x in np.array_split(arms, ARRIVAL_PARTS)]
     ).T
     level = split.FALSE_ALARMS / tests / max(len(others), 1)
     return any(split.largest_move(control, treated).p_value < level for treated in others)

@@ -26,6 +26,7 @@ from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.plan import rules
 from fedab_common.spec import Masks, Spec
 from fedab_server import sample_ratio
+from fedab_server.estimator import split
 
 _FOR_EVER = float(limits.MAX_STEP_SECONDS)
 _LESS_DROPOUT = "Lower --dropout, or raise max_dropout in the spec."
@@ -173,7 +174,7 @@ def _about_the_split(source: sources.Source, parts: Sequence[Fraction]) -> Itera
     """Hundreds of devices enrol at once, so the aggregator sees a small file's order blurred."""
     arms = source.arms_in_time
     if arms is not None and (wave := row_order.moved_inside(arms, parts)):
-        yield f"The split moved inside wave {wave}, so time may pass for an effect."
+        yield split.no_verdict(wave)
 
 
 def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:

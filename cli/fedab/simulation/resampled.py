@@ -1,9 +1,7 @@
 """Devices drawn with replacement from a file's rows."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +14,7 @@ from fedab.planning.schedule import PlannedWave, Shares, Sizes
 from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler
 from fedab_common.encoding import Block, blocks, encode_many, to_unit
 from fedab_common.encoding.block import Floats
+from fedab_common.release import edges_of
 from fedab_common.spec import Metric, Spec
 
 Indices = NDArray[np.intp]
@@ -34,7 +33,7 @@ class Resampled(Population):
         self._spec, self._values, self._in_order = spec, rows.values, parts is not None
         arms = range(len(spec.arms))
         self._members = [np.flatnonzero(reported_values.members(spec, rows, arm)) for arm in arms]
-        ends = [math.ceil(share * len(rows.arms)) for share in (Fraction(), *(parts or ()))]
+        ends = edges_of(parts or (), len(rows.arms))
         self._starts = [np.searchsorted(members, ends) for members in self._members]
         self.sizes = tuple(map(len, self._members))
 

@@ -1,6 +1,5 @@
 """The people behind a fleet: their outcomes, their tokens, and when each vanishes."""
 
-import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from fedab_client.fleet.distributions import Floats
 from fedab_client.fleet.synthetic import Synthetic
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
+from fedab_common.release import edges_of
 from fedab_common.spec import Spec
 
 Values = dict[str, Floats]
@@ -123,7 +123,7 @@ class Crowd:
 
     def parts(self, shares: Sequence[Fraction]) -> list[range]:
         """Which devices fall in each part of the whole crowd. The parts end at these shares."""
-        edges = [math.ceil(share * self.whole) for share in (Fraction(), *shares)]
+        edges = edges_of(shares, self.whole)
         return [range(*ends) for ends in pairwise(np.searchsorted(self.places, edges).tolist())]
 
     def shard(self, index: int, count: int) -> Self:

@@ -25,7 +25,7 @@ class Doubts:
         if min(arm.reported, self._arms[0].reported) < 2:
             return "Too few devices are counted to compare it with the control."
         if inside := self._inside[index]:
-            return f"The split moved inside wave {inside[0]}, so time may pass for an effect."
+            return split.no_verdict(inside[0])
         if self._mismatch and not self.intended_since:
             return "The arms' sizes do not fit the intended split, so the comparison may be biased."
         if arm.name in self.uneven:

@@ -53,6 +53,10 @@ def moved_inside(waves: Sequence[WaveRelease], arm: int) -> tuple[int, Move] | N
     return None
 
 
+def no_verdict(wave: int) -> str:
+    return f"The split moved inside wave {wave}, so time may pass for an effect."
+
+
 def moved_between(waves: Sequence[WaveRelease], arm: int) -> Move | None:
     move = largest_move(*([wave.totals[side].reported for wave in waves] for side in (0, arm)))
     return move if move.p_value < FALSE_ALARMS / len(waves) else None
