@@ -29,6 +29,8 @@ def floors() -> list[str]:
     needs = [*project["dependencies"], *extras["postgres"], *extras["parquet"]]
     if unbounded := [need for need in needs if not re.search(r">=\d", need)]:
         sys.exit(f"These have no floor: {', '.join(unbounded)}")
+    # pycryptodomex stands in for xoflib on other platforms, so it is tested whatever this one is.
+    needs = [need.split(";")[0] if need.startswith("pycryptodomex") else need for need in needs]
     return [need.replace(">=", "==") for need in needs]
 
 

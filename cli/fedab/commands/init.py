@@ -1,7 +1,7 @@
 """`fedab init`: a commented spec to start from."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -29,7 +29,7 @@ def init(
         str | None, typer.Option("--control", metavar="ARM", help="The control arm in --data.")
     ] = None,
     masks: Annotated[
-        Literal["peers", "both", "trustee"] | None,
+        options.Masks | None,
         typer.Option(help='Whom devices mask with. "trustee" also sets compact reports.'),
     ] = None,
     encoding: options.Encoding = None,

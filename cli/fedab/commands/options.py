@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from fedab_common import credentials
+
+# The spec's own `Masks` would make `--help` load pydantic.
+Masks = Literal["peers", "both", "trustee"]
 
 SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="The experiment's TOML file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

@@ -1,6 +1,6 @@
 """`fedab run` and `fedab demo`."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -24,8 +24,6 @@ _DEMO_SPEC = {
 }
 _DEMO_OUTCOME = "converted=bernoulli(0.30);bernoulli(0.40)"
 
-Masks = Literal["peers", "both", "trustee"]
-
 
 def run(
     spec_file: options.SpecFile,
@@ -45,7 +43,7 @@ def run(
     ] = 1.0,
     faulty: options.Faulty = 0,
     masks: Annotated[
-        Masks | None,
+        options.Masks | None,
         typer.Option(
             help="Whom devices mask with, in place of the spec's. A trustee is started if needed."
         ),
@@ -99,7 +97,7 @@ def demo(
         ),
     ] = None,
     masks: Annotated[
-        Masks | None, typer.Option(help="Whom devices mask with; by default, their peers.")
+        options.Masks | None, typer.Option(help="Whom devices mask with; by default, their peers.")
     ] = None,
     json: options.Json = False,
     report: options.Report = None,

@@ -1,13 +1,13 @@
 """`fedab simulate`."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from fedab.commands import options
 
 Masks = Annotated[
-    Literal["peers", "both", "trustee"] | None,
+    options.Masks | None,
     typer.Option(help="Whom devices mask with, in place of the spec's."),
 ]
 NeverCounted = Annotated[

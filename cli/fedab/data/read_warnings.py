@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fedab.data import labels, shapes
+from fedab.data.ids import Flags
 from fedab.data.labels import BLANK, OTHER, SEVERAL
 from fedab.data.layout import Combined
 from fedab.data.names import count, listing, quote
@@ -213,7 +213,7 @@ def _of_silent(
     spec: Spec,
     values: dict[str, Floats],
     needed: list[Variable],
-    silent: NDArray[np.bool_],
+    silent: Flags,
     noun: str,
 ) -> Note:
     blank = listing(dict.fromkeys(v.column for v in needed if np.isnan(values[v.key]).any()))

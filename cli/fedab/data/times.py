@@ -8,9 +8,9 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fedab.data import cells, shapes
+from fedab.data.ids import Flags
 from fedab.data.labels import texts_of
 from fedab.data.names import as_text, fold, quote
 from fedab.data.numbers import Floats
@@ -90,7 +90,7 @@ def holds_times(column: str, found: Sequence[object]) -> bool:
     return (time := _read_cell(text)) is not None and time[0] >= _EARLIEST
 
 
-def _read_uniform(found: Sequence[Any]) -> tuple[Floats, NDArray[np.bool_]] | None:
+def _read_uniform(found: Sequence[Any]) -> tuple[Floats, Flags] | None:
     """A shortcut for plain cells of one kind, which `_read_cell` reads alike but more slowly."""
     kinds = set(map(type, found))
     with suppress(ValueError, TypeError, OverflowError):
@@ -105,9 +105,7 @@ def _read_uniform(found: Sequence[Any]) -> tuple[Floats, NDArray[np.bool_]] | No
     return None
 
 
-def _read_each(
-    table: RawTable, column: str, rows: Sequence[int]
-) -> tuple[Floats, NDArray[np.bool_]]:
+def _read_each(table: RawTable, column: str, rows: Sequence[int]) -> tuple[Floats, Flags]:
     times, zoned = np.zeros(len(rows)), np.zeros(len(rows), bool)
     for index, cell in enumerate(table.cells(column, rows)):
         if (found := _read_cell(cell)) is None:
