@@ -1,5 +1,6 @@
 """What a page still gets out as it closes, beside the site's own beacons."""
 
+import asyncio
 import tomllib
 
 import pytest
@@ -66,6 +67,18 @@ async def test_three_compact_experiments_of_a_real_site_fit_beside_its_beacon(ri
 
         await until(lambda: size in rig.beacons and all(len(reports(n)) > 1 for n in names))
     assert max(reports(names[0])) <= 6_000 and sum(reports(names[0])) <= 15_000
+
+
+async def test_a_page_that_closes_slowly_sends_no_report_twice(rig):
+    busy = "for (const start = Date.now(); Date.now() - start < 700; );"
+    async with rig.visitor(rig.create([SUM])) as visitor:
+        tab = await visitor.open()
+        await visitor.reached(1)
+        await tab.evaluate(f"addEventListener('pagehide', () => {{ {busy} }})")
+        await visitor.close(tab)
+        await visitor.reached(3)
+        await asyncio.sleep(2)  # for any request too many
+    assert sorted(request.report.version for request in visitor.requests[1:]) == [1, 2, 3]
 
 
 async def test_a_large_report_gives_way_to_the_sites_beacon(rig):

@@ -124,7 +124,10 @@ async def test_visitors_are_each_counted_once_with_all_that_they_did(rig):
 
 async def test_a_buyers_requests_are_those_of_anyone_on_the_same_pages(rig):
     quantile = {"name": "load", "bounds": [0, 100], "missing": "skip", "quantile": 0.9}
-    experiment = rig.create([METRICS[0], quantile], privacy={"epsilon": 1, "delta": 1e-6})
+    # Compact, since a closing page keeps both of its reports alive only if they are small.
+    experiment = rig.create(
+        [METRICS[0], quantile], reports="compact", privacy={"epsilon": 1, "delta": 1e-6}
+    )
 
     async def seen(buying):
         async with rig.visitor(experiment) as visitor:

@@ -2,7 +2,7 @@
 
 import { bytesToHex } from "@noble/hashes/utils.js";
 import { type ErrorCode, FedabError, quoted, refused } from "./errors.js";
-import { inPage, watchContentPolicy } from "./page.js";
+import { inPage, isGone, watchContentPolicy } from "./page.js";
 import { type Field, type Message, read, write } from "./protobuf.js";
 import { checked, fromWire, type Rollout } from "./rollout.js";
 
@@ -86,9 +86,11 @@ export class Connection {
         referrerPolicy: "no-referrer",
         redirect: "error",
       });
+    // If the page's own beacons have used up the allowance, a plain request may still get out.
+    // Once a page is gone, though, Chromium can report a failure for a request that it delivers.
+    const again = (error: unknown) => (isGone() ? Promise.reject(error) : send(false));
     try {
-      // If the page's own beacons have used up the allowance, a plain request may still get out.
-      const sent = request.keepalive ? send(true).catch(() => send(false)) : send(false);
+      const sent = request.keepalive ? send(true).catch(again) : send(false);
       return await this.#answer(await sent);
     } catch (error) {
       if (error instanceof FedabError) throw error;

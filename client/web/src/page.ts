@@ -26,6 +26,13 @@ export function whenShown(act: () => void): void {
   else act();
 }
 
+let gone = false;
+
+/** The page has closed, or another has taken its place. */
+export function isGone(): boolean {
+  return gone;
+}
+
 export const pageLifecycle: Lifecycle = {
   inView: () => !document.hidden && !prerendering(),
 
@@ -35,7 +42,7 @@ export const pageLifecycle: Lifecycle = {
   watch({ leave, comeBack, online }) {
     const watching = new AbortController();
     const { signal } = watching;
-    let gone = false;
+    gone = false;
     const changed = ({ type }: Event) => {
       gone ||= type === "pagehide";
       if (type === "pagehide" || document.hidden) leave(gone && document.hidden);
