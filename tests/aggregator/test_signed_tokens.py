@@ -25,7 +25,8 @@ def public(key):
 
 
 def token(subject="person", key=SIGNER, **changes):
-    claims = {"sub": subject, "aud": "test", "exp": time.time() + 600} | changes
+    """It lasts a day, since some are made as the tests are collected, long before they run."""
+    claims = {"sub": subject, "aud": "test", "exp": time.time() + 86_400} | changes
     given = {name: value for name, value in claims.items() if value is not None}
     return jwt.encode(given, key, "ES256" if key is OTHER else "EdDSA")
 
