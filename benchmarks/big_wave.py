@@ -18,10 +18,10 @@ from benchmarks.http_port import SPEC, Device
 from benchmarks.meter import Meter, descendants
 from fedab import Analyst
 from fedab.local_run.cluster import Cluster, local_cluster
-from fedab_client.fleet.gateway import Gateway
 from fedab_common.processes import run_loop
 from fedab_common.wire import rpcs
 from fedab_common.wire.connection import AsyncConnection
+from fedab_fleet.gateway import Gateway
 
 Out = TypeVar("Out")
 _AT_ONCE = 1_000

@@ -19,9 +19,9 @@ from fedab.simulation.trial import Trial
 from fedab_common.encoding import blocks
 from fedab_common.release import ARRIVAL_PARTS, ArmTotals, WaveRelease
 from fedab_common.spec import Spec
-from fedab_server.estimator import decisions, membership, split
-from fedab_server.estimator.arms import Arms
-from fedab_server.estimator.channels import Channels, noise_of, stack
+from fedab_server.statistics import decisions, membership, split
+from fedab_server.statistics.arms import Arms
+from fedab_server.statistics.channels import Channels, noise_of, stack
 
 ROWS = 2_000
 LOAD = {"name": "x", "bounds": (0, 5_000), "missing": "skip", "goal": "lower"}

@@ -43,7 +43,7 @@ class Usage:
 
 def _role(process: psutil.Process) -> str:
     words = process.cmdline()
-    if "fedab_client.fleet.worker" in words:
+    if "fedab_fleet.worker" in words:
         return "fleet"
     if "server" in words or any("multiprocessing" in word for word in words):
         return "aggregator"

@@ -22,13 +22,13 @@ from fedab.simulation.drawn import Drawn
 from fedab.simulation.records import Performance
 from fedab.simulation.sate import Counterfactuals
 from fedab.simulation.scoring import score
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import blocks
 from fedab_common.privacy import calibrate, gaussian
 from fedab_common.spec import Analysis, Spec
-from fedab_server.estimator import comparison
-from fedab_server.estimator.arms import compare
-from fedab_server.estimator.channels import Channels, decode
+from fedab_fleet.synthetic import Synthetic
+from fedab_server.statistics import comparison
+from fedab_server.statistics.arms import compare
+from fedab_server.statistics.channels import Channels, decode
 
 ROOT = Path(__file__).resolve().parent.parent
 PRINTED = tomllib.loads((ROOT / "benchmarks/paper_tables.toml").read_text(encoding="utf-8"))

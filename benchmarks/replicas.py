@@ -16,10 +16,10 @@ from fedab.data.specfile import load_spec
 from fedab.local_run import api, sources
 from fedab.local_run.cluster import start_daemon
 from fedab.local_run.conductor import conduct
-from fedab_client.fleet.availability import Availability
-from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.plan.rules import make_plan
 from fedab_common.processes import QUIET_LIBRARIES
+from fedab_fleet.availability import Availability
+from fedab_fleet.worker_messages import FleetSettings
 from tests.support.postgres import Postgres
 
 

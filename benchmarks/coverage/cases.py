@@ -14,9 +14,9 @@ from fedab.simulation.drawn import Drawn
 from fedab.simulation.population import Population
 from fedab.simulation.resampled import Resampled
 from fedab.simulation.trial import Trial
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import blocks
 from fedab_common.spec import Spec
+from fedab_fleet.synthetic import Synthetic
 
 Table = Mapping[str, Any]
 # One arm's rows in one wave, from a generator, the arm, and the time from 0 to 1.

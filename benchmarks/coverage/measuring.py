@@ -19,9 +19,9 @@ from fedab.simulation.trial import Samples, Sums, Trial, cells, questions
 from fedab_common import privacy, release
 from fedab_common.plan import ArmPlan, Plan
 from fedab_common.spec import Spec
-from fedab_server.estimator import decisions, segments
-from fedab_server.estimator.arms import Arms
-from fedab_server.estimator.channels import Flags, decode
+from fedab_server.statistics import decisions, segments
+from fedab_server.statistics.arms import Arms
+from fedab_server.statistics.channels import Flags, decode
 
 _SUSPECTS = 3  # of each batch's sums for one wave and arm
 

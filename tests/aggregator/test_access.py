@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pytest
 
-from fedab_client.fleet.gateway import Gateway
 from fedab_common.credentials import digest, new_token
 from fedab_common.errors import AccessDenied, FedabError, InvalidInput
 from fedab_common.wire import rpcs
 from fedab_common.wire.connection import AsyncConnection
 from fedab_common.wire.v1 import analyst_pb2, device_pb2, estimator_pb2
+from fedab_fleet.gateway import Gateway
 from tests.support.system import ANALYST, ESTIMATOR, KEY, running, spec
 
 CALLS = [rpc for rpc in vars(rpcs).values() if isinstance(rpc, rpcs.Rpc)]

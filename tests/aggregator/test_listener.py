@@ -13,7 +13,7 @@ from fedab_common.errors import FedabError, InvalidInput, OutOfStep, Unavailable
 from fedab_common.wire import rpcs
 from fedab_common.wire.address import Address
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server.estimator.service import serve_estimator
+from fedab_server.estimator import serve_estimator
 from fedab_server.serving import access
 from fedab_server.serving.access import Secret
 from fedab_server.serving.listener import Listener

@@ -11,8 +11,8 @@ import fedab
 from fedab.data import ReadOptions, read_rows, table
 from fedab.local_run import sources
 from fedab.main import app
-from fedab_client.fleet.availability import Availability
 from fedab_common.errors import InvalidInput
+from fedab_fleet.availability import Availability
 from tests.files.reading import by, plain, said, spec
 
 HOUR = 3600

@@ -5,12 +5,12 @@ import math
 from contextlib import asynccontextmanager
 
 from fedab.local_run import sources
-from fedab_client.fleet.availability import Availability
-from fedab_client.fleet.people import People
-from fedab_client.fleet.scheduler import Clock
-from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
+from fedab_fleet.availability import Availability
+from fedab_fleet.people import People
+from fedab_fleet.scheduler import Clock
+from fedab_fleet.worker_messages import FleetSettings
 from tests.support.calendar import DAY, HOUR
 from tests.support.system import KEY, running, spec
 from tests.trustee.rig import TOKEN, running_trustee

@@ -9,11 +9,11 @@ import pytest
 from fedab.local_run import sources
 from fedab.planning.schedule import equal_parts
 from fedab_client import InvalidInput
-from fedab_client.fleet.availability import Availability
-from fedab_client.fleet.scheduler import Clock, Scheduler
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.spec import Spec
 from fedab_common.wire.connection import AsyncConnection
+from fedab_fleet.availability import Availability
+from fedab_fleet.scheduler import Clock, Scheduler
+from fedab_fleet.synthetic import Synthetic
 from tests.fleet.simulated import OnCalendar, fleet, until_closed
 from tests.support.calendar import DAY, HOUR
 from tests.support.system import spec

@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
-from fedab_client.fleet.availability import Availability
-from fedab_client.fleet.network import Person
-from fedab_client.fleet.scheduler import Clock
+from fedab_fleet.availability import Availability
+from fedab_fleet.network import Person
+from fedab_fleet.scheduler import Clock
 from tests.fleet.simulated import OnCalendar, fleet, until_closed, with_trustee
 from tests.support.calendar import DAY, HOUR, Calendar
 from tests.support.commands import fedab_command
@@ -65,7 +65,7 @@ async def test_visitors_who_stay_a_minute_and_mostly_never_return_are_all_counte
 
 
 async def test_a_fleet_keeps_no_device_that_has_gone(trusted, monkeypatch):
-    monkeypatch.setattr("fedab_client.fleet.scheduler._AT_ONCE", 20)
+    monkeypatch.setattr("fedab_fleet.scheduler._AT_ONCE", 20)
     people = await fleet(trusted, Clock(), 300, aggregation=trusted.masks("trustee"))
     living = asyncio.create_task(people.run())
     while people.tally.answered[0] < 200:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedab_server.estimator.decisions import guardrail
+from fedab_server.statistics.decisions import guardrail
 from tests.statistics.support import (
     analyse,
     binary,

@@ -11,10 +11,10 @@ from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
 from fedab_common.privacy import calibrate
 from fedab_common.spec import Analysis
-from fedab_server.estimator.channels import decode
-from fedab_server.estimator.estimate import estimate
-from fedab_server.estimator.moments import moments_of
-from fedab_server.estimator.multiplicity import holm
+from fedab_server.statistics.channels import decode
+from fedab_server.statistics.estimate import estimate
+from fedab_server.statistics.moments import moments_of
+from fedab_server.statistics.multiplicity import holm
 from tests.statistics.support import (
     CUPED,
     MEAN,

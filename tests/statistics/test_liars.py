@@ -15,8 +15,8 @@ from fedab_common.encoding import blocks, expand
 from fedab_common.plan.rules import make_plan
 from fedab_common.prio import sum_vec
 from fedab_common.trustee import compact
-from fedab_server.estimator import overcounts
-from fedab_server.estimator.channels import Channels, decode, stack
+from fedab_server.statistics import overcounts
+from fedab_server.statistics.channels import Channels, decode, stack
 from tests.statistics.support import collect, one_wave, result_of, sample_of, spec_of, warns
 from tests.trustee.test_compact import passing
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fedab_server.estimator import segments
+from fedab_server.statistics import segments
 from tests.statistics.support import (
     CUPED,
     MEAN,

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedab_server.estimator.asymptotic import student
-from fedab_server.estimator.sequential import Boundary, spent
+from fedab_server.statistics.asymptotic import student
+from fedab_server.statistics.sequential import Boundary, spent
 from tests.statistics.support import MEAN, compared, coverage, repeated, spec_of
 
 

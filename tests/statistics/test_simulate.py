@@ -14,10 +14,10 @@ from fedab.planning.schedule import PlannedWave
 from fedab.simulation import noise
 from fedab.simulation.drawn import Drawn
 from fedab.simulation.resampled import Resampled
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import encode
 from fedab_common.errors import InvalidInput
 from fedab_common.privacy import calibrate, mechanism, server_noise
+from fedab_fleet.synthetic import Synthetic
 from tests.statistics.support import CUPED, MEAN, paired, sample_of, spec_of, warns
 
 MECHANISMS = ("pbm", "discrete-gaussian", "skellam", "binomial")

@@ -12,8 +12,8 @@ from fedab.commands.plan import plan as command
 from fedab.simulation import baselines
 from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
-from fedab_server.estimator.arms import compare
-from fedab_server.estimator.comparison import Setting
+from fedab_server.statistics.arms import compare
+from fedab_server.statistics.comparison import Setting
 from tests.statistics.support import CUPED, MEAN, RATIO, binary, paired, sample_of, spec_of
 
 REPEATS = 8_000  # a power's standard error is then at most 0.6 points

@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
+from fedab_fleet.synthetic import Synthetic
 from tests.statistics.support import RATIO, spec_of
 
 LAWS = [

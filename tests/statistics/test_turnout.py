@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from fedab import plan
-from fedab_client.fleet.availability import Availability
 from fedab_common.errors import InvalidInput
+from fedab_fleet.availability import Availability
 from tests.fleet.simulated import OnCalendar, fleet, until_closed
 from tests.statistics.support import MEAN, spec_of
 

@@ -12,9 +12,9 @@ from fedab_common.release import WaveRelease
 from fedab_common.result import Result
 from fedab_common.wire import convert
 from fedab_common.wire.v1 import estimator_pb2
-from fedab_server.estimator.channels import Channels, noise_of, pool, stack, tail
-from fedab_server.estimator.moments import moments_of
-from fedab_server.estimator.service import respond
+from fedab_server.estimator import respond
+from fedab_server.statistics.channels import Channels, noise_of, pool, stack, tail
+from fedab_server.statistics.moments import moments_of
 from tests.statistics.support import (
     CUPED,
     MEAN,

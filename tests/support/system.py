@@ -12,7 +12,7 @@ from fedab_common.wire.address import Address
 from fedab_common.wire.connection import AsyncConnection
 from fedab_common.wire.v1 import analyst_pb2, device_pb2
 from fedab_server.aggregator.daemon import Settings, serve_aggregator
-from fedab_server.estimator.service import serve_estimator
+from fedab_server.estimator import serve_estimator
 from fedab_server.serving.listener import Listener
 
 ANALYST, ESTIMATOR, KEY = (

@@ -15,9 +15,9 @@ import fedab
 from fedab.data import ReadOptions, read_rows
 from fedab.data.specfile import load_spec
 from fedab.planning.schedule import with_waves
-from fedab_client.fleet.crowd import Crowd
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
+from fedab_fleet.crowd import Crowd
 from tests.statistics.support import analyse, binary, release_of, result_of, spec_of, warns
 from tests.support.system import KEY
 from tests.support.system import spec as table

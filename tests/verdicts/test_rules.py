@@ -10,8 +10,8 @@ from benchmarks import guards
 from benchmarks.coverage import cases, schedules
 from benchmarks.coverage.measuring import Setting, failures, measure
 from fedab_common import rollout
-from fedab_server.estimator import arms as arms_module
-from fedab_server.estimator import membership
+from fedab_server.statistics import arms as arms_module
+from fedab_server.statistics import membership
 from tests.statistics.support import analyse, binary, release_of, result_of, spec_of, warns
 
 GOAL = {"name": "x", "bounds": [0, 1], "missing": 0, "goal": "higher"}

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
+from fedab_fleet.synthetic import Synthetic
 from tests.statistics.support import MEAN, analyse, spec_of
 
 P95 = {"name": "x", "bounds": [0, 100], "quantile": 0.95}

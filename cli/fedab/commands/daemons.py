@@ -158,7 +158,7 @@ def estimator(
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
     """Run the estimator, which turns the aggregator's sums into intervals."""
-    from fedab_server.estimator.service import serve_estimator
+    from fedab_server.estimator import serve_estimator
 
     service = serve_estimator(
         hosting.listener(listen, tls_cert, tls_key, metrics, insecure), estimator_token

@@ -12,8 +12,8 @@ from fedab.views.terminal import print_json, safe
 from fedab_common.errors import Aborted, InvalidInput
 
 if TYPE_CHECKING:
-    from fedab_client.fleet.supervisor import Fleet
-    from fedab_client.fleet.worker_messages import FleetProgress, FleetSettings
+    from fedab_fleet.supervisor import Fleet
+    from fedab_fleet.worker_messages import FleetProgress, FleetSettings
 
 Batch = Annotated[
     bool, typer.Option(help="Send several devices' calls in one RPC, as a gateway would.")
@@ -85,10 +85,10 @@ def fleet(
     from fedab.data import ReadOptions
     from fedab.data.specfile import load_spec
     from fedab.local_run import sources
-    from fedab_client.fleet import supervisor
-    from fedab_client.fleet.availability import Availability
-    from fedab_client.fleet.crowd import parse_shard
-    from fedab_client.fleet.worker_messages import FleetSettings
+    from fedab_fleet import supervisor
+    from fedab_fleet.availability import Availability
+    from fedab_fleet.crowd import parse_shard
+    from fedab_fleet.worker_messages import FleetSettings
 
     spec = load_spec(spec_file)
     reading = ReadOptions.parse(

@@ -63,7 +63,7 @@ def run(
     from fedab.data import ReadOptions
     from fedab.data.specfile import load_spec
     from fedab.local_run import api, sources
-    from fedab_client.fleet.availability import Availability
+    from fedab_fleet.availability import Availability
 
     spec = api.for_local_run(load_spec(spec_file), replay=data is not None)
     reading = ReadOptions.parse(
@@ -117,8 +117,8 @@ def demo(
         raise InvalidInput("--seconds goes with --web. Without it, the demo ends by itself.")
 
     from fedab.local_run import api, sources
-    from fedab_client.fleet.availability import Availability
     from fedab_common.spec import Spec
+    from fedab_fleet.availability import Availability
 
     spec = api.for_local_run(Spec.parse(_DEMO_SPEC), replay=False)
     availability = Availability.parse(dropout, returning=1)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fedab.data.numbers import Floats
 from fedab.data.rows import Rows, order_of
 from fedab_common.release import ARRIVAL_PARTS, edges_of
-from fedab_server.estimator import split
+from fedab_server.statistics import split
 
 _MISPLACED = 0.05  # rows that are logged a little late are still in order
 

@@ -18,15 +18,15 @@ from fedab.local_run.cluster import local_cluster
 from fedab.local_run.conductor import conduct
 from fedab.planning import schedule
 from fedab.printable import Result, Status
-from fedab_client.fleet.availability import STAYS_OUT, Availability
-from fedab_client.fleet.crowd import Crowd
-from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common import limits
 from fedab_common.errors import Aborted, Cause, InvalidInput
 from fedab_common.plan import rules
 from fedab_common.spec import Masks, Spec
+from fedab_fleet.availability import STAYS_OUT, Availability
+from fedab_fleet.crowd import Crowd
+from fedab_fleet.worker_messages import FleetSettings
 from fedab_server import sample_ratio
-from fedab_server.estimator import split
+from fedab_server.statistics import split
 
 _FOR_EVER = float(limits.MAX_STEP_SECONDS)
 _LESS_DROPOUT = "Lower --dropout, or raise max_dropout in the spec."

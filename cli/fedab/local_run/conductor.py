@@ -9,10 +9,10 @@ from fedab.analyst import Analyst
 from fedab.planning.schedule import equal_parts
 from fedab.printable import Result, Status
 from fedab.views.status import COUNTS
-from fedab_client.fleet import supervisor
-from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.errors import Aborted, InvalidInput, OutOfStep
 from fedab_common.spec import Spec
+from fedab_fleet import supervisor
+from fedab_fleet.worker_messages import FleetSettings
 
 _POLL_SECONDS = 0.1
 _DEVICES_PER_POLL = 4_000  # a larger wave lasts longer, and is looked at less often

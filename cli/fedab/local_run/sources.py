@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedab.data import ReadOptions, read_rows, row_order
-from fedab_client.fleet.availability import Availability
-from fedab_client.fleet.crowd import Crowd
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
+from fedab_fleet.availability import Availability
+from fedab_fleet.crowd import Crowd
+from fedab_fleet.synthetic import Synthetic
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan
 from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
-from fedab_server.estimator import experiment_warnings, metric_warnings
-from fedab_server.estimator.estimate import guarantee
+from fedab_server.statistics import experiment_warnings, metric_warnings
+from fedab_server.statistics.estimate import guarantee
 
 _COSTLY_WAVES = 0.1  # the saving from which fewer waves deserve a warning
 

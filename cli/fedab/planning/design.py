@@ -14,9 +14,9 @@ from fedab.planning.sizes import counted
 from fedab_common.encoding import Block, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Analysis, Metric, Segment, Spec
-from fedab_server.estimator.channels import Channels, Weight, noise_of
-from fedab_server.estimator.comparison import Setting
-from fedab_server.estimator.sequential import Boundary
+from fedab_server.statistics.channels import Channels, Weight, noise_of
+from fedab_server.statistics.comparison import Setting
+from fedab_server.statistics.sequential import Boundary
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from fedab.planning.plain_quantiles import PlainQuantiles, plain_level
 from fedab_common.encoding import Block, Histogram, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Segment, Spec
-from fedab_server.estimator.arms import compare
-from fedab_server.estimator.channels import Channels
-from fedab_server.estimator.comparison import Comparison, Setting
-from fedab_server.estimator.levels import Level
+from fedab_server.statistics.arms import compare
+from fedab_server.statistics.channels import Channels
+from fedab_server.statistics.comparison import Comparison, Setting
+from fedab_server.statistics.levels import Level
 
 _NORMAL = NormalDist()
 _DRAWS = 1_000

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from fedab_common.spec import Metric
-from fedab_server.estimator.channels import Flags, Floats, Weight
-from fedab_server.estimator.comparison import Comparison, Setting
-from fedab_server.estimator.levels import Level
+from fedab_server.statistics.channels import Flags, Floats, Weight
+from fedab_server.statistics.comparison import Comparison, Setting
+from fedab_server.statistics.levels import Level
 
 
 def plain_level(

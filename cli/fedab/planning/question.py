@@ -13,7 +13,7 @@ from fedab.planning.outcome import ExpectedOutcome
 from fedab.planning.records import Need
 from fedab.planning.schedule import Sizes
 from fedab_common.spec import Metric
-from fedab_server.estimator import decisions
+from fedab_server.statistics import decisions
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from fedab.planning.forecast import Forecast, QuantileForecast, forecast
 from fedab.planning.outcome import ExpectedOutcome
 from fedab.planning.schedule import Sizes
 from fedab_common.encoding import Histogram
-from fedab_server.estimator import decisions
-from fedab_server.estimator.arms import compare
-from fedab_server.estimator.channels import Channels, Flags, Floats, Weight, stack
-from fedab_server.estimator.comparison import Comparison, Setting
+from fedab_server.statistics import decisions
+from fedab_server.statistics.arms import compare
+from fedab_server.statistics.channels import Channels, Flags, Floats, Weight, stack
+from fedab_server.statistics.comparison import Comparison, Setting
 
 _DRAWS = 8_000
 _HISTOGRAMS = 1_000  # a quantile's draws are dearer, so each serves several times

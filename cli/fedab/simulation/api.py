@@ -23,12 +23,12 @@ from fedab.simulation.records import SimulatedArm
 from fedab.simulation.resampled import Resampled
 from fedab.simulation.sate import Counterfactuals
 from fedab.simulation.trial import Trial, questions
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.errors import InvalidInput
 from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
-from fedab_server.estimator import experiment_warnings
-from fedab_server.estimator.estimate import guarantee
+from fedab_fleet.synthetic import Synthetic
+from fedab_server.statistics import experiment_warnings
+from fedab_server.statistics.estimate import guarantee
 
 MAX_REPEATS = 1_000_000
 _DEFAULT_DEVICES = 1_000  # in the average arm

@@ -13,10 +13,10 @@ from fedab_common.encoding import Block, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.privacy.gaussian import largest_shift
 from fedab_common.spec import Spec
-from fedab_server.estimator import membership
-from fedab_server.estimator.arms import Arms
-from fedab_server.estimator.channels import Channels
-from fedab_server.estimator.comparison import Comparison
+from fedab_server.statistics import membership
+from fedab_server.statistics.arms import Arms
+from fedab_server.statistics.channels import Channels
+from fedab_server.statistics.comparison import Comparison
 
 
 def non_private(spec: Spec, sample: Sample) -> Channels:

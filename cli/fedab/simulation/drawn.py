@@ -9,10 +9,10 @@ import numpy as np
 from fedab.planning.reported_values import WeightedPeople, reported
 from fedab.planning.schedule import PlannedWave
 from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler, TruePeople
-from fedab_client.fleet.synthetic import Synthetic
 from fedab_common.encoding import Block, Histogram, blocks, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Spec
+from fedab_fleet.synthetic import Synthetic
 
 
 @dataclass(frozen=True)

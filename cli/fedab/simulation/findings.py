@@ -24,9 +24,9 @@ from fedab_common.encoding import Block, Histogram
 from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Segment
-from fedab_server.estimator import decisions, membership, segments
-from fedab_server.estimator.arms import Arms
-from fedab_server.estimator.comparison import Comparison
+from fedab_server.statistics import decisions, membership, segments
+from fedab_server.statistics.arms import Arms
+from fedab_server.statistics.comparison import Comparison
 
 
 class OfMetric:

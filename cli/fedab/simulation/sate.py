@@ -13,7 +13,7 @@ from fedab.simulation.population import Sample, Sampler
 from fedab_common.encoding import Block, Mean, Pair
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Variable
-from fedab_server.estimator.levels import from_unit
+from fedab_server.statistics.levels import from_unit
 
 
 class Counterfactuals:

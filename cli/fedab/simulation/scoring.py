@@ -7,7 +7,7 @@ import numpy as np
 
 from fedab.simulation.records import Performance
 from fedab_common.encoding.block import Floats
-from fedab_server.estimator.comparison import Interval
+from fedab_server.statistics.comparison import Interval
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from fedab.simulation.population import Population, Sample, TruePeople
 from fedab_common.encoding import Block, Cells, blocks, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Spec
-from fedab_server.estimator.arms import Arms
-from fedab_server.estimator.channels import Channels, decode, stack, wave_weights
+from fedab_server.statistics.arms import Arms
+from fedab_server.statistics.channels import Channels, decode, stack, wave_weights
 
 Samples = Sequence[Sequence[Sample]]  # by arm, then by wave
 Sums = Sequence[Sequence[noise.Counts]]  # likewise

@@ -8,11 +8,11 @@ from fedab.analyst import Analyst
 from fedab.local_run import sources
 from fedab.local_run.cluster import local_cluster
 from fedab.webdemo.site import Shop, Site
-from fedab_client.fleet.availability import Availability
-from fedab_client.fleet.supervisor import Fleet, launch
-from fedab_client.fleet.worker_messages import FleetSettings
 from fedab_common.spec import Spec
 from fedab_common.wire.address import Address
+from fedab_fleet.availability import Availability
+from fedab_fleet.supervisor import Fleet, launch
+from fedab_fleet.worker_messages import FleetSettings
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.web import serve_web
 

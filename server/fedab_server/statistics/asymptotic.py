@@ -1,0 +1,177 @@
+"""Welch's interval with the privacy noise added, widened where the estimate is skewed."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri, stdtr, stdtrit
+
+from fedab_common.spec import Metric
+from fedab_server.statistics import levels
+from fedab_server.statistics.channels import Flags, Floats, Weight
+from fedab_server.statistics.comparison import Comparison, Setting
+from fedab_server.statistics.levels import Level
+from fedab_server.statistics.moments import CLEAR_DENOMINATOR, Moments
+
+CLEAR_CONTROL = 3.29  # standard errors by which a lift's divisor must clear zero
+# Skew that would lengthen a 95% margin by less than this costs no coverage worth having, and is
+# ignored, so that ordinary data get the ordinary interval. At twice this it counts in full.
+_NEGLIGIBLE_SKEW = 0.05
+_SHAKY_DENOMINATOR = 0.1  # relative standard error
+
+
+class Asymptotic(Comparison):
+    def __init__(
+        self, metric: Metric, control: Moments, treated: Moments, setting: Setting
+    ) -> None:
+        self.metric, self.setting = metric, setting
+        self.arms, self.enough = (control, treated), control.enough & treated.enough
+        self.control, self.treated, self._shared = levels.of_arms(metric, control, treated)
+        if metric.guardrail:
+            self.control, self.treated = _long_tailed(self.control), _long_tailed(self.treated)
+
+    @property
+    def sampling_variance(self) -> Floats:
+        if self.analysis.estimand == "pate":
+            return super().sampling_variance
+        # Neyman's variance lacks S²(effect)/N, which is at least (s_t − s_c)²/N. Only the part of
+        # that gap which the noise cannot explain is taken off.
+        (c_low, c_high), (t_low, t_high) = _spread(self.control), _spread(self.treated)
+        gap = np.maximum(np.maximum(t_low - c_high, c_low - t_high), 0)
+        variance: Floats = np.maximum(super().sampling_variance - gap**2 / self.setting.everyone, 0)
+        return variance
+
+    @cached_property
+    def error(self) -> Floats:
+        return np.sqrt(self.sampling_variance + self.privacy_variance)
+
+    @cached_property
+    def freedom(self) -> Floats:
+        """Satterthwaite's degrees of freedom, counting the noise in the variances too."""
+        arms = (self.control, self.treated)
+        wobble = np.hypot(self.control.wobble, self.treated.wobble)
+        # The estimated variance has a floor, so it strays less than a χ² with its spread would.
+        size = super().sampling_variance + self.privacy_variance + wobble + 1e-300
+        doubt = sum((np.maximum(arm.sampling, 0) / size) ** 2 / (arm.n - 1) for arm in arms)
+        freedom: Floats = 1 / np.clip(doubt + (wobble / size) ** 2 / 2, 1e-12, 1)
+        return freedom
+
+    @cached_property
+    def skewed(self) -> Floats:
+        """From 0 to 1: how much the skew matters to the interval as a whole."""
+        stretch = np.maximum(*(self._stretch(1.96, side, bent=True) for side in (-1, 1)))
+        weight: Floats = np.clip((stretch - 1) / _NEGLIGIBLE_SKEW - 1, 0, 1)
+        return weight
+
+    @property
+    def approximate(self) -> Flags:
+        doubt = self.skewed >= 1
+        for arm in self.arms if self.metric.denominator else ():
+            mean, error = levels.denominator(self.metric, arm)
+            doubt |= error > _SHAKY_DENOMINATOR * mean
+        return doubt
+
+    @property
+    def _allowance(self) -> Floats:
+        """How much of the widening for skew is applied.
+
+        Slight skew takes from one end's risk what it adds to the other's. A guardrail rests on one.
+        """
+        return np.ones_like(self.difference) if self.metric.guardrail else self.skewed
+
+    def margins(self, risk: Weight) -> tuple[Floats, Floats]:
+        t = student(self.freedom, risk)
+        return t * self.error * self._widening(t, -1), t * self.error * self._widening(t, 1)
+
+    def _least_denominator(self) -> Floats:
+        clear = [
+            np.where(mean > CLEAR_DENOMINATOR * error, mean - (CLEAR_DENOMINATOR - 1) * error, 0)
+            for mean, error in (levels.denominator(self.metric, arm) for arm in self.arms)
+        ]
+        least: Floats = np.minimum(*clear)
+        return least
+
+    def _stretch(self, t: Weight, side: int, bent: bool = False) -> Floats:
+        """Newcombe's margin over Wald's, towards lower (−1) or higher (1) effects."""
+        score = np.hypot(_score(self.treated, t, side, bent), _score(self.control, t, -side, bent))
+        stretch: Floats = score / np.sqrt(self.control.variance + self.treated.variance + 1e-300)
+        return stretch
+
+    def _widening(self, t: Floats, side: int) -> Floats:
+        return 1 + self._allowance * np.maximum(self._stretch(t, side) - 1, 0)
+
+    def _risk_to_reach(self, gap: Floats) -> Floats:
+        plain: Floats = stdtr(self.freedom, -np.abs(gap) / np.maximum(self.error, 1e-200))
+        if not self._allowance.any():
+            return plain
+        return np.where(self._allowance > 0, np.minimum(super()._risk_to_reach(gap), 0.5), plain)
+
+    def _control_leeway(self) -> Floats:
+        return CLEAR_CONTROL * np.sqrt(self.control.variance + self._shared)
+
+    def _opposed(self, risk: Floats) -> Floats:
+        return 1 - risk
+
+    def _quotient(self) -> tuple[Floats, Floats, Flags]:
+        """Fieller's interval. At a quotient of 1 its margins are those of the PATE."""
+        t, base = student(self.freedom, self.risk), self.control.value
+        quotient, sign = self.treated.value / base, np.sign(base)
+        pooled = np.sqrt(super().sampling_variance + self.privacy_variance)
+        shared = (t / base) ** 2 * self._shared
+        known = np.abs(base) > self._control_leeway()
+        ends = []
+        for side in (-1, 1):
+            towards_treated = self._share(self.treated, t, side)
+            towards_control = self._share(self.control, t, -side)
+            margin = t * pooled * self._widening(t, side)
+            scale = margin / np.hypot(towards_treated, towards_control) / base
+            a, b = (scale * towards_treated) ** 2, (scale * towards_control) ** 2
+            # Solves (quotient − r)² = a + b·r² + shared·(1 − r)² for r.
+            square, half_linear = 1 - b - shared, quotient - shared
+            root = np.sqrt(np.maximum(half_linear**2 - square * (quotient**2 - a - shared), 0))
+            ends.append((half_linear + side * sign * root) / square)
+            known &= square > 0
+        return np.minimum(*ends), np.maximum(*ends), known
+
+    def _share(self, level: Level, t: Floats, side: int) -> Floats:
+        plain = np.sqrt(level.variance)
+        share: Floats = plain + self._allowance * (_score(level, t, side) - plain) + 1e-150
+        return share
+
+
+def student(freedom: Floats, risk: Weight) -> Floats:
+    """Student's upper quantile, at least 0. Fisher's expansion serves where it is good to 1e-8."""
+    z = np.maximum(-ndtri(risk), 0)
+    s, x = z * z, 1 / freedom
+    terms = (
+        (s + 1) / 4,
+        ((5 * s + 16) * s + 3) / 96,
+        (((3 * s + 19) * s + 17) * s - 15) / 384,
+        ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
+    )
+    t: Floats = z * (1 + x * (terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3]))))
+    few = freedom < 10 * (s + 1)
+    exact = -stdtrit(freedom[few], np.minimum(np.broadcast_to(risk, t.shape)[few], 0.5))
+    t[few] = np.minimum(np.abs(exact), 1e30)
+    return t
+
+
+def _score(level: Level, t: Weight, side: int, bent: bool = False) -> Floats:
+    """Wilson's margin over t: the e that solves e² = t²(variance + side·slope·e − bend·e²).
+
+    The last term only shortens it, so it helps to judge whether skew matters, and no further.
+    """
+    lean, shrink = side * t * level.slope / 2, 1 + bent * t**2 * level.bend
+    return (lean + np.sqrt(shrink * level.variance + lean**2)) / shrink
+
+
+def _long_tailed(level: Level) -> Level:
+    """With up to twice the skew, as a tail can be longer than a gamma's. A binary one cannot."""
+    return replace(level, slope=level.slope * (2 - level.bend * level.n))
+
+
+def _spread(level: Level) -> tuple[Floats, Floats]:
+    """One device's standard deviation, less and plus the noise in it."""
+    steps = (-level.wobble, level.wobble)
+    low, high = (np.maximum(level.sampling + step, 0) * level.n for step in steps)
+    return np.sqrt(low), np.sqrt(high)

@@ -1,0 +1,78 @@
+"""Signs of a broken experiment, on which no verdict may rest whatever the intervals say."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from fedab_common.result import ArmCounts
+from fedab_common.spec import Analysis
+from fedab_server import sample_ratio
+from fedab_server.statistics import attrition, split
+from fedab_server.statistics.history import History
+
+
+class Doubts:
+    def __init__(self, history: History, analysis: Analysis) -> None:
+        self._spec, self._arms = history.spec, history.arms
+        self._waves = [wave for wave, _ in history.looks]
+        self._mismatch = sample_ratio.mismatch(self._spec, history.release.enrolled)
+        self._inside = [split.moved_inside(self._waves, arm) for arm in range(len(self._arms))]
+        self.uneven: dict[str, ArmCounts] = attrition.uneven(history.arms, len(history.looks))
+        self.safe_to_stop = history.release.finished or analysis.interval == "sequential"
+
+    def against(self, index: int) -> str | None:
+        """Why this treatment arm gets no verdict."""
+        arm = self._arms[index]
+        if min(arm.reported, self._arms[0].reported) < 2:
+            return "Too few devices are counted to compare it with the control."
+        if inside := self._inside[index]:
+            return split.no_verdict(inside[0])
+        if self._mismatch and not self.intended_since:
+            return "The arms' sizes do not fit the intended split, so the comparison may be biased."
+        if arm.name in self.uneven:
+            return "It loses another share of its devices than the control, which can bias it."
+        if unbreakable := [m.name for m in self._spec.metrics if not m.guardrail_can_break]:
+            return f"The guardrail of {unbreakable[0]} can never break, so it guards nothing."
+        if not self.safe_to_stop:
+            return "A fixed interval cannot decide an open experiment. Ask for the sequential one."
+        return None
+
+    def caveats(self) -> tuple[str, ...]:
+        """For a headline that is no verdict, and so is not withheld."""
+        misleads = any(self._inside) and not any(metric.goal for metric in self._spec.metrics)
+        return ("The split moved inside a wave, so time may pass for an effect.",) * misleads
+
+    def about_the_split(self) -> Iterator[str]:
+        if self._mismatch:
+            yield self._mismatch
+        for index, arm in enumerate(self._spec.arms if self._can_ramp else ()):
+            if inside := self._inside[index]:
+                yield (
+                    f"The split moved inside wave {inside[0]}: {self._told(arm, inside[1])}. If "
+                    "outcomes changed with time too, the effects are biased, and that cannot be "
+                    "repaired. Devices that enrolled under one split must all be in one wave, "
+                    "also those that drop out and return, or are still in their window."
+                )
+            elif move := split.moved_between(self._waves, index):
+                yield (
+                    f"The split changed between waves, and so differs from the spec's weights: "
+                    f"{self._told(arm, move)}. Arms are compared within each wave, so a ramp "
+                    "biases nothing. If you did not ramp, an arm lost people: check the assignment."
+                )
+
+    @property
+    def _can_ramp(self) -> bool:
+        return self._spec.assignment == "device"
+
+    @cached_property
+    def intended_since(self) -> int:
+        """With a mismatch, the place of the wave since which the split fits the weights; else 0.
+
+        Counts cannot tell a ramp from a fault that lost people and was mended. So the waves since
+        must bear a verdict out by themselves.
+        """
+        ramped = self._mismatch and self._can_ramp
+        return split.ramped_to_weights(self._spec, self._waves) if ramped else 0
+
+    def _told(self, arm: str, move: split.Move) -> str:
+        whose = "the devices" if len(self._arms) == 2 else "its own and the control's devices"
+        return f"{arm} had {move.before:.1%} of {whose} at first, and {move.after:.1%} later"

@@ -1,0 +1,124 @@
+"""A release's waves: which of them count, and what they add up to in each arm."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fedab_common import privacy
+from fedab_common.errors import Aborted, Cause, OutOfStep
+from fedab_common.plan import Plan
+from fedab_common.release import Release, WaveRelease
+from fedab_common.result import ArmCounts
+from fedab_common.spec import Spec
+from fedab_server.statistics.channels import Channels, decode, stack
+
+
+class Opened(NamedTuple):
+    """A wave that has sums."""
+
+    wave: WaveRelease
+    plan: Plan
+
+
+@dataclass(frozen=True)
+class History:
+    spec: Spec
+    release: Release
+
+    @cached_property
+    def set_aside(self) -> dict[int, str]:
+        """Why, by wave number."""
+        found = {wave.number: privacy.impossible(self.spec, wave) for wave, _ in self._opened}
+        return {number: reason for number, reason in found.items() if reason}
+
+    @cached_property
+    def looks(self) -> list[Opened]:
+        return [
+            opened
+            for opened in self._opened
+            if opened.wave.number not in self.set_aside and counted(opened.wave)
+        ]
+
+    @property
+    def final(self) -> bool:
+        """Whether the last look is the planned end, which no result had any part in choosing."""
+        schedule = self.spec.waves
+        full = schedule and schedule.looks and sum(self.release.enrolled) >= schedule.devices
+        return bool(full) and self.looks[-1].wave.last
+
+    @cached_property
+    def plan(self) -> Plan:
+        """All waves' plans as one. A device is in one wave's sums, so the worst ε is the ε."""
+        plans = [plan for _, plan in self._opened]
+        arms = tuple(arm for plan in plans for arm in plan.arms)
+        return Plan(max(p.epsilon for p in plans), max(p.delta for p in plans), arms)
+
+    @cached_property
+    def arms(self) -> tuple[ArmCounts, ...]:
+        return tuple(self._counts(index) for index in range(len(self.spec.arms)))
+
+    def channels(self, index: int) -> Channels | None:
+        """An arm's waves, stacked; None if no device is counted in it."""
+        waves: list[Channels | None] = []
+        for wave, plan in self.looks:
+            totals = wave.totals[index]
+            arm, sums = plan.arm(totals.name), np.array([totals.sums], np.int64)
+            waves.append(decode(self.spec, arm.noise, totals.reported, sums) if arm else None)
+        return stack(waves) if any(waves) else None
+
+    def require_a_look(self) -> None:
+        if self.looks:
+            return
+        reasons = [*(wave.reason for wave in self.release.waves), *self.set_aside.values()]
+        cause = next(filter(None, reversed(reasons)), "No device has been counted.")
+        if not self.release.finished:
+            raise OutOfStep(f"No wave has given a result yet. {cause} Ask again after the next.")
+        if self.set_aside:
+            cause += " Mend that, and run the experiment again" + (
+                "." if self.spec.waves else "; with [waves], such a fault costs only its own wave."
+            )
+        code = Cause.IMPOSSIBLE_SUMS if self.set_aside else ""
+        raise Aborted(f"The experiment has no result. {cause}", code)
+
+    @cached_property
+    def _opened(self) -> list[Opened]:
+        return [Opened(wave, wave.plan) for wave in self.release.waves if wave.plan]
+
+    def _counts(self, index: int) -> ArmCounts:
+        name, enrolled = self.spec.arms[index], self.release.enrolled[index]
+        totals = [wave.totals[index] for wave, _ in self.looks]
+        plans = [arm for _, plan in self.looks if (arm := plan.arm(name))]
+        reported = sum(arm.reported for arm in totals)
+        among_peers = self.spec.mode.among_peers
+        return ArmCounts(
+            name=name,
+            enrolled=enrolled,
+            advertised=sum(arm.advertised for arm in totals),
+            shared=sum(arm.shared for arm in totals),
+            reported=reported,
+            revealed=sum(arm.revealed for arm in totals),
+            min_honest=min((arm.min_honest for arm in plans), default=0),
+            colluders=min(
+                (arm.min_survivors - arm.min_honest for arm in plans if among_peers), default=0
+            ),
+            invalid=sum(wave.totals[index].invalid for wave, _ in self._opened),
+            missed=self._due(index) - reported,
+        )
+
+    def _due(self, index: int) -> int:
+        """The devices that have had their chance: not those that wait for their first wave."""
+        enrolled = self.release.enrolled[index]
+        if self.release.finished:
+            return enrolled
+        # Each wave invites again all whom the earlier ones did not use up.
+        *earlier, latest = (wave.totals[index] for wave, _ in self._opened)
+        return min(
+            latest.enrolled + sum(arm.reported + arm.invalid + arm.spent for arm in earlier),
+            enrolled,
+        )
+
+
+def counted(wave: WaveRelease) -> int:
+    return sum(arm.reported for arm in wave.totals)

@@ -1,0 +1,68 @@
+"""About how many invented devices would overturn a verdict, where anyone can enrol."""
+
+import math
+
+import numpy as np
+
+from fedab_common.result import Decision
+from fedab_server.statistics.channels import Flags, Floats
+from fedab_server.statistics.comparison import Comparison
+from fedab_server.statistics.decisions import Compared, Findings, goals
+from fedab_server.statistics.history import History
+
+
+def caution(history: History, decision: Decision, found: Findings, compared: Compared) -> str:
+    """Empty if there is no verdict, or if tokens admitted more than enough of the devices."""
+    if not (decision.wave and history.release.without_token):
+        return ""
+    look = [wave.number for wave, _ in history.looks].index(decision.wave)
+
+    def needed(shown: dict[str, Flags], *, of_guardrail: bool) -> dict[str, float]:
+        return {
+            name: _to_undo(compared[name, decision.arm], look, of_guardrail)
+            for name, flags in shown.items()
+            if flags[look, 0]
+        }
+
+    if decision.verdict == "ship":  # it needs every guardrail, and any one gain
+        gains = needed(found.better, of_guardrail=False).values() if goals(history.spec) else ()
+        count = min([*needed(found.held, of_guardrail=True).values(), max(gains, default=math.inf)])
+    else:
+        harms = needed(found.worse, of_guardrail=False) | needed(found.broken, of_guardrail=True)
+        count = max(harms.values())
+    if count > history.release.without_token:
+        return ""
+    rounded = math.ceil(float(f"{max(count, 1):.2g}"))
+    alone = ", or one that breaks the protocol" if history.spec.mode.among_peers else ""
+    return (
+        f" Enrolment was open, with no tokens: about {rounded:,} invented "
+        f"device{'s' * (rounded > 1)} would overturn this{alone}."
+    )
+
+
+def _to_undo(comparison: Comparison, look: int, of_guardrail: bool) -> float:
+    """Devices at a bound, all in the arm where they do most, that close the interval's lead."""
+    metric = comparison.metric
+    limit = metric.guardrail_effect if of_guardrail else 0.0
+    gap = float(comparison.difference[look, 0]) - limit
+    margin = float(comparison.margins(comparison.risk)[gap < 0][look, 0])
+    lead = max(abs(gap) - margin, 0)
+    arms = comparison.control, comparison.treated
+    # What each arm's sum is divided by: its devices, those with a value, or a denominator's total.
+    totals = [_at(look, arm.size) for arm in arms]
+    if share := metric.quantile:  # underneath, it is the share of devices below a value
+        spread = math.sqrt(share * (1 - share) * sum(1 / n for n in totals))
+        return lead / margin * 2 * spread * min(totals) / max(share, 1 - share)
+    low, high = metric.bounds
+    if metric.denominator:
+        return lead * min(totals) / (high - low)
+    control, treated = (_at(look, arm.value) for arm in arms)
+    pulls = (high - control, treated - low) if gap > 0 else (control - low, high - treated)
+    return min(
+        n * lead / (pull - lead) if pull > lead else math.inf
+        for pull, n in zip(pulls, totals, strict=True)
+    )
+
+
+def _at(look: int, numbers: Floats) -> float:
+    return float(np.ravel(numbers)[look])

@@ -1,0 +1,86 @@
+"""Whether a comparison is between like people.
+
+Assignment is random, but who has a value, or is in a segment, can depend on the arm. The share of
+such devices is compared like any rate. A difference shows that the treatment has chosen them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fedab_common.encoding import Block, blocks
+from fedab_common.spec import Analysis, Metric, Segment, Spec
+from fedab_server.statistics.arms import Arms
+from fedab_server.statistics.asymptotic import Asymptotic
+from fedab_server.statistics.channels import Channels, Flags, Floats
+from fedab_server.statistics.moments import Moments
+
+# The chance, over all looks, of a false alarm in an arm: for its skipping metrics together, and for
+# its segments together.
+FALSE_ALARMS = 0.006
+_MISLEADING_GAP = 0.1  # of those with a value
+_RATE = Metric(name="share", bounds=(0, 1))
+
+
+class Shares(NamedTuple):
+    """As of each look."""
+
+    control: Floats
+    treated: Floats
+    differ: Flags
+    vague: Flags  # too uncertain to rule out a gap that could mislead
+
+
+def with_value(arms: Arms) -> dict[tuple[str, str], Shares]:
+    """By skipping metric and arm."""
+    skipping = [block for block in blocks(arms.spec) if block.metric.skips and not block.segment]
+    return {
+        (block.metric.name, arm): _compare(arms, arm, [block], 0, len(skipping))
+        for block in skipping
+        for arm in arms.treated
+    }
+
+
+def in_segment(arms: Arms, segment: Segment, arm: str) -> list[Shares]:
+    """For each of its labels."""
+    tests = sum(len(each.labels) for each in arms.spec.segments)
+    counting = counters(arms.spec, segment)
+    return [_compare(arms, arm, counting, cell, tests) for cell in range(len(segment.labels))]
+
+
+def counters(spec: Spec, segment: Segment) -> list[Block]:
+    """Each of these counts the segment's devices, with noise of its own.
+
+    If every metric skips, the first one's devices with a value must stand for them.
+    """
+    own = [block for block in blocks(spec) if block.segment == segment]
+    return [block for block in own if not block.metric.skips] or own[:1]
+
+
+def size(counting: Sequence[Block], cell: int, arm: Channels) -> tuple[Floats, Floats]:
+    """The best estimate of a cell's devices from these blocks, and the variance of its noise."""
+    counts, noises = zip(*(arm.tallies(block.members(cell))[:2] for block in counting), strict=True)
+    precisions = np.array([1 / (noise.sum(axis=-1) + 1e-100) for noise in noises])
+    total = precisions.sum(axis=0)
+    return (precisions / total * np.sum(counts, axis=-1)).sum(axis=0), 1 / total
+
+
+def _compare(arms: Arms, arm: str, counting: Sequence[Block], cell: int, tests: int) -> Shares:
+    watched = arms.analysis.interval == "sequential"
+    analysis = Analysis(interval="sequential" if watched else "asymptotic")
+    *sides, setting = arms.pair(arm, analysis)
+    control, treated = (_as_rate(side, *size(counting, cell, side)) for side in sides)
+    shares = Asymptotic(_RATE, control, treated, setting)
+    more, fewer = shares.beyond(0.0, FALSE_ALARMS / tests / 2)
+    levels = np.clip(shares.control.value, 0, 1), np.clip(shares.treated.value, 0, 1)
+    below, above = shares.margins(setting.risk)
+    widest = np.maximum(below - shares.difference, shares.difference + above)
+    vague = widest > _MISLEADING_GAP * np.maximum(*levels)
+    return Shares(*levels, setting.standing(more | fewer), vague)
+
+
+def _as_rate(arm: Channels, members: Floats, noise: Floats) -> Moments:
+    n = np.maximum(arm.n, 2.0)
+    mean = {"x": 2 * members / n - 1, "xx": np.ones_like(members)}
+    return Moments(n, mean, {"x": 4 * noise / n**2, "xx": 0.0}, {}, np.greater(arm.n, 1))

@@ -1,0 +1,196 @@
+"""The difference of two quantiles, from the arms' private histograms.
+
+Each bucket is tested for holding the arm's quantile, and the interval spans the pairs of buckets
+that the two arms' tests together do not reject. Nothing is assumed of where in a bucket the values
+lie, so it holds with ties. The derivation is under "Quantiles" in docs/protocol/statistics.md.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import log_ndtr
+
+from fedab_common.encoding import Histogram
+from fedab_server.statistics.channels import Channels, Flags, Floats, Weight
+from fedab_server.statistics.comparison import Comparison, Setting
+from fedab_server.statistics.levels import Level
+from fedab_server.statistics.moments import least_size
+
+_CONCLUSIVE = 64.0  # evidence beyond the radius of any risk
+_RADII = np.linspace(0, _CONCLUSIVE - 1, 8_192)
+
+
+class Buckets:
+    """One arm's histogram. The last axis counts buckets, or the edges between them."""
+
+    def __init__(self, block: Histogram, arm: Channels, finite: bool) -> None:
+        assert block.metric.quantile
+        q = self._q = block.metric.quantile
+        self.edges = np.array(block.edges)
+        self.counts, self.noise, scales = arm.tallies(block.place)
+        (below, above), (below_noise, above_noise) = _sides(self.counts), _sides(self.noise)
+        n = np.asarray(arm.n, np.float64)[..., None]
+        # An edge's excess estimates how many more devices lie below it than the share q.
+        if block.metric.skips:
+            size, least = self.counts.sum(axis=-1), least_size(self.noise.sum(axis=-1))
+            self.size, self.enough, lean = np.maximum(size, least), size >= least, np.array(q)
+        else:  # the known total lets each edge lean on its less noisy side
+            self.size, self.enough = np.maximum(n[..., 0], 2), n[..., 0] > 1
+            lean = below_noise / (below_noise + above_noise + 1e-300)
+        self._excess = (1 - lean) * below - lean * above + (lean - q) * n
+        self._privacy = (1 - lean) ** 2 * below_noise + lean**2 * above_noise
+        self._sampling = q * (1 - q) * (np.maximum(n, 2) if finite else self.size[..., None])
+        self._heavy = 1 / 3 + scales.max(axis=-1, keepdims=True) if finite else None
+
+    @cached_property
+    def against_higher(self) -> Floats:
+        """In standard errors, the evidence that the quantile is not in a bucket or a higher one."""
+        least = np.minimum.accumulate(self._evidence(1)[..., ::-1], axis=-1)[..., ::-1]
+        return np.insert(least, 0, 0, axis=-1)
+
+    @cached_property
+    def against_lower(self) -> Floats:
+        least = np.minimum.accumulate(self._evidence(-1), axis=-1)
+        return np.insert(least, least.shape[-1], 0, axis=-1)
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        """The distribution function at each edge, made to rise from 0 to 1."""
+        raw = np.clip(self._q + self._excess / self.size[..., None], 0, 1)
+        # The two outer edges have the least noise, so the others yield to them.
+        raw = np.clip(raw, raw[..., :1], np.maximum(raw[..., :1], raw[..., -1:]))
+        from_above = np.minimum.accumulate(raw[..., ::-1], axis=-1)[..., ::-1]
+        rising = (np.maximum.accumulate(raw, axis=-1) + from_above) / 2
+        whole: Floats = np.insert(rising, [0, rising.shape[-1]], [0, 1], axis=-1)
+        return whole
+
+    @property
+    def variance(self) -> Floats:
+        """Of the distribution function, near the quantile."""
+        variance: Floats = (self._sampling[..., 0] + self._privacy.mean(axis=-1)) / self.size**2
+        return variance
+
+    def level(self) -> Level:
+        """The quantile, with errors to first order. The interval uses neither."""
+        value, step = self._inverse(self._q), 2 * np.sqrt(self.variance)
+        stretch = (self._inverse(self._q + step) - self._inverse(self._q - step)) / (2 * step)
+        edge = np.abs(self._excess).argmin(axis=-1)
+        privacy = _at(np.broadcast_to(self._privacy, self._excess.shape), edge)
+        each, zero = (stretch / self.size) ** 2, np.zeros_like(value)
+        sampling = each * self._sampling[..., 0]
+        return Level(self.size, self.size + zero, value, sampling, each * privacy, zero, zero)
+
+    def limit(self, side: int, room: Floats) -> Floats:
+        """The furthest that the quantile can lie to one side, for each amount of evidence."""
+        evidence = self.against_higher if side > 0 else self.against_lower[..., ::-1]
+        # The rows lie end to end, for one search to serve them all.
+        rows = np.arange(evidence[..., 0].size).reshape(*evidence.shape[:-1], 1)
+        offsets = 2 * _CONCLUSIVE * rows
+        found = np.searchsorted((evidence + offsets).ravel(), room + offsets, side="right")
+        limit: Floats = self.edges[::side][found - rows * evidence.shape[-1]]
+        return limit
+
+    def _evidence(self, side: int) -> Floats:
+        """The z for which the excess is z·σ + heavy·z²/2, after a correction for whole numbers."""
+        variance = self._sampling + self._privacy + 1e-300
+        heavy = self._heavy
+        if heavy is None:  # a binomial's skew, on its long side only
+            heavy = max(side * (1 - 2 * self._q), 0) * self._sampling / variance / 3
+        excess = np.maximum(side * self._excess - 0.5, 0)
+        z = 2 * excess / (np.sqrt(variance) + np.sqrt(variance + 2 * heavy * excess))
+        evidence: Floats = np.minimum(z, _CONCLUSIVE)
+        return evidence
+
+    def _inverse(self, share: Weight) -> Floats:
+        share = np.clip(share, 1e-12, 1 - 1e-12)
+        bucket = (self.cumulative[..., 1:] < np.asarray(share)[..., None]).sum(axis=-1)
+        start, end = _at(self.cumulative, bucket), _at(self.cumulative, bucket + 1)
+        left, right = self.edges[bucket], self.edges[bucket + 1]
+        value: Floats = left + (right - left) * (share - start) / (end - start)
+        return value
+
+
+class Quantiles(Comparison):
+    def __init__(
+        self, block: Histogram, control: Channels, treated: Channels, setting: Setting
+    ) -> None:
+        self.metric, self.setting = block.metric, setting
+        finite = setting.analysis.interval == "finite-sample"
+        self.arms = (Buckets(block, control, finite), Buckets(block, treated, finite))
+        self.control, self.treated = (arm.level() for arm in self.arms)
+        self.enough = self.arms[0].enough & self.arms[1].enough
+
+    def margins(self, risk: Weight) -> tuple[Floats, Floats]:
+        control, treated = self.arms
+        margins = []
+        for side, evidence, ends in (
+            (-1, control.against_higher, control.edges[1:]),
+            (1, control.against_lower, control.edges[:-1]),
+        ):
+            room, possible = self._room(evidence, risk)
+            furthest = np.where(possible, side * (treated.limit(side, room) - ends), -np.inf)
+            margins.append(np.maximum(furthest.max(axis=-1) - side * self.difference, 0))
+        return margins[0], margins[1]
+
+    @property
+    def hides_harm(self) -> Flags:
+        at_bound: Flags = self.treated.value == self.metric.bounds[self.metric.goal == "lower"]
+        return at_bound
+
+    def _quotient(self) -> tuple[Floats, Floats, Flags]:
+        room, possible = self._control_room
+        edges = self.arms[0].edges
+        quotients = np.array(list(self._corners(room)))
+        own = self.treated.value / self.control.value
+        lower = np.where(possible, quotients.min(axis=0), np.inf).min(axis=-1)
+        upper = np.where(possible, quotients.max(axis=0), -np.inf).max(axis=-1)
+        signs = [(possible & side).any(axis=-1) for side in (edges[:-1] <= 0, edges[1:] >= 0)]
+        return np.minimum(lower, own), np.maximum(upper, own), ~np.all(signs, axis=0)
+
+    def _corners(self, room: Floats) -> Iterator[Floats]:
+        control, treated = self.arms
+        for side in (-1, 1):
+            limit = treated.limit(side, room)
+            yield from (limit / control.edges[:-1], limit / control.edges[1:])
+
+    def _control_leeway(self) -> Floats:
+        edges, possible = np.abs(self.arms[0].edges), self._control_room[1]
+        nearest = np.where(possible, np.minimum(edges[:-1], edges[1:]), np.inf).min(axis=-1)
+        leeway: Floats = np.abs(self.control.value) - nearest
+        return leeway
+
+    def _errors(self) -> list[tuple[Floats, Floats]]:
+        zero = np.zeros_like(self.difference)
+        return [(arm.size + zero, arm.variance + zero) for arm in self.arms]
+
+    @cached_property
+    def _control_room(self) -> tuple[Floats, Flags]:
+        control = self.arms[0]
+        return self._room(np.maximum(control.against_higher, control.against_lower), self.risk)
+
+    def _room(self, evidence: Floats, risk: Weight) -> tuple[Floats, Flags]:
+        """For each of the control's buckets, the evidence that may stand against the other's."""
+        radius = np.interp(-np.log(risk), self._surprises, _RADII)
+        left = np.asarray(radius)[..., None] ** 2 - evidence**2
+        return np.sqrt(np.maximum(left, 0)), left >= 0
+
+    @cached_property
+    def _surprises(self) -> Floats:
+        """−log of the chance that the evidence against the true pair passes each of `_RADII`."""
+        half = _RADII**2 / 2
+        if self.analysis.interval != "finite-sample":
+            normal: Floats = -np.logaddexp(log_ndtr(-_RADII), -half - np.log(4))
+            return normal
+        return half - np.log1p(half) if self.analysis.estimand == "pate" else half / 2 - np.log(2)
+
+
+def _sides(values: Floats) -> tuple[Floats, Floats]:
+    """The totals below and above each inner edge."""
+    running = np.cumsum(values, axis=-1)
+    return running[..., :-1], running[..., -1:] - running[..., :-1]
+
+
+def _at(values: Floats, places: NDArray[np.intp]) -> Floats:
+    return np.take_along_axis(values, places[..., None], axis=-1)[..., 0]
