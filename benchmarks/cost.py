@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.meter import FEDAB, Usage, agreement_seconds, measure_run
-from fedab.data.specfile import load_spec
+from fedab.data import load_spec
 from fedab_common.plan.rules import make_plan
 
 SPEC = Path(__file__).parent.parent / "examples/checkout.toml"

@@ -12,7 +12,7 @@ import psutil
 from benchmarks.cost import DROPOUT, SPEC
 from benchmarks.meter import Meter, Usage, descendants
 from fedab import Analyst
-from fedab.data.specfile import load_spec
+from fedab.data import load_spec
 from fedab.local_run import api, sources
 from fedab.local_run.cluster import start_daemon
 from fedab.local_run.conductor import conduct

@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from fedab.data.specfile import load_spec
+from fedab.data import load_spec
 from fedab.printable import Result, Status
 from fedab_common import credentials, limits
 from fedab_common.errors import Aborted, InvalidInput, NotFound

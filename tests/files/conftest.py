@@ -1,6 +1,8 @@
 import pytest
 
-from fedab.data import ReadOptions, read_rows, table, textfile
+from fedab.data import ReadOptions, read_rows
+from fedab.data.formats import textfile
+from fedab.data.tables import table
 from tests.files.reading import spec
 
 

@@ -6,8 +6,7 @@ import typer
 from typer.testing import CliRunner
 
 from fedab.commands.init import init
-from fedab.data import read_rows
-from fedab.data.specfile import load_spec
+from fedab.data import load_spec, read_rows
 from fedab_common.errors import InvalidInput
 
 DATA = """userId;Group;paid;Spend;rounds;city;year

@@ -8,7 +8,8 @@ import pytest
 from typer.testing import CliRunner
 
 import fedab
-from fedab.data import ReadOptions, read_rows, table
+from fedab.data import ReadOptions, read_rows
+from fedab.data.tables import table
 from fedab.local_run import sources
 from fedab.main import app
 from fedab_common.errors import InvalidInput

@@ -3,7 +3,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from fedab.data import table
+from fedab.data.tables import table
 from fedab_common.errors import InvalidInput
 from tests.files.reading import plain, spec
 

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedab.data import ReadOptions, read_rows, table, textfile
-from fedab.data.ids import Ids
+from fedab.data import ReadOptions, read_rows
+from fedab.data.cells.ids import Ids
+from fedab.data.formats import textfile
+from fedab.data.tables import table
 from fedab_common import combine
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Combine

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from fedab.data.specfile import load_spec
+from fedab.data import load_spec
 from fedab_common import spec as schema
 from fedab_common.errors import InvalidInput
 

@@ -5,8 +5,8 @@ from datetime import UTC, date, datetime
 import pandas as pd
 import pytest
 
-from fedab.data.table import RawTable
-from fedab.data.times import Times
+from fedab.data.cells.times import Times
+from fedab.data.tables.table import RawTable
 from fedab_common.errors import InvalidInput
 from tests.files.reading import by, plain, said
 

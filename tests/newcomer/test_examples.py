@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from fedab.data.specfile import load_spec
+from fedab.data import load_spec
 from tests.support.postgres import free_port
 
 ROOT = Path(__file__).parents[2]

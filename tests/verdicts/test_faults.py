@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 import fedab
-from fedab.data import ReadOptions, read_rows
-from fedab.data.specfile import load_spec
+from fedab.data import ReadOptions, load_spec, read_rows
 from fedab.planning.schedule import with_waves
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fedab
-from fedab.data.bounds import propose_bounds
+from fedab.data import propose_bounds
 from tests.statistics.support import warns
 from tests.support.commands import fedab_command
 from tests.verdicts.test_faults import FAULTS, written

@@ -82,8 +82,7 @@ def fleet(
     json: options.Json = False,
 ) -> None:
     """Enrol simulated devices with a running server, and take part in its waves."""
-    from fedab.data import ReadOptions
-    from fedab.data.specfile import load_spec
+    from fedab.data import ReadOptions, load_spec
     from fedab.local_run import sources
     from fedab_fleet import supervisor
     from fedab_fleet.availability import Availability

@@ -60,8 +60,7 @@ def run(
     sheet: options.Sheet = None,
 ) -> None:
     """Run an experiment on this machine, with the people in a file or with simulated ones."""
-    from fedab.data import ReadOptions
-    from fedab.data.specfile import load_spec
+    from fedab.data import ReadOptions, load_spec
     from fedab.local_run import api, sources
     from fedab_fleet.availability import Availability
 

@@ -1,7 +1,29 @@
-"""Reads an experiment's rows from files or frames. `docs/analysts/data-files.md` has the rules."""
+"""Reads an experiment's rows from files or frames. `docs/analysts/data-files.md` has the rules.
 
-from fedab.data.profile import Profile, read_profile
-from fedab.data.read_options import ReadOptions
+The rest of `fedab` imports only these names, and the module `row_order`, which loads the
+statistics and so is left out here.
+"""
+
+from fedab.data.profiling import proposal
+from fedab.data.profiling.bounds import PERCENTILE, propose_bounds, round_up
+from fedab.data.profiling.profile import Profile, read_profile
+from fedab.data.profiling.proposal import ProposedMetric
 from fedab.data.rows import Rows, read_rows
+from fedab.data.specfile import load_spec
+from fedab.data.tables.read_options import ReadOptions, TimeColumns, Where
 
-__all__ = ["Profile", "ReadOptions", "Rows", "read_profile", "read_rows"]
+__all__ = [
+    "PERCENTILE",
+    "Profile",
+    "ProposedMetric",
+    "ReadOptions",
+    "Rows",
+    "TimeColumns",
+    "Where",
+    "load_spec",
+    "proposal",
+    "propose_bounds",
+    "read_profile",
+    "read_rows",
+    "round_up",
+]

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.numbers import Floats
+from fedab.data.cells.numbers import Floats
 from fedab.data.rows import Rows, order_of
 from fedab_common.release import ARRIVAL_PARTS, edges_of
 from fedab_server.statistics import split

@@ -8,7 +8,7 @@ from contextlib import suppress
 from os import PathLike
 from typing import Any
 
-from fedab.data import textfile
+from fedab.data.formats import textfile
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 

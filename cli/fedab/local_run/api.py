@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from fedab.analyst import Analyst
-from fedab.data import ReadOptions, row_order
-from fedab.data.read_options import TimeColumns, Where
-from fedab.data.specfile import load_spec
+from fedab.data import ReadOptions, TimeColumns, Where, load_spec, row_order
 from fedab.local_run import sources
 from fedab.local_run.cluster import local_cluster
 from fedab.local_run.conductor import conduct

@@ -6,9 +6,7 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from fedab.data import ReadOptions, Rows, read_rows
-from fedab.data.read_options import TimeColumns, Where
-from fedab.data.specfile import load_spec
+from fedab.data import ReadOptions, Rows, TimeColumns, Where, load_spec, read_rows
 from fedab.planning import assumptions, named_options, reported_values, schedule, sizes
 from fedab.planning.assumptions import Assumptions
 from fedab.planning.comparisons import Comparisons

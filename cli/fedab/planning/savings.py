@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedab.data.bounds import propose_bounds, round_up
+from fedab.data import propose_bounds, round_up
 from fedab.planning.assumptions import Assumptions
 from fedab.planning.outcome import Column, ExpectedOutcome
 from fedab.planning.question import Question

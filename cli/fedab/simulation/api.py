@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fedab.data import ReadOptions, read_rows, row_order
-from fedab.data.read_options import TimeColumns, Where
-from fedab.data.specfile import load_spec
+from fedab.data import ReadOptions, TimeColumns, Where, load_spec, read_rows, row_order
 from fedab.planning import named_options, schedule, sizes
 from fedab.planning.reported_values import explained
 from fedab.planning.schedule import Shares, Sizes

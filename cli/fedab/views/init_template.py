@@ -8,9 +8,7 @@ from dataclasses import dataclass, field
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from fedab.data import Profile, proposal
-from fedab.data.bounds import PERCENTILE
-from fedab.data.proposal import ProposedMetric
+from fedab.data import PERCENTILE, Profile, ProposedMetric, proposal
 from fedab.views.figures import share
 from fedab.views.terminal import safe
 from fedab_common import limits

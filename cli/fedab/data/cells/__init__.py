@@ -1,0 +1,1 @@
+"""Interprets raw cells as numbers, times, labels and ids."""

@@ -1,0 +1,1 @@
+"""Turns what a roll-up counted into warnings for the analyst."""

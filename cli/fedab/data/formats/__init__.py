@@ -1,0 +1,1 @@
+"""Reads each file format, and data frames, into blocks of raw cells."""

@@ -1,0 +1,96 @@
+"""Rows that tell of the same event: left out with `--event-id-column`, and otherwise noticed."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fedab.data.cells import times
+from fedab.data.cells.id_column import IdColumn
+from fedab.data.cells.ids import Flags, Ids, Ints, are_blank, grown, hashes_of, texts_of
+from fedab.data.cells.numbers import Floats
+from fedab.data.tables import shapes
+from fedab.data.tables.layout import Layout
+from fedab.data.tables.table import RawTable
+
+
+class Repeats(NamedTuple):
+    column: str | None  # None for rows without an id, which several sources have in common
+    rows: int  # whose id was seen before
+    differing: int  # those of them that say something else than the first did
+
+
+class RepeatedEvents:
+    def __init__(self, layout: Layout, several_sources: bool) -> None:
+        self._used, column = layout.columns, layout.options.event_id_column
+        self._given = None if column is None else IdColumn(column, "events")
+        self._is_log = layout.options.id_column is not None
+        self._may_overlap = several_sources and self._is_log
+        self._seen: dict[str | None, _Seen] = {}
+        self.found: list[Repeats] = []
+
+    def fresh(
+        self, table: RawTable, rows: Sequence[int], contents: list[Floats], when: Floats
+    ) -> Flags:
+        """Which rows count. `contents` are their people, arms and values."""
+        if self._given:
+            return ~self._by_id(self._given.name, self._given.read(table, rows), contents)
+        unused = (name for name in table.columns if name not in self._used)
+        name = next(iter(shapes.ranked(unused, shapes.event_id_rank)), None)
+        kind = name and shapes.event_id_rank(name)
+        exact = when % times.DAY > 0  # on one day, a person may well do the same thing twice
+        if name and (self._is_log or kind not in (shapes.ANY_ID, shapes.ORDER_ID)):
+            texts = texts_of(table.cells(name, rows))
+            if kind == shapes.ANY_ID:  # it may name people, whose rows differ only in their time
+                texts = [text if known else "" for text, known in zip(texts, exact, strict=True)]
+            timed = kind in (shapes.ANY_ID, shapes.ORDER_ID)
+            self._by_id(name, texts, [*contents, when] if timed else contents)
+        elif self._may_overlap:
+            marks = _mixed([*contents, when])[exact]
+            source = np.full(len(marks), hash(table.source))
+            self._seen.setdefault(None, _Seen()).add(marks, source)
+        return np.ones(len(rows), bool)
+
+    def finish(self) -> None:
+        if self._given:
+            self._given.check_none_was_zeroed()
+        self.found = [
+            Repeats(name, s.rows, s.differing) for name, s in self._seen.items() if s.rows
+        ]
+        self._seen = {}
+
+    def _by_id(self, column: str, texts: list[str], contents: list[Floats]) -> Flags:
+        named, repeated = ~are_blank(texts), np.zeros(len(texts), bool)
+        seen = self._seen.setdefault(column, _Seen())
+        repeated[named] = seen.add(hashes_of(texts)[named], _mixed(contents)[named])
+        return repeated
+
+
+class _Seen:
+    """Ids, each with a mark of what its first row said."""
+
+    def __init__(self) -> None:
+        self._ids, self._marks = Ids(), np.zeros(0, np.int16)
+        self.rows = self.differing = 0
+
+    def add(self, hashes: Ints, marks: Ints) -> Flags:
+        """Which of the ids came before."""
+        known, marks = self._ids.count, (marks >> 48).astype(np.int16)
+        numbers = self._ids.number_hashes(hashes)
+        # Numbers are given in order, so a new one is larger than all before it.
+        new = numbers > np.maximum.accumulate(np.append(known - 1, numbers))[:-1]
+        self._marks = grown(self._marks, self._ids.count, 0)
+        self._marks[numbers[new]] = marks[new]
+        self.rows += int((~new).sum())
+        self.differing += int((marks != self._marks[numbers]).sum())
+        return ~new
+
+
+def _mixed(columns: Iterable[Floats]) -> Ints:
+    """A 64-bit hash of each row, with the finalizer of SplitMix64."""
+    mixed = np.zeros(1, np.uint64)
+    for column in columns:
+        mixed = mixed ^ np.nan_to_num(column + 0.0, nan=np.inf).view(np.uint64)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return mixed.view(np.int64)

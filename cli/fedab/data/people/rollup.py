@@ -1,0 +1,132 @@
+"""One pass over the sources, from rows to people. Without an id column, each row is one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedab.data.cells import ids, labels
+from fedab.data.cells.ids import NOBODY, Flags, Ints
+from fedab.data.cells.labels import BLANK, OTHER, Labels
+from fedab.data.cells.numbers import Floats, Numbers
+from fedab.data.people.experiments import Experiments
+from fedab.data.people.order_check import OrderCheck
+from fedab.data.people.person_ids import PersonIds
+from fedab.data.people.person_totals import PersonArms, PersonTotals
+from fedab.data.people.repeated_events import RepeatedEvents
+from fedab.data.people.repeated_ids import RepeatedIds
+from fedab.data.people.sources import Sources
+from fedab.data.people.time_columns import TimeColumns
+from fedab.data.people.timeline import TimedRows, Timeline
+from fedab.data.tables.layout import Combined, Layout
+from fedab.data.tables.table import RawTable
+
+
+class Rollup:
+    """The people of the sources, and the counts from which the warnings tell what was left out."""
+
+    def __init__(
+        self, sources: Sources, layout: Layout, numbers: Numbers, exposures: Floats | None = None
+    ) -> None:
+        self.layout, self.numbers = layout, numbers
+        self.arms = Labels(layout.arm_column or "", layout.arms, "arms")
+        self.segments = [Labels(s.name, s.values, "values") for s in layout.segments]
+        column, keys = layout.options.id_column, (*layout.values, *layout.of_segments)
+        self.person_ids = None if column is None else PersonIds(column)
+        self.time_columns, self.timeline = TimeColumns(layout), Timeline(layout, exposures)
+        timed, is_log = self.time_columns.given, column is not None
+        self._people, self.totals = PersonArms(), PersonTotals(keys, by_time=timed and is_log)
+        self._order = OrderCheck(keys if is_log and not timed else ())
+        self.events = RepeatedEvents(layout, len(sources.headers) > 1)
+        self.repeated_ids, self.experiments = RepeatedIds(layout.columns), Experiments(layout)
+        self.rows = self.without_id = self.unplaced = self.without_arm = 0
+        self.has_outcome_without_arm = False
+        self.warnings: list[str] = []
+        # Only counted columns may hold text, such as an order's code.
+        self.numeric = list(dict.fromkeys(name for name, how in layout.values if how != "count"))
+        for table in sources:
+            self._add(table)
+        self.warnings += sources.warnings
+        self.everyone: NDArray[np.int8] = self._people.arms()  # also those who are left out
+        self._finish(sources)
+
+    def _add(self, table: RawTable) -> None:
+        self.warnings += table.warnings
+        if self.layout.arm_column is None:
+            arms = np.zeros(len(table), np.int64)
+        else:
+            arms = self.arms.read(table, range(len(table)))
+        self.experiments.add(table, arms)
+        if self.person_ids is None:
+            everyone, counts = np.zeros(len(table), np.int64), arms >= 0
+        else:
+            everyone = self.person_ids.number(table)
+            self.without_id += int(((everyone == NOBODY) & (arms >= 0)).sum())
+            # Such a row gives no values, but shows that its person saw something else.
+            foreign = (everyone != NOBODY) & (arms < BLANK)
+            self._people.assign(everyone[foreign], arms[foreign])
+            # Many logs name the arm only in the row of the exposure.
+            counts = (everyone != NOBODY) & (arms >= BLANK)
+        self.unplaced += int((~counts & (arms == BLANK)).sum())
+        rows = np.flatnonzero(counts)
+        fresh = self._record(table, rows.tolist(), everyone[rows], arms[rows])
+        if self.person_ids is None:
+            arms[rows[~fresh]] = OTHER
+            self.repeated_ids.add(table, arms)
+
+    def _record(self, table: RawTable, rows: Sequence[int], people: Ints, arms: Ints) -> Flags:
+        """Says which of the rows were no repeats of an event."""
+        values = self._values(table, rows)
+        has_outcome = np.zeros(len(rows), bool)
+        for key in self.layout.outcomes:
+            has_outcome |= ~np.isnan(values[key])
+        when, until = self.time_columns.read(table, rows, needed=has_outcome | (arms >= 0))
+        contents = [people.astype(float), arms.astype(float), *values.values()]
+        fresh = self.events.fresh(table, rows, contents, when)
+        if self.person_ids is None:
+            people = self._people.count + np.cumsum(fresh) - 1
+        self._people.assign(people, np.where(fresh, arms, BLANK))
+        arms, values = arms[fresh], {key: column[fresh] for key, column in values.items()}
+        new = TimedRows(people[fresh], when[fresh], until[fresh], arms >= 0, has_outcome[fresh])
+        counted = self.timeline.add(new, values)
+        self.totals.record(new.people, counted, new.when)
+        self._order.record(new.people, counted, new.when)
+        self.rows += len(arms)
+        self.without_arm += int((arms == BLANK).sum())
+        self.has_outcome_without_arm |= bool((new.has_outcome & (arms == BLANK)).any())
+        return fresh
+
+    def _values(self, table: RawTable, rows: Sequence[int]) -> dict[Combined, Floats]:
+        columns = {name: self.numbers.read(table, name, rows) for name in self.numeric}
+        for name in dict.fromkeys(name for name, _ in self.layout.values if name not in columns):
+            blank = ids.are_blank(labels.texts_of(table.cells(name, rows)))
+            columns[name] = np.where(blank, np.nan, 1.0)
+        for segment in self.segments:
+            codes = segment.read(table, rows)
+            index = np.where(codes < 0, len(segment.names), codes)
+            columns[segment.column] = np.where(codes == BLANK, np.nan, index)
+        return {key: columns[key[0]] for key in (*self.layout.values, *self.layout.of_segments)}
+
+    def _finish(self, sources: Sources) -> None:
+        """Draws the conclusions, and frees what only they needed."""
+        kept = self.everyone >= 0
+        self.events.finish()
+        self.timeline.finish(kept)
+        self.totals.make_room(len(kept))
+        self.ties = self.totals.ties(kept) | self._order.ties(kept)
+        self.out_of_order = self._order.differences(self.totals, kept)
+        if self.person_ids:
+            self.person_ids.finish(sources, self.everyone)
+
+
+def roll_up(sources: Sources, layout: Layout, numbers: Numbers) -> Rollup:
+    """Reads the sources, and again if their end overturns a decimal mark or a row's window."""
+    rollup = Rollup(sources, layout, numbers)
+    stand = [numbers.settle(name) for name in rollup.numeric]
+    timeline = rollup.timeline
+    cut = rollup.time_columns.given and (timeline.early_people or timeline.late_people)
+    if cut or not all(stand):
+        del rollup
+        rollup = Rollup(sources, layout, numbers, timeline.exposures if cut else None)
+    rollup.warnings += [note for name in rollup.numeric for note in numbers.notes(name)]
+    return rollup

@@ -1,0 +1,1 @@
+"""Examines data that has no spec yet, and proposes one for `fedab init`."""

@@ -1,0 +1,1 @@
+"""What the other folders share: blocks of raw rows, the reading options, and columns' names."""
