@@ -13,7 +13,7 @@ import pytest
 
 from fedab.analyst import Analyst
 from fedab.certificates import write_credentials
-from fedab.dashboard.daemon import serve_dashboard
+from fedab.dashboard.app import serve_dashboard
 from fedab.dashboard.gate import Gate
 from fedab_common.wire import rpcs
 from fedab_common.wire.address import Address

@@ -12,7 +12,7 @@ from playwright.async_api import expect
 from fedab.analyst import Analyst
 from fedab.certificates import write_credentials
 from fedab.commands.dashboard import dashboard
-from fedab.dashboard.daemon import serve_dashboard
+from fedab.dashboard.app import serve_dashboard
 from fedab.dashboard.gate import Gate
 from fedab.local_run.cluster import start_daemon
 from fedab_client import Policy
@@ -112,7 +112,7 @@ def tls(tmp_path_factory):
 
 @pytest.mark.parametrize("given", ["nothing", "tls", "password"])
 async def test_beyond_loopback_it_needs_both_tls_and_a_login(system, tls, given, monkeypatch):
-    monkeypatch.setattr("fedab.dashboard.daemon.serve_web", lambda *_: pytest.fail("it listened"))
+    monkeypatch.setattr("fedab.dashboard.app.serve_web", lambda *_: pytest.fail("it listened"))
     listener = Listener(Address("0.0.0.0", 0), insecure=True, **(tls if given == "tls" else {}))
     gate = locked() if given == "password" else Gate()
     with pytest.raises(InvalidInput, match=r"both TLS .* and a login"):

@@ -42,9 +42,8 @@ def dashboard(
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
     """Show a server's experiments as live, read-only web pages."""
-    from fedab.dashboard.daemon import serve_dashboard
+    from fedab.dashboard.app import Logins, Reader, serve_dashboard
     from fedab.dashboard.gate import Gate
-    from fedab.dashboard.logins import Logins, Reader
     from fedab_server.serving.access import Reloadable
 
     listener = hosting.listener(listen, tls_cert, tls_key, metrics=None, insecure=False)

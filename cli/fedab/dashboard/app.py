@@ -1,10 +1,13 @@
-"""The dashboard as an ASGI application. Its links are relative, so it works under any prefix."""
+"""The dashboard's web server. Its links are relative, so it works under any prefix."""
 
+import asyncio
 import hashlib
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 from urllib.parse import parse_qs
 
 from fedab.analyst import Analyst
@@ -12,8 +15,11 @@ from fedab.dashboard import pages
 from fedab.dashboard.gate import PAUSE_SECONDS, Gate
 from fedab.dashboard.watcher import Cached, Watcher
 from fedab.views import report
-from fedab_common.errors import InvalidInput
-from fedab_server.serving.web import Event, Receive, Send, respond, source_of
+from fedab_common.errors import InvalidInput, Unavailable
+from fedab_common.wire.rpcs import Request, Response, Rpc
+from fedab_server.serving.access import Secret, check_distinct
+from fedab_server.serving.listener import Listener
+from fedab_server.serving.web import Event, Receive, Send, respond, serve_web, source_of
 
 _HEADERS = {
     "content-security-policy": (
@@ -97,3 +103,53 @@ def _status(answer: Cached[Any]) -> HTTPStatus:
     if isinstance(answer.error, InvalidInput):
         return HTTPStatus.NOT_FOUND
     return HTTPStatus.SERVICE_UNAVAILABLE if answer.value is None else HTTPStatus.OK
+
+
+class Logins(NamedTuple):
+    password: Secret
+    token: Secret
+
+    @classmethod
+    def read(cls, password: str | None, reader: str | None, analyst: str | None) -> Self:
+        name, token = ("reader token", reader) if reader else ("analyst token", analyst or None)
+        logins = cls(Secret("dashboard password", password), Secret(name, token, sent=True))
+        check_distinct(*logins)
+        return logins
+
+
+class Reader(Analyst):
+    """Sends whichever token is current."""
+
+    def __init__(
+        self, server: str, token: Callable[[], Secret], ca: Path | None, insecure: bool
+    ) -> None:
+        super().__init__(server, ca=ca, insecure=insecure, patience=0)
+        self._current = token
+
+    def _call(self, rpc: Rpc[Request, Response], request: Request) -> Response:
+        return self._connection.call(rpc, request, self._current().token)
+
+
+@dataclass(frozen=True)
+class Site:
+    address: str  # as a browser takes it
+    reload: Callable[[], None]
+
+
+@asynccontextmanager
+async def serve_dashboard(
+    analyst: Analyst, listener: Listener, gate: Gate, reload: Callable[[], None] = lambda: None
+) -> AsyncIterator[Site]:
+    """Closes the analyst at the end, which frees any thread that still waits for the server."""
+    with analyst:
+        if not (listener.address.loopback or (listener.tls_cert and gate.password().digests)):
+            raise InvalidInput(
+                f"Refusing to show results on {listener.address}, which is not loopback, without "
+                "both TLS (--tls-cert and --tls-key) and a login (--dashboard-password)."
+            )
+        listener.check([gate.password()])
+        # A wrong token is the operator's to mend, and is said at once. A server may come up later.
+        with suppress(Unavailable):
+            await asyncio.to_thread(analyst.experiments)
+        async with serve_web(Dashboard(analyst, gate), listener) as address:
+            yield Site(f"{'https' if listener.tls_cert else 'http'}://{address}", reload)
