@@ -13,13 +13,13 @@ from fedab_common.plan import ArmPlan, rules
 from fedab_common.secagg import device as protocol
 from fedab_common.secagg import keys
 from fedab_common.secagg.group import Group
-from fedab_common.secagg.step import Step
+from fedab_common.secagg.step import STEP_TABLE, Step
 from fedab_common.trustee import masks
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import device_pb2, plan_pb2
 
 Message = tuple[rpcs.Rpc[Any, device_pb2.Accepted], rpcs.StepRequest]
-_STEPS = {step.name.lower(): step for step in Step}
+_STEPS = {STEP_TABLE[step].task: step for step in Step}
 
 
 def asked(task: device_pb2.Task) -> Step | None:

@@ -21,13 +21,6 @@ from fedab_fleet.gateway import Gateway
 from fedab_fleet.scheduler import Clock
 from fedab_fleet.worker_messages import FleetProgress, FleetSettings
 
-_STEPS: dict[rpcs.Rpc[Any, Any], Step] = {
-    rpcs.ADVERTISE_KEYS: Step.ADVERTISE,
-    rpcs.SEND_SHARES: Step.SHARE,
-    rpcs.UPLOAD_COUNTS: Step.UPLOAD,
-    rpcs.REVEAL_SHARES: Step.REVEAL,
-}
-
 
 @dataclass(slots=True, eq=False)
 class Person:
@@ -88,11 +81,11 @@ class Network:
     async def call(
         self, person: Person, rpc: rpcs.Rpc[Any, Any], request: Any, token: str | None, hasty: bool
     ) -> Any:
-        if step := _STEPS.get(rpc):
+        if step := rpcs.STEP_OF.get(rpc):
             self._note(person, request.collection, step)
             # A gateway's devices are delayed as they are woken, which takes no task for each.
             if not self._settings.batched and (
-                most := self._settings.crowd.availability.delay[step - 1]
+                most := self._settings.crowd.availability.delay[step.place]
             ):
                 await self._clock.sleep(random.uniform(0, most))
         if person.faulty:

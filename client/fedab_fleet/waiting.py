@@ -25,12 +25,8 @@ class _Waiting:
     def __init__(
         self, settings: FleetSettings, clock: Clock, scheduler: Scheduler, attend: Attend
     ) -> None:
-        self._settings, self._clock, self._scheduler, self._attend = (
-            settings,
-            clock,
-            scheduler,
-            attend,
-        )
+        self._settings, self._availability = settings, settings.crowd.availability
+        self._clock, self._scheduler, self._attend = clock, scheduler, attend
 
 
 class Alone(_Waiting):
@@ -103,7 +99,7 @@ class Together(_Waiting):
                 break
             return self._poll_after(step, progress.retry_after)
         woken = [person for _, person in self._asleep.pop(step)]
-        now, most = self._clock.now(), self._settings.crowd.availability.delay[step % len(Step)]
+        now, most = self._clock.now(), self._availability.delay[Step.after(step).place]
         if most:
             random.shuffle(woken)
         delays = sorted(random.uniform(0, most) for _ in woken)

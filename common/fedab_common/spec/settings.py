@@ -16,6 +16,7 @@ from pydantic import (
 
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
+from fedab_common.secagg.step import Step
 from fedab_common.spec.fields import (
     Accountant,
     Alternative,
@@ -90,7 +91,7 @@ class Aggregation(Table):
     @field_validator("step_seconds", mode="before")
     @classmethod
     def _one_number_serves_all_steps(cls, seconds: object) -> object:
-        return seconds if isinstance(seconds, list | tuple) else (seconds,) * 4
+        return seconds if isinstance(seconds, list | tuple) else (seconds,) * len(Step)
 
     @model_validator(mode="after")
     def _someone_is_left(self) -> Self:

@@ -1,10 +1,11 @@
 """Every call of the four services, with its types."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from google.protobuf.message import Message
 
+from fedab_common.secagg.step import STEP_TABLE, Step
 from fedab_common.wire.v1 import analyst_pb2 as analyst
 from fedab_common.wire.v1 import device_pb2 as device
 from fedab_common.wire.v1 import estimator_pb2 as estimator
@@ -41,6 +42,9 @@ REVEAL_SHARES = Rpc(_DEVICE, "RevealShares", device.RevealSharesRequest, device.
 DECLINE = Rpc(_DEVICE, "Decline", device.DeclineRequest, device.Accepted)
 SEND_REPORT = Rpc(_DEVICE, "SendReport", device.SendReportRequest, device.SendReportResponse)
 BATCH = Rpc(_DEVICE, "Batch", device.BatchRequest, device.BatchResponse)
+
+_ANSWERS: tuple[Rpc[Any, Any], ...] = ADVERTISE_KEYS, SEND_SHARES, UPLOAD_COUNTS, REVEAL_SHARES
+STEP_OF = {rpc: step for step in Step for rpc in _ANSWERS if rpc.method == STEP_TABLE[step].method}
 
 _ANALYST = "fedab.v1.AnalystService"
 CREATE_EXPERIMENT = Rpc(

@@ -12,7 +12,7 @@ from fedab_common import credentials
 from fedab_common.errors import Conflict, FedabError, OutOfStep
 from fedab_common.secagg import server
 from fedab_common.secagg.keys import KEY_BYTES
-from fedab_common.secagg.step import Step
+from fedab_common.secagg.step import STEP_TABLE, Step
 from fedab_common.trustee import masks
 from fedab_common.wire.rpcs import StepRequest
 from fedab_common.wire.v1 import device_pb2 as pb
@@ -21,18 +21,11 @@ from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.schema import public_keys
-from fedab_server.aggregator.store.waves import ANSWERED, ASKED, Wave
+from fedab_server.aggregator.store.waves import Wave
 from fedab_server.aggregator.waves import lifecycle
 from fedab_server.database.lookup import Lookup
 
 _KEYS = Lookup(public_keys)
-# The fields that a receipt covers. Stored receipts depend on their order.
-_FIELDS = {
-    Step.ADVERTISE: ("seal_key", "mask_key", "commitment"),
-    Step.SHARE: ("context", "sealed"),
-    Step.UPLOAD: ("context", "masked", "rejected"),
-    Step.REVEAL: ("context", "shares"),
-}
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -43,7 +36,8 @@ class Answer:
 
     @classmethod
     def of(cls, step: Step, credential: str, request: StepRequest) -> Self:
-        fields = [credential.encode(), *(getattr(request, name) for name in _FIELDS[step])]
+        covered = (getattr(request, name) for name in STEP_TABLE[step].receipt_fields)
+        fields = [credential.encode(), *covered]
         if for_trustee := getattr(request, "for_trustee", b""):
             fields.append(for_trustee)
         digest = hashlib.sha256(b"fedab/1/receipt\0")
@@ -96,10 +90,8 @@ def close_if_complete(
     """Closes the step if it waits for nobody. `declining` adds to those who have declined it."""
     if declining:
         waves.update(connection, wave, declined=wave.declined + declining)
-    awaited = sum(
-        getattr(arm, ASKED[wave.step]) - getattr(arm, ANSWERED[wave.step])
-        for arm in waves.totals_by_arm(connection, wave)
-    )
+    names, arms = STEP_TABLE[wave.step], waves.totals_by_arm(connection, wave)
+    awaited = sum(getattr(arm, names.asked) - getattr(arm, names.answered) for arm in arms)
     if complete := awaited == wave.declined + declining:
         lifecycle.close_step(connection, experiment, wave)
     return complete
@@ -183,7 +175,7 @@ class _Intake:
             rows = [{"wave": wave.id, "key": key} for key in self._new_keys]
             connection.execute(public_keys.insert(), rows)
         by_arm = Counter(member.arm for member in self._digests)
-        columns = ("uploaded", "counted") if step == Step.UPLOAD else (ANSWERED[step],)
+        columns = ("uploaded", "counted") if step == Step.UPLOAD else (STEP_TABLE[step].answered,)
         waves.count(connection, wave, by_arm, *columns)
         # A device may think again while the step is open, say once it has an outcome.
         relenting = receipts.declined(connection, wave, self._bodies)

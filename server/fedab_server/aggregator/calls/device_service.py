@@ -24,13 +24,6 @@ from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher
 from fedab_server.serving.handlers import Handler, Reply, Routes
 
-_ANSWERS: dict[Step, rpcs.Rpc[Any, pb.Accepted]] = {
-    Step.ADVERTISE: rpcs.ADVERTISE_KEYS,
-    Step.SHARE: rpcs.SEND_SHARES,
-    Step.UPLOAD: rpcs.UPLOAD_COUNTS,
-    Step.REVEAL: rpcs.REVEAL_SHARES,
-}
-
 
 class DeviceService:
     def __init__(
@@ -61,7 +54,7 @@ class DeviceService:
             rpcs.ENROL: self._enrol,
             rpcs.GET_ROLLOUT: lambda request, _: self._rollouts.submit(None, request.experiment),
             rpcs.GET_TASK: self._get_task,
-            **{rpc: partial(self._answer, step) for step, rpc in _ANSWERS.items()},
+            **{rpc: partial(self._answer, step) for rpc, step in rpcs.STEP_OF.items()},
             rpcs.DECLINE: self._decline,
             rpcs.SEND_REPORT: self._send_report,
         }

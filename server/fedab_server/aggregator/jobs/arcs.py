@@ -60,7 +60,8 @@ class ArcJob:
             for device, task, wanted in zip(own["device"].tolist(), tasks, goes_on, strict=True)
             if wanted
         }
-        return lambda connection: FOR_DEVICES.put(connection, wave.id, wave.step + 1, inboxes)
+        following = Step.after(wave.step)
+        return lambda connection: FOR_DEVICES.put(connection, wave.id, following, inboxes)
 
     def unmask(self) -> Commit:
         wave, arm, group = self._wave, self._arm, self._group

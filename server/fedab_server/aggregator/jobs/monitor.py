@@ -10,11 +10,12 @@ from typing import Any
 from sqlalchemy import Connection, func, select
 
 from fedab_common.errors import FedabError
+from fedab_common.secagg.step import STEP_TABLE
 from fedab_server.aggregator.store import sweeping
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.reports import WAITING
 from fedab_server.aggregator.store.schema import experiments, reports, totals, waves
-from fedab_server.aggregator.store.waves import ANSWERED, ASKED, State, public_step
+from fedab_server.aggregator.store.waves import State, public_step
 from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
 from fedab_server.serving import metrics
@@ -26,7 +27,7 @@ _COUNTING_SHARE = 0.01  # of the time, at most
 
 _c = waves.c
 _LOGGED = (_c.number.label("wave"), _c.step, _c.state, _c.outcome, _c.code, _c.reason)
-_COUNTS = dict.fromkeys((*ASKED.values(), *ANSWERED.values()))
+_COUNTS = dict.fromkeys(c for names in STEP_TABLE.values() for c in (names.asked, names.answered))
 _WAVES = select(
     _c.id, _c.experiment, experiments.c.name, _c.seconds_left, _c.declined, *_LOGGED
 ).join_from(waves, experiments)
@@ -97,8 +98,8 @@ def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.St
         metrics.StepProgress(
             row.experiment,
             step,
-            answered=sums[row.id][ANSWERED[step]],
-            expected=sums[row.id][ASKED[step]] - row.declined,
+            answered=sums[row.id][STEP_TABLE[step].answered],
+            expected=sums[row.id][STEP_TABLE[step].asked] - row.declined,
             seconds_left=row.seconds_left if row.state == State.OPEN else None,
         )
         for row in running

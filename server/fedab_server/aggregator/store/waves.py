@@ -13,20 +13,6 @@ from fedab_server.aggregator.store.schema import totals, waves
 
 NO_STEP = 0  # of a wave of reports, which asks nothing of any device
 
-# The columns of `totals` that count those who may answer a step, and those who have.
-ASKED: dict[int, str] = {
-    Step.ADVERTISE: "invited",
-    Step.SHARE: "advertised",
-    Step.UPLOAD: "shared",
-    Step.REVEAL: "counted",
-}
-ANSWERED: dict[int, str] = {
-    Step.ADVERTISE: "advertised",
-    Step.SHARE: "shared",
-    Step.UPLOAD: "uploaded",
-    Step.REVEAL: "revealed",
-}
-
 
 class State(StrEnum):
     OPEN = "open"  # the step takes answers

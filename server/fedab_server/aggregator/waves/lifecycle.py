@@ -94,7 +94,7 @@ def after_job(connection: Connection, name: str, job: Job) -> None:
     wave = experiment.wave
     assert wave
     if job.kind == Kind.ROUTE:
-        opened = _opened(connection, experiment, Step(wave.step + 1), wave.seconds_left)
+        opened = _opened(connection, experiment, Step.after(wave.step), wave.seconds_left)
         waves.update(connection, wave, **opened)
     elif job.kind == Kind.UNMASK and experiment.spec.mode.has_trustee:
         arms = experiment.planned

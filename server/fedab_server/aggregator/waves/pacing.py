@@ -20,7 +20,7 @@ _JITTER = 0.25
 
 
 def length(experiment: Experiment, step: int) -> float:
-    return experiment.spec.aggregation.step_seconds[step - 1]
+    return experiment.spec.aggregation.step_seconds[Step(step).place]
 
 
 def lengthened(experiment: Experiment, step: Step, asleep: float) -> float:
@@ -62,7 +62,7 @@ def asleep_at_cut(experiment: Experiment, time: float) -> float:
 
 
 def _next_step(wave: Wave) -> Step:
-    return Step.ADVERTISE if wave.outcome or wave.step == Step.REVEAL else Step(wave.step + 1)
+    return Step.ADVERTISE if wave.outcome else Step.after(wave.step)
 
 
 def _in_step(experiment: Experiment, wave: Wave, time: float) -> float:

@@ -30,12 +30,11 @@ Commit = Callable[[Connection], None]
 
 
 def decide(connection: Connection, experiment: Experiment, wave: Wave) -> Commit:
-    closers: dict[int, Callable[[Connection, Experiment, Wave], Commit]] = {
-        Step.ADVERTISE: _close_roster,
-        Step.SHARE: _close_sharing,
-        Step.UPLOAD: _close_uploads,
-    }
-    return closers[wave.step](connection, experiment, wave)
+    if wave.step == Step.ADVERTISE:
+        return _close_roster(connection, experiment, wave)
+    if wave.step == Step.SHARE:
+        return _close_sharing(connection, experiment, wave)
+    return _close_uploads(connection, experiment, wave)
 
 
 def about_arm(experiment: Experiment, arm: int, error: Aborted) -> Aborted:
