@@ -22,7 +22,7 @@ def _adapter() -> TypeAdapter[tuple[DeviceState]]:
 
 
 def dump(state: DeviceState) -> bytes:
-    return _adapter().dump_json((state,))[1:-1]
+    return _adapter().dump_json((state,), by_alias=True)[1:-1]
 
 
 def head(state: DeviceState) -> bytes:

@@ -249,5 +249,5 @@ def _showing(state: DeviceState, name: str) -> Enrolment:
 def _ticket(enrolment: Enrolment) -> Ticket:
     wave = enrolment.wave
     return Ticket(
-        enrolment.credential, (wave.id, wave.protocol.step) if wave else (enrolment.ended,)
+        enrolment.credential, (wave.nonce, wave.protocol.step) if wave else (enrolment.ended,)
     )

@@ -64,7 +64,7 @@ def check_spec(policy: Policy, spec: Spec) -> None:
         )
 
 
-def charge(policy: Policy, spec: Spec, ledger: list[Charge], wave: bytes) -> None:
+def charge(policy: Policy, spec: Spec, ledger: list[Charge], nonce: bytes) -> None:
     """Enters the experiment's (ε, δ) in the ledger, if the budgets allow it."""
     epsilon, delta = exact(spec.privacy.epsilon), exact(spec.privacy.delta)
     for name, cost, spent, budget in (
@@ -76,7 +76,7 @@ def charge(policy: Policy, spec: Spec, ledger: list[Charge], wave: bytes) -> Non
                 f"The experiment costs {name} = {float(cost):g}, and this device has already spent "
                 f"{float(spent):g} of its budget of {budget:g}."
             )
-    ledger.append(Charge(spec.name, wave, epsilon, delta))
+    ledger.append(Charge(spec.name, nonce, epsilon, delta))
 
 
 def check_crowd(policy: Policy, arm: ArmPlan) -> None:

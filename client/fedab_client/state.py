@@ -4,7 +4,9 @@ import functools
 import sys
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from fedab_common import combine
 from fedab_common.secagg import device as protocol
@@ -19,19 +21,20 @@ class Charge:
     """Privacy spent on one wave or report, or set aside for a wave that is under way."""
 
     experiment: str
-    wave: bytes  # or the report's id: its device never learns which wave takes it
+    # The wave's; or the report's id, as its device never learns which wave takes it.
+    nonce: Annotated[bytes, Field(alias="wave")]
     epsilon: Fraction
     delta: Fraction
 
-    def is_for(self, experiment: str, wave: bytes) -> bool:
-        return (self.experiment, self.wave) == (experiment, wave)
+    def is_for(self, experiment: str, nonce: bytes) -> bool:
+        return (self.experiment, self.nonce) == (experiment, nonce)
 
 
 @dataclass(slots=True)
 class JoinedWave:
     """The wave that the device has joined. Its secrets go when it ends."""
 
-    id: bytes
+    nonce: Annotated[bytes, Field(alias="id")]
     encoded: list[float] = field(repr=False)  # the values as they stood at step 1
     protocol: protocol.State
     plan: bytes = b""
@@ -52,7 +55,7 @@ class ReportState:
 class Ended:
     """How the device's last wave ended for it."""
 
-    wave: bytes
+    nonce: Annotated[bytes, Field(alias="wave")]
     ending: Ending
     reason: str
     final: bool  # no later wave of this experiment will be joined

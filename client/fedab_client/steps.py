@@ -50,20 +50,20 @@ def answer(
         raise Refused(f"The server asks for step {step}, and this device is at step {state.step}.")
     wave.protocol = state
     rpc, request = _message(wave)
-    request.experiment, request.collection = enrolment.parsed.name, wave.id
+    request.experiment, request.collection = enrolment.parsed.name, wave.nonce
     return rpc, request
 
 
-def _join(enrolment: Enrolment, ledger: list[Charge], policy: Policy, wave: bytes) -> JoinedWave:
+def _join(enrolment: Enrolment, ledger: list[Charge], policy: Policy, nonce: bytes) -> JoinedWave:
     spec = enrolment.parsed
-    if enrolment.revealed or any(entry.is_for(spec.name, wave) for entry in ledger):
+    if enrolment.revealed or any(entry.is_for(spec.name, nonce) for entry in ledger):
         raise Refused("This device has already contributed, and does not do so twice.")
     check_spec(policy, spec)
     encoded = encoding.encode(spec, enrolment.combined())
     if encoded is None:
         raise Refused("An outcome has not been recorded, and its metric has no `missing` rule.")
-    charge(policy, spec, ledger, wave)
-    return JoinedWave(wave, encoded, protocol.advertise(os.urandom))
+    charge(policy, spec, ledger, nonce)
+    return JoinedWave(nonce, encoded, protocol.advertise(os.urandom))
 
 
 def _share(
@@ -78,7 +78,7 @@ def _share(
     check_crowd(policy, arm)
     if arm.name != enrolment.arm:
         raise Refused("The plan is for another arm.")
-    group = Group.of(arm, keys.context(wave.id, arm.name, enrolment.spec, task.plan))
+    group = Group.of(arm, keys.context(wave.nonce, arm.name, enrolment.spec, task.plan))
     wave.plan = task.plan
     return protocol.share(state, group, task.position, task.neighbour_keys, os.urandom)
 

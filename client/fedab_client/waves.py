@@ -30,9 +30,11 @@ def handle(
     def end_as(ending: Ending, reason: str, final: bool = False, unwilling: bool = False) -> None:
         end(enrolment, ledger, Ended(task.collection, ending, reason, final, unwilling))
 
-    if enrolment.wave and enrolment.wave.id != task.collection:
+    if enrolment.wave and enrolment.wave.nonce != task.collection:
         end(
-            enrolment, ledger, Ended(enrolment.wave.id, "aborted", "A later wave has begun.", False)
+            enrolment,
+            ledger,
+            Ended(enrolment.wave.nonce, "aborted", "A later wave has begun.", False),
         )
     step, ended, pause = steps.asked(task), enrolment.ended, task.retry_after_seconds
     if task.HasField("over") and (enrolment.wave or task.over.final):
@@ -41,14 +43,14 @@ def handle(
     if enrolment.final:
         return standing(enrolment)
     if task.over.outcome == Task.Over.OUTCOME_LEFT_OUT:
-        if ended and (ended.wave, ended.ending) == (task.collection, "declined"):
+        if ended and (ended.nonce, ended.ending) == (task.collection, "declined"):
             return standing(enrolment, pause)
         if enrolment.parsed.waves:
             return replace(_waiting(enrolment, pause), reason=task.over.reason)
         return Progress("left-out", reason=task.over.reason)
     if step is None:
         return _waiting(enrolment, pause)
-    if step is Step.ADVERTISE or not ended or ended.wave != task.collection:
+    if step is Step.ADVERTISE or not ended or ended.nonce != task.collection:
         try:
             return steps.answer(enrolment, ledger, policy, task)
         except Refused as refusal:
@@ -72,8 +74,8 @@ def end(enrolment: Enrolment, ledger: list[Charge], ended: Ended) -> None:
     wave, enrolment.wave = enrolment.wave, None
     if wave and wave.protocol.step < Step.UPLOAD:
         spec = enrolment.parsed
-        ring = Charge(spec.name, wave.id, Fraction(0), Fraction(spec.privacy.graph_risk))
-        ledger[:] = [ring if entry.is_for(spec.name, wave.id) else entry for entry in ledger]
+        ring = Charge(spec.name, wave.nonce, Fraction(0), Fraction(spec.privacy.graph_risk))
+        ledger[:] = [ring if entry.is_for(spec.name, wave.nonce) else entry for entry in ledger]
     enrolment.ended = replace(ended, final=True) if enrolment.revealed else ended
     if enrolment.final:
         enrolment.values = {}

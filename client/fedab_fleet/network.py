@@ -31,7 +31,7 @@ class Person:
     leaves: float  # when its visit ends
     furthest: int = 0  # the highest step of any wave at which it was accepted
     answers: int = 0  # how many it has sent
-    wave: bytes = b""  # of the last that it sent
+    nonce: bytes = b""  # of the wave that it last answered
     step: int = 0
     rank: int = 0  # in the order of enrolment
 
@@ -50,7 +50,7 @@ class Network:
         self._connection = (Gateway if settings.batched else AsyncConnection)(
             settings.server, ca=settings.ca, insecure=settings.insecure, patience=settings.patience
         )
-        self._waves: set[bytes] = set()
+        self._nonces: set[bytes] = set()
 
     def connect(self, person: Person) -> None:
         self._tally.present += 1
@@ -66,16 +66,16 @@ class Network:
         person.step = Step.REVEAL
 
     def _count_absent(self, person: Person, steps: range, change: int) -> None:
-        if person.wave and person.wave == self._tally.wave:
+        if person.nonce and person.nonce == self._tally.nonce:
             for step in steps:
                 self._tally.absent[step] += change
 
-    def _note(self, person: Person, wave: bytes, step: Step) -> None:
+    def _note(self, person: Person, nonce: bytes, step: Step) -> None:
         tally = self._tally
-        if wave not in self._waves:
-            self._waves.add(wave)
-            tally.wave, tally.wave_seen, tally.absent = wave, time.time(), [0] * len(tally.absent)
-        person.wave = tally.wave if wave == tally.wave else wave  # one object for all
+        if nonce not in self._nonces:
+            self._nonces.add(nonce)
+            tally.nonce, tally.wave_seen, tally.absent = nonce, time.time(), [0] * len(tally.absent)
+        person.nonce = tally.nonce if nonce == tally.nonce else nonce  # one object for all
         person.answers, person.step = person.answers + 1, step
 
     async def call(

@@ -39,7 +39,7 @@ class FleetProgress:
 
     answered: list[int] = field(default_factory=_by_step)  # devices that have, in any wave
     present: int = 0
-    wave: bytes = b""  # the latest that a device has answered
+    nonce: bytes = b""  # of the latest wave that a device has answered
     wave_seen: float = 0.0
     # In that wave: those who answered and have left, less those who are present and out of it.
     absent: list[int] = field(default_factory=_by_step)
@@ -55,7 +55,7 @@ class FleetProgress:
     @classmethod
     def total(cls, tallies: Sequence[Self]) -> Self:
         latest = max(tallies, key=lambda tally: tally.wave_seen, default=cls())
-        in_it = (tally.absent for tally in tallies if tally.wave == latest.wave)
+        in_it = (tally.absent for tally in tallies if tally.nonce == latest.nonce)
         return cls(
             answered=_added(tally.answered for tally in tallies),
             present=sum(tally.present for tally in tallies),

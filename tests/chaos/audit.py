@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from fractions import Fraction
 
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from fedab_common.wire.v1.trustee_pb2 import AddChunkResponse
 from tests.chaos.people import CHANNELS, Person
 
@@ -88,9 +88,9 @@ def _trustee(rig):
     for method, exchanges in rig.tap.replies.items():
         assert len(set(exchanges)) == len(dict(exchanges)), f"a repeated {method} got another reply"
     chunks = dict(rig.tap.replies["AddChunk"]).values()
-    verdicts = b"".join(AddChunkResponse.FromString(reply).verdicts for reply in chunks)
+    statuses = b"".join(AddChunkResponse.FromString(reply).verdicts for reply in chunks)
     [(counted, arms)] = rig.sql("SELECT sum(counted), count(*) FROM totals WHERE sums IS NOT NULL")
-    assert list(verdicts) == [Verdict.COUNTED] * counted
+    assert list(statuses) == [ItemStatus.COUNTED] * counted
     assert len(set(rig.tap.replies["OpenSum"])) == arms
     with closing(sqlite3.connect(rig.folder / "trustee.db")) as connection:
         query = "SELECT (SELECT count(*) FROM spent), opened FROM custody"

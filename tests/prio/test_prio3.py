@@ -21,7 +21,7 @@ def shard(prio, bits, rng):
 
 
 def verify(prio, reports):
-    """The verdicts, and the sum of the valid reports."""
+    """The decisions, and the sum of the valid reports."""
     views = [
         prio.query(
             KEY, server, [(nonce, public, shares[server]) for nonce, public, shares in reports]
@@ -106,8 +106,8 @@ def test_a_verifier_share_of_zeros_or_outside_the_field_never_counts():
     size, part = prio.verifier_share_bytes - 32, b"p" * 32
     nothing = bytes(size) + part  # a verifier of zeros passes both tests
     firsts = [nothing, bytes(size + 32), PRIME.to_bytes(16, "little") + nothing[16:]]
-    verdicts = prio.decide([(first[-32:] + part, [first, nothing]) for first in firsts])
-    assert verdicts == [True, False, False]
+    decisions = prio.decide([(first[-32:] + part, [first, nothing]) for first in firsts])
+    assert decisions == [True, False, False]
 
 
 def test_each_draw_follows_all_that_it_must_be_bound_to():

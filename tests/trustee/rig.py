@@ -131,7 +131,7 @@ def new_id():
     return secrets.token_bytes(keys.ID_BYTES)
 
 
-async def verdicts(trustee, total, stored, number=0):
+async def statuses(trustee, total, stored, number=0):
     return list((await trustee.add(total.ask(number, stored))).verdicts)
 
 

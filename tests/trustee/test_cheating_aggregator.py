@@ -16,15 +16,15 @@ from fedab_common.trustee.binding import bind
 from fedab_common.trustee.mask_sum import MaskSum
 from fedab_common.trustee.report_sum import ReportSum
 from fedab_common.trustee.reports import Report
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from fedab_common.wire.v1 import plan_pb2
 from fedab_common.wire.v1.device_pb2 import Task
 from fedab_server.trustee import rule
 from tests.trustee.guards import Guard, guarded_by
-from tests.trustee.rig import EVERY_KIND, Experiment, new_id, verdicts
+from tests.trustee.rig import EVERY_KIND, Experiment, new_id, statuses
 from tests.trustee.victims import SUMS, WIDE, Victim, Wave, assert_full_noise, errors_of
 
-COUNTED, UNREADABLE, SPENT, INVALID = Verdict
+COUNTED, UNREADABLE, SPENT, INVALID = ItemStatus
 SEGMENTS = [{"name": "s", "values": ["p", "q"]}]
 
 SPENT_IDS = Guard(
@@ -95,28 +95,28 @@ async def test_a_sum_about_one_victim_has_the_full_noise(trustee, kind, invented
 )
 async def test_opening_again_gives_no_second_noise_to_average(trustee, experiment):
     total = experiment.sum()
-    await verdicts(trustee, total, [await one_report(trustee, experiment)])
+    await statuses(trustee, total, [await one_report(trustee, experiment)])
     assert await trustee.open(total.opening(1)) == await trustee.open(total.opening(1))
 
 
 @guarded_by(SPENT_IDS)
 async def test_a_report_replayed_in_another_wave_or_chunk_is_spent(trustee, experiment):
     report = [await one_report(trustee, experiment)]
-    await verdicts(trustee, experiment.sum(), report)
-    assert await verdicts(trustee, experiment.sum(wave=2), report) == [SPENT]
-    assert await verdicts(trustee, experiment.sum(), report, number=1) == [SPENT]
+    await statuses(trustee, experiment.sum(), report)
+    assert await statuses(trustee, experiment.sum(wave=2), report) == [SPENT]
+    assert await statuses(trustee, experiment.sum(), report, number=1) == [SPENT]
 
 
 @guarded_by(ONE_IN_A_CHUNK)
 async def test_copies_of_a_report_cannot_outweigh_the_noise(trustee, experiment):
     report = [await one_report(trustee, experiment)]
-    assert await verdicts(trustee, experiment.sum(), report * 3) == [COUNTED, SPENT, SPENT]
+    assert await statuses(trustee, experiment.sum(), report * 3) == [COUNTED, SPENT, SPENT]
 
 
 @guarded_by(sealed_for("the arm", " arm.encode(), "))
 async def test_a_report_moved_to_another_arm_stays_shut(trustee, experiment):
     report = [await one_report(trustee, experiment)]
-    assert await verdicts(trustee, experiment.sum(arm="b"), report) == [UNREADABLE]
+    assert await statuses(trustee, experiment.sum(arm="b"), report) == [UNREADABLE]
 
 
 @guarded_by(
@@ -125,29 +125,29 @@ async def test_a_report_moved_to_another_arm_stays_shut(trustee, experiment):
 async def test_a_report_moved_to_a_spec_with_less_noise_stays_shut(trustee, experiment):
     report = [await one_report(trustee, experiment)]
     weaker = experiment.but(text=experiment.text.replace('"epsilon":1.0', '"epsilon":3.0'))
-    assert await verdicts(trustee, weaker.sum(), report) == [UNREADABLE]
+    assert await statuses(trustee, weaker.sum(), report) == [UNREADABLE]
 
 
 @guarded_by(bound("the verification key", ", verification_key_hash)"))
 async def test_a_report_under_another_verification_key_stays_shut(trustee, experiment):
     report = [await one_report(trustee, experiment)]
     chosen = experiment.but(verification_key=os.urandom(32))
-    assert await verdicts(trustee, chosen.sum(), report) == [UNREADABLE]
+    assert await statuses(trustee, chosen.sum(), report) == [UNREADABLE]
 
 
 @guarded_by(SPENT_IDS)
 async def test_an_id_is_spent_for_every_experiment(trustee, experiment):
     report = await one_report(trustee, experiment)
-    await verdicts(trustee, experiment.sum(), [report])
+    await statuses(trustee, experiment.sum(), [report])
     other = Experiment.at(trustee.key, name="another")
     again = other.report(1, arm="b", report_id=report[:16])
-    assert await verdicts(trustee, other.sum(arm="b"), [again]) == [SPENT]
+    assert await statuses(trustee, other.sum(arm="b"), [again]) == [SPENT]
 
 
 async def with_changed(trustee, experiment, name):
     report = Report.parse(await one_report(trustee, experiment))
     changed = report._replace(**{name: new_id() + getattr(report, name)[16:]})
-    return await verdicts(trustee, experiment.sum(), [b"".join(changed)])
+    return await statuses(trustee, experiment.sum(), [b"".join(changed)])
 
 
 @guarded_by(sealed_for("the id", " report_id, "))
@@ -176,35 +176,35 @@ async def test_a_report_under_another_public_share_stays_shut(trustee, experimen
 async def test_of_two_versions_of_a_report_only_one_counts(trustee, experiment):
     victim = await Victim.enrolled(experiment, trustee)
     before, after = victim.sent[0].report, await victim.report()
-    await verdicts(trustee, experiment.sum(), [before])
-    assert await verdicts(trustee, experiment.sum(wave=2), [after]) == [SPENT]
+    await statuses(trustee, experiment.sum(), [before])
+    assert await statuses(trustee, experiment.sum(wave=2), [after]) == [SPENT]
 
 
 @guarded_by(
     Guard(
         "spending on a failed proof",
         rule._spend,
-        {"if unspent:": "if unspent and examined[0].verdict == Verdict.COUNTED:"},
+        {"if unspent:": "if unspent and examined[0].status == ItemStatus.COUNTED:"},
     )
 )
-async def test_a_false_verifier_share_gets_one_verdict_and_no_second(trustee, experiment):
+async def test_a_false_verifier_share_gets_one_status_and_no_second(trustee, experiment):
     report = [await one_report(trustee, experiment)]
     probe = experiment.sum().ask(0, report)
     start = reports.HEAD_BYTES
     probe.items = probe.items[:start] + bytes(16) + probe.items[start + 16 :]
     assert list((await trustee.add(probe)).verdicts) == [INVALID]
-    assert await verdicts(trustee, experiment.sum(wave=2), report) == [SPENT]
+    assert await statuses(trustee, experiment.sum(wave=2), report) == [SPENT]
 
 
 @guarded_by(Guard("the claimed products", Proof.query, {"-= claimed.sum(axis=1)": "-= 0"}))
-async def test_the_verdict_on_an_honest_compact_report_does_not_follow_its_values(trustee):
+async def test_the_status_of_an_honest_compact_report_does_not_follow_its_values(trustee):
     experiment, stored = Experiment.at(trustee.key, reports="compact", **EVERY_KIND), []
     for values in {}, {"x": 1, "y": 1, "s": "p", "t": "r"}, {"x": 0.3, "s": "q", "t": "unlisted"}:
         victim = Victim(experiment, trustee.key)
         await victim.device.enrol("shop")
         victim.device.record("shop", values)
         stored.append(await victim.report())
-    assert await verdicts(trustee, experiment.sum(), stored) == [COUNTED] * 3
+    assert await statuses(trustee, experiment.sum(), stored) == [COUNTED] * 3
 
 
 @pytest.mark.parametrize("mode", ["peers", "both", "trustee"])
@@ -258,7 +258,7 @@ async def test_a_seed_under_a_plan_that_needs_less_noise_stays_shut(trustee, bot
     for channel in plan.channels:
         channel.theta /= 1000
     weaker = MaskSum(both.message("a", wave.id, plan.SerializeToString()))
-    assert await verdicts(trustee, weaker, [item]) == [UNREADABLE]
+    assert await statuses(trustee, weaker, [item]) == [UNREADABLE]
 
 
 @pytest.mark.parametrize(("arm", "other_wave"), [("a", True), ("b", False)])
@@ -266,7 +266,7 @@ async def test_a_seed_under_a_plan_that_needs_less_noise_stays_shut(trustee, bot
 async def test_a_seed_moved_to_another_wave_or_arm_stays_shut(trustee, both, arm, other_wave):
     wave = Wave(both)
     moved = MaskSum(both.message(arm, new_id() if other_wave else wave.id, wave.plan_bytes))
-    assert await verdicts(trustee, moved, [await one_item(trustee, wave)]) == [UNREADABLE]
+    assert await statuses(trustee, moved, [await one_item(trustee, wave)]) == [UNREADABLE]
 
 
 @guarded_by(Guard("the binding in the seal", masks.purpose, {" binding.digest,": ""}))
@@ -274,14 +274,14 @@ async def test_a_seed_moved_to_another_experiment_stays_shut(trustee, both):
     wave = Wave(both)
     other = both.but(verification_key=os.urandom(32))
     moved = MaskSum(other.message("a", wave.id, wave.plan_bytes))
-    assert await verdicts(trustee, moved, [await one_item(trustee, wave)]) == [UNREADABLE]
+    assert await statuses(trustee, moved, [await one_item(trustee, wave)]) == [UNREADABLE]
 
 
 @guarded_by(Guard("the id in the seal", masks.purpose, {"context, report_id)": "context)"}))
 async def test_a_seed_under_a_fresh_id_stays_shut(trustee, both):
     wave = Wave(both)
     item = await one_item(trustee, wave)
-    assert await verdicts(trustee, wave.sum(), [new_id() + item[16:]]) == [UNREADABLE]
+    assert await statuses(trustee, wave.sum(), [new_id() + item[16:]]) == [UNREADABLE]
 
 
 @guarded_by(SPENT_IDS, Guard("the device's one id", steps._upload, {"report.id": "os.urandom(16)"}))
@@ -289,5 +289,5 @@ async def test_a_device_that_is_lured_into_two_waves_is_opened_once(trustee, bot
     victim, found = await Victim.enrolled(both, trustee), []
     for wave in Wave(both), Wave(both):
         _, item = await wave.surround(victim)
-        found += await verdicts(trustee, wave.sum(), [item])
+        found += await statuses(trustee, wave.sum(), [item])
     assert found == [COUNTED, SPENT]

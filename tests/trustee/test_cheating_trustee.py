@@ -35,8 +35,8 @@ from tests.trustee.victims import (
 
 # The real trustee, made to cheat.
 NOISE = Guard("noise", rule.Trustee.open_sum, {"total.open(row.term)": "row.term"})
-FAIR_VERDICTS = Guard(
-    "fair verdicts", rule._spend, {"bytes(verdicts)": "bytes([1] + [4] * (len(verdicts) - 1))"}
+FAIR_STATUSES = Guard(
+    "fair statuses", rule._spend, {"bytes(statuses)": "bytes([1] + [4] * (len(statuses) - 1))"}
 )
 
 
@@ -66,7 +66,7 @@ async def one_wave(system, trustee, name, metrics=WIDE):
 @guarded_by(Guard("the aggregator's noise", ReportSum.release, {"self.open(term)": "term"}))
 async def test_a_victim_whom_the_trustee_leaves_alone_has_the_full_noise(aggregator, trustee):
     errors = []
-    with NOISE.removed(), FAIR_VERDICTS.removed():
+    with NOISE.removed(), FAIR_STATUSES.removed():
         for number in range(SUMS // 2):
             spec, wave = await one_wave(aggregator, trustee, f"test{number}")
             noise = privacy.report_noise(spec)
@@ -80,11 +80,11 @@ async def test_a_victim_whom_the_trustee_leaves_alone_has_the_full_noise(aggrega
 @pytest.mark.parametrize(
     ("function", "edits"),
     [
-        (rule.Trustee.add_chunk, {"(verdicts=verdicts)": "(verdicts=verdicts[1:])"}),
-        (rule.Trustee.add_chunk, {"(verdicts=verdicts)": "(verdicts=bytes(len(verdicts)))"}),
+        (rule.Trustee.add_chunk, {"(verdicts=statuses)": "(verdicts=statuses[1:])"}),
+        (rule.Trustee.add_chunk, {"(verdicts=statuses)": "(verdicts=bytes(len(statuses)))"}),
         (rule.Trustee.open_sum, {"Response(share=share)": "Response(share=share[1:])"}),
     ],
-    ids=["too few verdicts", "unknown verdicts", "a short share"],
+    ids=["too few statuses", "unknown statuses", "a short share"],
 )
 async def test_a_malformed_reply_releases_nothing(aggregator, trustee, function, edits):
     with Guard("sound replies", function, edits).removed():

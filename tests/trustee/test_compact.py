@@ -161,7 +161,7 @@ def test_a_device_without_values_finds_as_many_buckets_and_multiplies_numbers_as
     assert wires[1:].min() >= PRIME - 1
 
 
-def test_the_verdict_shows_the_value_if_the_device_has_another_circuit():
+def test_the_status_shows_the_value_if_the_device_has_another_circuit():
     """Which is why a device must read a spec just as the trustee does."""
     median = {"name": "x", "bounds": [0, 1], "missing": 0, "quantile": 0.5, "buckets": [0.5]}
     device = Prio3(b"ctx", sum_vec(1, 7), 2)

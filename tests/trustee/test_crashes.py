@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import func, select
 
 from fedab_common.errors import Unavailable
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from fedab_common.wire.connection import Connection
 from fedab_common.wire.rpcs import ADD_CHUNK, OPEN_SUM
 from fedab_server.database.transactions import Database
@@ -64,6 +64,6 @@ def test_no_kill_spends_an_id_twice_loses_a_report_or_gives_a_second_noise(tmp_p
         opened = call(OPEN_SUM, total.opening(9))
         again = call(ADD_CHUNK, experiment.sum(wave=2).ask(0, chunks[0]))
     assert shares == [None, opened.share, opened.share]
-    assert set(again.verdicts) == {Verdict.SPENT}
+    assert set(again.verdicts) == {ItemStatus.SPENT}
     sums = total.release(total.add([tally.term for tally in tallies]), opened)
     assert experiment.mean(sums, 9) == pytest.approx(6 / 9, abs=0.01)

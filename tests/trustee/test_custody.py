@@ -8,12 +8,12 @@ from contextlib import closing
 import pytest
 
 from fedab_common.errors import InvalidInput, Unavailable
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from fedab_common.wire.address import Address
 from fedab_server.serving.listener import Listener
 from fedab_server.trustee.custody import make_key, read_key
 from fedab_server.trustee.daemon import serve_trustee
-from tests.trustee.rig import Experiment, collect, running_trustee, verdicts
+from tests.trustee.rig import Experiment, collect, running_trustee, statuses
 
 
 def copy(source, target):
@@ -73,7 +73,7 @@ async def test_a_database_that_was_set_back_is_refused_running_and_at_start(tmp_
         with pytest.raises(InvalidInput, match="names another trustee"):
             await collect(new, experiment.sum(), stored[1:])
         later = Experiment.at(new.key)
-        assert await verdicts(new, later.sum(), [later.report(1)]) == [Verdict.COUNTED]
+        assert await statuses(new, later.sum(), [later.report(1)]) == [ItemStatus.COUNTED]
 
 
 async def test_a_restore_cannot_unspend_the_ids_of_a_sum_that_was_never_opened(tmp_path):
@@ -81,10 +81,10 @@ async def test_a_restore_cannot_unspend_the_ids_of_a_sum_that_was_never_opened(t
         experiment = Experiment.at(trustee.key)
         stored = [experiment.report(1)]
         copy(tmp_path / "trustee.db", tmp_path / "backup")
-        assert await verdicts(trustee, experiment.sum(), stored) == [Verdict.COUNTED]
+        assert await statuses(trustee, experiment.sum(), stored) == [ItemStatus.COUNTED]
         copy(tmp_path / "backup", tmp_path / "trustee.db")
         with pytest.raises(Unavailable, match="set back"):
-            await verdicts(trustee, experiment.sum(wave=2), stored)
+            await statuses(trustee, experiment.sum(wave=2), stored)
     with pytest.raises(Unavailable, match="set back"):
         await start(tmp_path / "trustee.db", tmp_path / "trustee.secret")
 
@@ -97,8 +97,8 @@ async def test_a_backup_that_holds_every_reply_carries_on(tmp_path):
         copy(tmp_path / "trustee.db", tmp_path / "backup")
     shutil.move(tmp_path / "backup", tmp_path / "trustee.db")
     async with running_trustee(tmp_path) as trustee:
-        found = await verdicts(trustee, experiment.sum(wave=2), [old, new])
-    assert found == [Verdict.SPENT, Verdict.COUNTED]
+        found = await statuses(trustee, experiment.sum(wave=2), [old, new])
+    assert found == [ItemStatus.SPENT, ItemStatus.COUNTED]
 
 
 async def test_a_replica_with_the_replaced_key_stops_helping(tmp_path):
@@ -106,16 +106,16 @@ async def test_a_replica_with_the_replaced_key_stops_helping(tmp_path):
         experiment = Experiment.at(trustee.key)
         make_key(tmp_path / "next", str(tmp_path / "trustee.db"), replace=True)
         with pytest.raises(Unavailable, match="does not belong to its key"):
-            await verdicts(trustee, experiment.sum(), [experiment.report(1)])
+            await statuses(trustee, experiment.sum(), [experiment.report(1)])
 
 
-@pytest.mark.parametrize("reply", ["verdicts", "share"])
+@pytest.mark.parametrize("reply", ["statuses", "share"])
 async def test_no_reply_leaves_until_the_mark_has_it(tmp_path, reply):
     mark = tmp_path / "mark"
     async with running_trustee(tmp_path, mark=mark) as trustee:
         experiment = Experiment.at(trustee.key)
         call, request = {
-            "verdicts": (trustee.add, experiment.sum().ask(0, [experiment.report(1)])),
+            "statuses": (trustee.add, experiment.sum().ask(0, [experiment.report(1)])),
             "share": (trustee.open, experiment.sum().opening(0)),
         }[reply]
         mark.unlink()

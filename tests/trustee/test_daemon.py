@@ -9,7 +9,7 @@ from alembic.runtime.migration import MigrationContext
 from sqlalchemy import select
 
 from fedab_common.errors import AccessDenied, Conflict, InvalidInput, OutOfStep
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from fedab_common.wire.address import Address
 from fedab_common.wire.rpcs import ADD_CHUNK, GET_KEY, OPEN_SUM
 from fedab_common.wire.v1 import trustee_pb2 as wire
@@ -18,7 +18,7 @@ from fedab_server.serving.listener import Listener
 from fedab_server.trustee import schema
 from fedab_server.trustee.custody import make_key
 from fedab_server.trustee.daemon import serve_trustee
-from tests.trustee.rig import TOKEN, Experiment, running_trustee, spec_text, verdicts
+from tests.trustee.rig import TOKEN, Experiment, running_trustee, spec_text, statuses
 
 
 async def test_two_replicas_count_an_id_once_and_draw_one_noise(tmp_path, any_database):
@@ -30,11 +30,11 @@ async def test_two_replicas_count_an_id_once_and_draw_one_noise(tmp_path, any_da
         stored = [experiment.report(1) for _ in range(20)]
         totals = [experiment.sum(wave=wave) for wave in range(3)]
         asked = [(replica, total) for total in totals for replica in (one, other)]
-        found = await asyncio.gather(*(verdicts(*each, stored) for each in asked))
+        found = await asyncio.gather(*(statuses(*each, stored) for each in asked))
         assert found[0::2] == found[1::2]
-        assert sorted(found[0::2]) == [[Verdict.COUNTED] * 20] + [[Verdict.SPENT] * 20] * 2
+        assert sorted(found[0::2]) == [[ItemStatus.COUNTED] * 20] + [[ItemStatus.SPENT] * 20] * 2
 
-        opening = totals[found.index([Verdict.COUNTED] * 20) // 2].opening(20)
+        opening = totals[found.index([ItemStatus.COUNTED] * 20) // 2].opening(20)
         opened = await asyncio.gather(*(replica.open(opening) for replica in [one, other] * 3))
         assert len({reply.share for reply in opened}) == 1
 
@@ -59,23 +59,23 @@ def test_the_migrations_build_the_schema(tmp_path, any_database):
 
 async def test_a_changed_chunk_is_refused_and_spends_nothing(trustee, experiment):
     total, second = experiment.sum(), experiment.report(1)
-    await verdicts(trustee, total, [experiment.report(1)])
+    await statuses(trustee, total, [experiment.report(1)])
     with pytest.raises(Conflict, match="other items"):
-        await verdicts(trustee, total, [second])
-    assert await verdicts(trustee, total, [second], number=1) == [Verdict.COUNTED]
+        await statuses(trustee, total, [second])
+    assert await statuses(trustee, total, [second], number=1) == [ItemStatus.COUNTED]
 
 
 async def test_a_chunk_after_the_opening_is_refused_and_spends_nothing(trustee, experiment):
     late = experiment.report(1)
     await trustee.open(experiment.sum().opening(0))
     with pytest.raises(OutOfStep, match="has been opened"):
-        await verdicts(trustee, experiment.sum(), [late])
-    assert await verdicts(trustee, experiment.sum(wave=2), [late]) == [Verdict.COUNTED]
+        await statuses(trustee, experiment.sum(), [late])
+    assert await statuses(trustee, experiment.sum(wave=2), [late]) == [ItemStatus.COUNTED]
 
 
 async def test_servers_that_counted_differently_get_no_sum(trustee, experiment):
     total = experiment.sum()
-    await verdicts(trustee, total, [experiment.report(1)])
+    await statuses(trustee, total, [experiment.report(1)])
     with pytest.raises(Conflict, match="counted 1 devices in this sum, not 2"):
         await trustee.open(total.opening(2))
     assert (await trustee.open(total.opening(1))).share
@@ -124,4 +124,4 @@ async def test_a_malformed_sum_or_chunk_is_refused_by_name(trustee, experiment):
     for items in b"", good.items[1:], good.items * 1001:
         with pytest.raises(InvalidInput, match="1 to 1,000 items"):
             await trustee.add(wire.AddChunkRequest(sum=good.sum, items=items))
-    assert list((await trustee.add(good)).verdicts) == [Verdict.COUNTED]
+    assert list((await trustee.add(good)).verdicts) == [ItemStatus.COUNTED]

@@ -9,8 +9,8 @@ from fedab_common.errors import InvalidInput
 from fedab_common.prio import field
 from fedab_common.trustee import keys, reports
 from fedab_common.trustee.reports import Report
-from fedab_common.trustee.sums import Verdict
-from tests.trustee.rig import collect, new_id, verdicts
+from fedab_common.trustee.sums import ItemStatus
+from tests.trustee.rig import collect, new_id, statuses
 
 
 def garbage(experiment):
@@ -63,19 +63,19 @@ def false_part(server):
 
 
 LIES = [
-    (garbage, Verdict.UNREADABLE),
-    (zeros, Verdict.UNREADABLE),
-    (for_another_arm, Verdict.UNREADABLE),
-    (out_of_range, Verdict.INVALID),
-    (outside_the_field, Verdict.INVALID),
-    (false_part(0), Verdict.INVALID),
-    (false_part(1), Verdict.INVALID),
+    (garbage, ItemStatus.UNREADABLE),
+    (zeros, ItemStatus.UNREADABLE),
+    (for_another_arm, ItemStatus.UNREADABLE),
+    (out_of_range, ItemStatus.INVALID),
+    (outside_the_field, ItemStatus.INVALID),
+    (false_part(0), ItemStatus.INVALID),
+    (false_part(1), ItemStatus.INVALID),
 ]
 
 
-@pytest.mark.parametrize(("lie", "verdict"), LIES)
-async def test_a_lie_gets_its_verdict_even_when_it_is_alone(trustee, experiment, lie, verdict):
-    assert await verdicts(trustee, experiment.sum(), [lie(experiment)]) == [verdict]
+@pytest.mark.parametrize(("lie", "status"), LIES)
+async def test_a_lie_gets_its_status_even_when_it_is_alone(trustee, experiment, lie, status):
+    assert await statuses(trustee, experiment.sum(), [lie(experiment)]) == [status]
 
 
 async def test_one_invalid_report_in_a_hundred_leaves_the_result_of_the_rest(trustee, sharp):
@@ -99,8 +99,8 @@ async def test_devices_that_share_an_id_or_a_whole_report_count_once(trustee, sh
 async def test_garbage_under_a_devices_id_does_not_spend_it(trustee, experiment):
     report = experiment.report(1)
     stored = [report[:16] + garbage(experiment)[16:], report]
-    found = await verdicts(trustee, experiment.sum(), stored)
-    assert found == [Verdict.UNREADABLE, Verdict.COUNTED]
+    found = await statuses(trustee, experiment.sum(), stored)
+    assert found == [ItemStatus.UNREADABLE, ItemStatus.COUNTED]
 
 
 async def test_the_largest_valid_lie_moves_a_mean_as_one_honest_device_can(trustee, sharp):

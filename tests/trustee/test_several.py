@@ -9,7 +9,7 @@ from alembic import command
 
 from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
 from fedab_common.trustee.report_sum import ReportSum
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from fedab_common.wire.rpcs import ADD_CHUNK, GET_KEY, OPEN_SUM
 from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database import migrate
@@ -17,7 +17,7 @@ from fedab_server.database.transactions import Database
 from fedab_server.trustee import aggregators, schema
 from fedab_server.trustee.aggregators import Aggregator, Aggregators
 from tests.support.system import running
-from tests.trustee.rig import TOKEN, Experiment, running_trustee, verdicts
+from tests.trustee.rig import TOKEN, Experiment, running_trustee, statuses
 
 SHOP, NEWS = "the-shops-token-at-the-trustee", "the-newspapers-token-at-the-trustee"
 METRICS = [{"name": "x", "bounds": [0, 1], "missing": 0}]
@@ -60,7 +60,7 @@ async def test_each_aggregator_has_its_quota_and_a_repeated_call_is_free(
         with pytest.raises(Unavailable, match="quota"):
             await call(ADD_CHUNK, chunks[2], SHOP)
         clock.now = 86_400
-        assert list((await call(ADD_CHUNK, chunks[2], SHOP)).verdicts) == [Verdict.COUNTED] * 3
+        assert list((await call(ADD_CHUNK, chunks[2], SHOP)).verdicts) == [ItemStatus.COUNTED] * 3
         await call(OPEN_SUM, experiment.sum(wave=2).opening(0), NEWS)
         with pytest.raises(Unavailable, match="quota"):  # empty sums take room too
             await call(OPEN_SUM, experiment.sum(wave=3).opening(0), NEWS)
@@ -106,14 +106,14 @@ async def test_a_database_of_the_first_format_keeps_its_spent_ids(
         async with running_trustee(tmp_path, any_database) as trustee:
             experiment = Experiment.at(trustee.key)
             old = experiment.report(1)
-            await verdicts(trustee, experiment.sum(), [old])
+            await statuses(trustee, experiment.sum(), [old])
     with closing(Database(any_database)) as database:
         with database.read() as connection:
             assert not connection.dialect.has_table(connection, "usage")
         migrate.upgrade(database, schema.MIGRATIONS)
     async with running_trustee(tmp_path, any_database) as trustee:
-        found = await verdicts(trustee, experiment.sum(wave=2), [old, experiment.report(1)])
-        assert found == [Verdict.SPENT, Verdict.COUNTED]
+        found = await statuses(trustee, experiment.sum(wave=2), [old, experiment.report(1)])
+        assert found == [ItemStatus.SPENT, ItemStatus.COUNTED]
 
 
 async def collect(system, name, key):

@@ -20,7 +20,7 @@ from fedab_common.secagg.keys import context
 from fedab_common.trustee import compact, keys, masks, reports
 from fedab_common.trustee.binding import key_hash
 from fedab_common.trustee.reports import Report
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from tests.trustee.rig import EVERY_KIND, Experiment, spec_text
 
 FILE = Path(__file__).parents[1] / "vectors/report.json"
@@ -42,7 +42,7 @@ COMPACT_CASES = {
         "epsilon": 50.0,
         "metrics": [MEAN | {"missing": "skip"}, MEAN | {"name": "y", "quantile": 0.5}],
     },
-    # A device that read this otherwise than the trustee would show its values in the verdict.
+    # A device that read this otherwise than the trustee would show its values in the status.
     "repeated and escaped keys, nulls, and edges that round to a bound": {
         "ending": r',"metrics":[{"name":"x","bounds":[0,1],"above":null,"missing":0,'
         r'"\u006dissing":"skip"},{"name":"y","bounds":[0,1],"missing":0,"quantile":0.5,'
@@ -199,7 +199,7 @@ def test_the_trustee_opens_and_accepts_each_vector(name):
     counts = vector.get("counts") or list(map(int, vector["people"][0]["counts"].split()))
     total = Experiment(vector["spec"], bytes.fromhex(vector["verification_key"])).sum(vector["arm"])
     [item] = total.examine(PRIVATE, bytes.fromhex(vector["item"]))
-    assert item.verdict == Verdict.COUNTED
+    assert item.status == ItemStatus.COUNTED
     own = total.term([Report.parse(bytes.fromhex(vector["report"])).share[: len(item.secret)]])
     assert field.decode(total.add([own, total.term([item.secret])])).tolist() == counts
 

@@ -122,7 +122,7 @@ class Prio3:
 
         The draft has each server compare `joint_seed` of the true parts with the seed that it
         used, and a false public share can pass at one server and fail at another. All pass exactly
-        when the true parts are the public share, so this one verdict holds for every server.
+        when the true parts are the public share, so this one decision holds for every server.
         """
         if not reports:
             return []

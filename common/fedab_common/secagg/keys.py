@@ -7,6 +7,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from fedab_common.errors import InvalidInput
 
 KEY_BYTES = 32
+WAVE_NONCE_BYTES = 16
 SECRET_ELEMENTS = 16  # of GF(65521): 255.99 bits
 SECRET_BYTES = 2 * SECRET_ELEMENTS
 SEALED_BYTES = 2 * SECRET_BYTES + 16  # a share of each secret, and the tag
@@ -16,9 +17,9 @@ _CURVE_PRIME = 2**255 - 19
 _PROBE = X25519PrivateKey.from_private_bytes(bytes(KEY_BYTES))
 
 
-def context(wave: bytes, arm: str, spec: str, plan: bytes) -> bytes:
+def context(nonce: bytes, arm: str, spec: str, plan: bytes) -> bytes:
     """Binds every key and mask to one arm of one wave, and to its spec and plan."""
-    fields = (wave, arm.encode(), spec.encode(), plan)
+    fields = (nonce, arm.encode(), spec.encode(), plan)
     framed = b"".join(len(field).to_bytes(4, "big") + field for field in fields)
     return shake_256(b"fedab/1/context\0" + framed).digest(KEY_BYTES)
 

@@ -11,7 +11,7 @@ from fedab_common.errors import InvalidInput
 from fedab_common.prio import field
 from fedab_common.secagg.keys import context
 from fedab_common.trustee import keys, masks
-from fedab_common.trustee.sums import Examined, Sum, Verdict
+from fedab_common.trustee.sums import Examined, ItemStatus, Sum
 from fedab_common.wire.convert import arm_plan_from_wire
 from fedab_common.wire.v1 import plan_pb2
 from fedab_common.wire.v1 import trustee_pb2 as wire
@@ -51,8 +51,8 @@ class MaskSum(Sum):
             report_id, sealed = item[: keys.ID_BYTES], item[keys.ID_BYTES :]
             purpose = masks.purpose(self.binding, self._context, report_id)
             seed = keys.unseal(private, purpose, sealed) or b""
-            verdict = Verdict.COUNTED if seed else Verdict.UNREADABLE
-            examined.append(Examined(report_id, verdict, seed))
+            status = ItemStatus.COUNTED if seed else ItemStatus.UNREADABLE
+            examined.append(Examined(report_id, status, seed))
         return examined
 
     def term(self, secrets: Sequence[bytes]) -> bytes:

@@ -11,7 +11,7 @@ from fedab_common.errors import InvalidInput
 from fedab_common.prio import field
 from fedab_common.trustee import keys, reports
 from fedab_common.trustee.reports import AGGREGATOR, HEAD_BYTES, TRUSTEE, Report
-from fedab_common.trustee.sums import Examined, Sum, Verdict
+from fedab_common.trustee.sums import Examined, ItemStatus, Sum
 from fedab_common.wire.v1 import trustee_pb2 as wire
 
 
@@ -23,7 +23,7 @@ class ValidReports(NamedTuple):
 class ReportSum(Sum):
     """An item is a report with the aggregator's verifier share in place of its input share.
 
-    The trustee's own verifier share never leaves it: the aggregator gets the verdict alone.
+    The trustee's own verifier share never leaves it: the aggregator gets the status alone.
     """
 
     def __init__(self, message: wire.Sum) -> None:
@@ -63,7 +63,7 @@ class ReportSum(Sum):
     def _examine(self, private: X25519PrivateKey, items: list[bytes]) -> list[Examined]:
         examined, opened = [], []
         for place, item in enumerate(map(Report.parse, items)):
-            examined.append(Examined(item.id, Verdict.UNREADABLE))
+            examined.append(Examined(item.id, ItemStatus.UNREADABLE))
             purpose = reports.purpose(
                 self.binding, self.message.arm, item.id, item.nonce, item.public_share
             )
@@ -73,12 +73,12 @@ class ReportSum(Sum):
         held = [(item.nonce, item.public_share, share) for _, item, share in opened]
         queried = self._prio.query(self.message.verification_key, TRUSTEE, held)
         pairs = list(zip(opened, queried, strict=True))
-        verdicts = self._prio.decide(
+        validity = self._prio.decide(
             [(item.public_share, (item.share, own.verifier_share)) for (_, item, _), own in pairs]
         )
-        for ((place, item, _), own), valid in zip(pairs, verdicts, strict=True):
-            verdict = Verdict.COUNTED if valid else Verdict.INVALID
-            examined[place] = Examined(item.id, verdict, own.vector_share)
+        for ((place, item, _), own), valid in zip(pairs, validity, strict=True):
+            status = ItemStatus.COUNTED if valid else ItemStatus.INVALID
+            examined[place] = Examined(item.id, status, own.vector_share)
         return examined
 
     def term(self, secrets: Sequence[bytes]) -> bytes:

@@ -2,7 +2,7 @@
 
     aggregator                          trustee
     ask(chunk)       ── AddChunk ──▶    examine, spend the ids, add what counts
-    tally(reply)     ◀─ verdicts ───
+    tally(reply)     ◀─ statuses ───
     opening(counted) ── OpenSum ───▶    open, with the full noise
     release(reply)   ◀─ share ──────
 
@@ -19,16 +19,16 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from fedab_common import limits
 from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.prio import field
+from fedab_common.secagg.keys import WAVE_NONCE_BYTES
 from fedab_common.trustee import keys
 from fedab_common.trustee.binding import bind, key_hash
 from fedab_common.wire.v1 import trustee_pb2 as wire
 
-_WAVE_BYTES = 16
 _MAX_ITEMS = 1000
 _MAX_ELEMENTS = 2**17  # that a chunk expands to, which bounds its time and memory
 
 
-class Verdict(IntEnum):
+class ItemStatus(IntEnum):
     COUNTED = 1
     UNREADABLE = 2  # the seal does not open, so nothing is spent
     SPENT = 3  # the id was used before; whether this item is valid stays unsaid
@@ -39,7 +39,7 @@ class Examined(NamedTuple):
     """What the trustee makes of an item, before it looks at the ids that it has spent."""
 
     id: bytes
-    verdict: Verdict
+    status: ItemStatus
     secret: bytes = b""  # for `Sum.term`
 
 
@@ -55,8 +55,8 @@ class Sum(ABC):
         self.binding = bind(message.spec, key_hash(message.verification_key))
         if message.arm not in self.binding.spec.arms:
             raise InvalidInput("The sum's arm is not one of the spec's.")
-        if len(message.wave) != _WAVE_BYTES:
-            raise InvalidInput(f"A wave is named by {_WAVE_BYTES} bytes.")
+        if len(message.wave) != WAVE_NONCE_BYTES:
+            raise InvalidInput(f"A wave is named by {WAVE_NONCE_BYTES} bytes.")
         self.id = keys.digest(
             "sum", self.binding.digest, message.wave, message.arm.encode(), message.plan
         )
@@ -79,9 +79,9 @@ class Sum(ABC):
 
     def counted(self, stored: Sequence[bytes], reply: wire.AddChunkResponse) -> list[bool]:
         """Which of them are in the trustee's share."""
-        if len(reply.verdicts) != len(stored) or not set(reply.verdicts) <= set(Verdict):
-            raise FedabError("The trustee's verdicts do not fit the chunk that it was sent.")
-        return [verdict == Verdict.COUNTED for verdict in reply.verdicts]
+        if len(reply.verdicts) != len(stored) or not set(reply.verdicts) <= set(ItemStatus):
+            raise FedabError("The trustee's statuses do not fit the chunk that it was sent.")
+        return [status == ItemStatus.COUNTED for status in reply.verdicts]
 
     def opening(self, counted: int) -> wire.OpenSumRequest:
         return wire.OpenSumRequest(sum=self.message, counted=counted)

@@ -15,7 +15,7 @@ from fedab_common.errors import Conflict, InvalidInput, OutOfStep
 from fedab_common.trustee import keys
 from fedab_common.trustee.mask_sum import MaskSum
 from fedab_common.trustee.report_sum import ReportSum
-from fedab_common.trustee.sums import Examined, Sum, Verdict
+from fedab_common.trustee.sums import Examined, ItemStatus, Sum
 from fedab_common.wire.v1 import trustee_pb2 as wire
 from fedab_server.database.dialects import insert_if_new
 from fedab_server.database.lookup import Lookup
@@ -25,7 +25,7 @@ from fedab_server.trustee.custody import Custody
 from fedab_server.trustee.schema import chunks, custody, spent, sums
 
 _FIND_SPENT = Lookup(spent)
-_VERDICTS = Counter("fedab_trustee_items", "Items that this replica has judged.", ["verdict"])
+_JUDGED = Counter("fedab_trustee_items", "Items that this replica has judged.", ["verdict"])
 _RECEIVED = Counter("fedab_trustee_received", "Items in new chunks.", ["aggregator"])
 
 
@@ -56,21 +56,21 @@ class Trustee:
                 raise OutOfStep("This sum has been opened, and takes no further chunk.")
 
             caller.charge(connection, len(examined))
-            verdicts = _spend(connection, examined)
-            pairs = zip(examined, verdicts, strict=True)
-            secrets = [item.secret for item, verdict in pairs if verdict == Verdict.COUNTED]
+            statuses = _spend(connection, examined)
+            pairs = zip(examined, statuses, strict=True)
+            secrets = [item.secret for item, status in pairs if status == ItemStatus.COUNTED]
             term = total.add([row.term, total.term(secrets)])
             _change(connection, total, counted=row.counted + len(secrets), term=term)
             connection.execute(
                 insert(chunks).values(
-                    sum=total.id, number=request.number, digest=digest, verdicts=verdicts
+                    sum=total.id, number=request.number, digest=digest, verdicts=statuses
                 )
             )
             connection.execute(update(custody).values(added=custody.c.added + 1))
         _RECEIVED.labels(caller.name).inc(len(examined))
-        for verdict in Verdict:
-            _VERDICTS.labels(verdict.name.lower()).inc(verdicts.count(verdict))
-        return wire.AddChunkResponse(verdicts=verdicts)
+        for status in ItemStatus:
+            _JUDGED.labels(status.name.lower()).inc(statuses.count(status))
+        return wire.AddChunkResponse(verdicts=statuses)
 
     def open_sum(self, request: wire.OpenSumRequest, caller: Aggregator) -> wire.OpenSumResponse:
         total = self._sum(request.sum)
@@ -102,19 +102,19 @@ class Trustee:
 
 
 def _spend(connection: Connection, examined: list[Examined]) -> bytes:
-    """The verdicts. An item whose seal opens spends its id, whether it is valid or not."""
-    wanted = {item.id for item in examined if item.verdict != Verdict.UNREADABLE}
+    """The statuses. An item whose seal opens spends its id, whether it is valid or not."""
+    wanted = {item.id for item in examined if item.status != ItemStatus.UNREADABLE}
     unspent = wanted - {row.id for row in _FIND_SPENT(connection, keys=wanted)}
     if unspent:
         connection.execute(insert(spent), [{"id": each} for each in sorted(unspent)])
-    verdicts = bytearray()
+    statuses = bytearray()
     for item in examined:
-        if item.verdict == Verdict.UNREADABLE:
-            verdicts.append(item.verdict)
+        if item.status == ItemStatus.UNREADABLE:
+            statuses.append(item.status)
         else:
-            verdicts.append(item.verdict if item.id in unspent else Verdict.SPENT)
+            statuses.append(item.status if item.id in unspent else ItemStatus.SPENT)
             unspent.discard(item.id)
-    return bytes(verdicts)
+    return bytes(statuses)
 
 
 def _row(connection: Connection, total: Sum) -> Row[Any]:

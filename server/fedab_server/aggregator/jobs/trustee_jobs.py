@@ -15,7 +15,7 @@ from fedab_common.plan import rules
 from fedab_common.secagg.group import WORD
 from fedab_common.trustee.mask_sum import MaskSum
 from fedab_common.trustee.report_sum import ReportSum
-from fedab_common.trustee.sums import Verdict
+from fedab_common.trustee.sums import ItemStatus
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import trustee_pb2
 from fedab_server.aggregator.store import queue, reports, waves
@@ -68,7 +68,7 @@ class TrusteeJobs:
                 )
             return lambda _: None
         valid, term = total.tally(stored, reply)
-        spent = reply.verdicts.count(Verdict.SPENT)
+        spent = reply.verdicts.count(ItemStatus.SPENT)
 
         def commit(connection: Connection) -> None:
             so_far = waves.totals_by_arm(connection, wave)[arm].sums

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import rules
+from fedab_common.secagg.keys import WAVE_NONCE_BYTES
 from fedab_common.spec import Spec
 from fedab_server.aggregator.store import experiments, members, reports, sweeping, waves
 from fedab_server.aggregator.store.clock import now
@@ -44,7 +45,7 @@ def cut_if_due(connection: Connection, experiment: Experiment) -> None:
     if catching_up or _awaits_first_reports(connection, experiment, time):
         return
     try:
-        cut(connection, experiment, os.urandom(16))
+        cut(connection, experiment, os.urandom(WAVE_NONCE_BYTES))
     except InvalidInput as error:
         experiment = experiments.get(connection, experiment.name)  # more may be ready by now
         if experiment.closed and experiment.ready == experiment.enrolled:
