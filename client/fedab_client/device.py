@@ -103,11 +103,13 @@ class _Local:
         return flows.join(self._participant, name, token, arm, due)
 
     def _step(self, name: str) -> Flow[Progress]:
-        return flows.following(self._participant, name, flows.step(self._participant, name))
+        return flows.with_rollout_refresh(
+            self._participant, name, flows.step(self._participant, name)
+        )
 
     def _participate(self, name: str, timeout: float | None) -> Flow[Progress]:
         flow = flows.participate(self._participant, name, timeout)
-        return flows.following(self._participant, name, flow)
+        return flows.with_rollout_refresh(self._participant, name, flow)
 
 
 class Device(_Local):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 from google.protobuf.message import Message
 
 from fedab_client import steps
-from fedab_client.participant import Participant, Ticket, Version
+from fedab_client.participant import OutgoingReport, Participant, Ticket
 from fedab_client.progress import SOON, Progress
 from fedab_client.waves import Declined
 from fedab_common import limits
@@ -50,24 +50,24 @@ def join(
     device: Participant, name: str, token: str | None, arm: str | None, due: Callable[[], bool]
 ) -> Flow[str]:
     """The arm to show, whatever has become of the experiment. `due`: is it time to ask again?"""
-    at = device.position(name)
-    if (at.shown and due()) or at.kept_out:
-        yield from follow(device, name)
-        at = device.position(name)
-    settled = at.own and arm in (None, at.own) and not at.owes_first_report
-    if not (settled or at.kept_out):
+    arms = device.arm_state(name)
+    if (arms.shown and due()) or arms.kept_out:
+        yield from refresh_rollout(device, name)
+        arms = device.arm_state(name)
+    settled = arms.own and arm in (None, arms.own) and not arms.owes_first_report
+    if not (settled or arms.kept_out):
         try:
             yield from enrol(device, name, token, arm)
         except (OutOfStep, AccessDenied):
-            yield from follow(device, name)
-            if not device.position(name).kept_out:
+            yield from refresh_rollout(device, name)
+            if not device.arm_state(name).kept_out:
                 raise
-        at = device.position(name)
-    assert at.shown
-    return at.shown
+        arms = device.arm_state(name)
+    assert arms.shown
+    return arms.shown
 
 
-def follow(device: Participant, name: str) -> Flow[None]:
+def refresh_rollout(device: Participant, name: str) -> Flow[None]:
     """Asks for the rollout. Offline, or with a server that has none, nothing changes."""
     try:
         found = yield Call(rpcs.GET_ROLLOUT, GetRolloutRequest(experiment=name), None, hasty=True)
@@ -75,22 +75,22 @@ def follow(device: Participant, name: str) -> Flow[None]:
         found = None
     except FedabError:
         return
-    device.follow(name, found)
+    device.apply_rollout(name, found)
 
 
-def following(device: Participant, name: str, flow: Flow[Out]) -> Flow[Out]:
-    if device.is_silent(name):
-        yield from follow(device, name)
+def with_rollout_refresh(device: Participant, name: str, flow: Flow[Out]) -> Flow[Out]:
+    if device.needs_rollout_refresh(name):
+        yield from refresh_rollout(device, name)
     try:
         return (yield from flow)
     except (NotFound, AccessDenied):  # the experiment, or its devices, may have been deleted
-        yield from follow(device, name)
+        yield from refresh_rollout(device, name)
         raise
 
 
 def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:
     assigned = yield from register(device, name, token, arm)
-    if device.position(name).owes_first_report:
+    if device.arm_state(name).owes_first_report:
         # The app needs its arm whatever becomes of this report, and the next step sends another.
         with suppress(Unavailable):
             yield from step(device, name)
@@ -116,7 +116,7 @@ def step(
     begun = device.begin_step(name)
     if isinstance(begun, Progress):
         return begun
-    if isinstance(begun, Version):
+    if isinstance(begun, OutgoingReport):
         response = yield Call(rpcs.SEND_REPORT, begun.request, begun.credential)
         return device.reported(name, begun, response)
     return (yield from _answer(device, name, begun, until, last))

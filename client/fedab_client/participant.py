@@ -10,7 +10,7 @@ from fractions import Fraction
 
 from fedab_client import reporting, steps, values, waves
 from fedab_client.policy import Policy
-from fedab_client.progress import SOON, Progress, Spent, standing
+from fedab_client.progress import SOON, Progress, Spent, progress_of
 from fedab_client.state import DeviceState, Ended, Enrolment, parse_spec
 from fedab_client.storage import Storage
 from fedab_common import combine, credentials, rollout
@@ -35,13 +35,13 @@ class StepMessage:
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Version:
+class OutgoingReport:
     request: device_pb2.SendReportRequest
     credential: str
 
 
 @dataclass(frozen=True, slots=True)
-class Position:
+class ArmState:
     """All that `enrol` needs to know before it asks the server anything."""
 
     own: str | None = None  # its arm, once it is enrolled
@@ -107,7 +107,7 @@ class Participant:
             enrolment.stop(response.show)
             return enrolment.arm
 
-    def follow(self, name: str, found: Rollout | None) -> None:
+    def apply_rollout(self, name: str, found: Rollout | None) -> None:
         """Takes in the experiment's rollout; None if the server knows no such experiment."""
         with self._storage.transaction() as state:
             enrolment = _known(state, name)
@@ -121,25 +121,25 @@ class Participant:
                 enrolment.show = "" if found else enrolment.parsed.arms[0]
             enrolment.stop(found.show if found else "")
 
-    def position(self, name: str) -> Position:
+    def arm_state(self, name: str) -> ArmState:
         with self._storage.transaction() as state:
             if not (enrolment := state.experiments.get(name)):
-                return Position()
+                return ArmState()
             unsent = enrolment.report is not None and not enrolment.report.version
             owes = unsent and enrolment.parsed.mode.takes_reports
-            return Position(enrolment.arm, enrolment.shown, owes)
+            return ArmState(enrolment.arm, enrolment.shown, owes)
 
-    def is_silent(self, name: str) -> bool:
+    def needs_rollout_refresh(self, name: str) -> bool:
         """Whether a step may make no call, whose reply would tell of a stop."""
         with self._storage.transaction() as state:
-            enrolment = _showing(state, name)
+            enrolment = _enrolled_or_kept_out(state, name)
             return bool(
                 enrolment.final or enrolment.show or (enrolment.ended and enrolment.ended.unwilling)
             )
 
     def record(self, name: str, recorded: values.Recorded) -> None:
         with self._storage.recording() as state:
-            enrolment = _showing(state, name)
+            enrolment = _enrolled_or_kept_out(state, name)
             if enrolment.arm is None:
                 return
             pinned = enrolment.pinned or bool(self._policy.trustees)
@@ -157,29 +157,31 @@ class Participant:
         if not (frozen or enrolment.final or enrolment.show):
             enrolment.values = merged
 
-    def begin_step(self, name: str) -> Ticket | Version | Progress:
+    def begin_step(self, name: str) -> Ticket | OutgoingReport | Progress:
         """What is needed to ask for a task; or a report to send; or why there is neither.
 
         The device's own copy of the spec decides which, and never what the server asks for.
         """
         with self._storage.transaction() as state:
-            enrolment = _showing(state, name)
+            enrolment = _enrolled_or_kept_out(state, name)
             if enrolment.final or enrolment.arm is None:
-                return standing(enrolment)
+                return progress_of(enrolment)
             if enrolment.parsed.mode.among_peers:
                 return _ticket(enrolment)
             request = reporting.next_version(enrolment, state.ledger, self._policy)
-            return Version(request, enrolment.credential) if request else standing(enrolment)
+            return (
+                OutgoingReport(request, enrolment.credential) if request else progress_of(enrolment)
+            )
 
     def reported(
-        self, name: str, sent: Version, response: device_pb2.SendReportResponse
+        self, name: str, sent: OutgoingReport, response: device_pb2.SendReportResponse
     ) -> Progress:
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
             enrolment.stop(response.show)
             if enrolment.credential == sent.credential:  # or it was forgotten meanwhile
                 reporting.answered(enrolment, state.ledger, response)
-            return standing(enrolment, _REPORT_AGAIN_SECONDS)
+            return progress_of(enrolment, _REPORT_AGAIN_SECONDS)
 
     def handle(
         self, name: str, ticket: Ticket, task: device_pb2.Task
@@ -189,7 +191,7 @@ class Participant:
             enrolment.stop(task.show)
             if ticket != _ticket(enrolment):
                 # Another process moved the state on while this task was on its way.
-                return standing(enrolment, SOON)
+                return progress_of(enrolment, SOON)
             outcome = waves.handle(enrolment, state.ledger, self._policy, task)
             return (
                 StepMessage(outcome, _ticket(enrolment)) if isinstance(outcome, tuple) else outcome
@@ -200,7 +202,7 @@ class Participant:
             enrolment = _enrolment(state, name)
             if task.HasField("reveal"):
                 waves.end(enrolment, state.ledger, Ended(task.collection, "reported", "", True))
-            return standing(enrolment, task.retry_after_seconds)
+            return progress_of(enrolment, task.retry_after_seconds)
 
     def forget(self, name: str) -> None:
         with self._storage.transaction() as state:
@@ -217,7 +219,7 @@ class Participant:
 
     def progress(self, name: str) -> Progress:
         with self._storage.transaction() as state:
-            return standing(_showing(state, name))
+            return progress_of(_enrolled_or_kept_out(state, name))
 
     def spent(self) -> Spent:
         with self._storage.transaction() as state:
@@ -240,7 +242,7 @@ def _enrolment(state: DeviceState, name: str) -> Enrolment:
     return enrolment
 
 
-def _showing(state: DeviceState, name: str) -> Enrolment:
+def _enrolled_or_kept_out(state: DeviceState, name: str) -> Enrolment:
     """Also one that was kept out."""
     enrolment = state.experiments.get(name)
     return enrolment if enrolment and enrolment.show else _enrolment(state, name)

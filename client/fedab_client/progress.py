@@ -39,7 +39,7 @@ class Spent:
     delta: Fraction
 
 
-def standing(enrolment: Enrolment, retry_after: float | None = None) -> Progress:
+def progress_of(enrolment: Enrolment, retry_after: float | None = None) -> Progress:
     """`retry_after` is what the server has just said, if it has been asked."""
     pause = (
         0.0 if retry_after is None else min(retry_after, _LATEST) if retry_after > SOON else SOON

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from fedab_client import steps
 from fedab_client.policy import Policy
-from fedab_client.progress import Progress, standing
+from fedab_client.progress import Progress, progress_of
 from fedab_client.state import Charge, Ended, Ending, Enrolment
 from fedab_common.errors import Refused
 from fedab_common.secagg.step import Step
@@ -39,12 +39,12 @@ def handle(
     step, ended, pause = steps.asked(task), enrolment.ended, task.retry_after_seconds
     if task.HasField("over") and (enrolment.wave or task.over.final):
         end_as(_ENDINGS.get(task.over.outcome, "aborted"), task.over.reason, task.over.final)
-        return standing(enrolment, pause)
+        return progress_of(enrolment, pause)
     if enrolment.final:
-        return standing(enrolment)
+        return progress_of(enrolment)
     if task.over.outcome == Task.Over.OUTCOME_LEFT_OUT:
         if ended and (ended.nonce, ended.ending) == (task.collection, "declined"):
-            return standing(enrolment, pause)
+            return progress_of(enrolment, pause)
         if enrolment.parsed.waves:
             return replace(_waiting(enrolment, pause), reason=task.over.reason)
         return Progress("left-out", reason=task.over.reason)
@@ -55,14 +55,14 @@ def handle(
             return steps.answer(enrolment, ledger, policy, task)
         except Refused as refusal:
             end_as("declined", str(refusal), unwilling=step is Step.ADVERTISE)
-    progress = standing(enrolment, pause)
+    progress = progress_of(enrolment, pause)
     return progress if step is Step.REVEAL else Declined(progress)
 
 
 def _waiting(enrolment: Enrolment, pause: float) -> Progress:
     """However its last wave ended, a device that asks again is waiting for the next."""
-    progress = standing(enrolment, pause)
-    return standing(replace(enrolment, ended=None), pause) if progress.done else progress
+    progress = progress_of(enrolment, pause)
+    return progress_of(replace(enrolment, ended=None), pause) if progress.done else progress
 
 
 def end(enrolment: Enrolment, ledger: list[Charge], ended: Ended) -> None:

@@ -19,7 +19,7 @@ _CALLS = 128
 
 
 @dataclass
-class _Parcel:
+class _Batch:
     request: BatchRequest = field(default_factory=BatchRequest)
     size: int = 0
     sent: "asyncio.Task[BatchResponse]" = field(init=False)
@@ -28,15 +28,15 @@ class _Parcel:
 class Gateway(AsyncConnection):
     def __init__(self, server: str, **options: Any) -> None:
         super().__init__(server, **options)
-        self._filling: _Parcel | None = None
+        self._filling: _Batch | None = None
 
     async def call(
         self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
     ) -> Response:
         serialised, pauses = request.SerializeToString(), self._pauses(hasty)
         while True:
-            parcel, index = self._pack(rpc.method, serialised, token)
-            reply = (await parcel.sent).replies[index]
+            batch, index = self._pack(rpc.method, serialised, token)
+            reply = (await batch.sent).replies[index]
             if not reply.code:
                 return rpc.response.FromString(reply.response)
             error = status.error_named(reply.code, reply.details)
@@ -44,19 +44,19 @@ class Gateway(AsyncConnection):
                 raise error
             await asyncio.sleep(pause)
 
-    def _pack(self, method: str, request: bytes, token: str | None) -> tuple[_Parcel, int]:
-        parcel = self._filling
-        if parcel is None:
-            parcel = self._filling = _Parcel()
+    def _pack(self, method: str, request: bytes, token: str | None) -> tuple[_Batch, int]:
+        batch = self._filling
+        if batch is None:
+            batch = self._filling = _Batch()
             # The task starts after every device that is ready to run has added its call.
-            parcel.sent = asyncio.create_task(self._send(parcel))
-        parcel.request.calls.add(method=method, token=token, request=request)
-        parcel.size += len(request)
-        if len(parcel.request.calls) == _CALLS or parcel.size > 0.75 * limits.MAX_MESSAGE_BYTES:
+            batch.sent = asyncio.create_task(self._send(batch))
+        batch.request.calls.add(method=method, token=token, request=request)
+        batch.size += len(request)
+        if len(batch.request.calls) == _CALLS or batch.size > 0.75 * limits.MAX_MESSAGE_BYTES:
             self._filling = None
-        return parcel, len(parcel.request.calls) - 1
+        return batch, len(batch.request.calls) - 1
 
-    async def _send(self, parcel: _Parcel) -> BatchResponse:
-        if self._filling is parcel:
+    async def _send(self, batch: _Batch) -> BatchResponse:
+        if self._filling is batch:
             self._filling = None
-        return await super().call(rpcs.BATCH, parcel.request, None)
+        return await super().call(rpcs.BATCH, batch.request, None)

@@ -60,7 +60,7 @@ class Network:
         self._tally.present -= 1
         self._count_absent(person, range(1, person.step + 1), 1)
 
-    def excuse(self, person: Person) -> None:
+    def drop_from_wave(self, person: Person) -> None:
         """It stays for the next wave, and will answer no more of this one."""
         self._count_absent(person, range(person.step + 1, len(Step) + 1), -1)
         person.step = Step.REVEAL
@@ -89,7 +89,7 @@ class Network:
             ):
                 await self._clock.sleep(random.uniform(0, most))
         if person.faulty:
-            _spoil(person, rpc, request)
+            _corrupt(person, rpc, request)
         reply = await self._connection.call(rpc, request, token, hasty)
         if rpc is rpcs.SEND_REPORT and reply.version:
             step = Step.UPLOAD
@@ -102,7 +102,7 @@ class Network:
         await self._connection.close()
 
 
-def _spoil(person: Person, rpc: rpcs.Rpc[Any, Any], request: Any) -> None:
+def _corrupt(person: Person, rpc: rpcs.Rpc[Any, Any], request: Any) -> None:
     """The message stays well formed, so that the aggregator takes it."""
     enrolment = person.enrolment
     if rpc is rpcs.SEND_REPORT:

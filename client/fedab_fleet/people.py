@@ -20,7 +20,7 @@ from fedab_common.spec import Spec
 from fedab_fleet.availability import NEVER, STAYS_OUT
 from fedab_fleet.network import Network, Person
 from fedab_fleet.scheduler import Clock, Scheduler, Turn
-from fedab_fleet.waiting import Alone, Together
+from fedab_fleet.waiting import PerDevicePolling, SharedPolling
 from fedab_fleet.worker_messages import FleetProgress, FleetSettings
 
 
@@ -38,10 +38,10 @@ class People:
         self._reports = settings.spec.mode.takes_reports
         self._scheduler = Scheduler(clock)
         self._network = Network(settings, clock, self.tally)
-        waiting = Together if settings.batched else Alone
+        waiting = SharedPolling if settings.batched else PerDevicePolling
         self._waiting = waiting(settings, clock, self._scheduler, self._attend)
         self._rng = random.Random(f"{self._crowd.seed} {self._crowd.places[:1]}")
-        self._policy = _agreeing_to(settings.spec)
+        self._policy = _policy_accepting(settings.spec)
         self._away: list[Person] = []  # until the next part
         self._called = asyncio.Semaphore(0)
         self._arrived, self._arriving = asyncio.Event(), 0
@@ -52,7 +52,7 @@ class People:
     async def run(self) -> None:
         try:
             if self._settings.parts:
-                self._scheduler.aside(self._come_in_parts())
+                self._scheduler.in_background(self._come_in_parts())
             elif len(self._crowd):
                 await self._arrive_first()
                 self._scheduler.each(self._arrivals(range(1, len(self._crowd))))
@@ -114,9 +114,9 @@ class People:
         try:
             arm = await self._run(person, enrol(person.device, spec.name, token, wanted))
         except OutOfStep as closed:
-            await self._run(person, flows.follow(person.device, spec.name))
+            await self._run(person, flows.refresh_rollout(person.device, spec.name))
             late = (self._availability.arrivals or spec.looks) and number
-            if not (late or person.device.position(spec.name).kept_out):
+            if not (late or person.device.arm_state(spec.name).kept_out):
                 raise
             self.tally.endings["turned away", str(closed)] += 1
             return False
@@ -162,7 +162,7 @@ class People:
             self._vanish(person)
         else:
             if not progress.step:
-                self._network.excuse(person)
+                self._network.drop_from_wave(person)
             self._waiting.wait(person, progress)
         return progress
 
@@ -199,7 +199,7 @@ class People:
         return await run_async(flow, partial(self._network.call, person))
 
 
-def _agreeing_to(spec: Spec) -> Policy:
+def _policy_accepting(spec: Spec) -> Policy:
     """Whoever runs the fleet has agreed to this spec, and to nothing weaker."""
     return Policy(
         max_epsilon=spec.privacy.epsilon,

@@ -37,7 +37,7 @@ class Scheduler:
         self._due: list[tuple[float, int, Turn, Iterator[tuple[float, Turn]]]] = []
         self._order = itertools.count()
         self._turns: set[asyncio.Task[object]] = set()
-        self._aside: set[asyncio.Task[object]] = set()
+        self._background: set[asyncio.Task[object]] = set()
         self._changed = asyncio.Event()
         self._failure: BaseException | None = None
 
@@ -51,17 +51,17 @@ class Scheduler:
             heapq.heappush(self._due, (first[0], next(self._order), first[1], rest))
             self._changed.set()
 
-    def aside(self, work: Work) -> None:
+    def in_background(self, work: Work) -> None:
         """Starts work that mostly waits, and so keeps no turn from starting."""
-        self._start(work, self._aside)
+        self._start(work, self._background)
 
     async def run(self) -> None:
         """Returns when nothing is left to do; raises what any turn has raised."""
         try:
-            while not self._failure and (self._due or self._turns or self._aside):
+            while not self._failure and (self._due or self._turns or self._background):
                 await self._wait(self._start_due())
         finally:
-            for task in (tasks := [*self._turns, *self._aside]):
+            for task in (tasks := [*self._turns, *self._background]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
         if self._failure:
@@ -79,7 +79,7 @@ class Scheduler:
         return None
 
     async def _wait(self, seconds: float | None) -> None:
-        if seconds is not None and not (self._turns or self._aside):
+        if seconds is not None and not (self._turns or self._background):
             await self._clock.sleep(seconds)
             return
         self._changed.clear()
@@ -94,7 +94,7 @@ class Scheduler:
 
     def _ended(self, task: asyncio.Task[object]) -> None:
         self._turns.discard(task)
-        self._aside.discard(task)
+        self._background.discard(task)
         if not task.cancelled():
             self._failure = task.exception() or self._failure
         self._changed.set()

@@ -19,7 +19,7 @@ Attend = Callable[[Person, float], Coroutine[Any, Any, Progress | None]]
 _POLLS_PER_SECOND = 1000
 
 
-class _Waiting:
+class _Polling:
     """`attend` gives a person a turn, and calls `wait` if it is to have another."""
 
     def __init__(
@@ -29,7 +29,7 @@ class _Waiting:
         self._clock, self._scheduler, self._attend = clock, scheduler, attend
 
 
-class Alone(_Waiting):
+class PerDevicePolling(_Polling):
     """Each device holds its own call at the server, and pauses as `Device.participate` does."""
 
     _held = 0
@@ -52,7 +52,7 @@ class Alone(_Waiting):
     async def _turn(self, person: Person) -> None:
         if self._clock.holds and self._held < self._settings.most_held:
             self._held += 1
-            self._scheduler.aside(self._hold(person))
+            self._scheduler.in_background(self._hold(person))
         else:
             await self._attend(person, 0.0)
 
@@ -61,7 +61,7 @@ class Alone(_Waiting):
         self._held -= 1
 
 
-class Together(_Waiting):
+class SharedPolling(_Polling):
     """Of those who wait after the same step, one polls and wakes the rest, as a push would.
 
     It is the one that enrolled first, which no wave passes over for a later one.

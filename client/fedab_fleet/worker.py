@@ -14,7 +14,7 @@ from fedab_fleet.scheduler import Clock
 from fedab_fleet.worker_messages import FleetProgress, FleetSettings
 
 
-def _obey(people: People, loop: asyncio.AbstractEventLoop) -> None:
+def _listen_to_parent(people: People, loop: asyncio.AbstractEventLoop) -> None:
     """Each byte from the parent calls for a part. The pipe closes when the parent lets go."""
     while sys.stdin.buffer.read(1):
         loop.call_soon_threadsafe(people.call_next_part)
@@ -30,7 +30,7 @@ async def _main(settings: FleetSettings) -> None:
     try:
         people = People(settings, Clock())
         loop = asyncio.get_running_loop()
-        threading.Thread(target=_obey, args=(people, loop), daemon=True).start()
+        threading.Thread(target=_listen_to_parent, args=(people, loop), daemon=True).start()
         running = asyncio.create_task(people.run())
         while not running.done():
             await asyncio.wait([running], timeout=0.05)

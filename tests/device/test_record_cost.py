@@ -105,7 +105,7 @@ def test_processes_that_share_a_file_see_each_others_values_and_changes(tmp_path
         other._participant.enrol_request("another", None)
         one.record("test", {"x": 0.125})
         assert values_in(path) == {"x\tmax": 0.5, "s": 0}
-        other._participant.follow("test", None)  # which freezes the values
+        other._participant.apply_rollout("test", None)  # which freezes the values
         one.record("test", {"x": 1})
         assert values_in(path) == {"x\tmax": 0.5, "s": 0}
 

@@ -82,7 +82,7 @@ async def test_a_turn_that_fails_stops_the_others_and_is_raised():
         started.append(None)
         raise InvalidInput("The first.")
 
-    scheduler.aside(asyncio.Event().wait())
+    scheduler.in_background(asyncio.Event().wait())
     scheduler.each((0, turn) for _ in range(10**9))
     with pytest.raises(InvalidInput, match="The first"):
         await scheduler.run()

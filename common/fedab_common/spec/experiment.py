@@ -48,7 +48,7 @@ class Spec(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _waves_are_watched(cls, table: Any) -> Any:
+    def _waves_default_to_sequential(cls, table: Any) -> Any:
         """With waves, the default interval is the one that is valid at every look."""
         if isinstance(table, Mapping) and table.get("waves") is not None:
             analysis = table.get("analysis", {})

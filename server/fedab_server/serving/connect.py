@@ -10,7 +10,7 @@ from fedab_common.errors import InvalidInput
 from fedab_common.wire.rpcs import Rpc
 from fedab_common.wire.status import Code
 from fedab_server.serving.connect_codec import JSON, PROTO, from_json, from_query, to_json
-from fedab_server.serving.handlers import Reply, Routes, counted, from_proto
+from fedab_server.serving.handlers import Reply, Routes, count_failure, from_proto
 from fedab_server.serving.health import Health
 from fedab_server.serving.web import Event, Receive, Send, respond, source_of
 
@@ -96,7 +96,7 @@ class ConnectApp:
         if compression != b"identity":
             return await fail(Code.UNIMPLEMENTED, "The only content-encoding is identity.")
         if body is None and (body := await _body(receive)) is None:
-            counted(rpc.method, Reply(Code.CANCELLED))
+            count_failure(rpc.method, Reply(Code.CANCELLED))
             return None
         sources = self._routes.sources
         source = source_of(scope, sources.proxies) if sources.on else ""
@@ -117,11 +117,11 @@ class ConnectApp:
     ) -> Reply:
         if len(body) > limits.MAX_MESSAGE_BYTES:
             details = f"The message is larger than max, {limits.MAX_MESSAGE_BYTES:,} bytes."
-            return counted(rpc.method, Reply(Code.RESOURCE_EXHAUSTED, details))
+            return count_failure(rpc.method, Reply(Code.RESOURCE_EXHAUSTED, details))
         milliseconds = asked.get(b"connect-timeout-ms")
         if milliseconds is not None and not (milliseconds.isdigit() and len(milliseconds) <= 10):
             details = "connect-timeout-ms must be a number of up to ten digits."
-            return counted(rpc.method, Reply(Code.INVALID_ARGUMENT, details))
+            return count_failure(rpc.method, Reply(Code.INVALID_ARGUMENT, details))
         authorization = asked.get(b"authorization", b"").decode("latin-1")
         decode = from_json if is_json else from_proto
         try:

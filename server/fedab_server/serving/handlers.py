@@ -65,7 +65,7 @@ class Routes:
         """Answers a call from the network. It holds one of its service's slots meanwhile."""
         if self._in_flight[rpc.service] >= CALLS_IN_FLIGHT:
             details = f"The server is at its limit of {CALLS_IN_FLIGHT:,} calls in flight."
-            return counted(rpc.method, Reply(status.Code.RESOURCE_EXHAUSTED, details))
+            return count_failure(rpc.method, Reply(status.Code.RESOURCE_EXHAUSTED, details))
         token = authorization[7:] if authorization[:7].lower() == "bearer " else ""
         _source.set(source)
         self._in_flight[rpc.service] += 1
@@ -75,7 +75,7 @@ class Routes:
             self._in_flight[rpc.service] -= 1
 
 
-def counted(method: str, failure: Reply) -> Reply:
+def count_failure(method: str, failure: Reply) -> Reply:
     metrics.REQUESTS.labels(method, failure.code.name).inc()
     return failure
 
@@ -104,7 +104,7 @@ class _Route(Generic[Request, Response]):
             details = str(error).encode()[:_DETAILS_BYTES].decode(errors="ignore")
             reply = Reply(status.code_for(error), details)
         except asyncio.CancelledError:
-            counted(rpc.method, Reply(status.Code.CANCELLED))
+            count_failure(rpc.method, Reply(status.Code.CANCELLED))
             raise
         except Exception as error:
             log_bug("call failed", error, method=rpc.method)
@@ -114,4 +114,4 @@ class _Route(Generic[Request, Response]):
             return Reply(status.Code.OK, "", response.SerializeToString())
         finally:
             self._latency.observe(time.perf_counter() - started)
-        return counted(rpc.method, reply)
+        return count_failure(rpc.method, reply)

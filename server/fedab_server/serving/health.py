@@ -49,7 +49,7 @@ class Health:
         self.serving, self._stopping = False, True
         await self._servicer.enter_graceful_shutdown()
 
-    async def follow(self, probe: Callable[[], None]) -> None:
+    async def watch_store(self, probe: Callable[[], None]) -> None:
         """Runs until it is cancelled. `probe` runs in a thread, and raises if the store is down."""
         healthy = True
         while True:

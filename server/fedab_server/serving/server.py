@@ -75,7 +75,7 @@ async def serve(
         await server.start()
         stack.push_async_callback(server.stop, GRACE_SECONDS)
         stack.push_async_callback(health.stop)
-        for chore in (inbox.expire(), descriptors.watch(), probe and health.follow(probe)):
+        for chore in (inbox.expire(), descriptors.watch(), probe and health.watch_store(probe)):
             if chore:
                 stack.callback(asyncio.create_task(chore).cancel)
         tls = bool(listener.certificate)

@@ -11,7 +11,7 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from fedab_common.wire.rpcs import Rpc
 from fedab_common.wire.status import FROM_SERVICE, Code
-from fedab_server.serving.handlers import Reply, Routes, counted
+from fedab_server.serving.handlers import Reply, Routes, count_failure
 from fedab_server.serving.sources import Proxies
 from fedab_server.serving.stalls import Context, Inbox
 
@@ -28,7 +28,7 @@ def of_routes(routes: Routes, inbox: Inbox) -> Services:
 def _method(rpc: Rpc[Any, Any], routes: Routes, inbox: Inbox) -> Any:
     async def serve(_: object, context: Context) -> bytes:
         if (raw := await inbox.read(context, rpc.method)) is grpc.aio.EOF:
-            reply = counted(rpc.method, Reply(Code.CANCELLED, "The call had no message."))
+            reply = count_failure(rpc.method, Reply(Code.CANCELLED, "The call had no message."))
         else:
             source = _source(context, routes.sources.proxies) if routes.sources.on else ""
             reply = await routes.call(rpc, raw, _authorization(context), source)

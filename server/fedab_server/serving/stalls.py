@@ -9,7 +9,7 @@ from typing import Any
 import grpc.aio
 
 from fedab_common.wire.status import Code
-from fedab_server.serving.handlers import Reply, counted
+from fedab_server.serving.handlers import Reply, count_failure
 
 STALL_SECONDS = 20.0  # for a client to send its request, in gRPC and in HTTP
 MAX_WAITING = 10_000
@@ -39,7 +39,7 @@ class WaitingRoom:
 
     def _end_oldest(self) -> None:
         context, (_, method) = self._calls.popitem(last=False)
-        ending = asyncio.create_task(_abort(context, counted(method, self._reply)))
+        ending = asyncio.create_task(_abort(context, count_failure(method, self._reply)))
         self._endings.add(ending)
         ending.add_done_callback(self._endings.discard)
 

@@ -65,7 +65,7 @@ def accept(
     for answer in answers:
         try:
             if answer.credential_hash not in known:
-                raise members.stranger()
+                raise members.credential_denied()
             intake.take(known[answer.credential_hash], answer)
             refusals.append(None)
         except FedabError as error:

@@ -7,7 +7,7 @@ from fedab_common.errors import AccessDenied, FedabError
 from fedab_server.aggregator.calls import enrolment, signed_tokens
 from fedab_server.aggregator.calls.enrolment import Applicant
 from fedab_server.aggregator.store import experiments, members
-from fedab_server.aggregator.store.members import stranger
+from fedab_server.aggregator.store.members import credential_denied
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher
@@ -35,7 +35,7 @@ class CredentialCheck:
                 and await self._members.submit(None, (name, hashed))
             )
             if not known:
-                raise stranger()
+                raise credential_denied()
             self.remember(name, hashed)
         self._rate.admit(hashed)
         return hashed

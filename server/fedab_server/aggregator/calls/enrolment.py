@@ -31,12 +31,12 @@ def enrol(
     connection: Connection, name: str, applicants: list[Applicant], max_devices: int
 ) -> list[EnrolResponse | FedabError]:
     experiment = experiments.get(connection, name, lock=True)
-    desk = _Desk(connection, experiment, applicants, max_devices)
+    admissions = _Admissions(connection, experiment, applicants, max_devices)
     hashed = experiment.verification_key and key_hash(experiment.verification_key)
     answers: list[EnrolResponse | FedabError] = []
     for applicant in applicants:
         try:
-            arm = experiment.spec.arms[desk.admit(applicant).arm]
+            arm = experiment.spec.arms[admissions.admit(applicant).arm]
             answers.append(
                 EnrolResponse(
                     arm=arm,
@@ -47,7 +47,7 @@ def enrol(
             )
         except FedabError as error:
             answers.append(error)
-    desk.save(connection)
+    admissions.save(connection)
     return answers
 
 
@@ -63,7 +63,7 @@ def denied() -> AccessDenied:
     )
 
 
-class _Desk:
+class _Admissions:
     def __init__(
         self, connection: Connection, experiment: Experiment, applicants: list[Applicant], most: int
     ) -> None:

@@ -34,7 +34,7 @@ def accept(
     for place, (hashed, version, report, withdraw) in enumerate(batch):
         try:
             if hashed not in known:
-                raise members.stranger()
+                raise members.credential_denied()
             if withdraw:
                 withdrawals[known[hashed]] = reports.WITHDRAWAL
                 continue

@@ -32,7 +32,7 @@ def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Ta
     tasks: list[Task | FedabError] = []
     for member in map(known.get, hashes):
         if member is None:
-            tasks.append(members.stranger())
+            tasks.append(members.credential_denied())
             continue
         if member.retired_by is None:
             task = task_for(member)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from fedab_common.errors import FedabError, NotFound
-from fedab_server.aggregator.jobs.monitor import Findings, WaveMonitor
+from fedab_server.aggregator.jobs.monitor import PendingWork, WaveMonitor
 from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import queue, sweeping
 from fedab_server.aggregator.store.queue import Lease
@@ -69,7 +69,7 @@ class Coordinator:
                 await asyncio.wait_for(self._woken.wait(), TICK_SECONDS)
         await asyncio.gather(*self._running)
 
-    def _tick(self, found: Findings, running: list[Lease]) -> list[Lease]:
+    def _tick(self, found: PendingWork, running: list[Lease]) -> list[Lease]:
         started, witnessed = time.monotonic(), 0.0
         if self._ticked is None or started - self._ticked >= TICK_SECONDS:
             witnessed = min(started - (self._ticked or started), _LONGEST_TICK)

@@ -46,7 +46,7 @@ _WAITING_REPORTS = select(
 
 
 @dataclass(frozen=True)
-class Findings:
+class PendingWork:
     """Names of experiments."""
 
     open: list[str]  # a step takes answers
@@ -62,7 +62,7 @@ class WaveMonitor:
     def __init__(self) -> None:
         self._seen: dict[int, dict[str, object]] = {}
 
-    def take(self, database: Database) -> Findings:
+    def take(self, database: Database) -> PendingWork:
         with database.read() as connection:
             watched = _c.state.in_([State.OPEN, State.WORKING]) | _c.id.in_(list(self._seen))
             rows = connection.execute(_WAVES.where(watched)).all()
@@ -81,7 +81,7 @@ class WaveMonitor:
             fields: dict[str, Any] = {key: value for key, value in seen[row.id].items() if value}
             log("wave", experiment=row.name, experiment_id=row.experiment, **fields)
         self._seen = {row.id: seen[row.id] for row in running}
-        return Findings(
+        return PendingWork(
             open=[row.name for row in running if row.state == State.OPEN],
             due=sorted(idle),
             changed=[row.name for row in changed if row.state != State.WORKING],

@@ -53,11 +53,11 @@ class TrusteeJobs:
     def submit(self, job: Job) -> Commit:
         wave, arm, total = self._wave, job.arm, self._sum(job.arm)
         stored = reports.bodies(self._connection, wave, arm, job.start, job.stop)
-        with _fatal(Conflict, OutOfStep):
+        with _aborting_on(Conflict, OutOfStep):
             reply = self._trustee.call(
                 self._experiment.spec, rpcs.ADD_CHUNK, total.ask(job.start, stored)
             )
-        with _fatal(FedabError):
+        with _aborting_on(FedabError):
             counted = total.counted(stored, reply)
         if not isinstance(total, ReportSum):
             if not all(counted):
@@ -107,9 +107,9 @@ class TrusteeJobs:
 
     def _open(self, arm: int, counted: int, own: bytes) -> bytes:
         total = self._sum(arm)
-        with _fatal(Conflict, OutOfStep):
+        with _aborting_on(Conflict, OutOfStep):
             reply = self._trustee.call(self._experiment.spec, rpcs.OPEN_SUM, total.opening(counted))
-        with _fatal(FedabError):
+        with _aborting_on(FedabError):
             if isinstance(total, ReportSum):
                 sums = total.release(own, reply)
             else:
@@ -131,7 +131,7 @@ class TrusteeJobs:
 
 
 @contextmanager
-def _fatal(*kinds: type[FedabError]) -> Iterator[None]:
+def _aborting_on(*kinds: type[FedabError]) -> Iterator[None]:
     """After these, asking again cannot help. Any other failure only makes the wave wait."""
     try:
         yield

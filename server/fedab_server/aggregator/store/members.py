@@ -32,7 +32,7 @@ class Member(NamedTuple):
 _MEMBERS = Lookup(devices, *Member._fields)
 
 
-def stranger() -> AccessDenied:
+def credential_denied() -> AccessDenied:
     return AccessDenied("The device's credential is missing, wrong, or not for this experiment.")
 
 
@@ -71,7 +71,9 @@ def make_ready(connection: Connection, experiment: Experiment, enrolled_by: floa
 def enrolled_until(connection: Connection, experiment: Experiment, time: float, most: int) -> int:
     """How many of the first `most` devices had enrolled by then, or are ready."""
     counts = range(experiment.ready + 1, most + 1)
-    return experiment.ready + bisect(counts, time, key=partial(reached, connection, experiment))
+    return experiment.ready + bisect(
+        counts, time, key=partial(enrolment_time, connection, experiment)
+    )
 
 
 def first_in_window(connection: Connection, experiment: Experiment, time: float) -> int:
@@ -81,7 +83,7 @@ def first_in_window(connection: Connection, experiment: Experiment, time: float)
     return enrolled_until(connection, experiment, time - experiment.window, experiment.enrolled)
 
 
-def reached(connection: Connection, experiment: Experiment, count: int) -> float:
+def enrolment_time(connection: Connection, experiment: Experiment, count: int) -> float:
     """When so many had enrolled."""
     newest = _numbered(experiment.id, count - 1, count)
     return connection.scalar(select(devices.c.enrolled_at).where(newest)) or 0.0

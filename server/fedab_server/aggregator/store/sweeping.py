@@ -35,7 +35,7 @@ def step(connection: Connection, name: str) -> bool:
     if experiment.sweep is None:
         return True
     room = _PIECE
-    for table, rows in _doomed(experiment.id, Sweep(experiment.sweep)):
+    for table, rows in _rows_to_delete(experiment.id, Sweep(experiment.sweep)):
         key = table.primary_key.columns
         piece = tuple_(*key).in_(select(*key).where(rows).limit(room))
         room -= connection.execute(table.delete().where(piece)).rowcount
@@ -45,7 +45,7 @@ def step(connection: Connection, name: str) -> bool:
     return True
 
 
-def _doomed(experiment: int, what: Sweep) -> list[tuple[Table, ColumnElement[bool]]]:
+def _rows_to_delete(experiment: int, what: Sweep) -> list[tuple[Table, ColumnElement[bool]]]:
     """In an order that no foreign key forbids."""
 
     def own(table: Table) -> tuple[Table, ColumnElement[bool]]:

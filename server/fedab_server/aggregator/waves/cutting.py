@@ -81,13 +81,13 @@ def close(connection: Connection, experiment: Experiment) -> None:
 
 
 def _all_ready(connection: Connection, experiment: Experiment) -> float:
-    return members.reached(connection, experiment, experiment.enrolled) + experiment.window
+    return members.enrolment_time(connection, experiment, experiment.enrolled) + experiment.window
 
 
 def _look_due(connection: Connection, experiment: Experiment) -> float | None:
     """None until enough have enrolled."""
     if (count := experiment.next_look) and count <= experiment.enrolled:
-        return members.reached(connection, experiment, count) + experiment.window
+        return members.enrolment_time(connection, experiment, count) + experiment.window
     return _all_ready(connection, experiment) if experiment.closed else None
 
 
@@ -96,7 +96,7 @@ def _awaits_first_reports(connection: Connection, experiment: Experiment, time: 
     count = min(experiment.next_look or 0, experiment.enrolled)
     if not (count and experiment.spec.mode.takes_reports):
         return False
-    if time >= members.reached(connection, experiment, count) + _LONGEST_WAIT:
+    if time >= members.enrolment_time(connection, experiment, count) + _LONGEST_WAIT:
         return False
     used = sum(arm.retired for arm in experiments.by_arm(connection, experiment))
     return used + sum(reports.waiting(connection, replace(experiment, ready=count))) < count

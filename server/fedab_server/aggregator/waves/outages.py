@@ -31,13 +31,13 @@ class Heartbeat:
             gap = clock.beat(connection)
             unseen = gap if self._beaten is None else min(gap, time.monotonic() - self._beaten)
             if unseen > (clock.LONGEST_STEP if troubled else _STALL_SECONDS):
-                _allow_for(connection, unseen)
+                _allow_for_outage(connection, unseen)
             elif abs(gap) > _STALL_SECONDS:
                 log("the clock jumped", logging.WARNING, seconds=round(gap))
         self._beaten, self._failed = time.monotonic(), False
 
 
-def _allow_for(connection: Connection, seconds: float) -> None:
+def _allow_for_outage(connection: Connection, seconds: float) -> None:
     """Among peers nothing is lost: values stay on the devices, and steps time themselves."""
     c, now = schema.experiments.c, clock.now(connection)
     hold = min(max(2 * seconds, _SHORTEST_HOLD), _LONGEST_HOLD)
