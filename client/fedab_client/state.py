@@ -1,4 +1,4 @@
-"""All that a device remembers. These types are the state file's format: see `formats`."""
+"""All that a device remembers. These types are the state file's format: see `storage`."""
 
 import functools
 import sys

@@ -1,5 +1,7 @@
 """Where a device's state lives: a private file, or memory for a simulated device."""
 
+import functools
+import json
 import os
 import secrets
 import sys
@@ -7,11 +9,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
-from fedab_client import formats
+from pydantic import ConfigDict, TypeAdapter
+
 from fedab_client.state import DeviceState
-from fedab_common.errors import Unavailable
+from fedab_common.combine import Running
+from fedab_common.errors import InvalidInput, Unavailable
+
+_PAGE_BYTES = 4096
 
 
 class Storage(Protocol):
@@ -59,10 +65,10 @@ class FileStorage:
     def transaction(self) -> Iterator[DeviceState]:
         with self._locked():
             state = self._with_values(self._read())
-            before = formats.dump(state)
+            before = _dump(state)
             yield state
             # Recorded values alone cause no write, or a call would take longer for those with any.
-            if formats.dump(state) != before:
+            if _dump(state) != before:
                 self._write(state)
             self._latest = state
 
@@ -74,7 +80,7 @@ class FileStorage:
             self._latest = state
             yield state
             self._latest = None  # if the write fails, it holds values that were not kept
-            _replace(self._values, formats.dump_values(state))
+            _replace(self._values, _dump_values(state))
             self._latest = state
 
     @contextmanager
@@ -91,27 +97,27 @@ class FileStorage:
             ) from None
 
     def _holds(self, state: DeviceState) -> bool:
-        head = formats.head(state)
+        head = _head(state)
         with suppress(FileNotFoundError), self._path.open("rb", buffering=0) as file:
             return file.read(len(head)) == head
         return False
 
     def _read(self) -> DeviceState:
         exists = self._path.exists()
-        state = formats.parse(self._path.read_bytes(), self._path) if exists else DeviceState()
+        state = _parse(self._path.read_bytes(), self._path) if exists else DeviceState()
         if not state.edition:  # it is new, or of an earlier format
             self._write(state)
         return state
 
     def _with_values(self, state: DeviceState) -> DeviceState:
         with suppress(FileNotFoundError):
-            if not formats.apply_values(self._values.read_bytes(), self._values, state):
+            if not _apply_values(self._values.read_bytes(), self._values, state):
                 self._values.unlink()  # a process was killed before it could
         return state
 
     def _write(self, state: DeviceState) -> None:
         state.edition = secrets.token_hex(16)
-        _replace(self._path, formats.dump(state))
+        _replace(self._path, _dump(state))
         for older in self._values, Path(f"{self._values}.new"):
             older.unlink(missing_ok=True)
 
@@ -141,3 +147,78 @@ def _sync(descriptor: int) -> None:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
             return
     os.fsync(descriptor)
+
+
+@functools.cache
+def _adapter() -> TypeAdapter[tuple[DeviceState]]:
+    # pydantic takes settings only for a type that is not itself a dataclass, hence the tuple.
+    settings = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", extra="forbid")
+    return TypeAdapter(tuple[DeviceState], config=settings)
+
+
+def _dump(state: DeviceState) -> bytes:
+    return _adapter().dump_json((state,), by_alias=True)[1:-1]
+
+
+def _head(state: DeviceState) -> bytes:
+    """How this edition's text begins, and no other's."""
+    return f'{{"version":4,"edition":"{state.edition}"'.encode()
+
+
+def _dump_values(state: DeviceState) -> bytes:
+    """In whole pages, so that the bytes written do not follow the values' digits."""
+    values = {
+        name: {key: (running.value, running.count) for key, running in enrolment.values.items()}
+        for name, enrolment in state.experiments.items()
+    }
+    text = json.dumps({"edition": state.edition, "values": values}).encode()
+    return text + b" " * (-len(text) % _PAGE_BYTES)
+
+
+def _apply_values(text: bytes, path: Path, state: DeviceState) -> bool:
+    """False for those of another edition: the state file has taken them in since."""
+    try:
+        table = json.loads(text)
+        if table["edition"] != state.edition:
+            return False
+        for name, kept in table["values"].items():
+            state.experiments[name].values = {key: Running(*x) for key, x in kept.items()}
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InvalidInput(
+            f"{path} is damaged. Remove it to go on without the latest values."
+        ) from None
+    return True
+
+
+def _parse(text: bytes, path: Path) -> DeviceState:
+    try:
+        table = json.loads(text)
+        if table["version"] == 1:
+            _upgrade_from_1(table)
+        if table["version"] in (2, 3):  # the later formats only add fields
+            table["version"] = 4
+        if table["version"] == 4:
+            return _adapter().validate_json(json.dumps([table]))[0]
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InvalidInput(
+            f"{path} is not a device's state file, or is damaged. It was left as it is."
+        ) from None
+    raise InvalidInput(
+        f"{path} has state format {table['version']!r:.20}, and this fedab reads formats 1 to 4. "
+        "Upgrade fedab. The file was left as it is."
+    )
+
+
+def _upgrade_from_1(table: dict[str, Any]) -> None:
+    """Format 1 had other words for a wave and the box keys, and kept only a column's last value."""
+    table["version"] = 2
+    for charge in table.get("ledger", ()):
+        charge["wave"] = charge.pop("collection")
+    for enrolment in table.get("experiments", {}).values():
+        enrolment["values"] = {key: {"value": x} for key, x in enrolment["values"].items()}
+        if ended := enrolment["ended"]:
+            ended["wave"] = ended.pop("collection")
+        if wave := enrolment.pop("attempt"):
+            enrolment["wave"], wave["id"] = wave, wave.pop("collection")
+            if "seal_keys" in wave["protocol"]:
+                wave["protocol"]["box_keys"] = wave["protocol"].pop("seal_keys")

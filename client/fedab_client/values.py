@@ -9,7 +9,7 @@ from fedab_common import combine
 from fedab_common.combine import Running
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
-from fedab_common.spec.columns import Columns
+from fedab_common.spec.metrics import Columns
 
 Recorded = Mapping[str, SupportsFloat | str | None]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from fedab_client import Device, InvalidInput, Policy, Unavailable, formats, state
+from fedab_client import Device, InvalidInput, Policy, Unavailable, state, storage
 from fedab_client.storage import FileStorage
 from fedab_common import limits
 from fedab_common.errors import Refused
@@ -172,4 +172,4 @@ def test_enrol_reads_the_state_file_once_when_it_has_nothing_to_ask(tmp_path):
     with restarted(tmp_path / "device.json") as device:
         device.enrol("test")  # this one asks for the rollout
         calls, _ = work(lambda: device.enrol("test"))
-    assert calls.count(formats.parse.__name__) == 1
+    assert calls.count(storage._parse.__name__) == 1

@@ -15,7 +15,6 @@ from pydantic import (
 
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
-from fedab_common.spec.columns import Columns
 from fedab_common.spec.fields import (
     Masks,
     Name,
@@ -23,7 +22,7 @@ from fedab_common.spec.fields import (
     Weight,
     check_distinct,
 )
-from fedab_common.spec.metrics import Metric, Segment
+from fedab_common.spec.metrics import Columns, Metric, Segment
 from fedab_common.spec.modes import MODES, Mode
 from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves
 from fedab_common.spec.variables import Variable

@@ -1,6 +1,7 @@
 """What an experiment measures, and how it splits its devices."""
 
-from collections.abc import Callable, Mapping
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -174,3 +175,17 @@ class Segment(Table):
     def index(self, value: str | None) -> int:
         """The place in `labels`. It stands under `name` among a person's combined values."""
         return self.values.index(value) if value in self.values else len(self.values)
+
+
+class Columns:
+    def __init__(self, metrics: Sequence[Metric], segments: Sequence[Segment]) -> None:
+        # By column: the keys of the combined values that it feeds, and how.
+        self.numbers: dict[str, dict[str, Combine]] = {}
+        for variable in (v for metric in metrics for v in metric.variables):
+            self.numbers.setdefault(variable.column, {})[variable.key] = variable.combine
+        # By segment: how it combines, and each listed text's place.
+        self.segments: dict[str, tuple[Combine, dict[str | None, int]]] = {
+            s.name: (s.combine, {text: s.index(text) for text in s.values}) for s in segments
+        }
+        names = ", ".join(map(repr, (*self.numbers, *self.segments)))
+        self.names = textwrap.shorten(names, 300, placeholder=" and more")  # for messages

@@ -1,15 +1,18 @@
 """One service's routes for browsers: unary calls in the Connect protocol, with CORS."""
 
 import asyncio
+import base64
 import json
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import parse_qsl
+
+from google.protobuf import json_format
 
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
-from fedab_common.wire.rpcs import Rpc
+from fedab_common.wire.rpcs import Request, Rpc
 from fedab_common.wire.status import Code
-from fedab_server.serving.connect_codec import JSON, PROTO, from_json, from_query, to_json
 from fedab_server.serving.handlers import Reply, Routes, count_failure, from_proto
 from fedab_server.serving.health import Health
 from fedab_server.serving.web import Event, Receive, Send, respond, source_of
@@ -17,6 +20,10 @@ from fedab_server.serving.web import Event, Receive, Send, respond, source_of
 Headers = dict[bytes, bytes]
 
 HEALTH_PATH = "/healthz"
+PROTO, JSON = b"application/proto", b"application/json"
+# protobuf reads JSON in Python, so its time follows the number of values, not of bytes. A full
+# batch has four for each call.
+MAX_JSON_VALUES = 8 * limits.MAX_CALLS_PER_BATCH
 _CACHED = (b"cache-control", b"max-age=30")
 _NOT_CACHED = (b"cache-control", b"no-store")
 _HTTP_STATUS = {  # any other code is a 500
@@ -83,7 +90,7 @@ class ConnectApp:
             compression = asked.get(b"content-encoding", b"identity")
         elif method == "GET" and rpc.public:
             try:
-                kind, compression, body = from_query(scope["query_string"])
+                kind, compression, body = _from_query(scope["query_string"])
             except InvalidInput as error:
                 return await fail(Code.INVALID_ARGUMENT, str(error))
             asked.pop(b"authorization", None)  # a cache gives this answer to everyone
@@ -123,7 +130,7 @@ class ConnectApp:
             details = "connect-timeout-ms must be a number of up to ten digits."
             return count_failure(rpc.method, Reply(Code.INVALID_ARGUMENT, details))
         authorization = asked.get(b"authorization", b"").decode("latin-1")
-        decode = from_json if is_json else from_proto
+        decode = _from_json if is_json else from_proto
         try:
             call = self._routes.call(rpc, body, authorization, source, decode)
             reply = await (
@@ -132,7 +139,7 @@ class ConnectApp:
         except TimeoutError:
             return Reply(Code.DEADLINE_EXCEEDED, "The call's time ran out.")
         if is_json and reply.code is Code.OK:
-            return reply._replace(response=to_json(rpc, reply.response))
+            return reply._replace(response=_to_json(rpc, reply.response))
         return reply
 
 
@@ -144,3 +151,36 @@ async def _body(receive: Receive) -> bytes | None:
         if not event.get("more_body") or len(body) > limits.MAX_MESSAGE_BYTES:
             return bytes(body)
     return None
+
+
+def _from_json(rpc: Rpc[Request, Any], body: bytes) -> Request:
+    if sum(map(body.count, (b",", b"[", b"{"))) > MAX_JSON_VALUES:
+        raise InvalidInput(
+            f"The message has more than {MAX_JSON_VALUES:,} JSON values. Send fewer calls in it."
+        )
+    try:
+        return json_format.Parse(body, rpc.request(), ignore_unknown_fields=True)
+    except (json_format.ParseError, ValueError, RecursionError):
+        raise InvalidInput(f"The message is not a valid {rpc.request.__name__}.") from None
+
+
+def _to_json(rpc: Rpc[Any, Any], response: bytes) -> bytes:
+    return json_format.MessageToJson(rpc.response.FromString(response), indent=None).encode()
+
+
+def _from_query(query: bytes) -> tuple[bytes, bytes, bytes]:
+    """The content type, the compression and the body that a POST would have had."""
+    try:
+        # Latin-1 maps each byte to one character and back, so a binary message survives.
+        pairs = parse_qsl(query.decode("latin-1"), True, encoding="latin-1", max_num_fields=16)
+        fields = {name: text.encode("latin-1") for name, text in pairs}
+        message = fields["message"]
+        if fields.get("base64") == b"1":
+            padding = b"=" * (-len(message) % 4)
+            message = base64.b64decode(message + padding, b"-_", validate=True)
+    except (KeyError, ValueError):
+        raise InvalidInput(
+            "A GET needs ?encoding=json&message=JSON, or ?encoding=proto&base64=1&message=BASE64."
+        ) from None
+    kind = b"application/" + fields.get("encoding", b"")
+    return kind, fields.get("compression", b"identity"), message

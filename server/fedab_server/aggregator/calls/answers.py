@@ -21,7 +21,7 @@ from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.mail import FOR_DEVICES, FROM_DEVICES
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.schema import public_keys
-from fedab_server.aggregator.store.waves import Wave
+from fedab_server.aggregator.store.waves import State, Wave
 from fedab_server.aggregator.waves import lifecycle
 from fedab_server.database.lookup import Lookup
 
@@ -75,7 +75,27 @@ def accept(
     return [refusal or taken for refusal in refusals]
 
 
-def asked(
+def decline(connection: Connection, name: str, declines: list[tuple[bytes, bytes]]) -> bool:
+    """Whether that closed the step. Each is a credential's hash and a wave's nonce.
+
+    One that comes too late, or twice, or from a device that is not asked, changes nothing.
+    """
+    experiment = experiments.get(connection, name, lock=True)
+    wave = experiment.wave
+    if wave is None or wave.state != State.OPEN or wave.step == Step.REVEAL:
+        return False
+    hashes = [hashed for hashed, nonce in declines if nonce == wave.nonce]
+    senders = members.find(connection, experiment.id, hashes).values()
+    awaited = _asked(connection, experiment, wave, senders)
+    awaited -= receipts.find(connection, wave, wave.step, senders).keys()
+    awaited -= receipts.declined(connection, wave, awaited)
+    receipts.add_declines(connection, wave, awaited)
+    by_arm = Counter(member.arm for member in senders if member.device in awaited)
+    waves.count(connection, wave, by_arm, "declined")
+    return bool(awaited) and _close_if_complete(connection, experiment, wave, len(awaited))
+
+
+def _asked(
     connection: Connection, experiment: Experiment, wave: Wave, among: Iterable[Member]
 ) -> set[int]:
     """Which of these devices may answer the wave's present step."""
@@ -84,7 +104,7 @@ def asked(
     return FOR_DEVICES.holders(connection, wave.id, wave.step, (m.device for m in among))
 
 
-def close_if_complete(
+def _close_if_complete(
     connection: Connection, experiment: Experiment, wave: Wave, declining: int
 ) -> bool:
     """Closes the step if it waits for nobody. `declining` adds to those who have declined it."""
@@ -109,7 +129,7 @@ class _Intake:
     ) -> None:
         self._experiment, self._wave, self._step = experiment, wave, step
         self._receipts = receipts.find(connection, wave, step, senders)
-        self._asked = asked(connection, experiment, wave, senders)
+        self._asked = _asked(connection, experiment, wave, senders)
         self._digests: dict[Member, bytes] = {}
         self._bodies: dict[int, bytes] = {}
         self._seeds: dict[Member, tuple[int, bytes]] = {}
@@ -182,7 +202,7 @@ class _Intake:
         receipts.withdraw_declines(connection, wave, relenting)
         fewer = Counter(member.arm for member in self._digests if member.device in relenting)
         waves.count(connection, wave, {arm: -n for arm, n in fewer.items()}, "declined")
-        return close_if_complete(connection, self._experiment, wave, -len(relenting))
+        return _close_if_complete(connection, self._experiment, wave, -len(relenting))
 
 
 def _keys(request: StepRequest) -> tuple[bytes, ...]:

@@ -13,7 +13,7 @@ from fedab_common.wire import rpcs
 from fedab_common.wire.status import Code
 from fedab_common.wire.v1 import device_pb2 as pb
 from fedab_common.wire.v1.rollout_pb2 import Rollout
-from fedab_server.aggregator.calls import answers, declines, enrolment, reporting, rollouts, tasks
+from fedab_server.aggregator.calls import answers, enrolment, reporting, rollouts, tasks
 from fedab_server.aggregator.calls.answers import Answer
 from fedab_server.aggregator.calls.credential_check import CredentialCheck
 from fedab_server.aggregator.calls.enrolment import Applicant
@@ -137,7 +137,7 @@ class DeviceService:
 
     def _decline_all(self, name: str, batch: list[tuple[bytes, bytes]]) -> list[bool]:
         with self._database.write() as connection:
-            return [declines.accept(connection, name, batch)] * len(batch)
+            return [answers.decline(connection, name, batch)] * len(batch)
 
     def _report_all(
         self, name: str, batch: list[reporting.Sent]

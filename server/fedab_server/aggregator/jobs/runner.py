@@ -12,7 +12,6 @@ from fedab_common.secagg.step import Step
 from fedab_server.aggregator.jobs.arcs import ArcJob
 from fedab_server.aggregator.jobs.trustee_jobs import TrusteeJobs
 from fedab_server.aggregator.store import (
-    arrivals,
     experiments,
     members,
     queue,
@@ -80,7 +79,7 @@ def _compute(
             return partial(_erase, experiment, wave, job.start, job.stop)
     # Where the server draws the arms, the split cannot move.
     if wave.outcome == Outcome.RELEASED and experiment.spec.assignment == "device":
-        return partial(_keep_arrivals, wave, arrivals.by_arm(connection, experiment, wave))
+        return partial(_keep_arrivals, wave, members.by_arrival(connection, experiment, wave))
     return lambda _: None
 
 

@@ -152,7 +152,7 @@ totals = Table(
     _count("false_shares"),
     _count("invalid"),  # reports
     _count("spent"),  # reports that the trustee had helped with before
-    Column("by_arrival", JSON),  # see `arrivals`
+    Column("by_arrival", JSON),  # see `members.by_arrival`
 )
 
 # Outlives the message, so that a retry is recognised. The digest is keyed with the device's
