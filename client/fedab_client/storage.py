@@ -23,11 +23,9 @@ _PAGE_BYTES = 4096
 class Storage(Protocol):
     def transaction(self) -> AbstractContextManager[DeviceState]:
         """Sole access to the state. Changes are kept by the time the block is left."""
-        ...
 
     def recording(self) -> AbstractContextManager[DeviceState]:
         """The same, for a change of values alone. Its cost follows neither them nor the rest."""
-        ...
 
 
 class MemoryStorage:

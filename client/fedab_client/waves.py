@@ -31,11 +31,8 @@ def handle(
         end(enrolment, ledger, Ended(task.collection, ending, reason, final, unwilling))
 
     if enrolment.wave and enrolment.wave.nonce != task.collection:
-        end(
-            enrolment,
-            ledger,
-            Ended(enrolment.wave.nonce, "aborted", "A later wave has begun.", False),
-        )
+        overtaken = Ended(enrolment.wave.nonce, "aborted", "A later wave has begun.", False)
+        end(enrolment, ledger, overtaken)
     step, ended, pause = steps.asked(task), enrolment.ended, task.retry_after_seconds
     if task.HasField("over") and (enrolment.wave or task.over.final):
         end_as(_ENDINGS.get(task.over.outcome, "aborted"), task.over.reason, task.over.final)

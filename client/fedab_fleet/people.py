@@ -30,11 +30,8 @@ class People:
     def __init__(self, settings: FleetSettings, clock: Clock) -> None:
         self.tally = FleetProgress()
         self._settings, self._clock = settings, clock
-        self._spec, self._crowd, self._availability = (
-            settings.spec,
-            settings.crowd,
-            settings.crowd.availability,
-        )
+        self._spec, self._crowd = settings.spec, settings.crowd
+        self._availability = settings.crowd.availability
         self._reports = settings.spec.mode.takes_reports
         self._scheduler = Scheduler(clock)
         self._network = Network(settings, clock, self.tally)

@@ -4,6 +4,7 @@ import heapq
 import random
 import time
 from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -19,14 +20,14 @@ Attend = Callable[[Person, float], Coroutine[Any, Any, Progress | None]]
 _POLLS_PER_SECOND = 1000
 
 
+@dataclass
 class _Polling:
     """`attend` gives a person a turn, and calls `wait` if it is to have another."""
 
-    def __init__(
-        self, settings: FleetSettings, clock: Clock, scheduler: Scheduler, attend: Attend
-    ) -> None:
-        self._settings, self._availability = settings, settings.crowd.availability
-        self._clock, self._scheduler, self._attend = clock, scheduler, attend
+    _settings: FleetSettings
+    _clock: Clock
+    _scheduler: Scheduler
+    _attend: Attend
 
 
 class PerDevicePolling(_Polling):
@@ -61,17 +62,15 @@ class PerDevicePolling(_Polling):
         self._held -= 1
 
 
+@dataclass
 class SharedPolling(_Polling):
     """Of those who wait after the same step, one polls and wakes the rest, as a push would.
 
     It is the one that enrolled first, which no wave passes over for a later one.
     """
 
-    def __init__(
-        self, settings: FleetSettings, clock: Clock, scheduler: Scheduler, attend: Attend
-    ) -> None:
-        super().__init__(settings, clock, scheduler, attend)
-        self._asleep: dict[int, list[tuple[int, Person]]] = {}  # heaps, by the step answered
+    # Heaps of those who wait, by the step that they answered.
+    _asleep: dict[int, list[tuple[int, Person]]] = field(default_factory=dict)
 
     def welcome(self, person: Person) -> None:
         self.wait(person, Progress("waiting"))
@@ -99,7 +98,8 @@ class SharedPolling(_Polling):
                 break
             return self._poll_after(step, progress.retry_after)
         woken = [person for _, person in self._asleep.pop(step)]
-        now, most = self._clock.now(), self._availability.delay[Step.after(step).place]
+        now = self._clock.now()
+        most = self._settings.crowd.availability.delay[Step.after(step).place]
         if most:
             random.shuffle(woken)
         delays = sorted(random.uniform(0, most) for _ in woken)

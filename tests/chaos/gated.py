@@ -63,8 +63,8 @@ def after(owner, name, then):
     """Has each call of a function followed by `then(result, *arguments)`."""
     real = getattr(owner, name)
 
-    def followed(*arguments):
-        result = real(*arguments)
+    def followed(*arguments, **named):
+        result = real(*arguments, **named)
         then(result, *arguments)
         return result
 
@@ -103,9 +103,7 @@ def note_noise(_share, total, _term):
 
 runner.run, Database.write = run, write
 after(enrolment, "enrol", lambda *_: gate("enrol.uncommitted"))
-after(
-    answers, "accept", lambda _, _connection, _name, step, _all: gate(f"answer-{step}.uncommitted")
-)
+after(answers, "accept", lambda _, _connection, key, _all: gate(f"answer-{key[1]}.uncommitted"))
 after(reporting, "accept", lambda *_: gate("report.uncommitted"))
 after(WaveMonitor, "take", lambda found, *_: found.due and gate("cut.due"))
 after(cutting, "cut", lambda *_: gate("cut.uncommitted"))

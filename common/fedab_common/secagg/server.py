@@ -174,6 +174,5 @@ def _sent(messages: Messages) -> Flags:
 
 
 def _rejected(group: Group, uploads: Messages) -> Flags:
-    return (
-        _table([upload and rejections(group, upload) for upload in uploads], group.ring.degree) > 0
-    )
+    slots = [upload and rejections(group, upload) for upload in uploads]
+    return _table(slots, group.ring.degree) > 0

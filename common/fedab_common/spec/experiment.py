@@ -6,22 +6,11 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BaseModel,
-    Field,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
-from fedab_common.spec.fields import (
-    Masks,
-    Name,
-    Table,
-    Weight,
-    check_distinct,
-)
+from fedab_common.spec.fields import Masks, Name, Table, Weight, check_distinct
 from fedab_common.spec.metrics import Columns, Metric, Segment
 from fedab_common.spec.modes import MODES, Mode
 from fedab_common.spec.settings import Aggregation, Analysis, Privacy, Waves

@@ -16,7 +16,6 @@ class People(Protocol):
 
     def mean(self, variable: Variable) -> Level:
         """Of what they report, among those who have a value."""
-        ...
 
     def quantile(self, variable: Variable, share: float) -> Level: ...
 

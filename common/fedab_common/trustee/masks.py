@@ -35,9 +35,8 @@ def add(
         raise InvalidInput(f"A report id has {keys.ID_BYTES} bytes.")
     seed = random(keys.KEY_BYTES)
     masked = [count + word for count, word in zip(counts, expand(seed, len(counts)), strict=True)]
-    return masked, report_id + keys.seal(
-        binding.trustee, purpose(binding, context, report_id), seed
-    )
+    sealed = keys.seal(binding.trustee, purpose(binding, context, report_id), seed)
+    return masked, report_id + sealed
 
 
 def check(for_trustee: bytes) -> None:

@@ -9,7 +9,7 @@ from fedab_common.errors import FedabError
 
 Key = TypeVar("Key", bound=Hashable)
 Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+Out = TypeVar("Out")
 
 _LARGEST = 500
 # An idle server answers at once. A busy one lets a batch gather: this long for each call that the
@@ -19,16 +19,16 @@ _LONGEST_PACE_SECONDS = 0.08
 _AMPLE = 100  # calls, among which that cost no longer shows
 
 
-class Batcher(Generic[Key, Item, Answer]):
+class Batcher(Generic[Key, Item, Out]):
     """Hands `work` all waiting items of one key, in a thread, and each caller its own answer."""
 
-    def __init__(self, work: Callable[[Key, list[Item]], Sequence[Answer | FedabError]]) -> None:
+    def __init__(self, work: Callable[[Key, list[Item]], Sequence[Out | FedabError]]) -> None:
         self._work = work
-        self._waiting: dict[Key, list[tuple[Item, asyncio.Future[Answer]]]] = {}
+        self._waiting: dict[Key, list[tuple[Item, asyncio.Future[Out]]]] = {}
         self._draining: asyncio.Task[None] | None = None
 
-    def submit(self, key: Key, item: Item) -> asyncio.Future[Answer]:
-        future: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
+    def submit(self, key: Key, item: Item) -> asyncio.Future[Out]:
+        future: asyncio.Future[Out] = asyncio.get_running_loop().create_future()
         self._waiting.setdefault(key, []).append((item, future))
         if self._draining is None:
             self._draining = asyncio.create_task(self._drain())
@@ -48,8 +48,8 @@ class Batcher(Generic[Key, Item, Answer]):
                 await asyncio.sleep(started + pace - time.monotonic())
         self._draining = None
 
-    async def _answer(self, key: Key, batch: list[tuple[Item, asyncio.Future[Answer]]]) -> None:
-        answers: Sequence[Answer | Exception]
+    async def _answer(self, key: Key, batch: list[tuple[Item, asyncio.Future[Out]]]) -> None:
+        answers: Sequence[Out | Exception]
         try:
             answers = await asyncio.to_thread(self._work, key, [item for item, _ in batch])
         except Exception as error:

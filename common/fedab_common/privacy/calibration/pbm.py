@@ -9,11 +9,7 @@ from fedab_common.encoding import layout
 from fedab_common.plan import Channel
 from fedab_common.privacy import gaussian, renyi, shifts, tight
 from fedab_common.privacy.search import MARGIN, boundary
-from fedab_common.privacy.validation import (
-    MAX_COINS,
-    MAX_THETA,
-    MIN_THETA,
-)
+from fedab_common.privacy.validation import MAX_COINS, MAX_THETA, MIN_THETA
 from fedab_common.spec import Spec
 
 _THETA = 2.0**-8  # the tight bound adds about 3θ to the noise, and m costs only log m bits

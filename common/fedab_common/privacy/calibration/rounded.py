@@ -9,9 +9,7 @@ from fedab_common.privacy import gaussian, shifts, tight
 from fedab_common.privacy.accounting import certificate
 from fedab_common.privacy.mechanisms import Additive
 from fedab_common.privacy.search import MARGIN, boundary
-from fedab_common.privacy.validation import (
-    MAX_NOISE,
-)
+from fedab_common.privacy.validation import MAX_NOISE
 from fedab_common.spec import Spec
 
 _MIN_LEVELS = 2**12  # additive noise: rounding adds about 1/m to the noise

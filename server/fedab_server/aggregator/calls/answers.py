@@ -52,8 +52,9 @@ class Taken(NamedTuple):
 
 
 def accept(
-    connection: Connection, name: str, step: Step, answers: list[Answer]
+    connection: Connection, key: tuple[str, Step], answers: list[Answer]
 ) -> list[Taken | FedabError]:
+    name, step = key
     experiment = experiments.get(connection, name, lock=True)
     wave = experiment.wave
     if wave is None:
@@ -75,7 +76,7 @@ def accept(
     return [refusal or taken for refusal in refusals]
 
 
-def decline(connection: Connection, name: str, declines: list[tuple[bytes, bytes]]) -> bool:
+def decline(connection: Connection, name: str, declines: list[tuple[bytes, bytes]]) -> list[bool]:
     """Whether that closed the step. Each is a credential's hash and a wave's nonce.
 
     One that comes too late, or twice, or from a device that is not asked, changes nothing.
@@ -83,7 +84,7 @@ def decline(connection: Connection, name: str, declines: list[tuple[bytes, bytes
     experiment = experiments.get(connection, name, lock=True)
     wave = experiment.wave
     if wave is None or wave.state != State.OPEN or wave.step == Step.REVEAL:
-        return False
+        return [False] * len(declines)
     hashes = [hashed for hashed, nonce in declines if nonce == wave.nonce]
     senders = members.find(connection, experiment.id, hashes).values()
     awaited = _asked(connection, experiment, wave, senders)
@@ -92,7 +93,8 @@ def decline(connection: Connection, name: str, declines: list[tuple[bytes, bytes
     receipts.add_declines(connection, wave, awaited)
     by_arm = Counter(member.arm for member in senders if member.device in awaited)
     waves.count(connection, wave, by_arm, "declined")
-    return bool(awaited) and _close_if_complete(connection, experiment, wave, len(awaited))
+    closed = bool(awaited) and _close_if_complete(connection, experiment, wave, len(awaited))
+    return [closed] * len(declines)
 
 
 def _asked(

@@ -2,9 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
+
+from sqlalchemy import Connection
 
 from fedab_common import credentials, limits
 from fedab_common.errors import AccessDenied, FedabError, InvalidInput
@@ -21,7 +24,7 @@ from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.aggregator.store import experiments
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
-from fedab_server.serving.batcher import Batcher
+from fedab_server.serving.batcher import Batcher, Item, Key, Out
 from fedab_server.serving.handlers import Handler, Reply, Routes
 
 
@@ -35,19 +38,18 @@ class DeviceService:
         wake: Callable[[], None],
         long_polls: LongPolls,
     ) -> None:
-        self._database = database
         self._is_enrolment_key = is_enrolment_key
         self._rate = rate
-        self._max_devices = max_devices
         self._wake = wake
         self._long_polls = long_polls
         self._credentials = CredentialCheck(database, rate)
-        self._enrolments = Batcher(self._enrol_all)
-        self._rollouts = Batcher(self._find_rollouts)
-        self._tasks = Batcher(self._get_all)
-        self._answers = Batcher(self._accept_all)
-        self._declines = Batcher(self._decline_all)
-        self._reports = Batcher(self._report_all)
+        read, write = database.read, database.write
+        self._enrolments = _batched(write, partial(enrolment.enrol, max_devices=max_devices))
+        self._rollouts = _batched(read, _find_rollouts)
+        self._tasks = _batched(read, tasks.get_tasks)
+        self._answers = _batched(write, answers.accept)
+        self._declines = _batched(write, answers.decline)
+        self._reports = _batched(write, reporting.accept)
 
     def register(self, routes: Routes) -> None:
         served: dict[rpcs.Rpc[Any, Any], Any] = {
@@ -116,34 +118,23 @@ class DeviceService:
                 task.retry_after_seconds = max(left, 0)
                 return task
 
-    def _enrol_all(self, name: str, batch: list[Applicant]) -> list[pb.EnrolResponse | FedabError]:
-        with self._database.write() as connection:
-            return enrolment.enrol(connection, name, batch, self._max_devices)
 
-    def _find_rollouts(self, _: None, names: list[str]) -> list[Rollout | FedabError]:
-        with self._database.read() as connection:
-            found = {e.name: rollouts.of(e) for e in experiments.existing(connection, names)}
-        return [found.get(name) or experiments.not_found(name) for name in names]
+def _batched(
+    transaction: Callable[[], AbstractContextManager[Connection]],
+    work: Callable[[Connection, Key, list[Item]], Sequence[Out | FedabError]],
+) -> Batcher[Key, Item, Out]:
+    """A batcher that runs `work` on each batch, in one transaction."""
 
-    def _get_all(self, name: str, batch: list[bytes]) -> list[pb.Task | FedabError]:
-        with self._database.read() as connection:
-            return tasks.get_tasks(connection, name, batch)
+    def run(key: Key, batch: list[Item]) -> Sequence[Out | FedabError]:
+        with transaction() as connection:
+            return work(connection, key, batch)
 
-    def _accept_all(
-        self, key: tuple[str, Step], batch: list[Answer]
-    ) -> list[answers.Taken | FedabError]:
-        with self._database.write() as connection:
-            return answers.accept(connection, *key, batch)
+    return Batcher(run)
 
-    def _decline_all(self, name: str, batch: list[tuple[bytes, bytes]]) -> list[bool]:
-        with self._database.write() as connection:
-            return [answers.decline(connection, name, batch)] * len(batch)
 
-    def _report_all(
-        self, name: str, batch: list[reporting.Sent]
-    ) -> list[pb.SendReportResponse | FedabError]:
-        with self._database.write() as connection:
-            return reporting.accept(connection, name, batch)
+def _find_rollouts(connection: Connection, _: None, names: list[str]) -> list[Rollout | FedabError]:
+    found = {e.name: rollouts.of(e) for e in experiments.existing(connection, names)}
+    return [found.get(name) or experiments.not_found(name) for name in names]
 
 
 def _until(wait_seconds: float) -> float:

@@ -2,6 +2,7 @@
 
 import secrets
 from dataclasses import dataclass, replace
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -33,18 +34,12 @@ def enrol(
     experiment = experiments.get(connection, name, lock=True)
     admissions = _Admissions(connection, experiment, applicants, max_devices)
     hashed = experiment.verification_key and key_hash(experiment.verification_key)
+    response = partial(EnrolResponse, spec=experiment.spec_json, show=experiment.shown)
     answers: list[EnrolResponse | FedabError] = []
     for applicant in applicants:
         try:
             arm = experiment.spec.arms[admissions.admit(applicant).arm]
-            answers.append(
-                EnrolResponse(
-                    arm=arm,
-                    spec=experiment.spec_json,
-                    verification_key_hash=hashed,
-                    show=experiment.shown,
-                )
-            )
+            answers.append(response(arm=arm, verification_key_hash=hashed))
         except FedabError as error:
             answers.append(error)
     admissions.save(connection)

@@ -1,7 +1,6 @@
 """The processes that run jobs, away from the event loop."""
 
 import asyncio
-import functools
 import multiprocessing
 import os
 import signal
@@ -9,6 +8,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from functools import cache, partial
 
 from fedab_common.errors import Unavailable
 from fedab_server.aggregator.jobs import runner
@@ -16,7 +16,7 @@ from fedab_server.aggregator.store.queue import Lease
 from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
 
-_database = functools.cache(Database)
+_database = cache(Database)
 
 
 def _run(location: str, trustee: TrusteeLink, lease: Lease) -> None:
@@ -60,15 +60,12 @@ class Pool:
 
     async def run(self, lease: Lease) -> None:
         executor = self._executor
+        # A worker process opens the database for itself.
+        run = partial(_run, self._database.location)
+        if not self._processes:
+            run = partial(runner.run, self._database)
         try:
-            if self._processes:
-                await asyncio.wrap_future(
-                    executor.submit(_run, self._database.location, self._trustee(), lease)
-                )
-            else:
-                await asyncio.wrap_future(
-                    executor.submit(runner.run, self._database, self._trustee(), lease)
-                )
+            await asyncio.wrap_future(executor.submit(run, self._trustee(), lease))
         except BrokenProcessPool:
             if executor is self._executor:
                 self._executor = self._new_executor()

@@ -11,14 +11,7 @@ from fedab_common.errors import Aborted, FedabError
 from fedab_common.secagg.step import Step
 from fedab_server.aggregator.jobs.arcs import ArcJob
 from fedab_server.aggregator.jobs.trustee_jobs import TrusteeJobs
-from fedab_server.aggregator.store import (
-    experiments,
-    members,
-    queue,
-    reports,
-    schema,
-    waves,
-)
+from fedab_server.aggregator.store import experiments, members, queue, reports, schema, waves
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind, Lease
 from fedab_server.aggregator.store.waves import Outcome, Wave

@@ -49,15 +49,8 @@ def put(
     True if it kept them all.
     """
     rows = [
-        (
-            experiment.id,
-            member.device,
-            member.arm,
-            version,
-            body,
-            WAITING if version else _WITHDRAWN,
-        )
-        for member, (version, body) in sorted(sent.items())
+        (experiment.id, m.device, m.arm, version, body, WAITING if version else _WITHDRAWN)
+        for m, (version, body) in sorted(sent.items())
     ]
     return not rows or dialects.execute_many(connection, _PUT, rows) == len(rows)
 

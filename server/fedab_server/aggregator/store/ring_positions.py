@@ -15,12 +15,7 @@ _PAGE = 4096
 def save(connection: Connection, wave: int, arm: int, ring: Seats) -> None:
     connection.execute(seats.delete().where(seats.c.wave == wave, seats.c.arm == arm))
     pages = [
-        {
-            "wave": wave,
-            "arm": arm,
-            "page": page,
-            "body": ring[at : at + _PAGE].tobytes(),
-        }
+        {"wave": wave, "arm": arm, "page": page, "body": ring[at : at + _PAGE].tobytes()}
         for page, at in enumerate(range(0, len(ring), _PAGE))
     ]
     connection.execute(seats.insert(), pages)

@@ -116,9 +116,8 @@ waves = Table(
     Column("nonce", LargeBinary, nullable=False),  # what devices know it by
     Column("step", Integer, nullable=False),  # 1 to 4; 0 for a wave of reports
     Column("state", Text, nullable=False, index=True),
-    Column(
-        "seconds_left", Double, nullable=False
-    ),  # once the step has closed: that devices may sleep
+    # Once the step has closed, it is the time for which devices may still sleep.
+    Column("seconds_left", Double, nullable=False),
     Column("counted_until", Double, nullable=False),
     Column("plan", LargeBinary),
     Column("outcome", Text),

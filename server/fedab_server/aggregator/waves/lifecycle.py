@@ -15,14 +15,7 @@ from sqlalchemy import Connection, func, select
 from fedab_common.errors import Aborted, Cause
 from fedab_common.privacy import impossible
 from fedab_common.secagg.step import Step
-from fedab_server.aggregator.store import (
-    experiments,
-    queue,
-    receipts,
-    schema,
-    sweeping,
-    waves,
-)
+from fedab_server.aggregator.store import experiments, queue, receipts, schema, sweeping, waves
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.queue import Job, Kind

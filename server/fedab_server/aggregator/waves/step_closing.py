@@ -163,6 +163,5 @@ def _seat(
 
 def _shuffled(devices: Indexes) -> Indexes:
     """Sorts by 128 secure random bits each, so a place depends on nothing that a device chose."""
-    return devices[
-        np.lexsort(np.frombuffer(os.urandom(16 * len(devices)), np.uint64).reshape(2, -1))
-    ]
+    keys = np.frombuffer(os.urandom(16 * len(devices)), np.uint64).reshape(2, -1)
+    return devices[np.lexsort(keys)]
