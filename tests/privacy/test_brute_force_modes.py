@@ -83,7 +83,7 @@ def test_each_source_of_noise_keeps_the_promise_alone_and_wastes_little(masks, c
 def test_the_trustees_coins_suffice_for_a_plan_that_no_honest_aggregator_makes(m, theta):
     metrics, _, people = CASES["mean"]
     spec = oracle.make_spec(EPSILON, DELTA, metrics, "both")
-    channels = calibration.pbm.with_coins(spec, oracle.make_noise(spec, [(m, theta)] * 2).channels)
+    channels = calibration._with_coins(spec, oracle.make_noise(spec, [(m, theta)] * 2).channels)
     assert overspend(spec, channels, people) <= 1
 
 

@@ -1,10 +1,9 @@
 """The mechanisms and their accountants. `docs/protocol/privacy.md` has the proofs."""
 
 from fedab_common.privacy.accounting import certifies, price
-from fedab_common.privacy.calibration import calibrate, report_noise
+from fedab_common.privacy.calibration import calibrate, report_noise, server_noise
 from fedab_common.privacy.mechanisms import Mechanism, mechanism, report_bits
 from fedab_common.privacy.plausibility import impossible
-from fedab_common.privacy.servers import server_noise
 
 __all__ = [
     "Mechanism",
