@@ -84,9 +84,8 @@ class Network:
         if step := rpcs.STEP_OF.get(rpc):
             self._note(person, request.collection, step)
             # A gateway's devices are delayed as they are woken, which takes no task for each.
-            if not self._settings.batched and (
-                most := self._settings.crowd.availability.delay[step.place]
-            ):
+            most = self._settings.crowd.availability.delay[step.place]
+            if most and not self._settings.batched:
                 await self._clock.sleep(random.uniform(0, most))
         if person.faulty:
             _corrupt(person, rpc, request)

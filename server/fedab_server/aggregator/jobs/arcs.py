@@ -82,14 +82,13 @@ class ArcJob:
     def _abort(self, error: Aborted) -> Commit:
         experiment, wave, arm = self._experiment, self._wave, self._arm
         dealer = error.dealer if isinstance(error, server.FalseShares) else None
+        failure = step_closing.about_arm(experiment, arm, error)
         # A survivor is never invited again in any case.
         guilty = self._seats[(self._arc.positions == dealer) & ~self._seats["survivor"]]
 
         def commit(connection: Connection) -> None:
             for device in guilty["device"].tolist():
                 step_closing.bar(connection, experiment, wave, arm, device)
-            lifecycle.abort(
-                connection, experiment, wave, step_closing.about_arm(experiment, arm, error)
-            )
+            lifecycle.abort(connection, experiment, wave, failure)
 
         return commit

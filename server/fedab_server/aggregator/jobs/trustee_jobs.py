@@ -91,12 +91,9 @@ class TrusteeJobs:
         opened = [
             self._open(arm.arm, arm.counted, arm.sums) if arm.counted else None for arm in arms
         ]
-        plan = (
-            wave.plan
-            or convert.plan_to_wire(
-                rules.make_plan(experiment.spec, [arm.counted for arm in arms])
-            ).SerializeToString()
-        )
+        if not (plan := wave.plan):  # a wave of reports is planned once its sizes are known
+            made = rules.make_plan(experiment.spec, [arm.counted for arm in arms])
+            plan = convert.plan_to_wire(made).SerializeToString()
 
         def commit(connection: Connection) -> None:
             waves.update(connection, wave, plan=plan)

@@ -57,13 +57,9 @@ def put(
 
 def waiting(connection: Connection, experiment: Experiment) -> list[int]:
     """In each arm, how many reports of ready devices no wave has taken."""
-    counts = (
-        connection.scalar(
-            select(func.count()).where(_in(experiment.id, WAITING, arm, 0, experiment.ready))
-        )
-        for arm in range(len(experiment.spec.arms))
-    )
-    return [count or 0 for count in counts]
+    arms = range(len(experiment.spec.arms))
+    by_arm = (_in(experiment.id, WAITING, arm, 0, experiment.ready) for arm in arms)
+    return [connection.scalar(select(func.count()).where(rows)) or 0 for rows in by_arm]
 
 
 def take(

@@ -54,9 +54,8 @@ def _rows_to_delete(experiment: int, what: Sweep) -> list[tuple[Table, ColumnEle
         return table, table.c.wave.in_(select(schema.waves.c.id).where(own(schema.waves)[1]))
 
     if what == Sweep.WAITING_REPORTS:
-        return [
-            (schema.reports, own(schema.reports)[1] & (schema.reports.c.wave == reports.WAITING))
-        ]
+        table, rows = own(schema.reports)
+        return [(table, rows & (table.c.wave == reports.WAITING))]
     devices = [own(t) for t in (schema.reports, schema.receipts, schema.tokens, schema.devices)]
     if what == Sweep.DEVICES:
         return devices

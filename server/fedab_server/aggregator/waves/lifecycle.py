@@ -33,9 +33,8 @@ def start(
     connection: Connection, experiment: Experiment, nonce: bytes, invited: Sequence[int], last: bool
 ) -> None:
     time, of_reports = now(connection), experiment.spec.mode.takes_reports
-    beginning = _opened(
-        connection, experiment, Step.ADVERTISE, pacing.asleep_at_cut(experiment, time)
-    )
+    asleep = pacing.asleep_at_cut(experiment, time)
+    beginning = _opened(connection, experiment, Step.ADVERTISE, asleep)
     if of_reports:
         beginning |= {"step": NO_STEP, "state": State.WORKING, "seconds_left": 0}
     inserted = schema.waves.insert().values(
@@ -99,13 +98,8 @@ def after_job(connection: Connection, name: str, job: Job) -> None:
     elif job.kind == Kind.ERASE:
         queue.add(connection, [Job(wave.id, wave.step, Kind.SCRUB)])
     else:
-        waves.update(
-            connection,
-            wave,
-            state=State.ENDED,
-            since=now(connection),
-            ended_at=transactions.now(connection),
-        )
+        since, ended_at = now(connection), transactions.now(connection)
+        waves.update(connection, wave, state=State.ENDED, since=since, ended_at=ended_at)
         _after_wave(connection, experiment, wave)
 
 
