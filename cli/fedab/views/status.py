@@ -8,11 +8,11 @@ from rich.cells import cell_len, set_cell_size
 from fedab.views import figures, waves
 from fedab.views.bars import Bar, live_bars
 from fedab.views.terminal import safe
-from fedab_common.secagg.step import Step
+from fedab_common.secagg.step import STEP_TABLE, Step
 from fedab_common.status import Status
 
-COUNTS = ("enrolled", "advertised", "shared", "reported", "revealed")
-STEPS = ("enrol", "advertise keys", "send shares", "upload counts", "reveal shares")
+COUNTS = ("enrolled", *(names.status_field for names in STEP_TABLE.values()))
+STEPS = ("enrol", *(names.label for names in STEP_TABLE.values()))
 
 
 def total(status: Status, count: str) -> int:
