@@ -1,15 +1,17 @@
 """The `fedab` command."""
 
+import codecs
+import io
 import os
 import signal
 import sys
+import unicodedata
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
 from fedab.commands import (
-    certs,
     daemons,
     dashboard,
     device,
@@ -18,10 +20,7 @@ from fedab.commands import (
     init,
     plan,
     run,
-    simulate,
-    trustee,
 )
-from fedab.streams import tolerate_any_text
 from fedab.views.terminal import safe
 from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.processes import QUIET_LIBRARIES
@@ -31,6 +30,12 @@ COMMANDS_BY_TASK = {
     "Work with a running server": ("experiment", "dashboard", "device", "fleet"),
     "Run the servers": ("server", "estimator", "trustee", "trustee-key", "certs", "health"),
 }
+
+# For what a legacy code page, such as cp1252, lacks.
+_SPELLINGS = {
+    "ε": "epsilon", "δ": "delta", "θ": "theta", "α": "alpha", "σ": "sigma", "−": "-", "–": "-",
+    "…": "...", "±": "+/-", "×": "x", "≤": "<=", "≥": ">=", "≈": "~", "→": "->", "─": "-", "│": "|",
+}  # fmt: skip
 
 
 class _ByTask(TyperGroup):
@@ -55,16 +60,16 @@ for command in (
     run.demo,
     init.init,
     plan.plan,
-    simulate.simulate,
+    plan.simulate,
     run.run,
     daemons.server,
     daemons.estimator,
-    trustee.trustee,
-    trustee.trustee_key,
+    daemons.trustee,
+    daemons.trustee_key,
     daemons.health,
     dashboard.dashboard,
     fleet.fleet,
-    certs.certs,
+    daemons.certs,
 ):
     app.command()(command)
 app.add_typer(experiment.app, name="experiment")
@@ -103,3 +108,23 @@ def main() -> None:
     except OSError as error:
         print(f"Error: {safe(error)}", file=sys.stderr, flush=True)
         os._exit(1)  # flushing a full standard output at exit would fail again
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    plain = _SPELLINGS.get(character)
+    if plain is None and unicodedata.name(character, "").startswith("SUPERSCRIPT"):
+        follows = unicodedata.name(error.object[error.start - 1], "").startswith("SUPERSCRIPT")
+        plain = ("" if follows else "^") + unicodedata.normalize("NFKC", character).replace(
+            "−", "-"
+        )
+    return plain or character.encode("ascii", "backslashreplace").decode(), error.start + 1
+
+
+def tolerate_any_text() -> None:
+    """A symbol that a stream's encoding lacks is spelt out, and any other character escaped."""
+    codecs.register_error("fedab", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="fedab")

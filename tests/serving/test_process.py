@@ -70,7 +70,7 @@ def test_running_out_of_file_descriptors_is_logged_and_passes():
 
 
 def test_a_legacy_code_page_gets_symbols_spelt_out_and_other_text_escaped():
-    code = "from fedab.streams import *; tolerate_any_text(); print('ε ≤ 10⁻⁶, café, 日')"
+    code = "from fedab.main import *; tolerate_any_text(); print('ε ≤ 10⁻⁶, café, 日')"
     printed = subprocess.check_output(
         [sys.executable, "-c", code], env=os.environ | {"PYTHONIOENCODING": "cp1252"}
     )

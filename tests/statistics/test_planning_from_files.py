@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from fedab import plan, simulate
 from fedab.commands.plan import plan as plan_command
-from fedab.commands.simulate import simulate as simulate_command
+from fedab.commands.plan import simulate as simulate_command
 from fedab_common.errors import InvalidInput
 from tests.statistics.support import CUPED, MEAN, paired, spec_of, warns
 

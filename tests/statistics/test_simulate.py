@@ -8,7 +8,7 @@ import typer
 from typer.testing import CliRunner
 
 from fedab import simulate
-from fedab.commands.simulate import simulate as command
+from fedab.commands.plan import simulate as command
 from fedab.data import Rows
 from fedab.planning.schedule import PlannedWave
 from fedab.simulation import noise

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import typer
 
-from fedab.commands.trustee import trustee
+from fedab.commands.daemons import trustee
 from fedab_server.trustee.custody import Custody
 
 MOMENTS = ("before the commit", "before the mark", "before the reply")

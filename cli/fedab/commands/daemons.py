@@ -1,4 +1,4 @@
-"""`fedab server`, `fedab estimator` and `fedab health`."""
+"""The commands that run and set up the servers: `server`, `estimator`, `trustee` and the like."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,9 +6,17 @@ from typing import Annotated
 import typer
 
 from fedab.commands import hosting, options
+from fedab.views.terminal import safe
 from fedab_common import limits
 
 _LOCAL_ESTIMATOR = "127.0.0.1:7071"
+
+_DATABASE = "trustee.db"
+_KEY = Path("trustee.secret")
+
+Key = Annotated[
+    Path, typer.Option(envvar="FEDAB_KEY", metavar="FILE", help="The trustee's private key.")
+]
 
 
 def server(
@@ -198,3 +206,93 @@ def health(
                 f"{server} is stopping, or cannot write to its database. See its log."
             )
     print("serving")
+
+
+def trustee(
+    listen: hosting.Listen = "127.0.0.1:7072",
+    database: hosting.Database = _DATABASE,
+    key: Key = _KEY,
+    mark: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="FEDAB_MARK",
+            metavar="FILE",
+            help="A file that counts the trustee's replies, so that it notices a restored "
+            "database. Keep it on other storage. By default, the key's path with .mark added.",
+        ),
+    ] = None,
+    tls_cert: hosting.TlsCert = None,
+    tls_key: hosting.TlsKey = None,
+    trustee_token: hosting.TrusteeToken = None,
+    aggregators: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="FEDAB_AGGREGATORS",
+            metavar="FILE",
+            help="A TOML file of further aggregators, each with its token and quota.",
+        ),
+    ] = None,
+    insecure: hosting.Insecure = False,
+    metrics: hosting.Metrics = None,
+    log_level: hosting.LogLevel = "info",
+    exit_with_parent: hosting.ExitWithParent = False,
+) -> None:
+    """Run the trustee, a second server that somebody else operates."""
+    from fedab_server.trustee.daemon import serve_trustee
+
+    listener = hosting.listener(listen, tls_cert, tls_key, metrics, insecure)
+    service = serve_trustee(listener, database, key, trustee_token, mark, aggregators)
+    hosting.until_stopped("trustee", service, log_level, exit_with_parent)
+
+
+def trustee_key(
+    database: hosting.Database = _DATABASE,
+    key: Key = _KEY,
+    replace: Annotated[
+        bool,
+        typer.Option("--replace", help="Retire the database's key. Its experiments cannot go on."),
+    ] = False,
+) -> None:
+    """Print the trustee's public key. The first call makes the key and the database."""
+    from fedab_server.trustee.custody import make_key
+
+    print(make_key(key, database, replace=replace).hex())
+
+
+def certs(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write them.")] = Path(
+        "certs"
+    ),
+    host: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[DAEMON=]NAME",
+            help="A name or address to certify besides loopback: for every daemon, or only for "
+            "aggregator, estimator, dashboard, trustee or postgres. Repeatable.",
+        ),
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, max=3650, help="How long they are valid.")] = 365,
+    by_role: Annotated[
+        bool,
+        typer.Option(
+            "--by-role",
+            help="Give each role a subfolder with only what it needs, and PostgreSQL a password.",
+        ),
+    ] = False,
+    trustee: Annotated[
+        bool,
+        typer.Option(
+            "--for-trustee",
+            "--trustee",
+            help="Write a trustee's set instead, under a CA of its own.",
+        ),
+    ] = False,
+) -> None:
+    """Make TLS certificates under a development CA, and a token for each role."""
+    from fedab.certificates import AGGREGATOR, TRUSTEE, write_credentials
+
+    operator = TRUSTEE if trustee else AGGREGATOR
+    if names := write_credentials(folder, host or [], days, by_role=by_role, operator=operator):
+        print(f"Wrote {', '.join(names)} in {safe(folder)}.")
+    else:
+        print(f"{safe(folder)} already holds them for these hosts. Nothing was changed.")

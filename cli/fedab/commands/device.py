@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fedab.commands import options
-from fedab.commands.remote import connected
 from fedab.views.terminal import print_json, safe
 from fedab_common.errors import FedabError, InvalidInput
 
@@ -96,7 +95,7 @@ def _finish(progress: "Progress", json: bool) -> None:
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def enrol(
     device: "Device",
     name: options.Experiment,
@@ -117,7 +116,7 @@ def enrol(
 
 
 @app.command()
-@connected(_open)
+@options.connected(_open)
 def record(
     device: "Device",
     name: options.Experiment,
@@ -158,14 +157,14 @@ def _parse(text: str, segments: list[str]) -> tuple[str, float | str | None]:
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def step(device: "Device", name: options.Experiment, json: options.Json = False) -> None:
     """Do at most one step of a wave, or send one report."""
     _finish(device.step(name), json)
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def participate(
     device: "Device",
     name: options.Experiment,
@@ -177,14 +176,14 @@ def participate(
 
 
 @app.command()
-@connected(_open)
+@options.connected(_open)
 def forget(device: "Device", name: options.Experiment) -> None:
     """Erase an experiment from this device. The ledger keeps what was spent."""
     device.forget(name)
 
 
 @app.command()
-@connected(_open)
+@options.connected(_open)
 def status(device: "Device", json: options.Json = False) -> None:
     """Show this device's experiments, and the privacy that it has spent."""
     spent = {name: float(total) for name, total in asdict(device.spent()).items()}

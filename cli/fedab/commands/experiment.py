@@ -9,7 +9,6 @@ import typer
 
 from fedab.commands import options
 from fedab.commands.output import check_report_path, deliver
-from fedab.commands.remote import connected
 from fedab.views.terminal import console, print_json, safe
 from fedab_common.errors import Aborted, InvalidInput, OutOfStep
 
@@ -63,7 +62,7 @@ def _follow(analyst: "Analyst", name: str, wave: int | None = None) -> "Status":
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def create(
     analyst: "Analyst",
     spec_file: options.SpecFile,
@@ -76,7 +75,7 @@ def create(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def traffic(
     analyst: "Analyst",
     name: options.Experiment,
@@ -88,7 +87,7 @@ def traffic(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def stop(
     analyst: "Analyst",
     name: options.Experiment,
@@ -102,7 +101,7 @@ def stop(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def rollout(analyst: "Analyst", name: options.Experiment, json: options.Json = False) -> None:
     """Print the arms, weights and traffic as JSON, for a page to inline in its script."""
     del json  # it is JSON either way
@@ -110,7 +109,7 @@ def rollout(analyst: "Analyst", name: options.Experiment, json: options.Json = F
 
 
 @app.command("list")
-@connected(_connect)
+@options.connected(_connect)
 def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
     """List the server's experiments."""
     from fedab.views.status import columns, summary
@@ -124,7 +123,7 @@ def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def status(
     analyst: "Analyst",
     name: options.Experiment,
@@ -138,7 +137,7 @@ def status(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def tokens(
     analyst: "Analyst",
     name: options.Experiment,
@@ -163,7 +162,7 @@ def tokens(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def collect(
     analyst: "Analyst",
     name: options.Experiment,
@@ -192,7 +191,7 @@ def collect(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def close(
     analyst: "Analyst",
     name: options.Experiment,
@@ -205,7 +204,7 @@ def close(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def advance(
     analyst: "Analyst",
     name: options.Experiment,
@@ -222,7 +221,7 @@ def advance(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def result(
     analyst: "Analyst",
     name: options.Experiment,
@@ -274,7 +273,7 @@ def result(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def cancel(
     analyst: "Analyst",
     name: options.Experiment,
@@ -290,7 +289,7 @@ def cancel(
 
 
 @app.command()
-@connected(_connect)
+@options.connected(_connect)
 def delete(
     analyst: "Analyst",
     name: options.Experiment,

@@ -1,7 +1,10 @@
 """Arguments and options that several commands share."""
 
+import functools
+import inspect
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -132,6 +135,8 @@ Insecure = Annotated[
     typer.Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS beyond loopback."),
 ]
 
+Command = Callable[..., None]
+
 
 def arm_sizes(default: str) -> Any:
     purpose = f"The number of people in each arm, the control first. {default}"
@@ -172,3 +177,23 @@ AnalystToken = Annotated[str | None, secret("FEDAB_ANALYST_TOKEN", "The analysts
 EnrolmentKey = Annotated[
     str | None, secret("FEDAB_ENROLMENT_KEY", "The key that all devices share to enrol.", "KEY")
 ]
+
+
+def connected(connect: Callable[..., AbstractContextManager[Any]]) -> Callable[[Command], Command]:
+    """The command's first parameter is what `connect` returns; `connect`'s become its options."""
+    shared = inspect.signature(connect).parameters
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**given: object) -> None:
+            with connect(**{name: given.pop(name) for name in shared}) as client:
+                command(client, **given)
+
+        own = list(inspect.signature(command).parameters.values())[1:]
+        parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
+        vars(run)["__signature__"] = inspect.Signature(parameters)
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        del vars(run)["__wrapped__"]
+        return run
+
+    return decorate

@@ -5,12 +5,11 @@ statistics and so is left out here.
 """
 
 from fedab.data.profiling import proposal
-from fedab.data.profiling.bounds import PERCENTILE, propose_bounds, round_up
 from fedab.data.profiling.profile import Profile, read_profile
-from fedab.data.profiling.proposal import ProposedMetric
+from fedab.data.profiling.proposal import PERCENTILE, ProposedMetric, propose_bounds, round_up
 from fedab.data.rows import Rows, read_rows
 from fedab.data.specfile import load_spec
-from fedab.data.tables.read_options import ReadOptions, TimeColumns, Where
+from fedab.data.tables.layout import ReadOptions, TimeColumns, Where
 
 __all__ = [
     "PERCENTILE",

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.cells.numbers import Floats
 from fedab.data.rows import Rows, order_of
+from fedab.data.tables.table import Floats
 from fedab_common.release import ARRIVAL_PARTS, edges_of
 from fedab_server.statistics import split
 

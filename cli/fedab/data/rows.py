@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.cells.numbers import Floats, Numbers
+from fedab.data.cells.numbers import Numbers
 from fedab.data.checks import log_warnings, read_warnings
 from fedab.data.people.rollup import roll_up
 from fedab.data.people.sources import Sources
-from fedab.data.tables.layout import Layout
-from fedab.data.tables.read_options import ReadOptions
+from fedab.data.tables.layout import Layout, ReadOptions
+from fedab.data.tables.table import Floats
 from fedab_common.spec import Spec
 
 

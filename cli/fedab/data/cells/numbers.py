@@ -6,14 +6,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fedab.data.cells.notation import DURATION, PERCENT, Reading, read_cell, read_uniform
 from fedab.data.tables.names import as_text, quote
-from fedab.data.tables.table import RawTable
+from fedab.data.tables.table import Floats, RawTable
 from fedab_common.errors import InvalidInput
-
-Floats = NDArray[np.float64]
 
 _UNITS = {PERCENT: "a percentage", DURATION: "a duration"}
 

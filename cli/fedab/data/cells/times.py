@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 
 from fedab.data.cells import notation
-from fedab.data.cells.ids import Flags
 from fedab.data.cells.labels import texts_of
-from fedab.data.cells.numbers import Floats
 from fedab.data.tables import shapes
 from fedab.data.tables.names import as_text, fold, quote
-from fedab.data.tables.table import RawTable
+from fedab.data.tables.table import Flags, Floats, RawTable
 from fedab_common.errors import InvalidInput
 
 SECOND = 1e6

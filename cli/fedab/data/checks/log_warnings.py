@@ -8,8 +8,8 @@ from fedab.data.checks.read_warnings import Note
 from fedab.data.people.experiments import Several
 from fedab.data.people.repeated_events import Repeats
 from fedab.data.people.rollup import Rollup
+from fedab.data.tables.layout import ReadOptions
 from fedab.data.tables.names import count, listing, quote
-from fedab.data.tables.read_options import ReadOptions
 
 
 def of_log(rollup: Rollup) -> Iterator[Note]:

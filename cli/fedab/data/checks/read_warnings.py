@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fedab.data.cells import labels
-from fedab.data.cells.ids import Flags
 from fedab.data.cells.labels import BLANK, OTHER, SEVERAL
-from fedab.data.cells.numbers import Floats
 from fedab.data.people.person_ids import PersonIds, Spellings
 from fedab.data.people.repeated_ids import Repeats
 from fedab.data.people.rollup import Rollup
 from fedab.data.tables import shapes
 from fedab.data.tables.layout import Combined
 from fedab.data.tables.names import count, listing, quote
+from fedab.data.tables.table import Flags, Floats
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec, Variable
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fedab.data.cells import labels
-from fedab.data.cells.ids import Ints
 from fedab.data.cells.labels import BLANK, OTHER
 from fedab.data.tables import shapes
 from fedab.data.tables.layout import Layout
-from fedab.data.tables.table import RawTable
+from fedab.data.tables.table import Ints, RawTable
 
 _MOST = 1_000  # a column with more values names something else
 

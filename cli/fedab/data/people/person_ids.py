@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.cells.id_column import IdColumn
-from fedab.data.cells.ids import NOBODY, Ids, Ints, grown, hashes_of
+from fedab.data.cells.ids import NOBODY, IdColumn, Ids, grown, hashes_of
 from fedab.data.cells.labels import BLANK, SEVERAL
-from fedab.data.tables.table import RawTable
+from fedab.data.tables.table import Ints, RawTable
 
 _MOST_NAMED = 3
 # A placeholder has many rows: in number, against the median person, and as a share of all.

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fedab.data.cells import times
-from fedab.data.cells.id_column import IdColumn
-from fedab.data.cells.ids import Flags, Ids, Ints, are_blank, grown, hashes_of, texts_of
-from fedab.data.cells.numbers import Floats
+from fedab.data.cells.ids import IdColumn, Ids, are_blank, grown, hashes_of, texts_of
 from fedab.data.tables import shapes
 from fedab.data.tables.layout import Layout
-from fedab.data.tables.table import RawTable
+from fedab.data.tables.table import Flags, Floats, Ints, RawTable
 
 
 class Repeats(NamedTuple):

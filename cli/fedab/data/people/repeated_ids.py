@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.cells.ids import NOBODY, Ids, Ints, texts_of
+from fedab.data.cells.ids import NOBODY, Ids, texts_of
 from fedab.data.cells.labels import BLANK, SEVERAL
 from fedab.data.people.person_totals import PersonArms
 from fedab.data.tables import shapes
 from fedab.data.tables.names import quote
-from fedab.data.tables.table import RawTable
+from fedab.data.tables.table import Ints, RawTable
 from fedab_common import limits
 
 _MOST_SUSPECTS = 4

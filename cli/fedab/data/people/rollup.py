@@ -6,20 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedab.data.cells import ids, labels
-from fedab.data.cells.ids import NOBODY, Flags, Ints
+from fedab.data.cells.ids import NOBODY
 from fedab.data.cells.labels import BLANK, OTHER, Labels
-from fedab.data.cells.numbers import Floats, Numbers
+from fedab.data.cells.numbers import Numbers
 from fedab.data.people.experiments import Experiments
-from fedab.data.people.order_check import OrderCheck
 from fedab.data.people.person_ids import PersonIds
-from fedab.data.people.person_totals import PersonArms, PersonTotals
+from fedab.data.people.person_totals import OrderCheck, PersonArms, PersonTotals
 from fedab.data.people.repeated_events import RepeatedEvents
 from fedab.data.people.repeated_ids import RepeatedIds
 from fedab.data.people.sources import Sources
-from fedab.data.people.time_columns import TimeColumns
-from fedab.data.people.timeline import TimedRows, Timeline
+from fedab.data.people.timeline import TimeColumns, TimedRows, Timeline
 from fedab.data.tables.layout import Combined, Layout
-from fedab.data.tables.table import RawTable
+from fedab.data.tables.table import Flags, Floats, Ints, RawTable
 
 
 class Rollup:

@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedab.data.cells.id_column import IdColumn
-from fedab.data.cells.numbers import Floats
+from fedab.data.cells.ids import IdColumn
 from fedab.data.checks import log_warnings, read_warnings
 from fedab.data.formats import header
 from fedab.data.people.rollup import Rollup, roll_up
 from fedab.data.people.sources import Sources
 from fedab.data.profiling.first_pass import FirstPass
 from fedab.data.tables import shapes
-from fedab.data.tables.layout import Combined, Layout
+from fedab.data.tables.layout import Combined, Layout, ReadOptions
 from fedab.data.tables.names import quote
-from fedab.data.tables.read_options import ReadOptions
+from fedab.data.tables.table import Floats
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Combine

@@ -1,5 +1,6 @@
-"""From a profile of a file to the arms, metrics and segment that `init` proposes."""
+"""From a profile of a file to the arms, metrics, bounds and segment that `init` proposes."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Literal
@@ -7,9 +8,9 @@ from typing import Literal
 import numpy as np
 
 from fedab.data.cells import labels, notation
-from fedab.data.profiling.bounds import propose_bounds
 from fedab.data.profiling.profile import NumericColumn, Profile
 from fedab.data.tables import shapes
+from fedab.data.tables.table import Floats
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import OTHER, Combine
@@ -17,6 +18,9 @@ from fedab_common.spec import OTHER, Combine
 _CONTROL = re.compile(
     r"(?i)(?<![a-z])(control|ctrl|baseline|placebo|holdout|original|old|none?|no)(?![a-z])"
 )
+
+PERCENTILE = 98  # of the values on one side of 0
+_LONG_TAIL = 2  # the largest value over that percentile
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,3 +116,26 @@ def segment(profile: Profile) -> tuple[str, list[str]] | None:
     }
     several = [(name, texts) for name, texts in usable.items() if len(texts) > 1]
     return min(several, key=lambda found: len(found[1]), default=None)
+
+
+def propose_bounds(values: Floats) -> tuple[tuple[float, float], float]:
+    """Round bounds that cut off a long tail, and the share of the total that they clip."""
+    finite = values[np.isfinite(values)]
+    low, high = 0.0 - _reach(-finite[finite < 0]), _reach(finite[finite > 0])
+    if not (low or high):
+        return (0, 1), 0.0
+    clipped = np.abs(finite - np.clip(finite, low, high)).sum() / np.abs(finite).sum()
+    return (low, high), float(clipped)
+
+
+def round_up(x: float) -> float:
+    """To 1, 2 or 5 times a power of ten, so that a bound does not repeat one person's value."""
+    power = math.floor(math.log10(x))
+    return next(bound for k in (1, 2, 5, 10) if (bound := float(f"{k}e{power}")) >= x)
+
+
+def _reach(sizes: Floats) -> float:
+    if not len(sizes):
+        return 0.0
+    usual = np.percentile(sizes, PERCENTILE, method="higher")
+    return round_up(usual if sizes.max() > _LONG_TAIL * usual else sizes.max())

@@ -1,14 +1,91 @@
-"""What the columns of the data are for."""
+"""The options that say how to read `--data`, and the role that they and a spec give each column."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
-from fedab.data.tables.names import heading
-from fedab.data.tables.read_options import ReadOptions
+from fedab.data.tables.names import as_text, heading
 from fedab.data.tables.table import Wanted
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Combine, Segment
 
+TimeColumns = str | Sequence[str] | None
+Where = str | Sequence[str] | Mapping[str, object] | None  # "COL=VALUE", or a column's values
+
 Combined = tuple[str, Combine]  # a column, and how a person's values in it become one
+
+
+@dataclass(frozen=True, slots=True)
+class ReadOptions:
+    """Answers to what a file leaves open. Each is a flag of the same name."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    id_column: str | None = None
+    time_columns: tuple[str, ...] = ()  # a file's times are in the first of these that it has
+    where: tuple[tuple[str, str], ...] = ()  # columns, each with a value
+    event_id_column: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InvalidInput(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+
+    @classmethod
+    def parse(
+        cls,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        id_column: str | None = None,
+        time_column: TimeColumns = None,
+        where: Where = None,
+        event_id_column: str | None = None,
+    ) -> Self:
+        times = () if time_column is None else tuple(map(str, _listed(time_column)))
+        conditions = () if where is None else tuple(_conditions(where))
+        return cls(encoding, decimal, sheet, id_column, times, conditions, event_id_column)
+
+    def flags(self) -> list[tuple[str, str]]:
+        """As they are typed."""
+        of_format = {"--encoding": self.encoding, "--decimal": self.decimal, "--sheet": self.sheet}
+        given = [(flag, value) for flag, value in of_format.items() if value is not None]
+        return given + self._column_flags()
+
+    def check_without_data(self, arm_column: str | None = None) -> None:
+        flags = [flag for flag, _ in self._column_flags()]
+        if arm_column is not None or flags:
+            flag = flags[0] if arm_column is None else "--arm-column"
+            raise InvalidInput(f"{flag} names a column of --data. Give the file too.")
+
+    def _column_flags(self) -> list[tuple[str, str]]:
+        flags = [
+            ("--id-column", self.id_column),
+            *(("--time-column", column) for column in self.time_columns),
+            ("--event-id-column", self.event_id_column),
+            *(("--where", f"{column}={value}") for column, value in self.where),
+        ]
+        return [(flag, value) for flag, value in flags if value is not None]
+
+
+def _conditions(where: Where) -> Iterator[tuple[str, str]]:
+    if isinstance(where, Mapping):
+        for column, values in where.items():
+            if not _listed(values):
+                raise InvalidInput(f"`where` has no value for {column!r}. Give one or more.")
+            yield from ((str(column), as_text(value)) for value in _listed(values))
+        return
+    for text in _listed(where):
+        column, equals, value = str(text).partition("=")
+        if not (column.strip() and equals) or column.endswith(("!", "<", ">")):
+            raise InvalidInput(
+                f"Write --where as COL=VALUE, such as experiment_id=checkout, not {text!r}."
+            )
+        yield column.strip(), value.strip()
+
+
+def _listed(given: object) -> list[object]:
+    return list(given) if isinstance(given, list | tuple | set | frozenset) else [given]
 
 
 @dataclass(frozen=True, slots=True)
