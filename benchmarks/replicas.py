@@ -14,8 +14,8 @@ from benchmarks.meter import Meter, Usage, descendants
 from fedab import Analyst
 from fedab.data import load_spec
 from fedab.local_run import api, sources
+from fedab.local_run.api import conduct
 from fedab.local_run.cluster import start_daemon
-from fedab.local_run.conductor import conduct
 from fedab_common.plan.rules import make_plan
 from fedab_common.processes import QUIET_LIBRARIES
 from fedab_fleet.availability import Availability

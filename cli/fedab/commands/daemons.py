@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 from fedab.commands import hosting, options
+from fedab.commands.options import setting
 from fedab.views.terminal import safe
 from fedab_common import limits
 
@@ -14,25 +15,19 @@ _LOCAL_ESTIMATOR = "127.0.0.1:7071"
 _DATABASE = "trustee.db"
 _KEY = Path("trustee.secret")
 
-Key = Annotated[
-    Path, typer.Option(envvar="FEDAB_KEY", metavar="FILE", help="The trustee's private key.")
-]
+Key = Annotated[Path, setting("FEDAB_KEY", "FILE", "The trustee's private key.")]
 
 
 def server(
     listen: hosting.Listen = options.LOCAL_SERVER,
     database: hosting.Database = "fedab.db",
     estimator: Annotated[
-        str,
-        typer.Option(envvar="FEDAB_ESTIMATOR", metavar="HOST:PORT", help="Where the estimator is."),
+        str, setting("FEDAB_ESTIMATOR", "HOST:PORT", "Where the estimator is.")
     ] = _LOCAL_ESTIMATOR,
     tls_cert: hosting.TlsCert = None,
     tls_key: hosting.TlsKey = None,
     ca: Annotated[
-        Path | None,
-        typer.Option(
-            envvar="FEDAB_CA", metavar="FILE", help="The CA of the estimator's certificate."
-        ),
+        Path | None, setting("FEDAB_CA", "FILE", "The CA of the estimator's certificate.")
     ] = None,
     analyst_token: hosting.AnalystToken = None,
     reader_token: hosting.ReaderToken = None,
@@ -40,7 +35,7 @@ def server(
     enrolment_key: hosting.EnrolmentKey = None,
     trustee: Annotated[
         str | None,
-        typer.Option(
+        Option(
             "--trustee-address",
             "--trustee",
             envvar="FEDAB_TRUSTEE",
@@ -50,41 +45,36 @@ def server(
     ] = None,
     trustee_token: hosting.TrusteeToken = None,
     trustee_ca: Annotated[
-        Path | None,
-        typer.Option(
-            envvar="FEDAB_TRUSTEE_CA", metavar="FILE", help="The CA of the trustee's certificate."
-        ),
+        Path | None, setting("FEDAB_TRUSTEE_CA", "FILE", "The CA of the trustee's certificate.")
     ] = None,
     trustees: Annotated[
         Path | None,
-        typer.Option(
-            envvar="FEDAB_TRUSTEES",
-            metavar="FILE",
-            help="A TOML file of further trustees, each with its key, address and token.",
+        setting(
+            "FEDAB_TRUSTEES",
+            "FILE",
+            "A TOML file of further trustees, each with its key, address and token.",
         ),
     ] = None,
     insecure: hosting.Insecure = False,
     metrics: hosting.Metrics = None,
     http: Annotated[
-        str | None,
-        typer.Option(
-            envvar="FEDAB_HTTP", metavar="HOST:PORT", help="Also serve browsers' calls here."
-        ),
+        str | None, setting("FEDAB_HTTP", "HOST:PORT", "Also serve browsers' calls here.")
     ] = None,
     allow_origin: Annotated[
         list[str] | None,
-        typer.Option(
-            envvar="FEDAB_ALLOW_ORIGIN",
-            metavar="ORIGIN",
-            help="Pages that may call --http, like https://shop.example, or *. Repeatable.",
+        setting(
+            "FEDAB_ALLOW_ORIGIN",
+            "ORIGIN",
+            "Pages that may call --http, like https://shop.example, or *. Repeatable.",
         ),
     ] = None,
     workers: Annotated[
         int,
-        typer.Option(
-            envvar="FEDAB_WORKERS",
+        setting(
+            "FEDAB_WORKERS",
+            "N",
+            "Processes for a wave's heavy work. With 0, a thread does it.",
             min=0,
-            help="Processes for a wave's heavy work. With 0, a thread does it.",
         ),
     ] = 2,
     lease_seconds: Annotated[
@@ -95,31 +85,25 @@ def server(
     ] = 10.0,
     max_devices: Annotated[
         int,
-        typer.Option(
-            envvar="FEDAB_MAX_DEVICES",
+        setting(
+            "FEDAB_MAX_DEVICES",
+            "N",
+            "The most devices in one experiment.",
             min=1,
             max=limits.MAX_DEVICES,
-            help="The most devices in one experiment.",
         ),
     ] = limits.MAX_DEVICES,
     max_rate: Annotated[
-        int,
-        typer.Option(
-            envvar="FEDAB_MAX_RATE", min=1, help="The most calls a second from all devices."
-        ),
+        int, setting("FEDAB_MAX_RATE", "N", "The most calls a second from all devices.", min=1)
     ] = 20_000,
     source_calls: Annotated[
         int | None,
-        typer.Option(
-            envvar="FEDAB_SOURCE_CALLS", min=1, help="The most calls a minute from one address."
-        ),
+        setting("FEDAB_SOURCE_CALLS", "N", "The most calls a minute from one address.", min=1),
     ] = None,
     source_enrolments: Annotated[
         int | None,
-        typer.Option(
-            envvar="FEDAB_SOURCE_ENROLMENTS",
-            min=1,
-            help="The most enrolments an hour from one address.",
+        setting(
+            "FEDAB_SOURCE_ENROLMENTS", "N", "The most enrolments an hour from one address.", min=1
         ),
     ] = None,
     trusted_proxy: hosting.TrustedProxy = None,
@@ -181,7 +165,7 @@ def health(
     patience: options.Patience = 0.0,
     expect_cert: Annotated[
         Path | None,
-        typer.Option(
+        Option(
             metavar="FILE",
             help="Trust exactly this certificate, the server's own, in place of --ca.",
         ),
@@ -214,7 +198,7 @@ def trustee(
     key: Key = _KEY,
     mark: Annotated[
         Path | None,
-        typer.Option(
+        Option(
             envvar="FEDAB_MARK",
             metavar="FILE",
             help="A file that counts the trustee's replies, so that it notices a restored "
@@ -226,10 +210,10 @@ def trustee(
     trustee_token: hosting.TrusteeToken = None,
     aggregators: Annotated[
         Path | None,
-        typer.Option(
-            envvar="FEDAB_AGGREGATORS",
-            metavar="FILE",
-            help="A TOML file of further aggregators, each with its token and quota.",
+        setting(
+            "FEDAB_AGGREGATORS",
+            "FILE",
+            "A TOML file of further aggregators, each with its token and quota.",
         ),
     ] = None,
     insecure: hosting.Insecure = False,
@@ -249,8 +233,7 @@ def trustee_key(
     database: hosting.Database = _DATABASE,
     key: Key = _KEY,
     replace: Annotated[
-        bool,
-        typer.Option("--replace", help="Retire the database's key. Its experiments cannot go on."),
+        bool, Option("--replace", help="Retire the database's key. Its experiments cannot go on.")
     ] = False,
 ) -> None:
     """Print the trustee's public key. The first call makes the key and the database."""
@@ -260,28 +243,26 @@ def trustee_key(
 
 
 def certs(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write them.")] = Path(
-        "certs"
-    ),
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write them.")] = Path("certs"),
     host: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="[DAEMON=]NAME",
             help="A name or address to certify besides loopback: for every daemon, or only for "
             "aggregator, estimator, dashboard, trustee or postgres. Repeatable.",
         ),
     ] = None,
-    days: Annotated[int, typer.Option(min=1, max=3650, help="How long they are valid.")] = 365,
+    days: Annotated[int, Option(min=1, max=3650, help="How long they are valid.")] = 365,
     by_role: Annotated[
         bool,
-        typer.Option(
+        Option(
             "--by-role",
             help="Give each role a subfolder with only what it needs, and PostgreSQL a password.",
         ),
     ] = False,
     trustee: Annotated[
         bool,
-        typer.Option(
+        Option(
             "--for-trustee",
             "--trustee",
             help="Write a trustee's set instead, under a CA of its own.",

@@ -4,25 +4,23 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Argument, Option, Typer
 
 from fedab.commands import options
+from fedab.commands.output import emit
 from fedab.views.terminal import print_json, safe
 from fedab_common.errors import FedabError, InvalidInput
 
 if TYPE_CHECKING:
     from fedab_client import Device, Progress
 
-app = typer.Typer(no_args_is_help=True, help="Be one real device, with its state in a file.")
+app = Typer(no_args_is_help=True, help="Be one real device, with its state in a file.")
 
-State = Annotated[
-    Path,
-    typer.Option(envvar="FEDAB_STATE", metavar="FILE", help="The device's private state file."),
-]
+State = Annotated[Path, options.setting("FEDAB_STATE", "FILE", "The device's private state file.")]
 
 
 def _limit(name: str, purpose: str) -> object:
-    return typer.Option(envvar=f"FEDAB_{name}", help=f"Decline {purpose}.")
+    return Option(envvar=f"FEDAB_{name}", help=f"Decline {purpose}.")
 
 
 def _open(state: State) -> "Device":
@@ -55,7 +53,7 @@ def _connect(
     ] = None,
     trustees: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             "--trustee-key",
             "--trustees",
             "--trustee",
@@ -95,7 +93,7 @@ def _finish(progress: "Progress", json: bool) -> None:
 
 
 @app.command()
-@options.connected(_connect)
+@options.group("device", _connect, last=True)
 def enrol(
     device: "Device",
     name: options.Experiment,
@@ -103,26 +101,23 @@ def enrol(
         str | None, options.secret("FEDAB_ENROLMENT_KEY", "An enrolment token, or the shared key.")
     ] = None,
     arm: Annotated[
-        str | None, typer.Option(help='This device\'s arm, if the spec has assignment = "device".')
+        str | None, Option(help='This device\'s arm, if the spec has assignment = "device".')
     ] = None,
     json: options.Json = False,
 ) -> None:
     """Enrol, and print the arm to show."""
     assigned = device.enrol(name, token=token, arm=arm)
-    if json:
-        print_json({"arm": assigned})
-    else:
-        print(safe(assigned))
+    emit(json, {"arm": assigned}, assigned)
 
 
 @app.command()
-@options.connected(_open)
+@options.group("device", _open, last=True)
 def record(
     device: "Device",
     name: options.Experiment,
     values: Annotated[
         list[str],
-        typer.Argument(
+        Argument(
             metavar="COLUMN=VALUE...", help="A number, or a segment's text. Empty takes it back."
         ),
     ],
@@ -157,14 +152,14 @@ def _parse(text: str, segments: list[str]) -> tuple[str, float | str | None]:
 
 
 @app.command()
-@options.connected(_connect)
+@options.group("device", _connect, last=True)
 def step(device: "Device", name: options.Experiment, json: options.Json = False) -> None:
     """Do at most one step of a wave, or send one report."""
     _finish(device.step(name), json)
 
 
 @app.command()
-@options.connected(_connect)
+@options.group("device", _connect, last=True)
 def participate(
     device: "Device",
     name: options.Experiment,
@@ -176,22 +171,19 @@ def participate(
 
 
 @app.command()
-@options.connected(_open)
+@options.group("device", _open, last=True)
 def forget(device: "Device", name: options.Experiment) -> None:
     """Erase an experiment from this device. The ledger keeps what was spent."""
     device.forget(name)
 
 
 @app.command()
-@options.connected(_open)
+@options.group("device", _open, last=True)
 def status(device: "Device", json: options.Json = False) -> None:
     """Show this device's experiments, and the privacy that it has spent."""
     spent = {name: float(total) for name, total in asdict(device.spent()).items()}
     found = [(name, arm, device.progress(name)) for name, arm in device.arms().items()]
-    if json:
-        rows = [{"name": name, "arm": arm, **asdict(progress)} for name, arm, progress in found]
-        print_json({"spent": spent, "experiments": rows})
-        return
-    for name, arm, progress in found:
-        print(f"{safe(name)}, arm {safe(arm)}: {_describe(progress)}")
-    print(f"Spent: epsilon {spent['epsilon']:g}, delta {spent['delta']:g}")
+    rows = [{"name": name, "arm": arm, **asdict(progress)} for name, arm, progress in found]
+    lines = [f"{name}, arm {arm}: {_describe(progress)}" for name, arm, progress in found]
+    lines.append(f"Spent: epsilon {spent['epsilon']:g}, delta {spent['delta']:g}")
+    emit(json, {"spent": spent, "experiments": rows}, "\n".join(lines))

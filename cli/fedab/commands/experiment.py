@@ -1,29 +1,28 @@
 """`fedab experiment`: the analyst's side of a running server."""
 
 import time
+from collections.abc import Callable
 from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import typer
+from typer import Argument, Option, Typer
 
 from fedab.commands import options
-from fedab.commands.output import check_report_path, deliver
-from fedab.views.terminal import console, print_json, safe
+from fedab.commands.output import check_report_path, deliver, emit
+from fedab.views.terminal import console, print_json
 from fedab_common.errors import Aborted, InvalidInput, OutOfStep
 
 if TYPE_CHECKING:
     from fedab.analyst import Analyst
     from fedab.printable import Status
 
-app = typer.Typer(
-    no_args_is_help=True, help="Create, ramp, analyse and stop experiments on a server."
-)
+app = Typer(no_args_is_help=True, help="Create, ramp, analyse and stop experiments on a server.")
 
 _TRAFFIC = "The share of new devices that is admitted, such as 10%."
 _SignedBy = Annotated[
     list[Path] | None,
-    typer.Option(metavar="FILE", help="A public key whose signed tokens admit. Repeat for more."),
+    Option(metavar="FILE", help="A public key whose signed tokens admit. Repeat for more."),
 ]
 
 
@@ -37,6 +36,11 @@ def _connect(
     from fedab.analyst import Analyst
 
     return Analyst(server, token=analyst_token, ca=ca, insecure=insecure, patience=patience)
+
+
+def _command(name: str | None = None) -> Callable[[options.Command], options.Command]:
+    """Registers a subcommand whose `analyst` is made from the options of `_connect`."""
+    return lambda command: app.command(name)(options.group("analyst", _connect, last=True)(command))
 
 
 def _show(status: "Status", json: bool) -> None:
@@ -61,12 +65,11 @@ def _follow(analyst: "Analyst", name: str, wave: int | None = None) -> "Status":
     return status
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def create(
     analyst: "Analyst",
     spec_file: options.SpecFile,
-    traffic: Annotated[str | None, typer.Option(metavar="SHARE", help=_TRAFFIC)] = None,
+    traffic: Annotated[str | None, Option(metavar="SHARE", help=_TRAFFIC)] = None,
     signed_by: _SignedBy = None,
     json: options.Json = False,
 ) -> None:
@@ -74,25 +77,23 @@ def create(
     _show(analyst.create(spec_file, traffic=traffic, signed_by=signed_by or ()), json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def traffic(
     analyst: "Analyst",
     name: options.Experiment,
-    share: Annotated[str, typer.Argument(help=_TRAFFIC)],
+    share: Annotated[str, Argument(help=_TRAFFIC)],
     json: options.Json = False,
 ) -> None:
     """Set the share of new devices that is admitted. The others see the control."""
     _show(analyst.traffic(name, share), json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def stop(
     analyst: "Analyst",
     name: options.Experiment,
     show: Annotated[
-        str | None, typer.Option(metavar="ARM", help="The arm to show; by default the control.")
+        str | None, Option(metavar="ARM", help="The arm to show; by default the control.")
     ] = None,
     json: options.Json = False,
 ) -> None:
@@ -100,16 +101,14 @@ def stop(
     _show(analyst.stop(name, show=show), json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def rollout(analyst: "Analyst", name: options.Experiment, json: options.Json = False) -> None:
     """Print the arms, weights and traffic as JSON, for a page to inline in its script."""
     del json  # it is JSON either way
     print(dumps(analyst.rollout(name)).replace("<", "\\u003c"))
 
 
-@app.command("list")
-@options.connected(_connect)
+@_command("list")
 def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
     """List the server's experiments."""
     from fedab.views.status import columns, summary
@@ -122,26 +121,22 @@ def list_experiments(analyst: "Analyst", json: options.Json = False) -> None:
         console().print(columns([["name", "state", "enrolled"], *rows], 2), soft_wrap=True)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def status(
     analyst: "Analyst",
     name: options.Experiment,
-    watch: Annotated[
-        bool, typer.Option("--watch", help="Follow the experiment to its end.")
-    ] = False,
+    watch: Annotated[bool, Option("--watch", help="Follow the experiment to its end.")] = False,
     json: options.Json = False,
 ) -> None:
     """Show an experiment's state, its waves, and how many devices have come."""
     _show(_follow(analyst, name) if watch else analyst.status(name), json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def tokens(
     analyst: "Analyst",
     name: options.Experiment,
-    count: Annotated[int | None, typer.Option(help="How many single-use tokens to issue.")] = None,
+    count: Annotated[int | None, Option(help="How many single-use tokens to issue.")] = None,
     signed_by: _SignedBy = None,
     json: options.Json = False,
 ) -> None:
@@ -155,21 +150,17 @@ def tokens(
     console(stderr=True).print(
         "Keep these: they are shown once, and only tokens now admit devices."
     )
-    if json:
-        print_json({"tokens": issued})
-    else:
-        print("\n".join(issued))
+    emit(json, {"tokens": issued}, "\n".join(issued))
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def collect(
     analyst: "Analyst",
     name: options.Experiment,
     min_devices: Annotated[
-        int, typer.Option(metavar="N", help="First wait until this many have enrolled.")
+        int, Option(metavar="N", help="First wait until this many have enrolled.")
     ] = 0,
-    wait: Annotated[bool, typer.Option("--wait", help="Follow the wave to its end.")] = False,
+    wait: Annotated[bool, Option("--wait", help="Follow the wave to its end.")] = False,
     json: options.Json = False,
 ) -> None:
     """Start a wave now: add up the devices that are ready, and release their sums.
@@ -190,12 +181,11 @@ def collect(
     _show(_follow(analyst, name, now.attempt) if wait else now, json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def close(
     analyst: "Analyst",
     name: options.Experiment,
-    wait: Annotated[bool, typer.Option("--wait", help="Follow the experiment to its end.")] = False,
+    wait: Annotated[bool, Option("--wait", help="Follow the experiment to its end.")] = False,
     json: options.Json = False,
 ) -> None:
     """End enrolment. The last wave follows as soon as every device is ready."""
@@ -203,14 +193,12 @@ def close(
     _show(_follow(analyst, name) if wait else now, json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def advance(
     analyst: "Analyst",
     name: options.Experiment,
     force: Annotated[
-        bool,
-        typer.Option("--force", help="End the last step even if that loses the wave for good."),
+        bool, Option("--force", help="End the last step even if that loses the wave for good.")
     ] = False,
     json: options.Json = False,
 ) -> None:
@@ -220,35 +208,32 @@ def advance(
     _show(analyst.advance(name, step=now.step, force=force), json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def result(
     analyst: "Analyst",
     name: options.Experiment,
-    confidence: Annotated[
-        float | None, typer.Option(help="The intervals' level, such as 0.9.")
-    ] = None,
+    confidence: Annotated[float | None, Option(help="The intervals' level, such as 0.9.")] = None,
     estimand: Annotated[
         Literal["pate", "sate"] | None,
-        typer.Option(
+        Option(
             help="Whose effect: pate is that in the population that the devices come from, and "
             "sate that on these very devices."
         ),
     ] = None,
     interval: Annotated[
         Literal["asymptotic", "finite-sample", "sequential"] | None,
-        typer.Option(
+        Option(
             help="asymptotic is the usual interval, for one look; sequential holds at every look; "
             "finite-sample holds at any size, and is wider."
         ),
     ] = None,
     alternative: Annotated[
         Literal["two-sided", "greater", "less"] | None,
-        typer.Option(help="Test for any change, only for an increase, or only for a decrease."),
+        Option(help="Test for any change, only for an increase, or only for a decrease."),
     ] = None,
     trust_enrolment: Annotated[
         bool,
-        typer.Option(
+        Option(
             "--trust-enrolment",
             help="No stranger had the enrolment key, so the verdict need not warn of that.",
         ),
@@ -272,13 +257,12 @@ def result(
     deliver(found, json, report)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def cancel(
     analyst: "Analyst",
     name: options.Experiment,
     collection_only: Annotated[
-        bool, typer.Option("--collection-only", help="End only the running wave.")
+        bool, Option("--collection-only", help="End only the running wave.")
     ] = False,
     json: options.Json = False,
 ) -> None:
@@ -288,14 +272,13 @@ def cancel(
     _show(analyst.cancel(name, collection_only=collection_only), json)
 
 
-@app.command()
-@options.connected(_connect)
+@_command()
 def delete(
     analyst: "Analyst",
     name: options.Experiment,
     keep_result: Annotated[
         bool,
-        typer.Option(
+        Option(
             "--keep-result", help="Keep the result, and remove only what is stored for each device."
         ),
     ] = False,
@@ -303,7 +286,5 @@ def delete(
 ) -> None:
     """Remove an experiment that has ended."""
     analyst.delete(name, keep_result=keep_result)
-    if json:
-        print_json({"deleted": name, "kept_result": keep_result})
-    else:
-        print(f"{safe(name)}: {'its devices are' if keep_result else 'it is'} deleted.")
+    text = f"{name}: {'its devices are' if keep_result else 'it is'} deleted."
+    emit(json, {"deleted": name, "kept_result": keep_result}, text)

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Option
 
 from fedab.commands import options
 from fedab.views.terminal import print_json, safe
@@ -15,10 +15,6 @@ if TYPE_CHECKING:
     from fedab_fleet.supervisor import Fleet
     from fedab_fleet.worker_messages import FleetProgress, FleetSettings
 
-Batch = Annotated[
-    bool, typer.Option(help="Send several devices' calls in one RPC, as a gateway would.")
-]
-
 _ENDINGS = {
     "turned away": "were turned away",
     "left-out": "were left out",
@@ -27,20 +23,17 @@ _ENDINGS = {
 }
 
 
+@options.reads_files
 def fleet(
     spec_file: options.SpecFile,
-    data: options.Data = None,
-    arm_column: options.ArmColumn = None,
-    id_column: options.IdColumn = None,
-    time_column: options.TimeColumn = None,
-    where: options.Where = None,
-    event_id_column: options.EventIdColumn = None,
+    *,
+    files: options.DataFiles,
     devices: options.Devices = None,
     outcomes: options.Outcomes = None,
     dropout: options.Dropout = "0",
     delay: Annotated[
         str,
-        typer.Option(
+        Option(
             metavar="SECONDS",
             help="A device waits up to this long before each step; or S1,S2,S3,S4.",
         ),
@@ -51,7 +44,7 @@ def fleet(
     ] = None,
     returning: Annotated[
         float,
-        typer.Option(
+        Option(
             "--return", metavar="P", help="The chance of another visit after each, or a dropout."
         ),
     ] = 0,
@@ -60,29 +53,24 @@ def fleet(
     ] = None,
     faulty: options.Faulty = 0,
     shard: Annotated[
-        str, typer.Option(metavar="I/N", help="Be only part I of N of the fleet, counting from 0.")
+        str, Option(metavar="I/N", help="Be only part I of N of the fleet, counting from 0.")
     ] = "0/1",
     seed: options.Seed = None,
     processes: options.Processes = None,
-    wait: Annotated[
-        bool, typer.Option("--wait", help="Wait for the experiment to be created.")
-    ] = False,
-    batch: Batch = True,
+    wait: Annotated[bool, Option("--wait", help="Wait for the experiment to be created.")] = False,
+    batch: options.Batch = True,
     tokens: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Single-use enrolment tokens, one a line.")
+        Path | None, Option(metavar="FILE", help="Single-use enrolment tokens, one a line.")
     ] = None,
     enrolment_key: options.EnrolmentKey = None,
     server: options.Server = options.LOCAL_SERVER,
     ca: options.Ca = None,
     insecure: options.Insecure = False,
     patience: options.Patience = 30.0,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
     json: options.Json = False,
 ) -> None:
     """Enrol simulated devices with a running server, and take part in its waves."""
-    from fedab.data import ReadOptions, load_spec
+    from fedab.data import load_spec
     from fedab.local_run import sources
     from fedab_fleet import supervisor
     from fedab_fleet.availability import Availability
@@ -90,9 +78,7 @@ def fleet(
     from fedab_fleet.worker_messages import FleetSettings
 
     spec = load_spec(spec_file)
-    reading = ReadOptions.parse(
-        encoding, decimal, sheet, id_column, time_column, where, event_id_column
-    )
+    reading = files.read_options()
     availability = Availability.parse(
         dropout,
         delay,
@@ -103,7 +89,7 @@ def fleet(
         faulty=faulty,
     )
     source = sources.gather(
-        spec, data, arm_column, reading, outcomes or (), devices, availability, seed
+        spec, files.data, files.arm_column, reading, outcomes or (), devices, availability, seed
     )
     crowd = source.crowd.with_tokens(_read_tokens(tokens)) if tokens else source.crowd
     crowd = crowd.shard(*parse_shard(shard))

@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol
 
-import typer
+from typer import Option
 
 from fedab.commands import options
+from fedab.commands.options import setting
 from fedab_common import credentials
 from fedab_common.errors import InvalidInput
 
@@ -29,25 +30,16 @@ def _whole_file(value: str | None) -> str | None:
 
 
 Listen = Annotated[
-    str,
-    typer.Option(
-        envvar="FEDAB_LISTEN",
-        metavar="HOST:PORT",
-        help="The address to serve on. Port 0 takes a free one.",
-    ),
+    str, setting("FEDAB_LISTEN", "HOST:PORT", "The address to serve on. Port 0 takes a free one.")
 ]
 Database = Annotated[
     str,
     options.secret("FEDAB_DATABASE", "A SQLite file, or postgresql://…", "ADDRESS", _whole_file),
 ]
 TlsCert = Annotated[
-    Path | None,
-    typer.Option(envvar="FEDAB_TLS_CERT", metavar="FILE", help="This server's TLS certificate."),
+    Path | None, setting("FEDAB_TLS_CERT", "FILE", "This server's TLS certificate.")
 ]
-TlsKey = Annotated[
-    Path | None,
-    typer.Option(envvar="FEDAB_TLS_KEY", metavar="FILE", help="The certificate's private key."),
-]
+TlsKey = Annotated[Path | None, setting("FEDAB_TLS_KEY", "FILE", "The certificate's private key.")]
 TrusteeToken = Annotated[
     str | None, reloadable("FEDAB_TRUSTEE_TOKEN", "The aggregator's credential at the trustee.")
 ]
@@ -63,21 +55,18 @@ EnrolmentKey = Annotated[
 ]
 TrustedProxy = Annotated[
     list[str] | None,
-    typer.Option(
-        envvar="FEDAB_TRUSTED_PROXY",
-        metavar="NETWORK",
-        help="A proxy whose X-Forwarded-For is believed, like 10.0.0.0/8. Repeatable.",
+    setting(
+        "FEDAB_TRUSTED_PROXY",
+        "NETWORK",
+        "A proxy whose X-Forwarded-For is believed, like 10.0.0.0/8. Repeatable.",
     ),
 ]
 Metrics = Annotated[
-    str | None,
-    typer.Option(
-        envvar="FEDAB_METRICS", metavar="HOST:PORT", help="Serve Prometheus metrics here."
-    ),
+    str | None, setting("FEDAB_METRICS", "HOST:PORT", "Serve Prometheus metrics here.")
 ]
 Insecure = Annotated[
     bool,
-    typer.Option(
+    Option(
         "--insecure",
         envvar="FEDAB_INSECURE",
         help="Allow serving beyond loopback without TLS or credentials.",
@@ -85,10 +74,10 @@ Insecure = Annotated[
 ]
 LogLevel = Annotated[
     Literal["info", "warning", "error"],
-    typer.Option(envvar="FEDAB_LOG_LEVEL", help="The lowest level that is logged."),
+    setting("FEDAB_LOG_LEVEL", None, "The lowest level that is logged."),
 ]
 ExitWithParent = Annotated[
-    bool, typer.Option("--exit-with-parent", envvar="FEDAB_EXIT_WITH_PARENT", hidden=True)
+    bool, Option("--exit-with-parent", envvar="FEDAB_EXIT_WITH_PARENT", hidden=True)
 ]
 
 

@@ -3,48 +3,37 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 from fedab.commands import options
 from fedab_common.errors import InvalidInput
 
 
+@options.reads_files
 def init(
-    file: Annotated[Path, typer.Argument(help="The spec to write.")] = Path("experiment.toml"),
-    data: options.Data = None,
-    arm_column: options.ArmColumn = None,
-    id_column: options.IdColumn = None,
-    time_column: options.TimeColumn = None,
-    where: options.Where = None,
-    event_id_column: options.EventIdColumn = None,
+    file: Annotated[Path, Argument(help="The spec to write.")] = Path("experiment.toml"),
+    *,
+    files: options.DataFiles,
     metric: Annotated[
         list[str] | None,
-        typer.Option(
-            "--metric",
+        Option(
             metavar="COL",
             help="A column of --data to measure; may be repeated. Default: every numeric one.",
         ),
     ] = None,
-    control: Annotated[
-        str | None, typer.Option("--control", metavar="ARM", help="The control arm in --data.")
-    ] = None,
+    control: Annotated[str | None, Option(metavar="ARM", help="The control arm in --data.")] = None,
     masks: Annotated[
         options.Masks | None,
-        typer.Option(help='Whom devices mask with. "trustee" also sets compact reports.'),
+        Option(help='Whom devices mask with. "trustee" also sets compact reports.'),
     ] = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
 ) -> None:
     """Write a commented spec, from scratch or from a data file. It never overwrites."""
     import shlex
 
-    from fedab.data import ReadOptions, read_profile
+    from fedab.data import read_profile
     from fedab.views import init_template, terminal
 
-    reading = ReadOptions.parse(
-        encoding, decimal, sheet, id_column, time_column, where, event_id_column
-    )
+    data, arm_column, reading = files.data, files.arm_column, files.read_options()
     path = f"./{file}" if str(file).startswith("-") else str(file)
     if data is not None and arm_column is not None:
         found = read_profile(data, arm_column, metric or (), reading)

@@ -4,90 +4,104 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import typer
+from typer import Argument, BadParameter, Option
 
 from fedab_common import credentials
 
+if TYPE_CHECKING:
+    from fedab.data import ReadOptions
+
+Command = Callable[..., None]
+
 # The spec's own `Masks` would make `--help` load pydantic.
 Masks = Literal["peers", "both", "trustee"]
+OtherMasks = Annotated[Masks | None, Option(help="Whom devices mask with, in place of the spec's.")]
 
-SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="The experiment's TOML file.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Data = Annotated[
-    list[Path] | None,
-    typer.Option(
-        "--data",
-        metavar="FILE",
-        help="A CSV, TSV, JSON Lines, xlsx or Parquet file. Each row is one person, unless you "
-        "give --id-column. Repeat it to read several files as one.",
-    ),
-]
-IdColumn = Annotated[
-    str | None,
-    typer.Option(
-        "--id-column",
-        metavar="COL",
-        help="Rows with one value here are one person, combined by each metric's `combine`. "
-        "It also joins files that hold different columns.",
-    ),
-]
-TimeColumn = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--time-column",
-        metavar="COL",
-        help="When each row happened, in ISO 8601 or epoch s, ms or µs. Puts rows and people in "
-        "order, and leaves out outcomes from before the exposure or after the window. Repeat it "
-        "if the files name it differently.",
-    ),
-]
-Where = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--where",
-        metavar="COL=VALUE",
-        help="Read only these rows, and those with no arm that are blank in COL. Repeat it for "
-        "another value of COL, or for another column that must match too.",
-    ),
-]
-EventIdColumn = Annotated[
-    str | None,
-    typer.Option(
-        "--event-id-column",
-        metavar="COL",
-        help="Leave out a row whose id here was seen before, as where exports overlap.",
-    ),
-]
-ArmColumn = Annotated[
-    str | None, typer.Option("--arm-column", metavar="COL", help="The column that holds the arm.")
-]
+SpecFile = Annotated[Path, Argument(metavar="SPEC", help="The experiment's TOML file.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+def setting(variable: str, metavar: str, purpose: str, **more: Any) -> Any:
+    """An option that can also be given in an environment variable."""
+    return Option(envvar=variable, metavar=metavar, help=purpose, **more)
+
+
+def _column(purpose: str) -> Any:
+    return Option(metavar="COL", help=purpose)
+
+
+@dataclass(frozen=True)
+class DataFiles:
+    """The data files and how to read them. The Python API has arguments of the same names."""
+
+    data: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="A CSV, TSV, JSON Lines, xlsx or Parquet file. Each row is one person, unless you "
+            "give --id-column. Repeat it to read several files as one.",
+        ),
+    ] = None
+    arm_column: Annotated[str | None, _column("The column that holds the arm.")] = None
+    id_column: Annotated[
+        str | None,
+        _column(
+            "Rows with one value here are one person, combined by each metric's `combine`. "
+            "It also joins files that hold different columns."
+        ),
+    ] = None
+    time_column: Annotated[
+        list[str] | None,
+        _column(
+            "When each row happened, in ISO 8601 or epoch s, ms or µs. Puts rows and people in "
+            "order, and leaves out outcomes from before the exposure or after the window. Repeat "
+            "it if the files name it differently."
+        ),
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COL=VALUE",
+            help="Read only these rows, and those with no arm that are blank in COL. Repeat it for "
+            "another value of COL, or for another column that must match too.",
+        ),
+    ] = None
+    event_id_column: Annotated[
+        str | None,
+        _column("Leave out a row whose id here was seen before, as where exports overlap."),
+    ] = None
+    encoding: Annotated[str | None, Option(help="The file's text encoding, such as cp1252.")] = None
+    decimal: Annotated[str | None, Option(help="The file's decimal mark: '.' or ','.")] = None
+    sheet: Annotated[str | None, Option(help="The worksheet of an xlsx file.")] = None
+
+    def read_options(self) -> "ReadOptions":
+        """Checks the options other than `data` and `arm_column`, and returns them parsed."""
+        from fedab.data import ReadOptions
+
+        return ReadOptions.parse(
+            **{key: given for key, given in vars(self).items() if key not in ("data", "arm_column")}
+        )
+
+
 Outcomes = Annotated[
     list[str] | None,
-    typer.Option(
+    Option(
         "--outcome",
         metavar="COLUMN=DIST;DIST",
         help="A synthetic outcome for each arm, such as 'clicked=bernoulli(0.3);bernoulli(0.35)'.",
     ),
 ]
-Encoding = Annotated[
-    str | None, typer.Option("--encoding", help="The file's text encoding, such as cp1252.")
-]
-Decimal = Annotated[
-    str | None, typer.Option("--decimal", help="The file's decimal mark: '.' or ','.")
-]
-Sheet = Annotated[str | None, typer.Option("--sheet", help="The worksheet of an xlsx file.")]
 Devices = Annotated[
-    int | None,
-    typer.Option("--devices", metavar="N", help="Simulate this many people in all arms together."),
+    int | None, Option(metavar="N", help="Simulate this many people in all arms together.")
 ]
 Dropout = Annotated[
     str,
-    typer.Option(
-        "--dropout",
+    Option(
         metavar="F",
         help="The fraction of devices that vanishes, such as 0.1 or 10%: spread over the four "
         "steps, or F1,F2,F3,F4.",
@@ -95,8 +109,7 @@ Dropout = Annotated[
 ]
 Waves = Annotated[
     int | None,
-    typer.Option(
-        "--waves",
+    Option(
         metavar="W",
         min=1,
         help="Let the people arrive in order, and take a result after each of W equal parts. "
@@ -104,56 +117,40 @@ Waves = Annotated[
     ),
 ]
 Faulty = Annotated[
-    int,
-    typer.Option("--faulty", metavar="N", min=0, help="Add N devices that send impossible counts."),
+    int, Option(metavar="N", min=0, help="Add N devices that send impossible counts.")
 ]
 Seed = Annotated[
-    int | None,
-    typer.Option("--seed", help="Fixes synthetic outcomes and dropouts; never keys or noise."),
+    int | None, Option(help="Fixes synthetic outcomes and dropouts; never keys or noise.")
 ]
-Processes = Annotated[
-    int | None, typer.Option("--processes", min=1, help="For the fleet. [default: one a core]")
-]
-Report = Annotated[
-    Path | None, typer.Option("--report", metavar="FILE.html", help="Also write a web page.")
-]
+Processes = Annotated[int | None, Option(min=1, help="For the fleet. [default: one a core]")]
+Batch = Annotated[bool, Option(help="Send several devices' calls in one RPC, as a gateway would.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a web page.")]
 
 LOCAL_SERVER = "127.0.0.1:7070"
-Experiment = Annotated[str, typer.Argument(metavar="NAME", help="The experiment's name.")]
+Experiment = Annotated[str, Argument(metavar="NAME", help="The experiment's name.")]
 Server = Annotated[
-    str,
-    typer.Option(
-        envvar="FEDAB_SERVER", metavar="HOST:PORT", help="Or several replicas, separated by commas."
-    ),
+    str, setting("FEDAB_SERVER", "HOST:PORT", "Or several replicas, separated by commas.")
 ]
-Ca = Annotated[
-    Path | None,
-    typer.Option(envvar="FEDAB_CA", metavar="FILE", help="Use TLS, and trust this CA certificate."),
-]
+Ca = Annotated[Path | None, setting("FEDAB_CA", "FILE", "Use TLS, and trust this CA certificate.")]
 Insecure = Annotated[
-    bool,
-    typer.Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS beyond loopback."),
+    bool, Option("--insecure", envvar="FEDAB_INSECURE", help="Allow no TLS beyond loopback.")
 ]
-
-Command = Callable[..., None]
 
 
 def arm_sizes(default: str) -> Any:
     purpose = f"The number of people in each arm, the control first. {default}"
-    return typer.Option("--arm-sizes", "--devices", metavar="N,N", help=purpose)
+    return Option("--arm-sizes", "--devices", metavar="N,N", help=purpose)
 
 
 def _a_number(value: float | None) -> float | None:
     """The oldest typer that is supported lets NaN through a range."""
     if value is not None and math.isnan(value):
-        raise typer.BadParameter("must be a number of seconds.")
+        raise BadParameter("must be a number of seconds.")
     return value
 
 
 def seconds(purpose: str, variable: str | None = None, least: float = 0) -> Any:
-    return typer.Option(
-        envvar=variable, metavar="SECONDS", min=least, callback=_a_number, help=purpose
-    )
+    return Option(envvar=variable, metavar="SECONDS", min=least, callback=_a_number, help=purpose)
 
 
 Patience = Annotated[float, seconds("How long to retry a failed call.", "FEDAB_PATIENCE")]
@@ -170,7 +167,7 @@ def secret(
     read: Callable[[str | None], str | None] | None = _first_line,
 ) -> Any:
     """Without `read`, an @FILE is passed on as it is."""
-    return typer.Option(envvar=variable, metavar=f"{metavar}|@FILE", callback=read, help=purpose)
+    return setting(variable, f"{metavar}|@FILE", purpose, callback=read)
 
 
 AnalystToken = Annotated[str | None, secret("FEDAB_ANALYST_TOKEN", "The analysts' credential.")]
@@ -179,21 +176,32 @@ EnrolmentKey = Annotated[
 ]
 
 
-def connected(connect: Callable[..., AbstractContextManager[Any]]) -> Callable[[Command], Command]:
-    """The command's first parameter is what `connect` returns; `connect`'s become its options."""
-    shared = inspect.signature(connect).parameters
+def group(name: str, make: Callable[..., Any], last: bool = False) -> Callable[[Command], Command]:
+    """A decorator that replaces a command's parameter `name` with the options that `make` takes.
+
+    The command gets what `make` returns; a context manager stays entered while it runs. The
+    options are listed in the parameter's place or, with `last`, after all others.
+    """
+    shared = inspect.signature(make).parameters
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**given: object) -> None:
-            with connect(**{name: given.pop(name) for name in shared}) as client:
-                command(client, **given)
+            made = make(**{key: given.pop(key) for key in shared})
+            with made if isinstance(made, AbstractContextManager) else nullcontext(made) as value:
+                command(**given, **{name: value})
 
-        own = list(inspect.signature(command).parameters.values())[1:]
-        parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
+        own = inspect.signature(command).parameters
+        listed = [parameter for key, parameter in own.items() if key != name]
+        place = len(listed) if last else list(own).index(name)
+        listed[place:place] = shared.values()
+        parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in listed]
         vars(run)["__signature__"] = inspect.Signature(parameters)
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         del vars(run)["__wrapped__"]
         return run
 
     return decorate
+
+
+reads_files = group("files", DataFiles)

@@ -25,6 +25,14 @@ def check_report_path(path: Path | None) -> None:
         raise InvalidInput(f"The report would overwrite {path}. Give it a name that ends in .html.")
 
 
+def emit(json: bool, record: object, text: str) -> None:
+    """Prints the record as JSON or, without `json`, the text with its control codes escaped."""
+    if json:
+        print_json(record)
+    else:
+        print(safe(text))
+
+
 def deliver(
     result: "Result",
     json: bool,

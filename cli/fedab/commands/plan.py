@@ -2,20 +2,16 @@
 
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from fedab.commands import options
 
-Masks = Annotated[
-    options.Masks | None,
-    typer.Option(help="Whom devices mask with, in place of the spec's."),
-]
 NeverCounted = Annotated[
-    str, typer.Option(metavar="F", help="The fraction that is never counted, such as 0.1 or 10%.")
+    str, Option(metavar="F", help="The fraction that is never counted, such as 0.1 or 10%.")
 ]
 Skipped = Annotated[
     list[str] | None,
-    typer.Option(
+    Option(
         "--skipped",
         metavar="METRIC=X",
         help='The share of devices without a value, for a metric with missing = "skip".',
@@ -23,6 +19,7 @@ Skipped = Annotated[
 ]
 
 
+@options.reads_files
 def plan(
     spec: options.SpecFile,
     devices: Annotated[
@@ -30,66 +27,58 @@ def plan(
     ] = None,
     effect: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="METRIC=X",
             help="An effect to detect: 0.02 in the metric's unit, or 5% of the control's mean. "
             "With one metric, the name can be left out.",
         ),
     ] = None,
     power: Annotated[
-        float,
-        typer.Option(help="The wanted chance of the verdict 'ship', or of finding an effect."),
+        float, Option(help="The wanted chance of the verdict 'ship', or of finding an effect.")
     ] = 0.8,
     mean: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="COLUMN=X",
             help="The control's mean, such as 6.5%; by default the data's, or mid-bounds.",
         ),
     ] = None,
     sd: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="COLUMN=X",
             help="The standard deviation; by default the data's, or the largest.",
         ),
     ] = None,
     correlation: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="METRIC=X",
             help="The outcome's with its covariate (by default 0.5) or denominator (0).",
         ),
     ] = None,
     skipped: Skipped = None,
-    data: options.Data = None,
-    arm_column: options.ArmColumn = None,
-    id_column: options.IdColumn = None,
-    time_column: options.TimeColumn = None,
-    where: options.Where = None,
-    event_id_column: options.EventIdColumn = None,
+    *,
+    files: options.DataFiles,
     dropout: NeverCounted = "0",
     waves: options.Waves = None,
-    masks: Masks = None,
+    masks: options.OtherMasks = None,
     session: Annotated[
         float | None,
-        typer.Option(
+        Option(
             metavar="SECONDS",
             help="The mean length of a visit. With --away, shows the share that each mode counts.",
         ),
     ] = None,
     away: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="The mean time between two visits.")
+        float | None, Option(metavar="SECONDS", help="The mean time between two visits.")
     ] = None,
     returning: Annotated[
         float | None,
-        typer.Option("--return", metavar="P", help="The chance of another visit; by default 1."),
+        Option("--return", metavar="P", help="The chance of another visit; by default 1."),
     ] = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
     parameters: Annotated[
-        bool, typer.Option("--parameters", help="Also show the graph, the moduli, m and θ.")
+        bool, Option("--parameters", help="Also show the graph, the moduli, m and θ.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:
@@ -114,15 +103,7 @@ def plan(
         session=session,
         away=away,
         returning=returning,
-        data=data or None,
-        arm_column=arm_column,
-        id_column=id_column,
-        time_column=time_column,
-        where=where,
-        event_id_column=event_id_column,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
+        **vars(files),
     )
     if as_json:
         terminal.print_json(sizing.to_dict())
@@ -130,27 +111,21 @@ def plan(
         planning.show(planning.of_sizing(sizing, parameters))
 
 
+@options.reads_files
 def simulate(
     spec: options.SpecFile,
-    data: options.Data = None,
-    arm_column: options.ArmColumn = None,
-    id_column: options.IdColumn = None,
-    time_column: options.TimeColumn = None,
-    where: options.Where = None,
-    event_id_column: options.EventIdColumn = None,
+    *,
+    files: options.DataFiles,
     outcomes: options.Outcomes = None,
     skipped: Skipped = None,
     devices: Annotated[
         str | None, options.arm_sizes("By default the file's, or the spec's, or 1,000 each.")
     ] = None,
     waves: options.Waves = None,
-    masks: Masks = None,
-    repeats: Annotated[int, typer.Option(help="How many experiments to simulate.")] = 2_000,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same output.")] = 0,
+    masks: options.OtherMasks = None,
+    repeats: Annotated[int, Option(help="How many experiments to simulate.")] = 2_000,
+    seed: Annotated[int, Option(help="The same seed gives the same output.")] = 0,
     dropout: NeverCounted = "0",
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
     as_json: options.Json = False,
 ) -> None:
     """Repeat an experiment many times, and measure its verdicts and intervals. Needs no server."""
@@ -161,12 +136,6 @@ def simulate(
     with terminal.console(stderr=True).status("Simulating"):
         result = api.simulate(
             spec,
-            data or None,
-            arm_column=arm_column,
-            id_column=id_column,
-            time_column=time_column,
-            where=where,
-            event_id_column=event_id_column,
             outcomes=outcomes or (),
             skipped=named_options.from_flags("skipped", skipped),
             waves=waves,
@@ -175,9 +144,7 @@ def simulate(
             repeats=repeats,
             seed=seed,
             dropout=dropout,
-            encoding=encoding,
-            decimal=decimal,
-            sheet=sheet,
+            **vars(files),
         )
     if as_json:
         terminal.print_json(result.to_dict())

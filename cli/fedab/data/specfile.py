@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from fedab.data.formats import textfile
@@ -48,7 +49,8 @@ def load_spec(source: str | PathLike[str] | Mapping[str, Any] | Spec) -> Spec:
     name = str(source)
     if "\n" in name:
         raise InvalidInput("This is a spec's text. Give its file's path, or tomllib.loads(text).")
-    data = textfile.read_bytes(source, "spec")
+    with textfile.reading(source, "spec"):
+        data = Path(source).expanduser().read_bytes()
     text = textfile.decode(data, name)
     if text is None:
         text = _from_code_page(data, name)

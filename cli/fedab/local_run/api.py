@@ -1,7 +1,9 @@
 """A whole experiment on this machine: the servers and a fleet, as real processes."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from fractions import Fraction
 from numbers import Integral
 from os import PathLike
@@ -13,13 +15,14 @@ from fedab.analyst import Analyst
 from fedab.data import ReadOptions, TimeColumns, Where, load_spec, row_order
 from fedab.local_run import sources
 from fedab.local_run.cluster import local_cluster
-from fedab.local_run.conductor import conduct
 from fedab.planning import schedule
 from fedab.printable import Result, Status
+from fedab.views.status import COUNTS, live_status
 from fedab_common import limits
-from fedab_common.errors import Aborted, Cause, InvalidInput
+from fedab_common.errors import Aborted, Cause, InvalidInput, OutOfStep
 from fedab_common.plan import rules
 from fedab_common.spec import Masks, Spec
+from fedab_fleet import supervisor
 from fedab_fleet.availability import STAYS_OUT, Availability
 from fedab_fleet.crowd import Crowd
 from fedab_fleet.worker_messages import FleetSettings
@@ -37,15 +40,20 @@ _REMEDIES: dict[str, str] = {
     "--masks trustee none.",
 }
 
+_POLL_SECONDS = 0.1
+_DEVICES_PER_POLL = 4_000  # a larger wave lasts longer, and is looked at less often
 
-@dataclass(frozen=True)
-class Setup:
-    """How a local run departs from its spec, and how its fleet calls."""
 
-    waves: int | None = None
-    masks: Masks | None = None
-    processes: int | None = None
-    batch: bool = True
+class ProgressBars(ExitStack):
+    """The commands' `progress` for `run`. It draws bars on standard error until its block ends."""
+
+    def start(self, source: sources.Source) -> None:
+        """Opens the bars. `run` calls this as soon as it knows who takes part."""
+        self.source = source
+        self._update = self.enter_context(live_status(len(source.crowd)))
+
+    def __call__(self, status: Status) -> None:
+        self._update(status)
 
 
 def run(
@@ -83,23 +91,33 @@ def run(
     such a device is back for the next wave. `faulty` more devices send impossible counts. `seed`
     fixes who drops out and the synthetic outcomes; it never fixes keys or noise.
     """
-    loaded = for_local_run(load_spec(spec), replay=data is not None)
+    spec = for_local_run(load_spec(spec), replay=data is not None)
     options = ReadOptions.parse(
         encoding, decimal, sheet, id_column, time_column, where, event_id_column
     )
     availability = Availability.parse(dropout, returning=returning, faulty=faulty)
     source = sources.gather(
-        loaded,
-        data,
-        arm_column,
-        options,
-        outcomes,
-        devices,
-        availability,
-        seed,
-        waves=waves,
+        spec, data, arm_column, options, outcomes, devices, availability, seed, waves=waves
     )
-    return run_source(loaded, source, Setup(waves, masks, processes, batch), progress)
+    if isinstance(progress, ProgressBars):
+        progress.start(source)
+    source = replace(source, warnings=(*source.warnings, *_about_looks(spec, source, waves)))
+    spec, crowd = _adapt(spec.with_masks(masks or spec.aggregation.masks), source.crowd, waves)
+    spec, parts = schedule.arranged(spec, waves)
+    source = replace(source, caveats=(*source.caveats, *_about_the_split(source, parts)))
+    _check_sizes(spec, crowd, source.warnings)
+    with local_cluster(trustee=spec.mode.has_trustee) as cluster:
+        spec = cluster.with_trustee(spec)
+        settings = FleetSettings(
+            spec, crowd, cluster.server, cluster.enrolment_key, batched=batch, parts=parts
+        )
+        try:
+            with Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst:
+                result = conduct(analyst, settings, processes, progress)
+        except Aborted as error:
+            notes = str(error), "Nothing was released.", _REMEDIES.get(error.code), *source.warnings
+            raise Aborted(" ".join(filter(None, notes)), error.code) from None
+    return qualified(result, source)
 
 
 def for_local_run(spec: Spec, *, replay: bool) -> Spec:
@@ -107,42 +125,6 @@ def for_local_run(spec: Spec, *, replay: bool) -> Spec:
     aggregation = spec.aggregation.model_copy(update={"step_seconds": (_FOR_EVER,) * 4})
     assignment = "device" if replay else spec.assignment
     return spec.model_copy(update={"aggregation": aggregation, "assignment": assignment})
-
-
-def run_source(
-    spec: Spec,
-    source: sources.Source,
-    setup: Setup,
-    progress: Callable[[Status], object] | None = None,
-) -> Result:
-    source = replace(source, warnings=(*source.warnings, *_about_looks(spec, source, setup)))
-    spec, crowd = _adapt(spec, source.crowd, setup)
-    spec, parts = schedule.arranged(spec, setup.waves)
-    source = replace(source, caveats=(*source.caveats, *_about_the_split(source, parts)))
-    _check_sizes(spec, crowd, source.warnings)
-    with (
-        local_cluster(trustee=spec.mode.has_trustee) as cluster,
-        Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst,
-    ):
-        settings = FleetSettings(
-            cluster.with_trustee(spec),
-            crowd,
-            cluster.server,
-            enrolment_key=cluster.enrolment_key,
-            batched=setup.batch,
-            parts=parts,
-        )
-        try:
-            result = conduct(analyst, settings, setup.processes, progress)
-        except Aborted as error:
-            notes = (
-                str(error),
-                "Nothing was released.",
-                _REMEDIES.get(error.code),
-                *source.warnings,
-            )
-            raise Aborted(" ".join(filter(None, notes)), error.code) from None
-    return qualified(result, source)
 
 
 def qualified(result: Result, source: sources.Source) -> Result:
@@ -159,8 +141,8 @@ def qualified(result: Result, source: sources.Source) -> Result:
     )
 
 
-def _about_looks(spec: Spec, source: sources.Source, setup: Setup) -> Iterator[str]:
-    yield from schedule.replaced_looks(spec, setup.waves)
+def _about_looks(spec: Spec, source: sources.Source, waves: int | None) -> Iterator[str]:
+    yield from schedule.replaced_looks(spec, waves)
     if spec.waves and spec.looks and abs(spec.waves.devices / len(source.crowd) - 1) > 0.01:
         yield (
             f"The looks are at their shares of these {len(source.crowd):,} devices, not of the "
@@ -175,17 +157,14 @@ def _about_the_split(source: sources.Source, parts: Sequence[Fraction]) -> Itera
         yield split.no_verdict(wave)
 
 
-def _adapt(spec: Spec, crowd: Crowd, setup: Setup) -> tuple[Spec, Crowd]:
-    """The spec with the setup's waves and masks, still without the trustee's key."""
-    spec = spec.with_masks(setup.masks or spec.aggregation.masks)
+def _adapt(spec: Spec, crowd: Crowd, waves: int | None) -> tuple[Spec, Crowd]:
+    """Returns the spec with the waves of a local run, and the crowd that fits that spec."""
     table = spec.model_dump(exclude_unset=True, exclude_none=True)
-    if setup.waves is not None and not (
-        isinstance(setup.waves, Integral) and 1 <= setup.waves <= len(crowd)
-    ):
+    if waves is not None and not (isinstance(waves, Integral) and 1 <= waves <= len(crowd)):
         raise InvalidInput(
             f"The number of waves must be an integer from 1 to that of the devices, {len(crowd):,}."
         )
-    if setup.waves or spec.waves:
+    if waves or spec.waves:
         planned = spec.waves.devices if spec.waves and not spec.looks else len(crowd)
         looks = spec.waves.looks if spec.waves else None
         table["waves"] = {"devices": planned, "every_seconds": _FOR_EVER, "looks": looks}
@@ -209,3 +188,71 @@ def _check_sizes(spec: Spec, crowd: Crowd, warnings: Sequence[str]) -> None:
         except InvalidInput as error:
             notes = (str(error), *warnings, sample_ratio.mismatch(spec, sizes))
             raise InvalidInput(" ".join(filter(None, notes))) from None
+
+
+def conduct(
+    analyst: Analyst,
+    settings: FleetSettings,
+    processes: int | None = None,
+    progress: Callable[[Status], object] | None = None,
+) -> Result:
+    """Creates the experiment, and cuts a wave after each part of the fleet has arrived."""
+    settings = replace(settings, parts=settings.parts or schedule.equal_parts(1))
+    name, parts = analyst.create(settings.spec).name, len(settings.parts)
+
+    pause = _POLL_SECONDS * min(max(len(settings.crowd) / parts / _DEVICES_PER_POLL, 1), 5)
+
+    def look() -> Status:
+        time.sleep(pause)
+        status = analyst.status(name)
+        if progress:
+            progress(status)
+        return status
+
+    with supervisor.launch(settings, processes) as fleet:
+        for part in range(1, parts + 1):
+            fleet.call_next_part()
+            while fleet.tally().parts < part:
+                look()
+            _cut(analyst, settings, last=part == parts)
+            while _is_busy(status := look(), settings.spec):
+                if status.seconds_left is not None:
+                    answered = sum(getattr(arm, COUNTS[status.step]) for arm in status.arms)
+                    if answered >= fleet.tally().due(status.step):
+                        analyst.advance(name, step=status.step, force=True)
+    try:
+        result = analyst.result(name, trust_enrolment=True)
+    except Aborted as error:
+        # The server's remedy is for an analyst who can wait, and collect again.
+        raise Aborted(status.waves[-1].reason if status.waves else str(error), error.code) from None
+    if status.attempt < parts:
+        fewer = (
+            f"Only {status.attempt:,} of the {parts:,} waves could be cut: a part with too few "
+            "devices in an arm waits for the next, and at the end is never counted. Ask for fewer "
+            "waves, or leave --waves out for a file that is not in order of time."
+        )
+        return result.model_copy(update={"warnings": (*result.warnings, fewer)})
+    return result
+
+
+def _is_busy(status: Status, spec: Spec) -> bool:
+    due = bool(spec.looks) and status.next_wave_seconds is not None
+    return due or status.state == "collecting"
+
+
+def _cut(analyst: Analyst, settings: FleetSettings, *, last: bool) -> None:
+    spec = settings.spec
+    if spec.looks:
+        # The server cuts these itself, but waits a while for reports that here cannot come.
+        if spec.mode.takes_reports and analyst.status(spec.name).next_wave_seconds is not None:
+            with suppress(InvalidInput, OutOfStep):
+                analyst.collect(spec.name)
+        return
+    if last and spec.waves:
+        analyst.close_enrolment(spec.name)
+        return
+    try:
+        analyst.collect(spec.name)
+    except InvalidInput:  # an arm is short, and the next part may fill it
+        if last:
+            raise

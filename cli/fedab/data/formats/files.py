@@ -48,17 +48,7 @@ def unpacking(name: str) -> Iterator[None]:
         raise InvalidInput(f"{name} cannot be read to its end: {error.strerror}.") from None
 
 
-def is_empty(opener: textfile.Opener, name: str) -> bool:
-    with unpacking(name), opener() as stream:
-        return not stream.read(1)
-
-
 def open_file(opener: textfile.Opener, name: str, wanted: Wanted, options: ReadOptions) -> Opened:
-    with unpacking(name):
-        return _open(opener, name, wanted, options)
-
-
-def _open(opener: textfile.Opener, name: str, wanted: Wanted, options: ReadOptions) -> Opened:
     with opener() as stream:
         head = stream.read(8)
         if head.startswith(b"PK\x03\x04"):
@@ -79,9 +69,8 @@ def _open(opener: textfile.Opener, name: str, wanted: Wanted, options: ReadOptio
         text = partial(textfile.pieces, opener, name, codec)
     else:
         text = _in_code_page(opener, name, wanted)
-    reader = json_lines if json_lines.is_json(text()) else delimited
-    opened: Opened = reader.open_text(text, name, wanted)
-    return opened
+    open_text = json_lines.open_text if json_lines.is_json(text()) else delimited.open_text
+    return open_text(text, name, wanted)
 
 
 def _in_code_page(

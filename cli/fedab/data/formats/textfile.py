@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from os import PathLike
-from pathlib import Path
 
 from fedab_common.errors import InvalidInput
 
@@ -23,11 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-
-
-def read_bytes(path: str | PathLike[str], what: str) -> bytes:
-    with reading(path, what):
-        return Path(path).expanduser().read_bytes()
 
 
 @contextmanager

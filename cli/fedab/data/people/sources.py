@@ -16,7 +16,7 @@ from fedab.data.formats import files, frames, header
 from fedab.data.formats.textfile import PIECE_BYTES, Opener
 from fedab.data.tables.layout import Layout, ReadOptions
 from fedab.data.tables.names import as_text, count, fold, heading, listing, quote
-from fedab.data.tables.table import Opened, RawTable
+from fedab.data.tables.table import Opened, RawTable, Wanted
 from fedab_common.errors import InvalidInput
 
 _MOST_EXAMPLES = 1_000
@@ -38,8 +38,7 @@ class Sources:
             if isinstance(source, str | PathLike):
                 name, opener = str(source), files.opener_of(source)
                 self._copies.add_file(name, opener)
-                empty = self._several and files.is_empty(opener, name)
-                opened = None if empty else files.open_file(opener, name, wanted, layout.options)
+                opened = self._open(opener, name, wanted)
                 short.append(Path(source).name)
             else:
                 name = f"Data frame {number}" if self._several else "The data frame"
@@ -83,6 +82,12 @@ class Sources:
             *self._joined(),
             *row_filter.finish(self.name),
         ]
+
+    def _open(self, opener: Opener, name: str, wanted: Wanted) -> Opened | None:
+        """Opens a file. One among several may have no bytes at all, and then gives None."""
+        with files.unpacking(name), opener() as stream:
+            empty = self._several and not stream.read(1)
+            return None if empty else files.open_file(opener, name, wanted, self.layout.options)
 
     def _check_columns(self, others: bool) -> None:
         """Each column is in some source, and each source has something to give."""
