@@ -22,6 +22,8 @@ class ArmStatus(Record):
 
 
 class WaveStatus(Record):
+    """One wave's state and size over all arms, with the cause if it released nothing."""
+
     number: int
     state: Literal["running", "released", "aborted", "set-aside"]
     invited: int
@@ -31,6 +33,8 @@ class WaveStatus(Record):
 
 
 class Status(Record):
+    """An experiment's progress on the server: its state, its waves and its devices."""
+
     name: str
     state: Literal["enrolling", "collecting", "released", "aborted", "cancelled"]
     attempt: int  # the latest wave's number
@@ -50,7 +54,9 @@ class Status(Record):
     next_look: int = 0  # with looks: how many must enrol in all for the next wave; 0 if enough have
     traffic: float = 1.0  # the share of new devices that is admitted
     show: str = ""  # the arm that every device shows, once the experiment is stopped
+    result_version: str = ""  # changes when the result can, except by its numbers enrolled
 
     @property
     def mode(self) -> Mode:
+        """The properties of the spec's `masks` setting, such as whether it has a trustee."""
         return MODES[self.masks]

@@ -23,7 +23,9 @@ PATHS = ("/", PAGE, "/report.html?experiment=checkout", "/live.js", "/dashboard.
 
 
 def after(*ended, **changes):
-    return status(planned=5000, ended=ended, **changes)
+    """As the server does, it gives a new version when a wave or the experiment ends."""
+    version = f"{ended} {changes.get('state') == 'released'}"
+    return status(planned=5000, ended=ended, **{"result_version": version} | changes)
 
 
 class Server:
@@ -31,6 +33,7 @@ class Server:
 
     def __init__(self):
         self.now, self.found = after("released"), decided()
+        self.names = ["checkout"]
         self.calls, self.answering = Counter(), threading.Event()
         self.answering.set()
 
@@ -42,7 +45,8 @@ class Server:
         return answer
 
     def experiments(self):
-        return [self._answer("experiments", self.now)]
+        now = self._answer("experiments", self.now)
+        return [changed(now, name=name, waves=()) for name in self.names]
 
     def status(self, name):
         return self._answer("status", self.now if name == "checkout" else NotFound(name))
@@ -159,12 +163,79 @@ async def test_enrolment_alone_renews_a_result_only_now_and_then(server, monkeyp
     assert server.calls["result"] == 2
 
 
+async def test_a_saved_report_does_not_lag_behind_enrolment(server):
+    site = visit(server)
+    await site.get(PAGE)
+    server.now = changed(server.now, arms=[changed(arm, enrolled=900) for arm in server.now.arms])
+    for _ in range(2):
+        await site.get("/report.html?experiment=checkout")
+    assert server.calls["result"] == 2
+
+
+async def test_another_readers_call_is_not_taken_for_a_slow_server(server):
+    site, computing, computed = visit(server), threading.Event(), threading.Event()
+    server.result = lambda _: (computing.set(), computed.wait(), decided())[-1]
+    saving = asyncio.create_task(site.get("/report.html?experiment=checkout"))
+    await asyncio.to_thread(computing.wait)
+    server.answering.clear()
+    other = asyncio.create_task(site.get(PAGE))
+    while server.calls["status"] < 2:
+        await asyncio.sleep(0.01)
+    computed.set()
+    saved = await saving
+    server.answering.set()
+    assert (saved.status_code, (await other).status_code) == (200, 200)
+
+
+async def test_a_list_of_a_thousand_asks_for_each_result_once(server):
+    server.now, server.names = after("released", state="released"), list(map(str, range(1000)))
+    site = visit(server)
+    await asyncio.gather(site.get("/"), site.get("/"))
+    assert (await words(site, "/")).count("Ship one page.") == 1000
+    assert server.calls["result"] == 1000
+
+
+async def test_the_list_has_one_call_for_a_result_under_way(server, monkeypatch):
+    server.names, asked, done = ["one", "two", "three"], [], threading.Event()
+    server.result = lambda name: (asked.append(name), done.wait(), decided())[-1]
+    monkeypatch.setattr(watcher, "PAGE_SECONDS", 0.05)
+    site = visit(server)
+    try:
+        while not asked:
+            await site.get("/")
+        await asyncio.gather(*(site.get("/") for _ in range(3)))
+        assert (await words(site, "/")).count("being computed") == 3
+        assert asked == ["one"]
+    finally:
+        done.set()
+
+
+async def test_a_result_that_is_overtaken_while_it_is_computed_is_not_shown(server):
+    cached, before, later = watcher.Cached(), server.now, after("released", "released")
+    first = asyncio.create_task(cached.follow(lambda: "old", before, 60))
+    await asyncio.gather(first, cached.follow(lambda: "new", later, 60))
+    assert cached.valid_for(later).value is None
+    await cached.follow(lambda: "new", later, 60)
+    assert (cached.valid_for(later).value, cached.valid_for(before).value) == ("new", None)
+
+
+async def test_a_server_without_versions_is_asked_after_each_wave_and_minute(server, monkeypatch):
+    site = visit(server)
+    for waves, computed in ((1, 1), (1, 1), (2, 2)):
+        server.now = after(*["released"] * waves, result_version="")
+        assert "Ship one page." in await words(site)
+        assert server.calls["result"] == computed
+    monkeypatch.setattr(watcher, "ENROLLED_SECONDS", 0)
+    await site.get(PAGE)
+    assert server.calls["result"] == 3
+
+
 async def test_many_readers_cost_the_server_one_call(server, monkeypatch):
     monkeypatch.setattr(watcher, "FRESH_SECONDS", 3600)
     site = visit(server)
     for _ in range(2):
         await asyncio.gather(*(site.get(path) for path in ("/", PAGE) * 3))
-    assert server.calls == {"experiments": 1, "status": 1, "result": 1}
+    assert server.calls == {"experiments": 1, "status": 1, "result": 2}  # the list's, the page's
 
 
 async def test_while_the_server_is_down_the_last_page_stays_and_says_so(server):
@@ -173,6 +244,7 @@ async def test_while_the_server_is_down_the_last_page_stays_and_says_so(server):
     server.now = Unavailable("Cannot reach it.")
     assert "This is what it last said. Cannot reach it. Ship one page." in await words(site)
     assert (await site.get("/")).status_code == 503
+    assert (await site.get("/report.html?experiment=checkout")).status_code == 404
     server.now = up
     assert "last said" not in await words(site)
     assert server.calls["result"] == 1
@@ -191,10 +263,11 @@ async def test_while_the_estimator_is_down_progress_goes_on(server, monkeypatch)
     server.now, server.found = after("released", "released"), Unavailable("No estimator.")
     for _ in range(2):
         shown = await words(site)
-    for part in ("may lack the latest waves. No estimator.", "Wave 3, step 3", "Ship one page."):
-        assert part in shown
+    assert "cannot be computed now. No estimator." in shown and "Wave 3, step 3" in shown
+    assert "Ship" not in shown
     assert server.calls["result"] == 2
     monkeypatch.setattr(watcher, "RETRY_SECONDS", 0)
+    monkeypatch.setattr(watcher, "ENROLLED_SECONDS", 0)
     server.found = decided()
     assert "No estimator." not in await words(site)
 
@@ -206,7 +279,7 @@ async def test_waves_that_give_no_result_are_explained_and_not_asked_about_again
     server.now, server.found = after("set-aside", state="aborted"), Aborted("A device is faulty.")
     site = visit(server)
     for _ in range(2):
-        assert "There is no result. A device is faulty." in await words(site)
+        assert "has no result. A device is faulty." in await words(site)
     assert server.calls["result"] == 1
 
 

@@ -17,6 +17,7 @@ from fedab.dashboard.gate import Gate
 from fedab.local_run.cluster import start_daemon
 from fedab_client import Policy
 from fedab_common.errors import AccessDenied, InvalidInput
+from fedab_common.wire import rpcs
 from fedab_common.wire.address import Address
 from fedab_server.serving.access import Secret
 from fedab_server.serving.listener import Listener
@@ -78,7 +79,7 @@ async def test_a_page_follows_an_experiment_through_waves_and_outages(tmp_path):
             again = {"listener": Listener(Address.parse(system.address))}
             async with running(database, **again, estimator=system.estimator) as cut_off:
                 await wave(cut_off)
-                await shows("may lack the latest waves", "#notice")
+                await shows("cannot be computed now", "h1")
                 await expect(tab.locator(".strip .released")).to_have_count(2)
             async with running(database, **again):
                 await shows("24 of 24 devices counted", "#headline")
@@ -97,6 +98,26 @@ async def test_a_page_follows_an_experiment_through_waves_and_outages(tmp_path):
         assert await tab.evaluate("window.neverReloaded")
     assert complaints == []
     assert all(seen.startswith(site) and ANALYST not in seen for seen in traffic)
+
+
+async def test_a_results_version_changes_with_its_inputs_and_not_with_progress(system):
+    async def version():
+        return (await system.status(NAME)).result_version
+
+    await system.create(NAME, **SPEC)
+    before = await version()
+    devices = [await system.enrol(arm, NAME, policy=ANY_NOISE) for arm in "ab"]
+    seen = [before, await version()]  # a device without a token has come
+    devices += [await system.enrol(arm, NAME, policy=ANY_NOISE) for arm in "ab" * 5]
+    await system.collect(NAME)
+    await system.step(devices, NAME)
+    assert await version() == seen[-1]
+    await system.finish(devices, NAME)
+    seen.append(await version())
+    for arm in "ab":
+        await system.analyst(rpcs.STOP, experiment=NAME, show=arm)
+        seen.append(await version())
+    assert len(set(seen)) == len(seen)
 
 
 def locked():

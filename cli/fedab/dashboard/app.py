@@ -15,7 +15,7 @@ from fedab.dashboard import pages
 from fedab.dashboard.gate import PAUSE_SECONDS, Gate
 from fedab.dashboard.watcher import Cached, Watcher
 from fedab.views import report
-from fedab_common.errors import InvalidInput, Unavailable
+from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
 from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_server.serving.access import Secret, check_distinct
 from fedab_server.serving.listener import Listener
@@ -35,6 +35,8 @@ _HEADERS = {
 
 @dataclass(frozen=True)
 class Page:
+    """An HTTP response. `kind` is its media type after "text/"."""
+
     status: HTTPStatus
     text: str
     kind: str = "plain"
@@ -42,11 +44,14 @@ class Page:
 
 
 class Dashboard:
+    """The ASGI application: read-only pages for those whom the gate lets in."""
+
     def __init__(self, analyst: Analyst, gate: Gate) -> None:
         self._watcher = Watcher(analyst)
         self._gate = gate
 
     async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        """Answers one HTTP request."""
         asked = {name.decode("latin-1"): text.decode("latin-1") for name, text in scope["headers"]}
         reply = self._refusal(scope, asked) or await self._page(scope)
         status, body = reply.status, reply.text.encode()
@@ -68,11 +73,10 @@ class Dashboard:
             advice = f"Too many logins from this address failed. Try again in {PAUSE_SECONDS} s."
             return Page(login, advice, headers={"retry-after": str(PAUSE_SECONDS)})
         if login != HTTPStatus.OK:
-            return Page(
-                HTTPStatus.UNAUTHORIZED,
-                "Log in with the dashboard's password, under any user name.",
-                headers={"www-authenticate": 'Basic realm="fedab", charset="UTF-8"'},
-            )
+            # A challenge would make the browser hold up live.js's request, and repeat it.
+            challenge = {"www-authenticate": 'Basic realm="fedab", charset="UTF-8"'}
+            advice = "Log in with the dashboard's password, under any user name."
+            return Page(login, advice, headers={} if "x-requested-with" in headers else challenge)
         if scope["method"] not in ("GET", "HEAD"):
             allowed = {"allow": "GET, HEAD"}
             return Page(HTTPStatus.METHOD_NOT_ALLOWED, "It is read-only.", headers=allowed)
@@ -87,15 +91,19 @@ class Dashboard:
             case "/live.js":
                 return Page(HTTPStatus.OK, pages.script(), "javascript")
             case "/" if name:
-                known = await self._watcher.experiment(name)
-                return Page(_status(known.status), pages.experiment(name, known), "html")
+                status, found = await self._watcher.experiment(name)
+                return Page(_status(status), pages.experiment(name, status, found), "html")
             case "/":
-                experiments = await self._watcher.listing()
-                return Page(_status(experiments), pages.listing(experiments), "html")
+                experiments, summaries = await self._watcher.listing()
+                return Page(_status(experiments), pages.listing(experiments, summaries), "html")
             case "/report.html" if name:
-                if result := (await self._watcher.experiment(name)).result.value:
+                status, found = await self._watcher.experiment(name, exact=True)
+                # A file cannot say that it is out of date, so the server must just have answered.
+                if (result := found.value) and not (status.error or status.late):
                     page = report.render("report.html", result)
                     return Page(HTTPStatus.OK, page, "html", {"content-disposition": "attachment"})
+                advice = "There is no current result to save. The experiment's page says why."
+                return Page(HTTPStatus.NOT_FOUND, advice)
         return Page(HTTPStatus.NOT_FOUND, "There is no such page.")
 
 
@@ -106,19 +114,24 @@ def _status(answer: Cached[Any]) -> HTTPStatus:
 
 
 class Logins(NamedTuple):
+    """The password that readers give the dashboard, and the token that it gives the server."""
+
     password: Secret
     token: Secret
 
     @classmethod
     def read(cls, password: str | None, reader: str | None, analyst: str | None) -> Self:
-        name, token = ("reader token", reader) if reader else ("analyst token", analyst or None)
-        logins = cls(Secret("dashboard password", password), Secret(name, token, sent=True))
+        """Reads the options, each a value or @FILE. The reader token is used if it is given."""
+        name, token = (
+            ("analyst token", analyst) if analyst and not reader else ("reader token", reader)
+        )
+        logins = cls(Secret("dashboard password", password), Secret(name, token or None, sent=True))
         check_distinct(*logins)
         return logins
 
 
 class Reader(Analyst):
-    """Sends whichever token is current."""
+    """A client of the server whose token can be reloaded while it runs."""
 
     def __init__(
         self, server: str, token: Callable[[], Secret], ca: Path | None, insecure: bool
@@ -127,12 +140,21 @@ class Reader(Analyst):
         self._current = token
 
     def _call(self, rpc: Rpc[Request, Response], request: Request) -> Response:
-        return self._connection.call(rpc, request, self._current().token)
+        secret = self._current()
+        try:
+            return self._connection.call(rpc, request, secret.token)
+        except AccessDenied:  # the server cannot know which role's token was meant
+            raise AccessDenied(
+                f"The {secret.name} is {'wrong' if secret.token else 'missing'}. Give the "
+                f"dashboard and the server the same {secret.setting}."
+            ) from None
 
 
 @dataclass(frozen=True)
 class Site:
-    address: str  # as a browser takes it
+    """A running dashboard: its URL, and a function that reloads its credentials."""
+
+    address: str
     reload: Callable[[], None]
 
 
@@ -140,7 +162,10 @@ class Site:
 async def serve_dashboard(
     analyst: Analyst, listener: Listener, gate: Gate, reload: Callable[[], None] = lambda: None
 ) -> AsyncIterator[Site]:
-    """Closes the analyst at the end, which frees any thread that still waits for the server."""
+    """Serves the dashboard during the block. Beyond loopback it needs TLS and a password.
+
+    It closes the analyst at the end, which frees any thread that still waits for the server.
+    """
     with analyst:
         if not (listener.address.loopback or (listener.tls_cert and gate.password().digests)):
             raise InvalidInput(

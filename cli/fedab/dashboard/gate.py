@@ -19,6 +19,8 @@ _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+))(?::\d{1,5})?", re.ASCII)
 
 
 class Gate:
+    """Checks a request's host name and password, and limits failed logins from each address."""
+
     def __init__(
         self,
         password: Callable[[], Secret] = lambda: _NO_PASSWORD,
@@ -34,9 +36,10 @@ class Gate:
             self._hosts.add(host)
 
     def knows(self, header: str) -> bool:
-        """Another site can point its own name at this machine, and so read its pages.
+        """Whether a Host header is an IP address or one of the allowed names.
 
-        It cannot do that with an IP address, so only names need a list.
+        Another site could point its own name at this machine, and so read the pages (DNS
+        rebinding). It cannot do that with an IP address, so only names need a list.
         """
         host = _host(header)
         try:
@@ -45,7 +48,10 @@ class Gate:
             return host in self._hosts
 
     def log_in(self, authorization: str, source: str) -> HTTPStatus:
-        """After too many failures even the right password is refused, or guessing could go on."""
+        """Checks an Authorization header from the address `source`, and gives the HTTP status.
+
+        After too many failures even the right password is refused, or guessing could go on.
+        """
         if not self.password().digests:
             return HTTPStatus.OK
         if not authorization:  # a browser's first request
@@ -59,7 +65,7 @@ class Gate:
         return HTTPStatus.OK
 
     def _has_password(self, authorization: str) -> bool:
-        """HTTP's basic scheme, with any user name."""
+        """Whether the header holds the password in HTTP's basic scheme, under any user name."""
         scheme, _, encoded = authorization.partition(" ")
         try:
             login = base64.b64decode(encoded, validate=True).decode()

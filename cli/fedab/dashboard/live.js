@@ -6,6 +6,7 @@ const PATIENCE_MS = 15000;
 
 const main = document.querySelector("main");
 const offline = document.getElementById("offline");
+const loggedOut = document.getElementById("logged-out");
 let version = "";
 
 function show(page) {
@@ -22,15 +23,17 @@ function show(page) {
 
 async function refresh() {
   const reply = await fetch(location.origin + location.pathname + location.search, {
-    headers: { "If-None-Match": version },
+    headers: { "If-None-Match": version, "X-Requested-With": "fetch" },
     signal: AbortSignal.timeout(PATIENCE_MS),
   });
-  if (reply.status === 304) return;
+  loggedOut.hidden = reply.status !== 401;
+  if (reply.status === 304 || reply.status === 401) return;
   show(new DOMParser().parseFromString(await reply.text(), "text/html"));
   version = reply.headers.get("ETag") ?? "";
 }
 
-for (;;) {
+// Each request with an old password would count as a failed login.
+while (loggedOut.hidden) {
   await new Promise((resolve) => setTimeout(resolve, PAUSE_MS));
   if (document.hidden) continue;
   offline.hidden = await refresh().then(() => true, () => false);

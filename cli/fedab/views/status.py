@@ -16,6 +16,7 @@ STEPS = ("enrol", *(names.label for names in STEP_TABLE.values()))
 
 
 def total(status: Status, count: str) -> int:
+    """The sum over all arms of one field of `ArmStatus`, such as "enrolled"."""
     return sum(getattr(arm, count) for arm in status.arms)
 
 
@@ -25,6 +26,7 @@ def running(status: Status) -> bool:
 
 
 def summary(status: Status) -> str:
+    """The experiment's state in a phrase, such as "enrolling, next wave in 5 s"."""
     if running(status):
         return f"wave {status.attempt}, {_step(status)}" if status.planned else _step(status)
     closed, left = status.state == "collecting", status.next_wave_seconds
@@ -50,7 +52,7 @@ def _step(status: Status) -> str:
 
 
 def counts(status: Status) -> dict[str, str]:
-    """The fields of an arm that are worth showing, each with its word, in a device's order."""
+    """The `ArmStatus` fields to show, each with its label, in the order of the steps."""
     steps, cut = status.mode.among_peers, status.attempt > 0
     fields = (
         ("enrolled", "enrolled", True),
@@ -71,7 +73,7 @@ def counts(status: Status) -> dict[str, str]:
 
 
 def rollout(status: Status) -> str:
-    """Empty while every new device is admitted."""
+    """A sentence on the arm that all devices show, or on reduced traffic; otherwise empty."""
     if status.show:
         return f"Stopped: every device shows {status.show}."
     if status.traffic < 1 and not status.closed:
@@ -80,13 +82,14 @@ def rollout(status: Status) -> str:
 
 
 def progress(status: Status) -> str:
+    """A sentence on how many of the planned devices are counted, and in how many waves."""
     released = figures.count(sum(wave.state == "released" for wave in status.waves), "wave")
     counted = total(status, "counted")
     return f"{counted:,} of {status.planned:,} planned devices counted, in {released}."
 
 
 def setbacks(status: Status, after: int = 0) -> list[tuple[str, str]]:
-    """What went wrong after that wave, or is holding things up, and why."""
+    """Pairs of a problem and its cause: waves lost after wave `after`, and a stalled step."""
     found = list(waves.lost([wave for wave in status.waves if wave.number > after]))
     if status.reason:  # the latest wave's, with the remedy
         told = found and status.reason.startswith(found[-1][1])
@@ -115,6 +118,7 @@ def columns(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
 
 
 def status_text(status: Status) -> str:
+    """The text that `fedab experiment status` prints."""
     shown = counts(status)
     rows = [[arm.name, *(f"{getattr(arm, field):,}" for field in shown)] for arm in status.arms]
     lines = [f"{safe(status.name)}: {summary(status)}", columns([["arm", *shown.values()], *rows])]
@@ -131,10 +135,10 @@ def status_text(status: Status) -> str:
 def step_bars(
     devices: int | None, steps: Sequence[str] = STEPS
 ) -> Iterator[Callable[[Sequence[int], int, str], None]]:
-    """Shows how many have answered each step, on standard error.
+    """Yields a function that draws, on standard error, how many devices have answered each step.
 
-    The function takes a count for each of `steps`, the current one's place and a note. Where
-    there is no terminal, it prints one line as each is passed.
+    That function takes a count for each of `steps`, the current step's index and a note. Without
+    a terminal, it prints one line as each step ends.
     """
     with live_bars() as draw:
 
@@ -146,7 +150,7 @@ def step_bars(
 
 @contextmanager
 def live_status(devices: int | None = None) -> Iterator[Callable[[Status], None]]:
-    """Follows a status on standard error. `devices` is the size of a local run."""
+    """Yields a function that draws a status on standard error. `devices` is a local run's size."""
     with live_bars() as draw:
 
         def update(status: Status) -> None:

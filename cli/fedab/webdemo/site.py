@@ -71,12 +71,12 @@ class Shop:
         return None
 
     async def _result(self) -> Markup:
-        known = await self._watcher.experiment(self._name)
-        if result := known.result.value:
-            status = known.status.value
+        known, found = await self._watcher.experiment(self._name)
+        status = known.value
+        if result := found.value:
             shipped = _SHIPPED.format(rollout(status)) if status and status.show else Markup()
             return shipped + Markup().join(report.render(part, result) for part in _PARTS)
-        enrolled = total(known.status.value, "enrolled") if known.status.value else 0
+        enrolled = total(status, "enrolled") if status else 0
         return Markup(
             '<p class="card waiting"><strong>{:,}</strong> visitors so far. The first wave is cut '
             "when the earliest visitors' windows have ended, about 40 seconds after the start.</p>"

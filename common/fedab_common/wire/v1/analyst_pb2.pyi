@@ -141,7 +141,7 @@ class GetResultResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[_result_pb2.Result, _Mapping]] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[_release_pb2.ArmTotals, _Mapping]]] = ..., release: _Optional[_Union[_release_pb2.Release, _Mapping]] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings", "code", "missing_shares", "masks", "planned", "closed", "next_wave_seconds", "waves", "next_look", "traffic", "show")
+    __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings", "code", "missing_shares", "masks", "planned", "closed", "next_wave_seconds", "waves", "next_look", "traffic", "show", "result_version")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
@@ -161,6 +161,7 @@ class Status(_message.Message):
     NEXT_LOOK_FIELD_NUMBER: _ClassVar[int]
     TRAFFIC_FIELD_NUMBER: _ClassVar[int]
     SHOW_FIELD_NUMBER: _ClassVar[int]
+    RESULT_VERSION_FIELD_NUMBER: _ClassVar[int]
     name: str
     state: str
     attempt: int
@@ -180,7 +181,8 @@ class Status(_message.Message):
     next_look: int
     traffic: float
     show: str
-    def __init__(self, name: _Optional[str] = ..., state: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., seconds_left: _Optional[float] = ..., can_collect: bool = ..., reason: _Optional[str] = ..., arms: _Optional[_Iterable[_Union[ArmStatus, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., code: _Optional[str] = ..., missing_shares: _Optional[int] = ..., masks: _Optional[str] = ..., planned: _Optional[int] = ..., closed: bool = ..., next_wave_seconds: _Optional[float] = ..., waves: _Optional[_Iterable[_Union[WaveStatus, _Mapping]]] = ..., next_look: _Optional[int] = ..., traffic: _Optional[float] = ..., show: _Optional[str] = ...) -> None: ...
+    result_version: str
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[str] = ..., attempt: _Optional[int] = ..., step: _Optional[int] = ..., seconds_left: _Optional[float] = ..., can_collect: bool = ..., reason: _Optional[str] = ..., arms: _Optional[_Iterable[_Union[ArmStatus, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., code: _Optional[str] = ..., missing_shares: _Optional[int] = ..., masks: _Optional[str] = ..., planned: _Optional[int] = ..., closed: bool = ..., next_wave_seconds: _Optional[float] = ..., waves: _Optional[_Iterable[_Union[WaveStatus, _Mapping]]] = ..., next_look: _Optional[int] = ..., traffic: _Optional[float] = ..., show: _Optional[str] = ..., result_version: _Optional[str] = ...) -> None: ...
 
 class ArmStatus(_message.Message):
     __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "invited", "uploaded", "declined", "counted")

@@ -1,9 +1,11 @@
 """Where an experiment stands, for the analyst."""
 
+import hashlib
 from collections.abc import Iterator
 
 from sqlalchemy import Connection, bindparam, func, or_, select
 
+from fedab_common.errors import Cause
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_server import sample_ratio
 from fedab_server.aggregator.store import experiments, schema, waves
@@ -20,12 +22,18 @@ _FAULTS = {
     "invalid": "Invalid reports that were dropped",
     "spent": "Reports that were counted before the aggregator was restored, and cannot count again",
 }
+# The fields of an experiment that move between results. Any other field changes `result_version`.
+_UNVERSIONED = {"enrolled", "with_token", "ready", "wave", "due", "delay", "held_until", "sweep"}
+_RUN_AGAIN = (
+    "The experiment has ended, and nothing was released. Run it again under a new name, and stop "
+    "it only once every arm has enough devices: `fedab plan` says how many."
+)
 
 _wave, _totals = schema.waves.c, schema.totals.c
 _OWN = _wave.experiment == bindparam("id")
 _JOINED = schema.totals.join(schema.waves)
 _COUNTED = (
-    select(_totals.arm, func.sum(_totals.counted))
+    select(_totals.arm, func.sum(_totals.counted), func.max(_wave.ended_at))
     .select_from(_JOINED)
     .where(_OWN, _wave.outcome == Outcome.RELEASED, _wave.state == State.ENDED)
     .group_by(_totals.arm)
@@ -49,8 +57,10 @@ _FAULTY = (
 def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Status:
     experiment = experiments.get(connection, name)
     spec, wave, own = experiment.spec, experiment.wave, {"id": experiment.id}
-    counted = {row[0]: row[1] for row in connection.execute(_COUNTED, own)}
+    released = sorted(map(tuple, connection.execute(_COUNTED, own)))
+    counted = {arm: count for arm, count, _ in released}
     enrolled = [arm.enrolled for arm in experiments.by_arm(connection, experiment)]
+    mismatch = sample_ratio.mismatch(spec, enrolled)
     status = pb.Status(
         name=name,
         state=_experiment_state(experiment, bool(counted)),
@@ -65,9 +75,8 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
             for index, arm in enumerate(spec.arms)
         ],
         waves=_waves(connection, experiment) if with_waves else (),
-        warnings=filter(
-            None, (sample_ratio.mismatch(spec, enrolled), *_faults(connection, experiment))
-        ),
+        warnings=filter(None, (mismatch, *_faults(connection, experiment))),
+        result_version=_result_version(experiment, released, bool(mismatch)),
     )
     if experiment.due is not None:
         held = experiment.held_until if spec.mode.takes_reports else 0.0
@@ -88,7 +97,21 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
         for arm in waves.totals_by_arm(connection, wave):
             counts = {count: getattr(arm, count) for count in _STEPS}
             status.arms[arm.arm].MergeFrom(pb.ArmStatus(reported=arm.counted, **counts))
+    if status.state == "aborted" and experiment.finished and experiment.delay:
+        status.code = status.code or Cause.TOO_FEW_DEVICES
+        status.reason = f"The last wave could not begin. {experiment.delay} {_RUN_AGAIN}"
     return status
+
+
+def _result_version(experiment: Experiment, released: object, mismatch: bool) -> str:
+    """A hash of all that a result depends on, in which enrolment counts only by what it decides.
+
+    The experiment's random salt tells it from an earlier one of the same name.
+    """
+    row = [value for field, value in vars(experiment).items() if field not in _UNVERSIONED]
+    ended = experiment.wave.number - bool(experiment.running) if experiment.wave else 0
+    inputs = row, ended, released, mismatch, experiment.enrolled > experiment.with_token
+    return hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]
 
 
 def _experiment_state(experiment: Experiment, has_release: bool) -> str:
