@@ -22,6 +22,7 @@ _FRESH_SECONDS = 30.0
 
 
 def run(flow: Flow[Out], call: Callable[..., object]) -> Out:
+    """Runs a flow to its end with blocking calls and pauses, and returns its result."""
     try:
         wanted = next(flow)
         while True:
@@ -41,6 +42,7 @@ def run(flow: Flow[Out], call: Callable[..., object]) -> Out:
 
 
 async def run_async(flow: Flow[Out], call: Callable[..., Awaitable[object]]) -> Out:
+    """Runs a flow to its end on the event loop, and returns its result."""
     try:
         wanted = next(flow)
         while True:

@@ -34,6 +34,8 @@ from fedab_common.wire.v1.rollout_pb2 import GetRolloutRequest
 
 
 class Call(NamedTuple):
+    """An RPC that a flow wants made. A `hasty` one gets a single short try at each replica."""
+
     rpc: rpcs.Rpc[Any, Any]
     request: Message
     token: str | None
@@ -49,7 +51,10 @@ _TOO_LATE = Progress("waiting", retry_after=SOON, reason="The step closed before
 def join(
     device: Participant, name: str, token: str | None, arm: str | None, due: Callable[[], bool]
 ) -> Flow[str]:
-    """The arm to show, whatever has become of the experiment. `due`: is it time to ask again?"""
+    """Enrols the device if need be, and returns the arm that its app should show.
+
+    `due` says whether it is time to ask for the rollout again.
+    """
     arms = device.arm_state(name)
     if (arms.shown and due()) or arms.kept_out:
         yield from refresh_rollout(device, name)
@@ -68,7 +73,7 @@ def join(
 
 
 def refresh_rollout(device: Participant, name: str) -> Flow[None]:
-    """Asks for the rollout. Offline, or with a server that has none, nothing changes."""
+    """Fetches the experiment's rollout and applies it. If no server answers, nothing changes."""
     try:
         found = yield Call(rpcs.GET_ROLLOUT, GetRolloutRequest(experiment=name), None, hasty=True)
     except NotFound:
@@ -79,6 +84,7 @@ def refresh_rollout(device: Participant, name: str) -> Flow[None]:
 
 
 def with_rollout_refresh(device: Participant, name: str, flow: Flow[Out]) -> Flow[Out]:
+    """Runs `flow`, and refreshes the rollout wherever its replies would not tell of a stop."""
     if device.needs_rollout_refresh(name):
         yield from refresh_rollout(device, name)
     try:
@@ -89,6 +95,7 @@ def with_rollout_refresh(device: Participant, name: str, flow: Flow[Out]) -> Flo
 
 
 def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:
+    """Registers the device, sends its first report if one is due, and returns its own arm."""
     assigned = yield from register(device, name, token, arm)
     if device.arm_state(name).owes_first_report:
         # The app needs its arm whatever becomes of this report, and the next step sends another.
@@ -98,6 +105,7 @@ def enrol(device: Participant, name: str, token: str | None, arm: str | None) ->
 
 
 def register(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:
+    """Makes the Enrol call unless the device is enrolled already, and returns its own arm."""
     request = device.enrol_request(name, arm)
     if isinstance(request, str):
         return request
@@ -154,6 +162,7 @@ def _answer(
 
 
 def participate(device: Participant, name: str, timeout: float | None) -> Flow[Progress]:
+    """Steps and pauses until the device's part is over, or `timeout` seconds have passed."""
     if timeout is not None and math.isnan(timeout):
         raise InvalidInput("The timeout must be a number of seconds, or None.")
     give_up = math.inf if timeout is None else time.monotonic() + timeout
@@ -166,7 +175,7 @@ def participate(device: Participant, name: str, timeout: float | None) -> Flow[P
 
 
 def jittered(seconds: float) -> float:
-    """Devices that were told the same time do not all come back at once."""
+    """Varies a pause by up to a quarter, so that devices do not all come back at once."""
     return seconds * random.uniform(0.75, 1.25)
 
 

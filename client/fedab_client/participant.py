@@ -1,4 +1,4 @@
-"""A device without its network: every change of state, each kept before anything is sent."""
+"""A device's logic without its network. Each change of state is stored before anything is sent."""
 
 import math
 import sys
@@ -24,25 +24,31 @@ _REPORT_AGAIN_SECONDS = 60.0  # if the server has taken none, and may yet
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Ticket:
+    """The credential with which to ask for a task, and the device's state when it asked."""
+
     credential: str
     asked_in: tuple[object, ...]  # the state in which the task is asked for
 
 
 @dataclass(frozen=True, slots=True)
 class StepMessage:
+    """A device's answer to a step, ready to be sent."""
+
     message: steps.Message
     ticket: Ticket  # for the task that the reply may carry
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class OutgoingReport:
+    """One version of a device's report, ready to be sent."""
+
     request: device_pb2.SendReportRequest
     credential: str
 
 
 @dataclass(frozen=True, slots=True)
 class ArmState:
-    """All that `enrol` needs to know before it asks the server anything."""
+    """A device's own arm and the arm that it shows, as far as it knows without a call."""
 
     own: str | None = None  # its arm, once it is enrolled
     shown: str | None = None  # None until it has an arm, or knows that it is kept out
@@ -50,6 +56,7 @@ class ArmState:
 
     @property
     def kept_out(self) -> bool:
+        """Whether the device has an arm to show without being enrolled."""
         return self.shown is not None and self.own is None
 
 
@@ -58,6 +65,8 @@ def _wall_clock() -> float:
 
 
 class Participant:
+    """Reads and changes one device's stored state. `flows` makes the calls in between."""
+
     __slots__ = ("_now", "_policy", "_storage")
 
     def __init__(
@@ -73,7 +82,7 @@ class Participant:
                         parse_spec(enrolment.spec)  # now, so that `record` need not
 
     def enrol_request(self, name: str, arm: str | None) -> device_pb2.EnrolRequest | str:
-        """What to send; or the arm, if this device is already enrolled."""
+        """Returns the Enrol request to send; or the device's arm, if it is already enrolled."""
         with self._storage.transaction() as state:
             if name not in state.experiments:
                 state.experiments[name] = Enrolment(credentials.new_token())
@@ -86,6 +95,7 @@ class Participant:
         return enrolment.arm
 
     def enrolled(self, name: str, response: device_pb2.EnrolResponse) -> str:
+        """Checks and stores the server's answer to Enrol, and returns the device's arm."""
         try:
             check_size(response.spec)
         except InvalidInput as error:
@@ -108,7 +118,7 @@ class Participant:
             return enrolment.arm
 
     def apply_rollout(self, name: str, found: Rollout | None) -> None:
-        """Takes in the experiment's rollout; None if the server knows no such experiment."""
+        """Updates the arm to show. `found` is None if the server knows no such experiment."""
         with self._storage.transaction() as state:
             enrolment = _known(state, name)
             if enrolment.arm is None:
@@ -122,6 +132,7 @@ class Participant:
             enrolment.stop(found.show if found else "")
 
     def arm_state(self, name: str) -> ArmState:
+        """Returns what the device knows of its arm; nothing, for an unknown experiment."""
         with self._storage.transaction() as state:
             if not (enrolment := state.experiments.get(name)):
                 return ArmState()
@@ -130,7 +141,7 @@ class Participant:
             return ArmState(enrolment.arm, enrolment.shown, owes)
 
     def needs_rollout_refresh(self, name: str) -> bool:
-        """Whether a step may make no call, whose reply would tell of a stop."""
+        """Whether the next step may make no call, so that no reply would tell of a stop."""
         with self._storage.transaction() as state:
             enrolment = _enrolled_or_kept_out(state, name)
             return bool(
@@ -138,6 +149,7 @@ class Participant:
             )
 
     def record(self, name: str, recorded: values.Recorded) -> None:
+        """Combines new outcomes with the stored ones. They are ignored once those are frozen."""
         with self._storage.recording() as state:
             enrolment = _enrolled_or_kept_out(state, name)
             if enrolment.arm is None:
@@ -147,7 +159,7 @@ class Participant:
             self._keep(enrolment, merged)
 
     def replay(self, name: str, combined: Mapping[str, float]) -> None:
-        """Takes a person's combined values, as if all their records had been made here."""
+        """Stores a person's combined values, as if all their records had been made here."""
         with self._storage.transaction() as state:
             known = {key: combine.Running(x) for key, x in combined.items() if not math.isnan(x)}
             self._keep(_enrolment(state, name), known)
@@ -158,7 +170,7 @@ class Participant:
             enrolment.values = merged
 
     def begin_step(self, name: str) -> Ticket | OutgoingReport | Progress:
-        """What is needed to ask for a task; or a report to send; or why there is neither.
+        """Returns a ticket for asking for a task, a report to send, or why there is neither.
 
         The device's own copy of the spec decides which, and never what the server asks for.
         """
@@ -176,6 +188,7 @@ class Participant:
     def reported(
         self, name: str, sent: OutgoingReport, response: device_pb2.SendReportResponse
     ) -> Progress:
+        """Stores the server's answer to a report, and returns the device's progress."""
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
             enrolment.stop(response.show)
@@ -186,6 +199,7 @@ class Participant:
     def handle(
         self, name: str, ticket: Ticket, task: device_pb2.Task
     ) -> StepMessage | waves.Declined | Progress:
+        """Acts on a task: returns the answer to send, a decline, or else the progress."""
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
             enrolment.stop(task.show)
@@ -198,6 +212,7 @@ class Participant:
             )
 
     def accepted(self, name: str, task: device_pb2.Task) -> Progress:
+        """Notes that the server took the answer to `task`. After step 4, that ends the wave."""
         with self._storage.transaction() as state:
             enrolment = _enrolment(state, name)
             if task.HasField("reveal"):
@@ -205,23 +220,28 @@ class Participant:
             return progress_of(enrolment, task.retry_after_seconds)
 
     def forget(self, name: str) -> None:
+        """Erases all that is stored for an experiment, except its charges in the ledger."""
         with self._storage.transaction() as state:
             waves.end(_known(state, name), state.ledger, Ended(b"", "left-out", "", True))
             del state.experiments[name]
 
     def arms(self) -> dict[str, str]:
+        """Returns the arm to show, for each experiment that has one."""
         with self._storage.transaction() as state:
             return {name: e.shown for name, e in state.experiments.items() if e.shown}
 
     def spec(self, name: str) -> Spec:
+        """Returns the spec that the device was served when it enrolled."""
         with self._storage.transaction() as state:
             return _enrolment(state, name).parsed
 
     def progress(self, name: str) -> Progress:
+        """Returns where the device stands in an experiment, from its stored state alone."""
         with self._storage.transaction() as state:
             return progress_of(_enrolled_or_kept_out(state, name))
 
     def spent(self) -> Spent:
+        """Adds up the ledger's ε and δ over all experiments."""
         with self._storage.transaction() as state:
             return Spent(
                 sum((charge.epsilon for charge in state.ledger), Fraction(0)),
@@ -243,7 +263,7 @@ def _enrolment(state: DeviceState, name: str) -> Enrolment:
 
 
 def _enrolled_or_kept_out(state: DeviceState, name: str) -> Enrolment:
-    """Also one that was kept out."""
+    """The enrolment of a device that has an arm to show, whether or not it was admitted."""
     enrolment = state.experiments.get(name)
     return enrolment if enrolment and enrolment.show else _enrolment(state, name)
 

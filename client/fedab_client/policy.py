@@ -47,6 +47,7 @@ class Policy:
 
 
 def check_spec(policy: Policy, spec: Spec) -> None:
+    """Raises `Refused` if the spec's ε, δ, trustee or colluders break the policy."""
     epsilon, delta = spec.privacy.epsilon, spec.privacy.delta
     if epsilon > policy.max_epsilon or delta > policy.max_delta:
         raise Refused(
@@ -65,7 +66,7 @@ def check_spec(policy: Policy, spec: Spec) -> None:
 
 
 def charge(policy: Policy, spec: Spec, ledger: list[Charge], nonce: bytes) -> None:
-    """Enters the experiment's (ε, δ) in the ledger, if the budgets allow it."""
+    """Enters the experiment's (ε, δ) in the ledger, or raises `Refused` if over a budget."""
     epsilon, delta = exact(spec.privacy.epsilon), exact(spec.privacy.delta)
     for name, cost, spent, budget in (
         ("ε", epsilon, sum(entry.epsilon for entry in ledger), policy.budget_epsilon),
@@ -80,6 +81,7 @@ def charge(policy: Policy, spec: Spec, ledger: list[Charge], nonce: bytes) -> No
 
 
 def check_crowd(policy: Policy, arm: ArmPlan) -> None:
+    """Raises `Refused` if the plan counts on fewer honest devices than the policy asks for."""
     if arm.min_honest < policy.min_honest:
         raise Refused(
             f"The plan counts on {arm.min_honest} honest devices; this device's policy asks for "

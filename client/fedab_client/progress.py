@@ -28,6 +28,7 @@ class Progress:
 
     @property
     def done(self) -> bool:
+        """Whether the device's part is over: its state is anything but "waiting"."""
         return self.state != "waiting"
 
 
@@ -40,7 +41,10 @@ class Spent:
 
 
 def progress_of(enrolment: Enrolment, retry_after: float | None = None) -> Progress:
-    """`retry_after` is what the server has just said, if it has been asked."""
+    """Describes an enrolment to the app.
+
+    `retry_after` is the pause that the server gave, if any.
+    """
     pause = (
         0.0 if retry_after is None else min(retry_after, _LATEST) if retry_after > SOON else SOON
     )

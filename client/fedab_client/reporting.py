@@ -13,7 +13,7 @@ _LAST_VERSION = 2**32 - 1
 
 
 def open_report(response: EnrolResponse) -> ReportState:
-    """The id is drawn here alone: under a second one, the trustee would help with it again."""
+    """Draws the device's one report id. Under a second, the trustee would count it again."""
     try:
         binding.bind(response.spec, response.verification_key_hash)
     except InvalidInput as error:
@@ -24,7 +24,9 @@ def open_report(response: EnrolResponse) -> ReportState:
 def next_version(
     enrolment: Enrolment, ledger: list[Charge], policy: Policy
 ) -> SendReportRequest | None:
-    """None if the device declines. Nothing here but the sealed counts depends on the values.
+    """Builds the next version of the device's report; None if the device declines.
+
+    Nothing here but the sealed counts depends on the values.
 
     Only one version can ever count, so the first is charged for all, and is never refunded.
     """
@@ -44,6 +46,7 @@ def next_version(
 
 
 def answered(enrolment: Enrolment, ledger: list[Charge], response: SendReportResponse) -> None:
+    """Notes which version the server holds, and ends the device's part if that is final."""
     report = enrolment.report
     assert report
     # A state file that was set back catches up, so that its next version is taken.

@@ -27,6 +27,7 @@ class Charge:
     delta: Fraction
 
     def is_for(self, experiment: str, nonce: bytes) -> bool:
+        """Whether this charge is for that wave of that experiment."""
         return (self.experiment, self.nonce) == (experiment, nonce)
 
 
@@ -43,7 +44,7 @@ class JoinedWave:
 
 @dataclass(slots=True)
 class ReportState:
-    """What an experiment with a trustee knows this device by, in every wave."""
+    """The id by which a trustee knows this device, and how far its report has come."""
 
     id: bytes
     verification_key_hash: bytes
@@ -64,6 +65,8 @@ class Ended:
 
 @dataclass(slots=True)
 class Enrolment:
+    """All that a device remembers of one experiment."""
+
     credential: str = field(repr=False)
     arm: str | None = None  # None until the server has answered
     spec: str = ""  # the exact text that was served
@@ -82,32 +85,39 @@ class Enrolment:
 
     @property
     def parsed(self) -> Spec:
+        """The served spec, parsed."""
         return parse_spec(self.spec)
 
     @property
     def binding(self) -> Binding:
+        """The experiment's identity at its trustee. The spec must name one."""
         assert self.report
         return bind(self.spec, self.report.verification_key_hash)
 
     @property
     def final(self) -> bool:
+        """Whether the device will join no further wave of this experiment."""
         return self.ended is not None and self.ended.final
 
     @property
     def shown(self) -> str | None:
+        """The arm that the app should show; None until that is known."""
         return self.show or self.arm
 
     def stop(self, show: str) -> None:
-        """Takes what any reply says of the arm to show, which is nothing until a stop."""
+        """Stops the experiment on this device, if a reply names an arm for all to show."""
         if show and (self.arm is None or show in self.parsed.arms):
             self.show, self.stopped = show, True
 
     def combined(self) -> dict[str, float]:
+        """Returns the person's combined values, by each variable's key or segment's name."""
         return {key: combine.result(running) for key, running in self.values.items()}
 
 
 @dataclass(slots=True)
 class DeviceState:
+    """The whole state file: every enrolment, and the ledger of privacy spent."""
+
     version: Literal[4] = 4
     edition: str = ""  # random, and new whenever the file is written; it must stay second
     experiments: dict[str, Enrolment] = field(default_factory=dict)
@@ -116,7 +126,7 @@ class DeviceState:
 
 @functools.cache
 def parse_spec(text: str) -> Spec:
-    """Does once all the work that follows the spec's size, so that `record` does none."""
+    """Parses and caches a spec with its columns, so that `record` does no work of that size."""
     spec = Spec.parse(text)
     _ = spec.recordable
     return spec

@@ -1,4 +1,7 @@
-"""Where a device's state lives: a private file, or memory for a simulated device."""
+"""Where a device's state lives: a private file, or memory for a simulated device.
+
+The file is written in format 4. Formats 1 to 4 are read.
+"""
 
 import functools
 import json
@@ -21,14 +24,21 @@ _PAGE_BYTES = 4096
 
 
 class Storage(Protocol):
+    """A place that keeps a device's state, and lets one caller at a time change it."""
+
     def transaction(self) -> AbstractContextManager[DeviceState]:
-        """Sole access to the state. Changes are kept by the time the block is left."""
+        """Gives sole access to the state. Changes are stored by the time the block is left."""
 
     def recording(self) -> AbstractContextManager[DeviceState]:
-        """The same, for a change of values alone. Its cost follows neither them nor the rest."""
+        """A transaction that changes only recorded values.
+
+        Its cost depends neither on what they are nor on the rest of the state.
+        """
 
 
 class MemoryStorage:
+    """Keeps the state in memory, under a lock, for as long as the object lives."""
+
     __slots__ = ("_lock", "_state")
 
     def __init__(self) -> None:
@@ -36,6 +46,7 @@ class MemoryStorage:
         self._lock = threading.Lock()
 
     def transaction(self) -> AbstractContextManager[DeviceState]:
+        """Holds the lock for the length of a block. Changes take effect at once."""
         return self
 
     recording = transaction
@@ -61,6 +72,7 @@ class FileStorage:
 
     @contextmanager
     def transaction(self) -> Iterator[DeviceState]:
+        """Locks and reads the state file, and writes it back if the block changed it."""
         with self._locked():
             state = self._with_values(self._read())
             before = _dump(state)
@@ -72,6 +84,7 @@ class FileStorage:
 
     @contextmanager
     def recording(self) -> Iterator[DeviceState]:
+        """Locks the state file, and afterwards writes only the values file beside it."""
         with self._locked():
             latest = self._latest
             state = self._with_values(latest if latest and self._holds(latest) else self._read())
@@ -159,12 +172,12 @@ def _dump(state: DeviceState) -> bytes:
 
 
 def _head(state: DeviceState) -> bytes:
-    """How this edition's text begins, and no other's."""
+    """The bytes with which this edition of the state file begins, and no other."""
     return f'{{"version":4,"edition":"{state.edition}"'.encode()
 
 
 def _dump_values(state: DeviceState) -> bytes:
-    """In whole pages, so that the bytes written do not follow the values' digits."""
+    """The values file's text, padded to whole pages so that its size hides the values' digits."""
     values = {
         name: {key: (running.value, running.count) for key, running in enrolment.values.items()}
         for name, enrolment in state.experiments.items()
@@ -174,7 +187,7 @@ def _dump_values(state: DeviceState) -> bytes:
 
 
 def _apply_values(text: bytes, path: Path, state: DeviceState) -> bool:
-    """False for those of another edition: the state file has taken them in since."""
+    """Copies a values file into the state. False if the file is an older edition's."""
     try:
         table = json.loads(text)
         if table["edition"] != state.edition:

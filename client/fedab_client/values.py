@@ -17,7 +17,7 @@ Recorded = Mapping[str, SupportsFloat | str | None]
 def merge(
     spec: Spec, kept: Mapping[str, Running], recorded: Recorded, *, distrusted: bool
 ) -> dict[str, Running]:
-    """The values after one more record. If any part of it is wrong, no part is taken.
+    """Returns the kept values combined with one more record. A wrong part rejects all of it.
 
     With a `distrusted` spec, the wrong parts alone are passed over. Otherwise its author could
     make recording fail for buyers only, and see who then misses the call that follows.

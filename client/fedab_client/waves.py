@@ -19,7 +19,7 @@ _ENDINGS: dict[int, Ending] = {
 
 @dataclass(frozen=True, slots=True)
 class Declined:
-    """The server should be told, so that the step does not wait for this device."""
+    """The device declines the open step, and should tell the server not to wait for it."""
 
     progress: Progress
 
@@ -27,6 +27,8 @@ class Declined:
 def handle(
     enrolment: Enrolment, ledger: list[Charge], policy: Policy, task: Task
 ) -> steps.Message | Declined | Progress:
+    """Answers a task, declines it, or notes that a wave has ended. It changes the enrolment."""
+
     def end_as(ending: Ending, reason: str, final: bool = False, unwilling: bool = False) -> None:
         end(enrolment, ledger, Ended(task.collection, ending, reason, final, unwilling))
 
@@ -57,7 +59,7 @@ def handle(
 
 
 def _waiting(enrolment: Enrolment, pause: float) -> Progress:
-    """However its last wave ended, a device that asks again is waiting for the next."""
+    """The progress of a device that waits for the next wave, however its last one ended."""
     progress = progress_of(enrolment, pause)
     return progress_of(replace(enrolment, ended=None), pause) if progress.done else progress
 

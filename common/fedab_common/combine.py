@@ -8,14 +8,14 @@ from fedab_common.spec import Combine
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Running:
-    """All that must be kept of the values so far. A person without a value has none."""
+    """What must be kept of a column's values so far, to combine them with later ones."""
 
     value: float  # for "mean", their sum
     count: int = 1
 
 
 def add(how: Combine, so_far: Running | None, value: float) -> Running:
-    """Takes in one more value, which is not missing. Bounds apply to the result alone."""
+    """Combines one more value, which is not missing, with those so far. It is not clipped."""
     value = 1.0 if how == "count" else _finite(value)
     if so_far is None or how == "last":
         return Running(value)
@@ -29,6 +29,7 @@ def add(how: Combine, so_far: Running | None, value: float) -> Running:
 
 
 def result(running: Running) -> float:
+    """Returns the combined value. For "mean", this divides the sum by the count."""
     return running.value / running.count
 
 

@@ -11,16 +11,17 @@ LONGEST = 512
 
 
 def new_token() -> str:
+    """Draws a token of 256 random bits, in hexadecimal."""
     return secrets.token_hex(32)
 
 
 def digest(token: str) -> bytes:
-    """Tokens are long and random, so a plain hash is enough."""
+    """Returns a token's SHA-256. Tokens are long and random, so a plain hash is enough."""
     return hashlib.sha256(token.encode()).digest()
 
 
 def resolve(given: str) -> str:
-    """@FILE keeps a secret out of the process list."""
+    """Returns `given`, or for @FILE that file's text, which stays out of the process list."""
     if not given.startswith("@"):
         return given
     try:
@@ -30,11 +31,12 @@ def resolve(given: str) -> str:
 
 
 def lines(given: str) -> list[str]:
-    """A file may hold several tokens, one a line. All are valid, and a caller sends the first."""
+    """Returns the tokens in TOKEN or @FILE, one a line. A caller sends the first."""
     return [line.strip() for line in resolve(given).split("\n") if line.strip()] or [""]
 
 
 def check_token(what: str, token: str) -> str:
+    """Returns the token stripped; raises `InvalidInput` unless its length and letters fit."""
     token = token.strip()
     if not (SHORTEST <= len(token) <= LONGEST and token.isascii() and token.isprintable()):
         raise InvalidInput(

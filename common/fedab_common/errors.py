@@ -36,7 +36,7 @@ class Refused(FedabError):
 
 
 class Cause(StrEnum):
-    """Why a wave ended without a release. The remedy follows from it."""
+    """Why a wave ended without a release. The aggregator chooses its advice by this code."""
 
     TOO_FEW_DEVICES = "too-few-devices"  # on a roster
     NO_PLAN = "no-plan"  # no noise or graph within the limits meets the spec

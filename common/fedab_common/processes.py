@@ -56,7 +56,10 @@ def child(
 
 
 def when_parent_lets_go(action: Callable[[], object]) -> None:
-    """Takes over standard input. On Windows, all else that touched it would wait for this read."""
+    """Calls `action`, in a thread, once the parent closes this process's standard input.
+
+    It takes that input over: on Windows, all else that touched it would wait for this read.
+    """
     pipe = os.dup(0)
     nothing = os.open(os.devnull, os.O_RDONLY)
     os.dup2(nothing, 0)
@@ -71,7 +74,7 @@ def when_parent_lets_go(action: Callable[[], object]) -> None:
 
 
 def run_loop(main: Coroutine[Any, Any, Out]) -> Out:
-    """As `asyncio.run`, on uvloop where that is installed: it does not exist for Windows."""
+    """Runs a coroutine as `asyncio.run` does, on uvloop where that is installed."""
     import asyncio  # here, so that `fedab --help` does not wait for it
 
     try:

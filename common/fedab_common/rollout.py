@@ -10,10 +10,12 @@ from itertools import accumulate
 
 
 def admits(salt: str, credential_hash: bytes, traffic: float) -> bool:
+    """Whether a device falls within the share of traffic that the experiment admits."""
     return _uniform(salt, credential_hash, 0) < traffic
 
 
 def arm(salt: str, credential_hash: bytes, weights: Sequence[float]) -> int:
+    """Returns the index of a device's arm. Each arm's chance follows its weight."""
     edges = list(accumulate(weights))
     point = _uniform(salt, credential_hash, 4) * edges[-1]
     return sum(edge <= point for edge in edges[:-1])

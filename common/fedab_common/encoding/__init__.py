@@ -37,12 +37,12 @@ MAX_CHANNELS = 1_500  # an arm's plan and a device's report then fit one message
 
 
 def blocks(spec: Spec) -> tuple[Block, ...]:
-    """Each metric's own block, then each segmentation's for every metric that it splits."""
+    """Returns a spec's blocks: each metric's own, then one for each segment and mean."""
     return _blocks(spec.metrics, spec.segments)
 
 
 def terms(metric: Metric) -> tuple[Term, ...]:
-    """The sums that a metric needs for itself, in the order of its channels."""
+    """Returns the names of a metric's own channels, in order, without those of segments."""
     return _declared(metric)(metric, 1.0, 0).terms
 
 
@@ -64,7 +64,10 @@ def encode(spec: Spec, values: Mapping[str, float]) -> list[float] | None:
 
 
 def encode_many(spec: Spec, values: Mapping[str, Floats]) -> Iterator[Floats]:
-    """`encode` on arrays of one shape, channel by channel. Leave out those whom it would refuse."""
+    """Encodes many devices' values at once, and yields an array for each channel.
+
+    The arrays have one shape. The caller leaves out devices for which `encode` would give None.
+    """
     for block in blocks(spec):
         clipped = [v.reported_by_all(values[v.key]) for v in block.variables]
         none = np.broadcast_to(math.nan, clipped[0].shape)

@@ -25,11 +25,12 @@ class Span(NamedTuple):
 
     @property
     def least_square(self) -> float:
+        """The smallest square of any number in the span."""
         return max(self.low, -self.high, 0.0) ** 2
 
     @property
     def fraction(self) -> "Span":
-        """The same, on the scale of [0, 1]."""
+        """This span, mapped from [−1, 1] to [0, 1]."""
         return Span((self.low + 1) / 2, (self.high + 1) / 2)
 
 
@@ -48,20 +49,21 @@ class Block(ABC):
 
     @property
     def place(self) -> slice:
+        """The slice of an upload that holds this block's channels."""
         return slice(self.start, self.start + len(self.terms))
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
-        """What `carry` reads."""
+        """The variables whose values `carry` takes, in order."""
         return self.metric.variables[:1] if self.segment else self.metric.variables
 
     @property
     @abstractmethod
     def terms(self) -> tuple[Term, ...]:
-        """Its channels' names. No two channels of one metric have the same."""
+        """The names of the block's channels. No two channels of one metric have the same."""
 
     def members(self, cell: int = 0) -> Sequence[int]:
-        """The channels that together count a cell's devices, or those that have a value."""
+        """The places of the channels that together count a cell's devices that have a value."""
         return range(self.start, self.place.stop)
 
     @abstractmethod
@@ -103,14 +105,17 @@ def expand(u: Value, v: Value | None = None) -> tuple[Value, ...]:
 
 
 def only(member: object, value: Value) -> Value:
-    """The value for a member, and −1, which stands for nothing, for any other device."""
+    """Returns `value` for a member, and for any other device −1, which stands for nothing."""
     if isinstance(value, np.ndarray):
         return np.where(np.asarray(member), value, -1.0)
     return value if member else -1.0
 
 
 def miscount(fractions: Sequence[Span], *, everyone: bool) -> str | None:
-    """For fractions of the devices that exclude each other, and may cover `everyone`."""
+    """Says why fractions of the devices that exclude each other are impossible, or None.
+
+    With `everyone`, they must also cover all devices.
+    """
     if sum(span.low for span in fractions) > 1:
         return "they count more devices than there are"
     if everyone and sum(span.high for span in fractions) < 1:

@@ -16,7 +16,9 @@ _STEPS = (*range(10), *(step * scale for scale in (1, 10, 100) for step in _DECA
 
 
 def edges(bounds: tuple[float, float], own: Iterable[float] | None = None) -> tuple[float, ...]:
-    """Bucket i is (edges[i], edges[i + 1]], except that each bound has a bucket to itself.
+    """Returns the edges of a quantile metric's buckets.
+
+    Bucket i is (edges[i], edges[i + 1]], except that each bound has a bucket to itself.
 
     Without a metric's `own` edges, buckets are narrowest at zero, or at the bound nearest to it.
     Only decimal parsing, addition and comparison are used, so every platform finds the same.
@@ -29,18 +31,21 @@ def edges(bounds: tuple[float, float], own: Iterable[float] | None = None) -> tu
 
 
 class Histogram(Block):
-    """One channel a bucket: 1 in the device's own and −1 in the others; in all, if skipped."""
+    """One channel for each bucket: 1 in the device's own, if it has a value, and otherwise −1."""
 
     @cached_property
     def edges(self) -> tuple[float, ...]:
+        """The edges of this metric's buckets, from its lower bound to its upper."""
         return edges(self.metric.bounds, self.metric.buckets)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
+        """The names of the buckets' channels: b0, b1 and so on."""
         return tuple(f"b{index}" for index in range(len(self.edges) - 1))
 
     @property
     def free_weights(self) -> Sequence[float]:
+        """The weights that calibration aims at: ½ for every bucket."""
         return (0.5,) * len(self.terms)
 
     def bucket(self, value: Value) -> NDArray[np.intp]:
@@ -49,6 +54,7 @@ class Histogram(Block):
         return np.where(np.isnan(value), -1, inner)
 
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
+        """Yields 1 for the value's bucket, and −1 for every other."""
         value, indices = values[0], range(len(self.terms))
         if isinstance(value, np.ndarray):
             each = self.bucket(value)
@@ -57,8 +63,9 @@ class Histogram(Block):
         return (1.0 if index == own else -1.0 for index in indices)
 
     def squared_shift(self, weights: Sequence[float]) -> float:
-        """Lemma 11."""
+        """Bounds Σ wΔ²: a device leaves at most one bucket, and enters one (Lemma 11)."""
         return 8 * max(weights)
 
     def contradiction(self, spans: Sequence[Span]) -> str | None:
+        """Says so if the buckets count too many devices, or too few."""
         return miscount([span.fraction for span in spans], everyone=not self.metric.skips)

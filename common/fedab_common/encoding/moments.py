@@ -7,42 +7,50 @@ from fedab_common.encoding.block import Block, Span, Value, expand, to_unit
 
 
 class Mean(Block):
-    """u and 2u² − 1, with u the outcome in [−1, 1]."""
+    """The two channels of one variable: u and 2u² − 1, with u the outcome in [−1, 1]."""
 
     terms = ("x", "xx")
     free_weights = (1.0, 0.69)
 
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
+        """Returns u and 2u² − 1 for the clipped outcome."""
         return expand(to_unit(values[0], self.metric.bounds))
 
     def squared_shift(self, weights: Sequence[float]) -> float:
+        """The largest Σ wΔ² between any two outcomes (Lemma 5)."""
         return single(*weights)
 
     def split_weights(self, mean_share: float) -> Sequence[float]:
+        """Gives `mean_share` of the budget to u, and the rest to its square."""
         return mean_share, 1 - mean_share
 
     def contradiction(self, spans: Sequence[Span]) -> str | None:
+        """Says so if the two moments give a negative variance."""
         return "they give a variance below 0" if _most_variance(*spans) < 0 else None
 
 
 class Pair(Block):
-    """Those two, the same for the second variable v, and uv."""
+    """The five channels of two variables: u, 2u² − 1, v, 2v² − 1 and uv."""
 
     terms = ("x", "xx", "y", "yy", "xy")
     free_weights = (0.5, 7 / 32, 0.5, 7 / 32, 0.5)
 
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
+        """Returns the five moments of the clipped outcome and the second variable."""
         outcome, second = self.variables
         return expand(to_unit(values[0], outcome.bounds), to_unit(values[1], second.bounds))
 
     def squared_shift(self, weights: Sequence[float]) -> float:
+        """Bounds Σ wΔ² between any two pairs of values (Lemma 5)."""
         return paired(*weights)
 
     def split_weights(self, mean_share: float) -> Sequence[float]:
+        """Splits `mean_share` evenly over u and v, and the rest over the second moments."""
         first, second = mean_share / 2, (1 - mean_share) / 3
         return first, second, first, second, second
 
     def contradiction(self, spans: Sequence[Span]) -> str | None:
+        """Names a variance, correlation or covariance that no bounded values can have."""
         x, xx, y, yy, xy = spans
         variances = _most_variance(x, xx), _most_variance(y, yy)
         if min(variances) < 0:

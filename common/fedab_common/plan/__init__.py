@@ -19,6 +19,7 @@ class Channel:
 
     @property
     def moment(self) -> int:
+        """2 if the channel holds a square or a product, and otherwise 1."""
         return 2 if self.term.endswith(("xx", "yy", "xy", "spread")) else 1
 
 
@@ -54,4 +55,5 @@ class Plan:
     arms: tuple[ArmPlan, ...]
 
     def arm(self, name: str) -> ArmPlan | None:
+        """Returns the plan of the arm with this name; None if it has none."""
         return next((arm for arm in self.arms if arm.name == name), None)

@@ -18,7 +18,7 @@ _LEAST_VARIANCE = 0.9  # of a channel's noise, as a fraction of what the spec's 
 
 
 def exact(number: float) -> Fraction:
-    """The decimal that was written: 0.1 is one tenth, not the float nearest to it."""
+    """Returns a float as the decimal that was written: 0.1 gives exactly one tenth."""
     return Fraction(str(number))
 
 
@@ -115,7 +115,7 @@ def check_arm(spec: Spec, arm: ArmPlan) -> None:
 
 
 def _check_shares(spec: Spec, arm: ArmPlan) -> None:
-    """The total is known to be within the budget; no channel may take another's part of it."""
+    """Raises `Refused` if a channel takes another's part of the budget."""
 
     def variance(channel: Channel) -> float:
         # A trustee finds its own coins, so those that the plan states can make up for nothing.

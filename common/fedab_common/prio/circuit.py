@@ -32,7 +32,10 @@ class Form:
         return Form(tuple((place, scale * c) for place, c in self.terms), scale * self.constant)
 
     def at(self, vector: Sequence[int] | Elements, one: int = 1) -> Any:
-        """Not yet reduced. For a share of a vector, `one` is that server's share of 1."""
+        """Evaluates the form, unreduced.
+
+        For a vector's share, `one` is that server's share of 1.
+        """
         return sum((c * vector[place] for place, c in self.terms), self.constant * one)
 
 
@@ -40,7 +43,10 @@ ONE = Form(constant=1)
 
 
 class Circuit:
-    """Built by `count`, `at_most_one` and `product`, which append to the vector and the checks."""
+    """The checks that a report's vector must pass, and the outputs that are summed.
+
+    `count`, `at_most_one` and `product` build it: each appends to the vector and the checks.
+    """
 
     def __init__(self) -> None:
         self.length = 0  # of the vector
@@ -55,10 +61,14 @@ class Circuit:
 
     @property
     def checks(self) -> int:
+        """The number of checks."""
         return len(self._factors)
 
     def count(self, maximum: int) -> Form:
-        """A number up to `maximum`: binary, but for a top bit that makes that the largest sum."""
+        """Appends the bits of a number from 0 to `maximum`, and returns the number's form.
+
+        It is binary, but the top bit's weight makes `maximum` the largest possible sum.
+        """
         low = maximum.bit_length() - 1
         weights = [*(1 << place for place in range(low)), maximum + 1 - (1 << low)]
 
@@ -73,7 +83,10 @@ class Circuit:
         return Form(tuple(zip(self._bits(len(weights)), weights, strict=True)))
 
     def at_most_one(self, size: int) -> list[Form]:
-        """So many bits. The measurement's number is the place of the one set; `size` sets none."""
+        """Appends `size` bits of which at most one is set, and returns their forms.
+
+        The measurement's number is the place of that bit; `size` sets none.
+        """
 
         def encode(numbers: Iterator[int], _: list[int]) -> list[int]:
             own = next(numbers)
@@ -86,6 +99,7 @@ class Circuit:
         return [Form((term,)) for term in terms]
 
     def product(self, left: Form, right: Form) -> Form:
+        """Appends an element that must equal left·right, and returns its form."""
         self._encoders.append(lambda _, vector: [left.at(vector) * right.at(vector)])
         self.products[self.checks] = self.length
         self._factors.append((self._place(left), self._place(right)))
@@ -93,6 +107,7 @@ class Circuit:
         return Form(((self.length - 1, 1),))
 
     def encode(self, measurement: Sequence[int]) -> list[int]:
+        """Turns a measurement into its vector. Raises `InvalidInput` if it is out of range."""
         # The message leaves the numbers out: they are the device's secret.
         if len(measurement) != len(self.maxima) or not all(
             0 <= number <= most for number, most in zip(measurement, self.maxima, strict=True)
@@ -130,7 +145,7 @@ class Circuit:
 
 
 def sum_vec(length: int, maximum: int) -> Circuit:
-    """The draft's SumVec: so many numbers from 0 to `maximum`, each summed by itself."""
+    """The draft's SumVec circuit: `length` numbers from 0 to `maximum`, summed separately."""
     circuit = Circuit()
     circuit.outputs = [circuit.count(maximum) for _ in range(length)]
     return circuit

@@ -19,6 +19,7 @@ _NEAR_THE_TOP = b"\xff" * 7  # how every encoding of PRIME or more ends
 
 
 def decode(packed: bytes) -> Elements:
+    """Unpacks little-endian elements of 16 bytes, without checking them against the prime."""
     pieces = np.frombuffer(packed, _ELEMENT).tolist()
     return np.fromiter(map(int.from_bytes, pieces, _LITTLE), np.object_, len(pieces))
 
@@ -57,7 +58,7 @@ class Interpolation:
         self._scales = np.array([pow(spread, -1, PRIME) for spread in spreads], object)
 
     def weights(self, points: Elements) -> Elements:
-        """A row for each point: what each node's value counts for there. It needs no division."""
+        """Returns each node's Lagrange weight at each point, with a row for each point."""
         gaps = points[:, None] - self._nodes
         before, after = np.ones_like(gaps), np.ones_like(gaps)
         for node in range(1, len(self._nodes)):

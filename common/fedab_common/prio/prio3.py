@@ -23,19 +23,21 @@ _PROOFS = b"\x01"
 
 
 class Shards(NamedTuple):
+    """A vector as a device splits it: one public share, and an input share for each server."""
+
     public_share: bytes  # each server's part of the joint randomness
     input_shares: list[bytes]
 
 
 class Queried(NamedTuple):
-    """One server's view of one report."""
+    """What one server computes from its share of one report."""
 
     verifier_share: bytes
     vector_share: bytes  # for `Prio3.aggregate`, if the report proves valid
 
 
 class Prio3:
-    """For the vectors of one circuit. `width` is the draft's chunk length."""
+    """Shares, verifies and sums the vectors of one circuit. `width` is the draft's chunk length."""
 
     def __init__(self, context: bytes, circuit: Circuit, width: int, servers: int = 2) -> None:
         self.circuit, self.servers = circuit, servers
@@ -57,6 +59,7 @@ class Prio3:
         self.verifier_share_bytes = ELEMENT_BYTES * proof.verifier_length + SEED_BYTES
 
     def shard(self, elements: Sequence[int], nonce: bytes, random: bytes) -> Shards:
+        """Splits a vector and its proof between the servers. `random` has `random_bytes`."""
         if (len(nonce), len(random)) != (NONCE_BYTES, self.random_bytes):
             raise InvalidInput("A report's nonce or randomness has the wrong size.")
         size = self.other_share_bytes
@@ -144,7 +147,7 @@ class Prio3:
         return field.encode(np.array([out.at(total, ones) for out in self.circuit.outputs], object))
 
     def joint_seed(self, parts: bytes) -> bytes:
-        """The draft's verifier message."""
+        """Derives the joint randomness's seed from all parts: the draft's verifier message."""
         return self._seed_xof.seed(bytes(SEED_BYTES), parts)
 
     def _joint(self, parts: bytes) -> bytes:
@@ -154,7 +157,7 @@ class Prio3:
         return self._part_xof.seed(blind, bytes([server]) + nonce + vector_share)
 
     def expand(self, server: int, share: bytes) -> tuple[bytes, bytes]:
-        """A server's shares of the vector and of the proof."""
+        """Returns a server's shares of the vector and of the proof, from its input share."""
         if server == 0:
             cut = ELEMENT_BYTES * self.circuit.length
             return share[:cut], share[cut:-SEED_BYTES]

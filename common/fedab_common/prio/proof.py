@@ -15,6 +15,8 @@ from fedab_common.prio.field import PRIME, Elements
 
 
 class Proof:
+    """Makes and checks proofs for one circuit, with `width` checks in each gadget call."""
+
     def __init__(self, circuit: Circuit, width: int) -> None:
         self._circuit, self.width = circuit, width
         self.calls = -(-circuit.checks // width)
@@ -29,7 +31,7 @@ class Proof:
         self._between = self._wire.weights(np.array(nodes[1::2], object))[:, : self.calls + 1]
 
     def prove(self, vector: Elements, seeds: Elements, joint: Elements) -> Elements:
-        """The proof, not yet reduced."""
+        """Returns the proof for a vector, unreduced: the wires' seeds, then the gadget."""
         [left], [right] = self._rows(vector[None], 1)
         wires = np.empty((self.calls + 1, self.wires), object)
         wires[0] = seeds
@@ -43,7 +45,7 @@ class Proof:
         return np.concatenate([seeds, gadget])
 
     def can_query(self, point: int) -> bool:
-        """At one of its own nodes, a wire would show the vector."""
+        """Whether a point is safe to query: at one of its nodes, a wire shows the vector."""
         return pow(point, self._points, PRIME) != 1
 
     def query(

@@ -22,16 +22,17 @@ except ImportError:
 
 
 class Xof:
-    """The function under one domain separation tag."""
+    """The extendable-output function, under one domain separation tag."""
 
     def __init__(self, tag: bytes) -> None:
         self._prefix = len(tag).to_bytes(2, "little") + tag + bytes([SEED_BYTES])
 
     def seed(self, seed: bytes, binder: bytes) -> bytes:
+        """Derives a new seed of 32 bytes from a seed and a binder."""
         return self._stream(seed, binder)(SEED_BYTES)
 
     def elements(self, seed: bytes, binder: bytes, count: int) -> bytes:
-        """Packed. A draw that is not below the prime is passed over."""
+        """Derives `count` packed field elements, skipping draws that are not below the prime."""
         read, size = self._stream(seed, binder), field.ELEMENT_BYTES
         packed = read(count * size)
         while not field.canonical(packed):

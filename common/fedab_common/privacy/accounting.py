@@ -48,7 +48,7 @@ def price(spec: Spec, noise: Noise, *, devices: int, min_honest: int) -> float:
 def certificate(
     spec: Spec, channels: Sequence[Channel], accountant: str, order: float, honest: int
 ) -> Certificate:
-    """The test of one ε, for parameters that are known to be well formed."""
+    """Returns a test of whether the noise gives some ε. The noise must be well formed."""
     if spec.mode.takes_reports:
         return _additive(spec, channels, None, 1)
     if spec.mode.masks_twice:
@@ -62,12 +62,12 @@ def certificate(
 
 
 def coins_certificate(spec: Spec, channels: Sequence[Channel]) -> Certificate:
-    """Theorem D: the test of one ε when only the trustee's coins hide a device."""
+    """Returns a test of whether the trustee's coins alone give some ε (Theorem D)."""
     return _gaussian(spec, [tight.coin_weight(c.m, c.theta, int(c.noise)) for c in channels])
 
 
 def _tight(spec: Spec, channels: Sequence[Channel], honest: int) -> Certificate:
-    """Theorem A."""
+    """The test of an ε for PBM, by the closed-form bound (Theorem A)."""
     surprise = tight.surprise(spec.privacy.noise_delta, len(channels))
     return _gaussian(spec, [tight.weight(c.m, c.theta, honest, surprise) for c in channels])
 
@@ -80,7 +80,7 @@ def _gaussian(spec: Spec, weights: Sequence[float]) -> Certificate:
 def _additive(
     spec: Spec, channels: Sequence[Channel], order: float | None, honest: int
 ) -> Certificate:
-    """Theorem B."""
+    """The test of an ε for additive noise (Theorem B)."""
 
     def holds(epsilon: float) -> bool:
         reduced = additive.reduce(spec, channels, honest, epsilon)
@@ -95,7 +95,7 @@ def _additive(
 
 
 def _renyi(spec: Spec, channels: Sequence[Channel], order: float, honest: int) -> Certificate:
-    """Theorem C."""
+    """The test of an ε for PBM, by Rényi divergence (Theorem C)."""
     total = math.fsum(renyi.certified(c.m, c.theta, honest, order) for c in channels)
     least = total + gaussian.conversion_cost(order, spec.privacy.noise_delta)
     return lambda epsilon: least <= epsilon

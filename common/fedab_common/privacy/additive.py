@@ -14,7 +14,7 @@ LATTICE = 2.0**-50  # covers |log Σ φ(z − y)| over the integers z, twice, at
 
 
 class Sandwich(NamedTuple):
-    """With g the N(0, variance) density at the integers and f the noise's mass function:
+    """Bounds on a noise's mass function f, by the N(0, variance) density g at the integers.
 
     f ≤ e^above·g everywhere, and g ≤ e^below·f outside a set of negligible g-mass.
     """
@@ -25,7 +25,10 @@ class Sandwich(NamedTuple):
 
 
 def binomial(half: int, surprise: float) -> Sandwich | None:
-    """For Binomial(2·half, ½) − half. The set left out has mass at most e^−surprise."""
+    """Bounds Binomial(2·half, ½) − half by a Gaussian; None if there are too few coins.
+
+    The set left out has mass at most e^−surprise.
+    """
     scale = half + 0.5
     window = math.ceil(math.sqrt(scale * surprise))
     if window >= half:
@@ -40,7 +43,10 @@ def skellam_steps(variance: float, surprise: float) -> int:
 
 
 def discrete_gaussian(parameter: float, honest: int) -> Sandwich | None:
-    """For the sum of `honest` discrete Gaussians. No set is left out."""
+    """Bounds the sum of `honest` discrete Gaussians by a Gaussian; None if they are narrow.
+
+    No set is left out.
+    """
     if parameter < 0.25:
         return None
     ripple = 2 / math.expm1(min(math.pi**2 * parameter, 700))
@@ -61,7 +67,9 @@ def _sandwich(
 def reduce(
     spec: Spec, channels: Sequence[Channel], honest: int, epsilon: float
 ) -> tuple[float, float, float] | None:
-    """(μ, ε₀, δ₀): the release is (ε, δ)-private if a Gaussian shift of μ is (ε₀, δ₀)-private.
+    """Reduces the privacy of additive noise to that of a Gaussian shift.
+
+    It returns (μ, ε₀, δ₀): the release is (ε, δ)-private if a shift of μ is (ε₀, δ₀)-private.
 
     None if the noise is too coarse to be compared with a Gaussian.
     """

@@ -62,7 +62,7 @@ def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
 
 @lru_cache(maxsize=64)
 def report_noise(spec: Spec) -> Noise:
-    """With masks = "trustee", the noise of every arm and wave. No size bears on it."""
+    """The noise of every arm and wave with masks = "trustee", whatever their sizes."""
     channels = _additive_channels(
         spec, Reported(), 2 ** report_bits(spec) - 1, 0.0, 1, MAX_REPORT_NOISE
     )
@@ -100,7 +100,7 @@ def _unreachable(spec: Spec, honest: int) -> str:
 
 
 def server_noise(spec: Spec, noise: Noise) -> list[int]:
-    """One fresh draw for each channel, symmetric about 0, and enough for (ε, δ) by itself.
+    """Draws a server's noise for each channel: symmetric about 0, and enough for (ε, δ) alone.
 
     The amount that the plan states is never used. With masks = "trustee" the spec alone sets it,
     and with "both" the spec and the plan's m and θ (Theorem D). Among peers no server adds any.
@@ -210,7 +210,7 @@ def _additive_shares(spec: Spec) -> list[float]:
 
 
 def _additive_levels(spec: Spec, honest: int) -> int:
-    """The m for additive noise."""
+    """Chooses m, the number of steps to which additive noise rounds a value."""
     privacy, shares = spec.privacy, _additive_shares(spec)
     ideal = gaussian.largest_shift(privacy.epsilon, privacy.noise_delta)
     # Summed noise of this variance departs from a Gaussian by far less than ε (Lemma 6).

@@ -33,7 +33,7 @@ def largest_shift(epsilon: float, target_delta: float) -> float:
 
 
 def conversion_cost(order: float, target_delta: float) -> float:
-    """What turns a Rényi divergence of this order into ε (docs/protocol/privacy.md, Lemma 7)."""
+    """The term that, added to a Rényi divergence of this order, gives ε (Lemma 7)."""
     gain = math.log1p(-1 / order)
     loss = -math.log(target_delta * order) / (order - 1)
     return gain + loss + _ROUNDING * (abs(gain) + abs(loss) + 1 / (order - 1))

@@ -1,4 +1,4 @@
-"""Logarithms that are sure to hold the true value, at a cost that the digits asked for set."""
+"""Interval arithmetic for logarithms: each result is sure to contain the true value."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Interval:
         return Interval(self.centre * factor, abs(self.radius * factor))
 
     def below(self, other: "Interval") -> bool:
-        """Whether that is certain."""
+        """Whether every number in this interval is below every number in the other."""
         return self.centre + self.radius < other.centre - other.radius
 
 

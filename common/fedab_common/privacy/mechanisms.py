@@ -40,14 +40,14 @@ class Mechanism(ABC):
 
     @abstractmethod
     def tail(self, channel: Channel, reporters: int, probability: float) -> float:
-        """t such that the decoded mean is more than t too high with at most this probability.
+        """Bounds how far too high the decoded mean is, except with this probability.
 
         The same holds for too low. Wrap-around is included.
         """
 
     @abstractmethod
     def span(self, channel: Channel, devices: int) -> int:
-        """The modulus must be above this."""
+        """The width of the range of these devices' sum. The modulus must be above it."""
 
     @overload
     def decode(self, channel: Channel, total: int, reporters: int, modulus: int) -> float: ...
@@ -73,22 +73,27 @@ class PoissonBinomial(Mechanism):
     name = "pbm"
 
     def server_variance(self, channel: Channel) -> float:
+        """The variance of the trustee's fair coins; 0 without a trustee."""
         return channel.noise / 4
 
     def sample(self, channel: Channel, u: float) -> int:
+        """Draws Binomial(m, ½ + θu) exactly."""
         top, bottom = channel.theta.as_integer_ratio()
         half, move = bottom << (_GRID - 1), top * _on_grid(u)
         return sampling.draw(sampling.Binomial(channel.m, half + move, half - move))
 
     def variance(self, channel: Channel, reporters: int) -> float:
+        """Bounds the decoded mean's noise variance, by taking every trial as a fair coin."""
         trials = float(reporters) * channel.m
         return (1 + channel.noise / trials) / (4 * channel.theta**2 * trials)
 
     def tail(self, channel: Channel, reporters: int, probability: float) -> float:
+        """Bounds the decoded mean's error on one side, except with this probability."""
         # Hoeffding's inequality, over all the trials.
         return math.sqrt(2 * self.variance(channel, reporters) * _surprise(probability))
 
     def span(self, channel: Channel, devices: int) -> int:
+        """The number of trials and coins, which the width of a sum's range cannot exceed."""
         return devices * channel.m + int(channel.noise)
 
 
@@ -102,21 +107,26 @@ class Additive(Mechanism):
     def _noise(self, parameter: float) -> int: ...
 
     def sample(self, channel: Channel, u: float) -> int:
+        """Rounds m(1 + u)/2 at random, and adds one device's noise."""
         return rounded(channel.m, u, randbits(_GRID + 1)) + self._noise(channel.noise)
 
     def device_noise(self, channel: Channel) -> float:
+        """The parameter of one device's noise, which is the channel's `noise`."""
         return channel.noise
 
     def variance(self, channel: Channel, reporters: int) -> float:
+        """Bounds the decoded mean's variance from the noise and the rounding."""
         return self._sum_variance(channel, reporters) / (reporters * (channel.m / 2)) ** 2
 
     def tail(self, channel: Channel, reporters: int, probability: float) -> float:
+        """Bounds the decoded mean's error on one side, except with this probability."""
         if 0 < probability <= WRAP_PROBABILITY:
             return math.inf
         deviation = self._deviation(channel, reporters, probability - WRAP_PROBABILITY)
         return deviation / (reporters * channel.m / 2)
 
     def span(self, channel: Channel, devices: int) -> int:
+        """The range of the rounded counts' sum, with room for the noise on both sides."""
         margin = math.ceil(self._deviation(channel, devices, WRAP_PROBABILITY / 2))
         return devices * channel.m + 2 * margin
 
@@ -161,6 +171,7 @@ class Binomial(Additive):
     _variance_per_unit = 0.25
 
     def parameter(self, variance: float) -> float:
+        """The smallest even number of fair coins with at least this variance."""
         return 2.0 * math.ceil(2 * variance)
 
     def _noise(self, parameter: float) -> int:
@@ -173,9 +184,11 @@ class Reported(Additive):
     name = "discrete-gaussian"
 
     def device_noise(self, channel: Channel) -> float:
+        """Always 0: a device that reports adds no noise."""
         return 0.0
 
     def server_variance(self, channel: Channel) -> float:
+        """The variance of both servers' noise together."""
         return 2 * channel.noise
 
     def _noise(self, parameter: float) -> int:
@@ -188,14 +201,14 @@ _MECHANISMS = {
 
 
 def mechanism(spec: Spec) -> Mechanism:
-    """The mechanism of the spec's mode."""
+    """Returns the mechanism that a spec's devices use: its own, or `Reported` for reports."""
     if spec.mode.takes_reports:
         return Reported()
     return _MECHANISMS[spec.privacy.mechanism]
 
 
 def report_bits(spec: Spec) -> int:
-    """With masks = "trustee", every channel has m = 2^bits − 1.
+    """The bits in each count of a report: with masks = "trustee", m = 2^bits − 1.
 
     A large ε has so little noise that coarser rounding would show beside it.
     """

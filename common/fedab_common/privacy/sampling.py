@@ -23,10 +23,12 @@ class LogConcave(Protocol):
     """A log-concave mass function f, described relative to its mode."""
 
     @property
-    def mode(self) -> int: ...
+    def mode(self) -> int:
+        """The value with the greatest mass."""
 
     @property
-    def variance(self) -> float: ...
+    def variance(self) -> float:
+        """The variance, roughly. It only sets the width of the proposals."""
 
     def log_ratio(self, offset: int) -> float:
         """log f(mode + offset)/f(mode), to within `tolerance`; −∞ outside the support."""
@@ -45,12 +47,14 @@ class Binomial:
         self._tilt = math.log((trials - self.mode + 1) * heads / ((self.mode + 1) * tails))
 
     def log_ratio(self, offset: int) -> float:
+        """Approximates log f(mode + offset)/f(mode); −∞ outside 0 to `trials`."""
         if not 0 <= self.mode + offset <= self._trials:
             return -math.inf
         bend = _log_rising(self.mode, offset) + _log_rising(self._trials - self.mode, -offset)
         return offset * self._tilt - bend
 
     def log_mass(self, k: int, digits: int) -> Interval:
+        """Encloses log f(k), plus a constant, to about so many digits."""
         odds = log(self._heads, digits) - log(self._tails, digits)
         return odds * k - log_factorial(k, digits) - log_factorial(self._trials - k, digits)
 
@@ -64,11 +68,13 @@ class Poisson:
         self._tilt = math.log(mean / (self.mode + 1))
 
     def log_ratio(self, offset: int) -> float:
+        """Approximates log f(mode + offset)/f(mode); −∞ below 0."""
         if self.mode + offset < 0:
             return -math.inf
         return offset * self._tilt - _log_rising(self.mode, offset)
 
     def log_mass(self, k: int, digits: int) -> Interval:
+        """Encloses log f(k), plus a constant, to about so many digits."""
         top, bottom = self.variance.as_integer_ratio()
         return (log(top, digits) - log(bottom, digits)) * k - log_factorial(k, digits)
 
@@ -81,14 +87,16 @@ class DiscreteGaussian:
     mode: int = 0
 
     def log_ratio(self, offset: int) -> float:
+        """Approximates log f(offset)/f(0)."""
         return -offset * offset / (2 * self.variance)
 
     def log_mass(self, k: int, digits: int) -> Interval:
+        """Gives log f(k), plus a constant, exactly."""
         return Interval(-k * k / (2 * Fraction(self.variance)))
 
 
 def draw(law: LogConcave) -> int:
-    """One sample. About half of the proposals are accepted."""
+    """Draws one exact sample by rejection. About half of the proposals are accepted."""
     width = halving_width(law)
     while True:
         halvings = 0
@@ -115,7 +123,7 @@ def halving_width(law: LogConcave) -> int:
 
 
 def tolerance(width: int, offset: int, log_ratio: float) -> float:
-    """A generous bound on the error of `log_ratio`, and the same for all but the far tails."""
+    """A generous bound on the error of `log_ratio`. It is constant but for the far tails."""
     return _GUARD * (1024 + max(16 * width + 256, abs(offset) + abs(log_ratio)))
 
 

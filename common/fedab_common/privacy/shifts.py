@@ -14,7 +14,7 @@ _ROUNDING = 1 + 2.0**-30  # covers floating point in the channel values and in t
 
 
 def joint(spec: Spec, weights: Sequence[float]) -> float:
-    """A bound on μ, over every pair of one device's inputs."""
+    """Bounds μ, the Gaussian shift of all channels together, over any two inputs of a device."""
     total = sum(block.squared_shift(weights[block.place]) for block in blocks(spec))
     return math.sqrt(total) * _ROUNDING
 

@@ -28,5 +28,5 @@ def coin_weight(m: int, theta: float, coins: int) -> float:
 
 
 def weight(m: int, theta: float, honest: int, surprise: float) -> float:
-    """The same, among the fair coins of the other honest devices."""
+    """The `coin_weight` of a channel that only the other honest devices' fair coins hide."""
     return coin_weight(m, theta, fair_coins(m * (honest - 1), theta, surprise))

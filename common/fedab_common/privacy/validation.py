@@ -18,6 +18,7 @@ MAX_MODULUS = 2**63
 
 
 def check_sizes(spec: Spec, devices: int, min_honest: int) -> None:
+    """Raises `InvalidInput` unless an arm can have so many devices, and so many honest."""
     if not (_is_integer(devices) and _is_integer(min_honest)):
         raise InvalidInput("The numbers of devices and of honest devices must be whole numbers.")
     if min_honest < 2 and spec.mode.among_peers:
@@ -33,12 +34,14 @@ def check_sizes(spec: Spec, devices: int, min_honest: int) -> None:
 
 
 def check_noise(spec: Spec, noise: Noise, devices: int, min_honest: int) -> None:
+    """Raises `InvalidInput` if an arm's sizes, channels, accountant or modulus are malformed."""
     check_sizes(spec, devices, min_honest)
     check_channels(spec, noise.channels)
     _refuse(_accountant_problem(spec, noise) or _modulus_problem(spec, noise, devices))
 
 
 def check_channels(spec: Spec, channels: Sequence[Channel]) -> None:
+    """Raises `InvalidInput` unless the channels are the spec's, with parameters in range."""
     if layout(spec) != [(channel.metric, channel.term) for channel in channels]:
         _refuse("its channels are not those of the spec's metrics")
     for channel in channels:

@@ -24,6 +24,8 @@ _NO_SHARES = bytes(2 * SECRET_BYTES)
 
 @dataclass(frozen=True, slots=True)
 class Advertised:
+    """A device after step 1, with its public keys and the secrets behind them."""
+
     seal_key: bytes
     mask_key: bytes
     commitment: bytes
@@ -35,6 +37,8 @@ class Advertised:
 
 @dataclass(frozen=True, slots=True)
 class Shared:
+    """A device after step 2, with the boxes of shares that it sealed for its neighbours."""
+
     group: Group
     position: int
     sealed: bytes = field(repr=False)
@@ -47,6 +51,8 @@ class Shared:
 
 @dataclass(frozen=True, slots=True)
 class Uploaded:
+    """A device after step 3, with its masked counts and its neighbours' shares."""
+
     group: Group
     masked: bytes
     rejected: bytes  # 1 for each slot whose shares came but were unusable
@@ -57,6 +63,8 @@ class Uploaded:
 
 @dataclass(frozen=True, slots=True)
 class Revealed:
+    """A device after step 4, with the shares that it gave up."""
+
     group: Group
     asks: bytes
     shares: bytes = field(repr=False)  # only those asked for: the other kind is gone
@@ -67,6 +75,7 @@ State = Advertised | Shared | Uploaded | Revealed
 
 
 def advertise(random: shamir.Random) -> Advertised:
+    """Draws a device's two key pairs and its self mask's seed, fresh for one wave."""
     seal_private = random(KEY_BYTES)
     key_secret = shamir.random_elements(keys.SECRET_ELEMENTS, random).tobytes()
     seed = shamir.random_elements(keys.SECRET_ELEMENTS, random).tobytes()

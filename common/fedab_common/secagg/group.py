@@ -25,6 +25,8 @@ class Ask(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Group:
+    """The parameters of one arm's masking in one wave, which devices and the server share."""
+
     context: bytes
     ring: Ring
     threshold: int
@@ -34,6 +36,7 @@ class Group:
 
     @classmethod
     def of(cls, arm: ArmPlan, context: bytes) -> Self:
+        """Builds the group from an arm's plan, and the hash that `keys.context` gives."""
         ring = Ring(arm.devices, arm.neighbours)
         noise = arm.noise
         return cls(
@@ -47,4 +50,5 @@ class Group:
         return total
 
     def reduce(self, words: Words) -> Words:
+        """Reduces each word modulo the group's modulus."""
         return words & np.uint64(self.modulus - 1)

@@ -18,27 +18,33 @@ _PROBE = X25519PrivateKey.from_private_bytes(bytes(KEY_BYTES))
 
 
 def context(nonce: bytes, arm: str, spec: str, plan: bytes) -> bytes:
-    """Binds every key and mask to one arm of one wave, and to its spec and plan."""
+    """The hash that binds every key and mask to one arm of one wave, and its spec and plan."""
     fields = (nonce, arm.encode(), spec.encode(), plan)
     framed = b"".join(len(field).to_bytes(4, "big") + field for field in fields)
     return shake_256(b"fedab/1/context\0" + framed).digest(KEY_BYTES)
 
 
 def mask_key(key_secret: bytes) -> X25519PrivateKey:
-    """The private key is derived from what is shared, so its public key commits to all of it."""
+    """Derives the private mask key from the secret that is shared.
+
+    Its public key thereby commits to all of that secret.
+    """
     private = shake_256(b"fedab/1/mask-key\0" + key_secret).digest(KEY_BYTES)
     return X25519PrivateKey.from_private_bytes(private)
 
 
 def public(private: X25519PrivateKey) -> bytes:
+    """Returns the 32 bytes of a private key's public key."""
     return private.public_key().public_bytes_raw()
 
 
 def commitment(seed: bytes) -> bytes:
+    """Hashes a self mask's seed, so that the server can check the seed that it recovers."""
     return shake_256(b"fedab/1/commitment\0" + seed).digest(KEY_BYTES)
 
 
 def self_mask(context: bytes, seed: bytes, channels: int) -> bytes:
+    """Expands a device's seed into its own mask, with one word for each channel."""
     return shake_256(b"fedab/1/self-mask\0" + context + seed).digest(WORD_BYTES * channels)
 
 
@@ -56,7 +62,7 @@ class Agreement:
         return self._derive(b"fedab/1/seal-key\0", position, key, KEY_BYTES)
 
     def pair_mask(self, position: int, key: bytes, channels: int) -> bytes:
-        """The device at the lower position adds this; the other subtracts it."""
+        """Derives a pair's mask. The device at the lower position adds it; the other subtracts."""
         return self._derive(b"fedab/1/pair-mask\0", position, key, WORD_BYTES * channels)
 
     def _derive(self, label: bytes, position: int, key: bytes, length: int) -> bytes:

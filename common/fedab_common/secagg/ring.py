@@ -24,14 +24,16 @@ class Ring:
 
     @property
     def complete(self) -> bool:
+        """Whether every device is a neighbour of every other."""
         return self.degree == self.size - 1
 
     @property
     def reach(self) -> int:
+        """How many of a device's neighbours lie ahead of it on the ring."""
         return (self.degree + 1) // 2
 
     def neighbours(self, positions: int | Indexes) -> Indexes:
-        """The position in each slot; one row for each position given."""
+        """Returns the neighbours' positions by slot, with a row for each position given."""
         slots = np.arange(self.degree)
         offsets = np.where(slots < self.reach, slots + 1, slots - self.degree)
         neighbours: Indexes = (np.asarray(positions)[..., None] + offsets) % self.size
@@ -67,5 +69,5 @@ class Arc:
         self._facing = np.arange(ring.degree)[::-1]
 
     def deliver(self, sent: NDArray[T]) -> NDArray[T]:
-        """From what each position put in its slots to what each own position finds in its own."""
+        """Routes messages by slot: returns what each own position's neighbours sent it."""
         return sent[self.neighbour_rows, self._facing]

@@ -21,12 +21,17 @@ _WITNESSES = 3  # to frame a dealer then takes four holders who agree on a lie
 
 
 class Unmasked(NamedTuple):
+    """What unmasking one arc gives."""
+
     term: Words  # of the arm's sum, still hidden by the masks that cross the arc's ends
     false_shares: int  # found and corrected
 
 
 class FalseShares(Aborted):
-    """`dealer` is a position, if all shares agree and so the one who dealt them is at fault."""
+    """A secret that was recovered does not match what its device advertised.
+
+    `dealer` is that device's position, if the shares agree and so prove it to be at fault.
+    """
 
     def __init__(self, dealer: int | None) -> None:
         super().__init__(
@@ -47,11 +52,13 @@ def accept_keys(seal_key: bytes, mask_key: bytes, commitment: bytes) -> bytes:
 
 
 def accept_shares(group: Group, sealed: bytes) -> bytes:
+    """Checks the size of step 2's message, and returns it for storing."""
     _check_length("sealed", sealed, SEALED_BYTES * group.ring.degree)
     return sealed
 
 
 def accept_upload(group: Group, masked: bytes, rejected: bytes) -> bytes:
+    """Checks step 3's message, and packs its masked counts and rejections for storing."""
     _check_length("masked", masked, keys.WORD_BYTES * group.channels)
     if max(np.frombuffer(masked, WORD).tolist()) >= group.modulus:
         raise InvalidInput(f"A masked count lies outside Z_M. Reduce it modulo {group.modulus}.")
@@ -62,6 +69,7 @@ def accept_upload(group: Group, masked: bytes, rejected: bytes) -> bytes:
 
 
 def accept_reveal(group: Group, shares: bytes) -> bytes:
+    """Checks that step 4's shares lie in the field, and returns them for storing."""
     _check_length("shares", shares, SECRET_BYTES * group.ring.degree)
     if np.frombuffer(shares, shamir.ELEMENT).max() >= shamir.PRIME:
         raise InvalidInput(f"A share lies outside the field. Its words are below {shamir.PRIME}.")
@@ -69,6 +77,7 @@ def accept_reveal(group: Group, shares: bytes) -> bytes:
 
 
 def rejections(group: Group, upload: bytes) -> bytes:
+    """Returns the end of a stored upload: a byte for each slot, 1 if its box was rejected."""
     return upload[-group.ring.degree :]
 
 
@@ -87,7 +96,7 @@ def route_mail(group: Group, arc: Arc, sealed: Messages) -> list[tuple[bytes, by
 
 
 def ask(group: Group, arc: Arc, shared: Flags, survivors: Flags, uploads: Messages) -> list[bytes]:
-    """For each own position, an `Ask` by slot. Only the survivors are sent theirs."""
+    """Builds step 4's request for each own position: an `Ask` by slot. Only survivors get it."""
     kind = np.where(survivors[arc.neighbour_rows], Ask.SEED, Ask.KEY).astype(np.uint8)
     held = shared[arc.neighbour_rows] & ~_rejected(group, uploads)[arc.own_rows]
     return [row.tobytes() for row in kind * held]
@@ -102,6 +111,10 @@ def unmask(
     uploads: Messages,
     reveals: Messages,
 ) -> Unmasked:
+    """Recovers the secrets of an arc's devices, and returns the arc's term of the arm's sum.
+
+    It raises `Aborted` if a secret has too few shares, or false ones that cannot be corrected.
+    """
     degree = group.ring.degree
     masked_with = (
         shared[arc.own_rows, None]

@@ -39,7 +39,10 @@ def random_elements(count: int, random: Random) -> Elements:
 
 
 def split(secret: Elements, holders: int, threshold: int, random: Random) -> Elements:
-    """One row for each holder. Any `threshold` rows give the secret; fewer say nothing."""
+    """Shares a secret, with a row for each holder.
+
+    Any `threshold` rows give the secret; fewer say nothing.
+    """
     coefficients = np.concatenate([secret, random_elements((threshold - 1) * len(secret), random)])
     vandermonde = _EXP[np.outer(_LOG[1 : holders + 1], np.arange(threshold)) % (PRIME - 1)]
     values = vandermonde.astype(float) @ coefficients.reshape(threshold, -1).astype(float)
@@ -48,7 +51,7 @@ def split(secret: Elements, holders: int, threshold: int, random: Random) -> Ele
 
 
 def combine(shares: Elements, held: NDArray[np.bool_]) -> Elements:
-    """Many secrets at once, from shares[secret, slot, element] where held[secret, slot]."""
+    """Recovers many secrets at once, from shares[secret, slot, element] where `held`."""
     x = np.arange(1, held.shape[1] + 1)
     # Lagrange's weight for slot i is the product of x_j / (x_j − x_i) over the other holders.
     logs = (_LOG[x][:, None] - _LOG[(x[:, None] - x) % PRIME]).astype(float)

@@ -67,7 +67,7 @@ def _threshold(ring: Ring, dropouts: int, colluders: int, risk: float) -> int | 
 
 
 def choose(size: int, dropouts: int, colluders: int, risk: float) -> tuple[int, int] | None:
-    """A small (k, t) with exposure below `risk`; None if none lies within the limit on k.
+    """Chooses a small degree and threshold with exposure below `risk`; None if k is too large.
 
     At least two devices must be neither dropouts nor colluders.
     """

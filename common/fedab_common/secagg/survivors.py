@@ -14,6 +14,7 @@ Accusers = Mapping[int, set[int]]  # for a sender's position, those of the uploa
 
 
 def check_count(group: Group, survivors: Flags) -> None:
+    """Raises `Aborted` if fewer devices are left than the plan needs."""
     count = np.count_nonzero(survivors)
     if count < group.min_survivors:
         raise Aborted(
@@ -22,7 +23,10 @@ def check_count(group: Group, survivors: Flags) -> None:
 
 
 def accusers_of(ring: Ring, shared: Flags, rejected: Mapping[int, bytes]) -> Accusers:
-    """`rejected` holds, by position, the slots of uploaders who rejected shares."""
+    """Maps each sender whose box was rejected to the positions that rejected it.
+
+    `rejected` holds, by position, the slots that each uploader rejected.
+    """
     accusers: dict[int, set[int]] = defaultdict(set)
     for position, slots in rejected.items():
         for sender in ring.neighbours(position)[np.frombuffer(slots, np.bool_)].tolist():
@@ -32,7 +36,7 @@ def accusers_of(ring: Ring, shared: Flags, rejected: Mapping[int, bytes]) -> Acc
 
 
 def garblers(group: Group, survivors: Flags, accusers: Accusers, colluders: int) -> list[int]:
-    """Those whose boxes an honest device has rejected: nobody has so many colluding neighbours.
+    """Finds the left-out senders whose boxes more neighbours rejected than can be colluders.
 
     Only survivors bear witness. A device that rejects every box is left out itself.
     """

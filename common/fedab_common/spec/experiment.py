@@ -73,12 +73,16 @@ class Spec(Table):
         return self
 
     def as_written(self) -> Self:
-        """The spec that its author means. A stored or served one has been through this already,
-        or predates it, and must keep the meaning that its devices gave it."""
+        """Applies the newer rules and defaults to a spec that comes from its author.
+
+        A stored or served spec has been through this already, or predates it, and must keep the
+        meaning that its devices gave it.
+        """
         self.check_guardrails()
         return self.model_copy(update={"metrics": tuple(map(_combining_alike, self.metrics))})
 
     def check_guardrails(self) -> None:
+        """Raises `InvalidInput` if a guardrail is so wide that it can never break."""
         for metric in self.metrics:
             if metric.guardrail and not metric.guardrail_can_break:
                 low, high = metric.kind.extremes(metric)
@@ -93,7 +97,7 @@ class Spec(Table):
                 )
 
     def check_deployable(self) -> None:
-        """What servers and devices need of a spec, beyond what planning does."""
+        """Raises `InvalidInput` if the spec will do for planning, but not for real devices."""
         masks = self.mode.name
         if self.mode.has_trustee and not self.aggregation.trustee:
             raise InvalidInput(
@@ -105,26 +109,29 @@ class Spec(Table):
 
     @property
     def mode(self) -> Mode:
+        """The way of masking that `masks` selects."""
         return MODES[self.aggregation.masks]
 
     @property
     def is_compact(self) -> bool:
+        """Whether devices send compact reports."""
         return self.aggregation.reports == "compact"
 
     @property
     def without_missing(self) -> tuple[str, ...]:
-        """The columns whose lack keeps a device out of every metric."""
+        """The columns with no `missing` rule. A device that lacks one cannot take part."""
         variables = (v for metric in self.metrics if not metric.skips for v in metric.variables)
         return tuple(dict.fromkeys(v.column for v in variables if v.missing is None))
 
     @property
     def min_devices(self) -> int:
-        """The floor on each arm's roster."""
+        """The fewest devices that each arm needs in a wave; 0 if there is no such floor."""
         among_peers = self.waves and self.mode.among_peers
         return self.aggregation.min_devices or (_MIN_DEVICES_IN_A_WAVE if among_peers else 0)
 
     @property
     def arm_weights(self) -> tuple[float, ...]:
+        """Each arm's weight in the assignment. They are equal unless the spec gives them."""
         return self.weights or (1.0,) * len(self.arms)
 
     @property
@@ -140,7 +147,10 @@ class Spec(Table):
 
     @cached_property
     def recordable(self) -> Columns:
-        """For a served spec, which never changes: `model_copy` would carry this along."""
+        """The columns that an app can record.
+
+        This is cached, and `model_copy` would carry it along, so use it only on a served spec.
+        """
         return Columns(self.metrics, self.segments)
 
     @property
@@ -149,7 +159,7 @@ class Spec(Table):
         return self.waves.shares if self.waves else ()
 
     def with_masks(self, masks: Masks) -> Self:
-        """In that mode, without a trustee's key, and without `reports` if the mode has none."""
+        """A copy in another mode, without a trustee's key, and without `reports` if unused."""
         table = self.model_dump(exclude_unset=True, exclude_none=True)
         aggregation = table.get("aggregation", {}) | {"masks": masks, "trustee": None}
         if masks != "trustee":
@@ -157,12 +167,12 @@ class Spec(Table):
         return self.parse(table | {"aggregation": aggregation})
 
     def for_devices(self) -> Self:
-        """Without what only the server reads, which would shut released devices out."""
+        """A copy without the keys that only the server reads, which older devices refuse."""
         waves = self.waves and self.waves.model_copy(update={"looks": None})
         return self.model_copy(update={"waves": waves})
 
     def to_json(self) -> str:
-        """The text that is stored and, of `for_devices`, sent to them and hashed.
+        """Returns the canonical text that is stored. Devices get and hash that of `for_devices`.
 
         Keys that the author left out stay out, except those that set the guarantee: their
         defaults are written down, so that a stored experiment never changes its meaning.
@@ -195,7 +205,7 @@ class Spec(Table):
 
 
 def check_size(served: str) -> None:
-    """Of a spec that is new to an aggregator or a device. A stored one may predate the limit."""
+    """Raises `InvalidInput` if a spec's text is too large. A stored one may predate the limit."""
     if (size := len(served.encode())) > limits.MAX_SPEC_BYTES:
         raise InvalidInput(
             f"The spec takes {size:,} bytes as devices get it, and the limit is "

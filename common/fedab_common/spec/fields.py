@@ -38,6 +38,7 @@ def _check_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
 
 
 def check_distinct(what: str, names: Iterable[str]) -> None:
+    """Raises `ValueError` for the first name that appears twice. `what` says of what."""
     seen: set[str] = set()
     for name in names:
         if name in seen:
@@ -57,4 +58,6 @@ Share = Annotated[Number, Field(ge=0.001, le=1000)]  # of the privacy budget
 
 
 class Table(BaseModel):
+    """The base of a spec's tables. They are immutable, and refuse unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)

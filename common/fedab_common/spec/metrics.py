@@ -109,7 +109,7 @@ class Metric(Table):
 
     @property
     def combines_unalike(self) -> bool:
-        """Its denominator takes the last value without saying so, and it does not."""
+        """Whether the denominator keeps the last value by default, and the numerator does not."""
         if self.denominator is None or "combine" in self.denominator.model_fields_set:
             return False
         return self.combine != "last"
@@ -121,6 +121,7 @@ class Metric(Table):
 
     @property
     def kind(self) -> Kind:
+        """The kind of metric, which follows from the keys that are set."""
         keys = {
             "threshold": self.above,
             "quantile": self.quantile,
@@ -130,6 +131,7 @@ class Metric(Table):
         return KINDS[next((name for name, key in keys.items() if key is not None), "mean")]
 
     def without_covariate(self) -> Self:
+        """A copy of the metric with no CUPED adjustment."""
         return self.model_copy(update={"covariate": None})
 
     @property
@@ -165,14 +167,17 @@ class Segment(Table):
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """The listed values, followed by "other"."""
         return (*self.values, OTHER)
 
     def index(self, value: str | None) -> int:
-        """The place in `labels`. It stands under `name` among a person's combined values."""
+        """The place of a value in `labels`, which is what a device keeps of it."""
         return self.values.index(value) if value in self.values else len(self.values)
 
 
 class Columns:
+    """The columns that an app can record, in tables whose lookup is as fast for any spec."""
+
     def __init__(self, metrics: Sequence[Metric], segments: Sequence[Segment]) -> None:
         # By column: the keys of the combined values that it feeds, and how.
         self.numbers: dict[str, dict[str, Combine]] = {}

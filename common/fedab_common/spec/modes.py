@@ -7,6 +7,8 @@ from fedab_common.spec.fields import Masks
 
 @dataclass(frozen=True, slots=True)
 class Mode:
+    """One value of `masks`: who masks a device's counts, and who adds the noise."""
+
     name: Masks
     # Devices add noise and mask with their neighbours, in four steps. A wave has rosters, and
     # allowances for dropouts and colluders.
@@ -16,12 +18,12 @@ class Mode:
 
     @property
     def takes_reports(self) -> bool:
-        """A device sends one report in place of the four steps, and only the servers add noise."""
+        """Whether a device sends one report in place of four steps, and servers add the noise."""
         return not self.among_peers
 
     @property
     def masks_twice(self) -> bool:
-        """The trustee's mask and coins come on top of the peers' masks and noise."""
+        """Whether the trustee's mask and coins come on top of the peers' masks and noise."""
         return self.among_peers and self.has_trustee
 
 

@@ -103,7 +103,7 @@ class Aggregation(Table):
 
 
 class Waves(Table):
-    """Enrolment stays open, and the devices that are ready are collected from time to time."""
+    """The schedule by which ready devices are collected while enrolment stays open."""
 
     devices: Devices  # the planned total, over which a sequential interval spends its risk
     window_seconds: Annotated[Number, Field(ge=0, le=limits.MAX_STEP_SECONDS)] = 0.0
@@ -133,7 +133,7 @@ class Waves(Table):
 
     @property
     def shares(self) -> tuple[Fraction, ...]:
-        """Of the devices, at each planned look; none without `looks`."""
+        """The share of `devices` at each planned look; none without `looks`."""
         if isinstance(self.looks, int):
             return tuple(Fraction(look + 1, self.looks) for look in range(self.looks))
         return tuple(Fraction(str(share)) for share in self.looks or ())

@@ -25,7 +25,7 @@ class Variable(Table):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """A recorded value beyond these is clipped."""
+        """The range to which a recorded value is clipped."""
         return self.bounds
 
     @property
@@ -35,17 +35,18 @@ class Variable(Table):
 
     @property
     def key(self) -> str:
-        """Its name among a person's combined values. No column's name holds a tab."""
+        """The variable's name among a person's combined values. No column's name holds a tab."""
         return self.column if self.combine == "last" else f"{self.column}\t{self.combine}"
 
     def reported(self, value: float) -> float:
-        """Filled in by the `missing` rule, and clipped. Without a rule, NaN stays NaN."""
+        """Fills a value in by the `missing` rule, and clips it. With no rule, NaN stays NaN."""
         if math.isnan(value):
             return math.nan if self.missing is None else self.missing
         low, high = self.bounds
         return min(max(value, low), high)
 
     def reported_by_all(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Applies `reported` to an array of many devices' values."""
         return np.clip(self._filled(values), *self.bounds)
 
     def _filled(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -60,20 +61,25 @@ class Indicator(Variable):
 
     @property
     def limits(self) -> tuple[float, float]:
+        """The whole line: a value is compared with the threshold unclipped."""
         return -math.inf, math.inf
 
     @property
     def label(self) -> str:
+        """The metric's name, under which a planner gives the share above the threshold."""
         return self.metric
 
     def reported(self, value: float) -> float:
+        """Returns 1 or 0, after the `missing` rule. With no rule, NaN stays NaN."""
         return float(self.reported_by_all(np.array(value)))
 
     def reported_by_all(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Applies `reported` to an array of many devices' values."""
         values = self._filled(values)
         return np.where(np.isnan(values), np.nan, values > self.above)
 
 
 def check_missing(missing: float | str | None, bounds: tuple[float, float]) -> None:
+    """Raises `ValueError` if `missing` is a number outside the bounds."""
     if isinstance(missing, float) and not bounds[0] <= missing <= bounds[1]:
         raise ValueError(f"missing = {missing:g} lies outside the bounds")

@@ -9,6 +9,7 @@ Tables = Mapping[str, type[BaseModel]]  # by key; the top level's is ""
 
 
 def explain(error: ValidationError, tables: Tables) -> str:
+    """Words up to eight of pydantic's errors, each with the key at fault."""
     details = error.errors()
     problems = []
     for detail in details:

@@ -1,4 +1,4 @@
-"""An experiment's identity at the trustee. A name is never one."""
+"""An experiment's identity at the trustee, which is a hash and never its name."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -13,13 +13,15 @@ from fedab_common.trustee import keys
 
 @dataclass(frozen=True, slots=True)
 class Binding:
+    """The hash by which a trustee knows an experiment, with the spec and key behind it."""
+
     digest: bytes  # of the spec's bytes, the trustee's key and the verification key's hash
     spec: Spec = field(compare=False, repr=False)
     trustee: X25519PublicKey = field(compare=False, repr=False)
 
 
 def key_hash(verification_key: bytes) -> bytes:
-    """What devices are told. With the key itself, one could forge a proof."""
+    """Hashes the verification key for devices. With the key itself, one could forge a proof."""
     if len(verification_key) != keys.KEY_BYTES:
         raise InvalidInput(f"A verification key has {keys.KEY_BYTES} bytes.")
     return keys.digest("verification-key", verification_key)
@@ -27,6 +29,7 @@ def key_hash(verification_key: bytes) -> bytes:
 
 @lru_cache(maxsize=16)
 def bind(spec_text: str, verification_key_hash: bytes) -> Binding:
+    """Computes an experiment's binding. Raises `InvalidInput` without a valid trustee's key."""
     spec = Spec.parse(spec_text)
     if not spec.aggregation.trustee:
         raise InvalidInput("The spec names no trustee.")

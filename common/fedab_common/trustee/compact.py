@@ -15,7 +15,10 @@ from fedab_common.spec import Spec
 
 
 def measure(spec: Spec, values: Mapping[str, float], count: Callable[[float], int]) -> list[int]:
-    """`count` rounds a number in [−1, 1]. Any values give a measurement that is valid."""
+    """Returns the numbers of a compact report, which are valid whatever the values.
+
+    `count` rounds a number in [−1, 1] to a count.
+    """
     numbers: list[int] = []
     for block in _own_blocks(spec):
         clipped = [v.reported(values.get(v.key, math.nan)) for v in block.variables]
@@ -45,7 +48,7 @@ class _Group(NamedTuple):
     moments: Sequence[Form]  # the counts x and xx; or a threshold's one bit
 
     def counts(self, m: int) -> Sequence[Form]:
-        """Of x and xx. A threshold's u is ±1, so its xx is always m."""
+        """The counts x and xx. A threshold's u is ±1, so its xx is always m."""
         return self.moments if len(self.moments) == 2 else (m * self.moments[0], m * self.member)
 
     def cell(self, m: int) -> Sequence[Form]:
@@ -54,7 +57,7 @@ class _Group(NamedTuple):
 
 
 def circuit(spec: Spec, m: int) -> Circuit:
-    """Its outputs are the spec's channels, each a count from 0 to m."""
+    """Builds a compact report's circuit. Its outputs are the spec's channels, from 0 to m."""
     built, split = Circuit(), []
     for block in _own_blocks(spec):
         metric = block.metric

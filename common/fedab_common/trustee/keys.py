@@ -14,20 +14,23 @@ _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_128_GCM
 
 
 def digest(label: str, *fields: bytes) -> bytes:
+    """SHA-256 of a label and of fields that are each preceded by their length."""
     framed = b"".join([len(field).to_bytes(4, "big") + field for field in fields])
     return sha256(f"fedab/1/{label}\0".encode() + framed).digest()
 
 
 def public(private: X25519PrivateKey) -> bytes:
+    """Returns the 32 bytes of a private key's public key."""
     return private.public_key().public_bytes_raw()
 
 
 def seal(trustee: X25519PublicKey, purpose: bytes, secret: bytes) -> bytes:
+    """Encrypts a secret to the trustee with HPKE, so that it opens only for this purpose."""
     return _SUITE.encrypt(secret, trustee, purpose)
 
 
 def unseal(private: X25519PrivateKey, purpose: bytes, sealed: bytes) -> bytes | None:
-    """None unless it was sealed to this key for this very purpose."""
+    """Decrypts a seal; None unless it was made for this key and this very purpose."""
     try:
         return _SUITE.decrypt(sealed, private, purpose)
     except InvalidTag:

@@ -18,7 +18,10 @@ from fedab_common.wire.v1 import trustee_pb2 as wire
 
 
 class MaskSum(Sum):
-    """An item is a survivor's `for_trustee`. If one does not count, its mask stays in the sum."""
+    """The sum of the trustee's masks on one arm's uploads.
+
+    An item is a survivor's `for_trustee`. If one does not count, its mask stays in the sum.
+    """
 
     item_bytes = masks.SIZE
 
@@ -41,7 +44,7 @@ class MaskSum(Sum):
         return stored
 
     def release(self, sums: Sequence[int], reply: wire.OpenSumResponse) -> tuple[int, ...]:
-        """The arm's sums, from those that step 4 gave."""
+        """Takes the trustee's share off the sums that step 4 gave, and returns the arm's."""
         pairs = zip(sums, self._share(reply), strict=True)
         return tuple((int(masked) - mask) % self._noise.modulus for masked, mask in pairs)
 
@@ -56,10 +59,12 @@ class MaskSum(Sum):
         return examined
 
     def term(self, secrets: Sequence[bytes]) -> bytes:
+        """Expands these seeds into masks, and adds them up."""
         words = np.array([masks.expand(seed, self.channels) for seed in secrets], object)
         return field.encode(words.reshape(-1, self.channels).sum(axis=0))
 
     def open(self, term: bytes) -> bytes:
+        """Returns the masks' sum less fresh noise, modulo M. Call it once for a sum."""
         drawn = np.array(privacy.server_noise(self.binding.spec, self._noise), object)
         # Reduced, so that the share tells nothing but what cancels the masks.
         return field.encode((field.decode(term) - drawn) % self._noise.modulus)

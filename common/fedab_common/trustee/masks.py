@@ -13,12 +13,15 @@ SIZE = keys.ID_BYTES + keys.KEY_BYTES + keys.SEAL_OVERHEAD  # of an upload's `fo
 
 
 def purpose(binding: Binding, context: bytes, report_id: bytes) -> bytes:
-    """`context` is the masking group's: the hash of the wave, arm, spec and plan."""
+    """The hash for which a mask's seed is sealed.
+
+    `context` is the masking group's: the hash of the wave, arm, spec and plan.
+    """
     return keys.digest("mask", binding.digest, context, report_id)
 
 
 def expand(seed: bytes, channels: int) -> tuple[int, ...]:
-    """Words of 64 bits, which are uniform modulo any plan's modulus."""
+    """Expands a seed into 64-bit words, which are uniform modulo any plan's modulus."""
     stream = shake_256(b"fedab/1/trustee-mask\0" + seed).digest(8 * channels)
     return struct.unpack(f"<{channels}Q", stream)
 
@@ -40,7 +43,7 @@ def add(
 
 
 def check(for_trustee: bytes) -> None:
-    """At upload. Only the trustee can tell whether the seal opens."""
+    """Checks the size of an upload's `for_trustee`. Only the trustee can tell if it opens."""
     if len(for_trustee) != SIZE:
         raise InvalidInput(
             f'With masks = "both", an upload needs {SIZE} bytes for the trustee; this one has '

@@ -16,14 +16,17 @@ from fedab_common.wire.v1 import trustee_pb2 as wire
 
 
 class ValidReports(NamedTuple):
+    """How many reports of a chunk count, and the aggregator's term for them."""
+
     counted: int
     term: bytes
 
 
 class ReportSum(Sum):
-    """An item is a report with the aggregator's verifier share in place of its input share.
+    """The sum of one arm's valid reports, of which each server holds a share.
 
-    The trustee's own verifier share never leaves it: the aggregator gets the status alone.
+    An item is a report with the aggregator's verifier share in place of its input share. The
+    trustee's own verifier share never leaves it: the aggregator gets the item's status alone.
     """
 
     def __init__(self, message: wire.Sum) -> None:
@@ -44,7 +47,7 @@ class ReportSum(Sum):
         return [r[:HEAD_BYTES] + q.verifier_share for r, q in zip(stored, queried, strict=True)]
 
     def tally(self, stored: Sequence[bytes], reply: wire.AddChunkResponse) -> ValidReports:
-        """The reports that count, and the aggregator's term for them."""
+        """Adds up the aggregator's shares of the reports that the trustee has counted."""
         shares = [
             self._prio.expand(AGGREGATOR, report[HEAD_BYTES:])[0]
             for report, counts in zip(stored, self.counted(stored, reply), strict=True)
@@ -82,8 +85,10 @@ class ReportSum(Sum):
         return examined
 
     def term(self, secrets: Sequence[bytes]) -> bytes:
+        """Adds up one server's shares of these reports' vectors, channel by channel."""
         return self._prio.aggregate(secrets)
 
     def open(self, term: bytes) -> bytes:
+        """Returns a server's share of the sum plus fresh noise. Keep only one result."""
         drawn = privacy.server_noise(self.binding.spec, self._noise)
         return field.encode(field.decode(term) + np.array(drawn, object))

@@ -21,7 +21,7 @@ HEAD_BYTES = _SEALED + 64 + keys.SEAL_OVERHEAD
 
 
 class Report(NamedTuple):
-    """In the order of its bytes. The aggregator passes on all but `share`."""
+    """A report's fields, in the order of its bytes. The trustee is sent all but `share`."""
 
     id: bytes
     nonce: bytes
@@ -31,6 +31,7 @@ class Report(NamedTuple):
 
     @classmethod
     def parse(cls, packed: bytes) -> Self:
+        """Cuts a report or an item into its fields, without checking its size."""
         return cls(
             packed[:_NONCE],
             packed[_NONCE:_PUBLIC_SHARE],
@@ -42,6 +43,7 @@ class Report(NamedTuple):
 
 @lru_cache(maxsize=16)
 def scheme(binding: Binding) -> Prio3:
+    """Returns the Prio3 instance, with its circuit, for an experiment's reports."""
     spec = binding.spec
     m = 2 ** privacy.report_bits(spec) - 1
     circuit = (
@@ -67,14 +69,18 @@ def measure(spec: Spec, values: Mapping[str, float]) -> list[int]:
 
 
 def size(binding: Binding) -> int:
-    """Of every report of this experiment."""
+    """The number of bytes in every report of this experiment."""
     return HEAD_BYTES + scheme(binding).first_share_bytes
 
 
 def purpose(
     binding: Binding, arm: str, report_id: bytes, nonce: bytes, public_share: bytes
 ) -> bytes:
-    """All that the trustee acts on. If the aggregator changes any of it, the seal stays shut."""
+    """The hash for which the trustee's input share is sealed.
+
+    It covers all that the trustee acts on. If the aggregator changes any of it, the seal stays
+    shut.
+    """
     return keys.digest("report", binding.digest, arm.encode(), report_id, nonce, public_share)
 
 
@@ -85,17 +91,17 @@ def make(
     measurement: Sequence[int],
     random: Callable[[int], bytes] = token_bytes,
 ) -> bytes:
-    """One version of a device's report. Only the id is the same in the next."""
+    """Builds one version of a device's report. Two versions have only the id in common."""
     return of_vector(binding, arm, report_id, scheme(binding).circuit.encode(measurement), random)
 
 
 def make_invalid(binding: Binding, arm: str, report_id: bytes) -> bytes:
-    """For drills: a well-formed report whose every bit is 1,000."""
+    """Builds a well-formed report that fails its checks, as a simulated faulty device does."""
     return of_vector(binding, arm, report_id, [1000] * scheme(binding).circuit.length)
 
 
 def check(binding: Binding, report: bytes) -> None:
-    """At upload. Whatever else is wrong with a report makes it invalid in its wave."""
+    """Raises `InvalidInput` if a report has the wrong size. Other faults show in its wave."""
     if len(report) != size(binding):
         raise InvalidInput(
             f"The report has {len(report):,} bytes; this experiment's have {size(binding):,}."

@@ -29,6 +29,8 @@ _MAX_ELEMENTS = 2**17  # that a chunk expands to, which bounds its time and memo
 
 
 class ItemStatus(IntEnum):
+    """What the trustee says of one item. The number is stored, and sent in `verdicts`."""
+
     COUNTED = 1
     UNREADABLE = 2  # the seal does not open, so nothing is spent
     SPENT = 3  # the id was used before; whether this item is valid stays unsaid
@@ -44,7 +46,7 @@ class Examined(NamedTuple):
 
 
 class Sum(ABC):
-    """What the two modes share. Both servers build it from the same message."""
+    """One arm's sum with a trustee, in either mode. Both servers build it from one message."""
 
     channels: int
     item_bytes: int
@@ -68,22 +70,24 @@ class Sum(ABC):
         return max(1, min(_MAX_ITEMS, by_bytes, _MAX_ELEMENTS // self.elements))
 
     def add(self, terms: Sequence[bytes]) -> bytes:
+        """Adds terms in the field. No terms give zeros."""
         return field.encode(field.total(terms, self.channels))
 
     # The aggregator's side
 
     def ask(self, number: int, stored: Sequence[bytes]) -> wire.AddChunkRequest:
-        """The same stored uploads, in the same order, always give the same request."""
+        """Builds the AddChunk request. The same uploads in the same order give the same one."""
         items = b"".join(self._items(stored))
         return wire.AddChunkRequest(sum=self.message, number=number, items=items)
 
     def counted(self, stored: Sequence[bytes], reply: wire.AddChunkResponse) -> list[bool]:
-        """Which of them are in the trustee's share."""
+        """Reads from the reply which of these uploads are in the trustee's share."""
         if len(reply.verdicts) != len(stored) or not set(reply.verdicts) <= set(ItemStatus):
             raise FedabError("The trustee's statuses do not fit the chunk that it was sent.")
         return [status == ItemStatus.COUNTED for status in reply.verdicts]
 
     def opening(self, counted: int) -> wire.OpenSumRequest:
+        """Builds the OpenSum request, with the number of devices that the aggregator counted."""
         return wire.OpenSumRequest(sum=self.message, counted=counted)
 
     def _share(self, reply: wire.OpenSumResponse) -> list[int]:
@@ -98,6 +102,7 @@ class Sum(ABC):
     # The trustee's side
 
     def examine(self, private: X25519PrivateKey, items: bytes) -> list[Examined]:
+        """Unseals and checks each item of a chunk. It does not look at the spent ids."""
         size = self.item_bytes
         if len(items) % size or not 0 < len(items) <= size * self.chunk_size:
             raise InvalidInput(f"A chunk holds 1 to {self.chunk_size:,} items of {size:,} bytes.")
@@ -107,8 +112,9 @@ class Sum(ABC):
     def _examine(self, private: X25519PrivateKey, items: list[bytes]) -> list[Examined]: ...
 
     @abstractmethod
-    def term(self, secrets: Sequence[bytes]) -> bytes: ...
+    def term(self, secrets: Sequence[bytes]) -> bytes:
+        """Adds up the secrets of the items that count, into one term."""
 
     @abstractmethod
     def open(self, term: bytes) -> bytes:
-        """The share that leaves the trustee. It draws fresh noise: call it once for a sum."""
+        """Returns the share that leaves the trustee, with fresh noise. Call it once for a sum."""

@@ -13,11 +13,14 @@ _ORIGIN = re.compile(r"(https?)://(\[[0-9a-f:.]+\]|[\w.-]+)(?::([0-9]{1,5}))?/?"
 
 @dataclass(frozen=True)
 class Address:
+    """A host and a port. An IPv6 host is kept without its brackets."""
+
     host: str
     port: int
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Reads HOST:PORT or [IPV6]:PORT, or raises `InvalidInput`."""
         match = _ADDRESS.fullmatch(text.strip())
         if not match or int(match[2]) > 65535:
             raise InvalidInput(f"{text!r} is not an address. Write HOST:PORT, like 127.0.0.1:7070.")
@@ -25,6 +28,7 @@ class Address:
 
     @property
     def loopback(self) -> bool:
+        """Whether the host is "localhost" or a loopback address. No name is looked up."""
         try:
             return ipaddress.ip_address(self.host).is_loopback
         except ValueError:
@@ -35,7 +39,7 @@ class Address:
 
 
 def parse_origin(text: str) -> str:
-    """As a browser writes it in its Origin header; or "*", for any."""
+    """Returns an origin as a browser writes it in its Origin header; or "*", for any."""
     if text == "*":
         return text
     if not (match := _ORIGIN.fullmatch(text.strip().lower())):

@@ -33,10 +33,12 @@ def backoff(patience: float, started: float) -> Iterator[float]:
 
 
 class _Link:
-    """`server` is HOST:PORT, or several replicas separated by commas.
+    """The channels to a service's replicas, and the rules for retrying a call.
 
-    TLS is on when `ca` is given or the host is not loopback, unless `insecure` turns it off.
-    The certificate must be for the host, or for `name` if that is given.
+    `server` is HOST:PORT, or several replicas separated by commas. TLS is on when `ca` is given or
+    the host is not loopback, unless `insecure` turns it off. The certificate must be for the host,
+    or for `name` if that is given.
+
     A call that fails for a passing reason is repeated for `patience` seconds. A `hasty` one gives
     each replica a single short try.
     """
@@ -116,11 +118,14 @@ class _Link:
 
 
 class Connection(_Link):
+    """A blocking connection to a service's replicas, with TLS, retries and failover."""
+
     _grpc = grpc
 
     def call(
         self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
     ) -> Response:
+        """Makes an RPC with a bearer token, retrying while the service is unavailable."""
         pauses = self._pauses(hasty)
         while True:
             replica = self._current
@@ -131,18 +136,20 @@ class Connection(_Link):
                 time.sleep(self._recover(replica, failure, pauses))
 
     def close(self) -> None:
+        """Closes every channel. A later call opens a new one."""
         for channel in self._release():
             channel.close()
 
 
 class AsyncConnection(_Link):
-    """Use one event loop in a process: gRPC's asyncio layer does not support more."""
+    """`Connection` for asyncio. Use one event loop in a process: gRPC supports no more."""
 
     _grpc = grpc.aio
 
     async def call(
         self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
     ) -> Response:
+        """Makes an RPC with a bearer token, retrying while the service is unavailable."""
         pauses = self._pauses(hasty)
         while True:
             replica = self._current
@@ -153,6 +160,7 @@ class AsyncConnection(_Link):
                 await asyncio.sleep(self._recover(replica, failure, pauses))
 
     async def close(self) -> None:
+        """Closes every channel. A later call opens a new one."""
         for channel in self._release():
             await channel.close()
 

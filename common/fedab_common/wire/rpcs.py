@@ -19,6 +19,8 @@ Response = TypeVar("Response", bound=Message)
 
 @dataclass(frozen=True, eq=False)
 class Rpc(Generic[Request, Response]):
+    """One method of a gRPC service, with the types of its request and response."""
+
     service: str
     method: str
     request: type[Request]
@@ -28,6 +30,7 @@ class Rpc(Generic[Request, Response]):
 
     @property
     def path(self) -> str:
+        """The HTTP path of the method, in gRPC and in Connect."""
         return f"/{self.service}/{self.method}"
 
 

@@ -26,14 +26,17 @@ FROM_SERVICE = (("fedab-error", "1"),)
 
 
 def code_for(error: errors.FedabError) -> grpc.StatusCode:
+    """Returns the gRPC status code with which a service sends this error."""
     return _CODES.get(type(error), Code.UNKNOWN)
 
 
 def error_named(code: int, details: str) -> errors.FedabError:
+    """Rebuilds the error that a service sent, from its status code's number and its text."""
     return _ERRORS.get(code, errors.FedabError)(details)
 
 
 def error_from(failure: grpc.RpcError, address: str) -> errors.FedabError:
+    """Turns a failed call into the service's own error, or one that explains the transport's."""
     code, details = failure.code(), failure.details() or ""
     trailers: Iterable[Any] = failure.trailing_metadata() or ()
     if any(tuple(trailer) in FROM_SERVICE for trailer in trailers):
