@@ -25,7 +25,10 @@ STAYS_OUT = 0  # it enrols, and does nothing else
 
 @dataclass(frozen=True)
 class Availability:
-    """A device's first visit begins when it enrols. Lengths of time are in seconds."""
+    """When simulated devices come, leave and fail.
+
+    A device's first visit begins when it enrols. Lengths of time are in seconds.
+    """
 
     dropout: tuple[float, ...]  # the fraction of all devices that vanishes just before each step
     delay: tuple[float, ...]  # before each step, a device waits up to this long
@@ -47,7 +50,10 @@ class Availability:
         away: float | None = None,
         faulty: int = 0,
     ) -> Self:
-        """The first two are one number or four. One dropout is spread evenly over the steps."""
+        """Checks the fleet's options. `dropout` and `delay` are each one number or four.
+
+        A single dropout is spread evenly over the steps.
+        """
         fractions = _per_step("dropout", dropout, 1)
         delays = _per_step("delay", delay, limits.MAX_STEP_SECONDS)
         if sum(fractions) > 1 + 1e-9:

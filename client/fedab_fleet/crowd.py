@@ -24,7 +24,7 @@ Values = dict[str, Floats]
 
 @dataclass(frozen=True)
 class Crowd:
-    """One entry for each device, in order of arrival.
+    """A fleet's people, with one entry for each device in order of arrival.
 
     The seed behind it never reaches a device's keys or noise.
     """
@@ -114,7 +114,7 @@ class Crowd:
         return replace(self, tokens=tokens[: len(self)])
 
     def needing(self, keys: Iterable[str]) -> Self:
-        """Those who lack one of these values enrol, and stay out of every wave."""
+        """A copy in which those who lack one of these values enrol, but join no wave."""
         first_missed = self.first_missed.copy()
         for key in keys:
             for values in self.outcomes:
@@ -127,8 +127,11 @@ class Crowd:
         return [range(*ends) for ends in pairwise(np.searchsorted(self.places, edges).tolist())]
 
     def shard(self, index: int, count: int) -> Self:
-        """One of every `count` in a row. Which one varies, so that arms that take turns in a file
-        do not end up in different shards, and seem to arrive at different times."""
+        """Takes one device from each run of `count`, as one of so many disjoint shards.
+
+        Which one varies, so that arms that take turns in a file do not end up in different shards,
+        and seem to arrive at different times.
+        """
         groups = np.arange(0, len(self), count)
         part = groups + (index + np.random.default_rng(0).integers(count, size=len(groups))) % count
         part = part[part < len(self)]
@@ -146,7 +149,7 @@ class Crowd:
 def _each(
     outcomes: tuple[Values, ...], change: Callable[[str, Floats], Floats]
 ) -> tuple[Values, ...]:
-    """Arms that share their values, as in a replay, still share them afterwards."""
+    """Changes every column. Arms that share their values, as in a replay, still do afterwards."""
     distinct = {id(values): values for values in outcomes}
     changed = {n: {key: change(key, x) for key, x in v.items()} for n, v in distinct.items()}
     return tuple(changed[id(values)] for values in outcomes)

@@ -61,7 +61,7 @@ class Network:
         self._count_absent(person, range(1, person.step + 1), 1)
 
     def drop_from_wave(self, person: Person) -> None:
-        """It stays for the next wave, and will answer no more of this one."""
+        """Notes that a person stays for the next wave, and will answer no more of this one."""
         self._count_absent(person, range(person.step + 1, len(Step) + 1), -1)
         person.step = Step.REVEAL
 
@@ -102,7 +102,7 @@ class Network:
 
 
 def _corrupt(person: Person, rpc: rpcs.Rpc[Any, Any], request: Any) -> None:
-    """The message stays well formed, so that the aggregator takes it."""
+    """Makes a faulty device's counts impossible, in a message that the aggregator still takes."""
     enrolment = person.enrolment
     if rpc is rpcs.SEND_REPORT:
         assert enrolment.report and enrolment.arm

@@ -25,7 +25,7 @@ from fedab_fleet.worker_messages import FleetProgress, FleetSettings
 
 
 class People:
-    """Only a person who is present, or who will return, is kept."""
+    """Runs one process's devices. It keeps only those that are present, or will return."""
 
     def __init__(self, settings: FleetSettings, clock: Clock) -> None:
         self.tally = FleetProgress()
@@ -59,7 +59,7 @@ class People:
             await self._network.close()
 
     async def _arrive_first(self) -> None:
-        """Alone, so that a wrong spec or name costs the experiment one device at most."""
+        """Enrols the first device alone, so that a wrong spec costs the experiment one at most."""
         while True:
             try:
                 return await self._arrive(0)
@@ -146,7 +146,7 @@ class People:
             self.tally.endings[progress.state, progress.reason] += 1
 
     async def _attend(self, person: Person, until: float) -> Progress | None:
-        """One turn among peers. None if the person has left; `until` is for `flows.step`."""
+        """Gives a person one turn among peers; None if they have left. See `flows.step`."""
         last = min(person.misses - 1, Step.REVEAL)
         if self._is_away(person):
             return None
@@ -164,7 +164,7 @@ class People:
         return progress
 
     def _is_away(self, person: Person) -> bool:
-        """Whole visits may have passed while the person waited for a step."""
+        """Whether a person is between visits. Whole visits may have passed while they waited."""
         now, begins = self._clock.now(), -math.inf
         while begins <= now and person.leaves <= now:
             begins = self._next_visit(person)
@@ -197,7 +197,7 @@ class People:
 
 
 def _policy_accepting(spec: Spec) -> Policy:
-    """Whoever runs the fleet has agreed to this spec, and to nothing weaker."""
+    """The policy of a fleet's devices: it accepts this spec, and nothing weaker."""
     return Policy(
         max_epsilon=spec.privacy.epsilon,
         max_delta=spec.privacy.delta,
@@ -208,7 +208,7 @@ def _policy_accepting(spec: Spec) -> Policy:
 
 
 def _check_same(given: Spec, served: Spec) -> None:
-    """Outcomes made for another spec would be counted for good."""
+    """Raises unless the server has the fleet's spec: wrong outcomes would be counted for good."""
     ours, theirs = (
         json.loads(spec.to_json()) | {"analysis": None} for spec in (given.for_devices(), served)
     )

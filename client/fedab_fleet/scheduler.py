@@ -14,7 +14,7 @@ _AT_ONCE = 384  # enough to fill three batches
 
 
 class Clock:
-    """All of a fleet's time. A test puts in its place one whose `sleep` moves the calendar on.
+    """The fleet's only source of time. A test replaces it with one whose `sleep` jumps ahead.
 
     The scheduler sleeps only when no turn is under way, so such a clock may jump.
     """
@@ -30,7 +30,7 @@ class Clock:
 
 
 class Scheduler:
-    """Starts each turn when it is due, a few hundred at a time. One that waits is no task."""
+    """Starts each turn when it is due, a few hundred at a time. Until then it needs no task."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock

@@ -21,7 +21,7 @@ class Fleet:
         self._lock = threading.Lock()
 
     def tally(self) -> FleetProgress:
-        """Raises what any worker has raised."""
+        """Adds up the workers' progress, or raises the error that one of them has met."""
         total = FleetProgress.total(list(self._tallies))
         if total.error:
             raise total.error
@@ -50,7 +50,7 @@ class Fleet:
 
 
 def _call(pipe: IO[bytes], parts: int) -> None:
-    """One byte calls for one part. A worker that has gone is noticed where it is read."""
+    """Asks a worker for more parts, a byte for each. Its reader notices if it has gone."""
     with suppress(OSError):
         pipe.write(bytes(parts))
         pipe.flush()
@@ -58,7 +58,7 @@ def _call(pipe: IO[bytes], parts: int) -> None:
 
 @contextmanager
 def launch(settings: FleetSettings, processes: int | None) -> Iterator[Fleet]:
-    """By default with one process for each core, up to eight."""
+    """Runs a fleet for the length of a block: by default, a process for each core, up to eight."""
     if processes is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         processes = min(cores or 1, 8)

@@ -16,7 +16,7 @@ from fedab_fleet.distributions import Distribution, Floats, Size
 
 @dataclass(frozen=True)
 class SyntheticArm:
-    """The `People` of a metric's kind."""
+    """One arm's distributions, from which a metric's kind takes its true level."""
 
     columns: Mapping[str, Distribution]
 
@@ -97,7 +97,7 @@ class Synthetic:
 
 
 def _uniform(variable: Variable) -> Distribution:
-    """Over its bounds; or, for a threshold, as far above it as below."""
+    """The default distribution: uniform over the bounds, or centred on a threshold."""
     if not isinstance(variable, Indicator):
         return distributions.Uniform(*variable.bounds)
     reach = abs(variable.above) or 1.0

@@ -22,7 +22,7 @@ _POLLS_PER_SECOND = 1000
 
 @dataclass
 class _Polling:
-    """`attend` gives a person a turn, and calls `wait` if it is to have another."""
+    """A way to wait for tasks. `attend` gives a person a turn, and calls `wait` for another."""
 
     _settings: FleetSettings
     _clock: Clock

@@ -15,7 +15,7 @@ from fedab_fleet.worker_messages import FleetProgress, FleetSettings
 
 
 def _listen_to_parent(people: People, loop: asyncio.AbstractEventLoop) -> None:
-    """Each byte from the parent calls for a part. The pipe closes when the parent lets go."""
+    """Calls for a part for each byte from the parent, and exits when the pipe closes."""
     while sys.stdin.buffer.read(1):
         loop.call_soon_threadsafe(people.call_next_part)
     os._exit(0)

@@ -35,7 +35,10 @@ def _by_step() -> list[int]:
 
 @dataclass
 class FleetProgress:
-    """Lists are by step, and step 0 is enrolment. A report counts as steps 1 to 3."""
+    """A fleet's counts so far. Lists are by step, from 0 for enrolment.
+
+    A report counts as steps 1 to 3.
+    """
 
     answered: list[int] = field(default_factory=_by_step)  # devices that have, in any wave
     present: int = 0
@@ -49,7 +52,7 @@ class FleetProgress:
     error: FedabError | None = None
 
     def due(self, step: int) -> int:
-        """Once the server has so many answers to its open step, no more will come."""
+        """How many answers the open step can get from this fleet."""
         return self.present and self.present + self.absent[step]
 
     @classmethod

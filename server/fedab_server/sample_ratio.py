@@ -41,7 +41,7 @@ def p_value(split: Sequence[float], enrolled: Sequence[int]) -> float:
 
 
 def watched_p_value(split: Sequence[float], enrolled: Sequence[int]) -> float:
-    """One that holds however often it is looked at while devices enrol.
+    """A p-value for the split that holds however often it is looked at while devices enrol.
 
     The likelihood of a Dirichlet mixture of splits, over the intended split's, is a martingale
     with mean 1. By Ville's inequality it ever passes 1/p with a chance of at most p.
@@ -58,7 +58,7 @@ def _surprise(count: int, expected: float) -> float:
 
 
 def _chi_square_tail(statistic: float, freedom: int) -> float:
-    """The finite series for whole degrees of freedom, so that the aggregator needs no SciPy."""
+    """The χ² tail by its finite series, so that the aggregator needs no SciPy."""
     half = statistic / 2
     if half == 0:
         return 1.0

@@ -34,7 +34,7 @@ class KnownTrustee:
         return _connect(self.address, self.ca, self.insecure)
 
     async def answers(self) -> bool:
-        """Whether it takes the token, and has the key that it is listed with."""
+        """Whether the trustee takes the token, and has the key that it is listed with."""
         try:
             link = AsyncConnection(self.address, ca=self.ca, insecure=self.insecure, patience=0)
             try:
@@ -55,7 +55,7 @@ class _Entry(Party):
 
 @dataclass(frozen=True)
 class TrusteeLink:
-    """A worker is handed one with each job, and so always sends the present tokens."""
+    """The trustees that the aggregator knows. Each job gets a copy, with the present tokens."""
 
     trustees: tuple[KnownTrustee, ...] = ()
 
@@ -77,7 +77,7 @@ class TrusteeLink:
             ) from None
 
     def check(self, spec: Spec) -> None:
-        """`Unavailable` if the trustee is silent; `InvalidInput` if it cannot serve the spec."""
+        """Raises `Unavailable` if the spec's trustee is silent; `InvalidInput` if it is unfit."""
         reply = self.call(spec, rpcs.GET_KEY, rpcs.GET_KEY.request())
         if (key := reply.public_key.hex()) != spec.aggregation.trustee:
             raise InvalidInput(

@@ -10,7 +10,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 
 def insert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
-    """One that can be told what to do on a conflict."""
+    """An INSERT in the connection's dialect, which can be told what to do on a conflict."""
     return postgresql.insert(table) if _is_postgres(connection) else sqlite.insert(table)
 
 
@@ -19,20 +19,20 @@ def insert_if_new(connection: Connection, table: Table) -> Insert:
 
 
 def execute_many(connection: Connection, statement: str, rows: list[tuple[Any, ...]]) -> int:
-    """`statement` has a ? for each value of a row. Returns how many rows it changed."""
+    """Runs a statement, with a ? for each value, on every row. Returns how many it changed."""
     mark = "%s" if _is_postgres(connection) else "?"
     return connection.exec_driver_sql(statement.replace("?", mark), rows).rowcount
 
 
 def lock_name(connection: Connection, name: str, *, shared: bool) -> None:
-    """Until the transaction ends. Those who share the lock do not wait for each other."""
+    """Locks a name until the transaction ends. Holders of a shared lock do not block each other."""
     if _is_postgres(connection):
         lock = func.pg_advisory_xact_lock_shared if shared else func.pg_advisory_xact_lock
         connection.execute(select(lock(func.hashtext(name))))
 
 
 def lock_rows(connection: Connection, rows: Select[tuple[int]]) -> None:
-    """In the query's order, so that writers who keep to one order cannot deadlock."""
+    """Locks rows in the query's order, so that writers who keep to one order cannot deadlock."""
     if _is_postgres(connection):
         connection.execute(select(func.count()).select_from(rows.with_for_update().subquery()))
 

@@ -8,7 +8,10 @@ from sqlalchemy.dialects import sqlite
 
 
 class Lookup:
-    """Rows that share all of the primary key but its last column, which comes first in each."""
+    """Finds rows that share all of a primary key but its last column.
+
+    Each result holds that column, and then `columns`.
+    """
 
     def __init__(self, table: Table, *columns: str) -> None:
         *shared, key = table.primary_key.columns

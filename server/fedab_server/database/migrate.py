@@ -16,7 +16,7 @@ _LOCK = 0x6665646162  # replicas that start together take turns
 
 
 def upgrade(database: Database, migrations: Path) -> None:
-    """`migrations` is the folder that has a service's Alembic revisions in `versions`."""
+    """Applies a service's pending Alembic revisions, which are in `migrations`/versions."""
     config = Config()
     config.set_main_option("path_separator", "newline")  # a path may hold spaces and colons
     folders = {"script_location": _ENVIRONMENT, "version_locations": migrations / "versions"}

@@ -20,7 +20,7 @@ FREE_SPACE = "Its operator must free space on its disk."
 
 
 def is_out_of_space(error: exc.DBAPIError) -> bool:
-    """SQLite reports an exceeded quota, or a limit on a file's size, as a failed write."""
+    """Whether a write failed for lack of space. SQLite reports a quota as a failed write."""
     return (
         getattr(error.orig, "sqlite_errorname", None) in _SQLITE_NO_SPACE
         or getattr(error.orig, "sqlstate", None) == _DISK_FULL
@@ -33,7 +33,7 @@ def unavailable(cause: str, remedy: str = "Try again later.") -> Unavailable:
 
 @contextmanager
 def named_outages() -> Iterator[None]:
-    """What an operator can mend becomes `Unavailable`. Any other error is a bug, and stays one."""
+    """Turns errors that an operator can mend into `Unavailable`. Any other is a bug, and stays."""
     try:
         yield
     except exc.DBAPIError as error:

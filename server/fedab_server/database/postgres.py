@@ -64,7 +64,7 @@ class Postgres:
                 raise unavailable("it is read-only")
 
     def scrub(self) -> None:
-        """Left to PostgreSQL's vacuum."""
+        """Does nothing: PostgreSQL's vacuum removes deleted rows."""
 
     @contextmanager
     def _transaction(self, settings: str) -> Iterator[Connection]:
@@ -74,7 +74,7 @@ class Postgres:
 
 
 def _reconnect_if_read_only(context: ExceptionContext) -> None:
-    """After a failover, the pool's sessions are on a standby, and new ones find the primary."""
+    """Drops the pool's sessions if they are on a standby, so that new ones find the primary."""
     if isinstance(context.original_exception, psycopg.errors.ReadOnlySqlTransaction):
         context.is_disconnect = True
 
@@ -98,7 +98,7 @@ def _parse(address: str) -> dict[str, Any]:
 
 
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    """A default yields to the address, and to libpq's variable for it."""
+    """Adds default settings, where neither the address nor libpq's variables give them."""
     defaults = {"tcp_user_timeout": "30000", "keepalives_idle": "10"}
     if "PGCONNECT_TIMEOUT" not in os.environ:
         defaults["connect_timeout"] = "5"

@@ -79,9 +79,12 @@ class Sqlite:
 
     @contextmanager
     def _sole_writer(self) -> Iterator[None]:
-        """SQLite up to 3.51.2 can lose a commit that coincides with another connection's
-        checkpoint (its "WAL-reset bug"). A commit checkpoints after it has released SQLite's own
-        lock, so this lock spans both."""
+        """Keeps every other thread and process from writing.
+
+        SQLite up to 3.51.2 can lose a commit that coincides with another connection's checkpoint
+        (its "WAL-reset bug"). A commit checkpoints after it has released SQLite's own lock, so this
+        lock spans both.
+        """
         with ExitStack() as held:
             if not self._threads.acquire(timeout=LOCK_SECONDS):
                 raise unavailable("database is locked")

@@ -25,7 +25,10 @@ _TRIAL = Table("trial_write", MetaData(), Column("filler", Text))  # never outli
 
 
 class Database:
-    """`location` is a SQLite file's path, sqlite:///PATH, postgresql://… or libpq's host=…"""
+    """A SQLite or PostgreSQL database.
+
+    `location` is a SQLite file's path, sqlite:///PATH, postgresql://… or libpq's host=…
+    """
 
     def __init__(self, location: str, *, create: bool = False) -> None:
         self.location = location
@@ -34,18 +37,18 @@ class Database:
         self._needs_trial = False
 
     def __str__(self) -> str:
-        """Without credentials."""
+        """Names the database, without its credentials."""
         return str(self._backend)
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        """One consistent snapshot."""
+        """A read transaction, which sees one consistent snapshot."""
         with named_outages(), self._backend.read() as connection:
             yield connection
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """All or nothing, and durable once the block is left."""
+        """A write transaction: all or nothing, and durable once the block is left."""
         with named_outages():
             try:
                 with self._backend.write() as connection:

@@ -80,7 +80,7 @@ class RateLimit:
         self._calls: Counter[bytes] = Counter()
 
     def refund(self) -> None:
-        """For a call that failed to authenticate: strangers must not use up the devices' rate."""
+        """Takes back a call that failed to authenticate, so that strangers use up no rate."""
         self._total = max(self._total - 1, 0)
 
     def admit(self, device: bytes) -> None:

@@ -51,8 +51,11 @@ _PREFLIGHT = [
 
 
 class ConnectApp:
-    """A call whose message has arrived is carried out even if its client has left, as a closing
-    page does. `origins` may hold "*"."""
+    """The ASGI application that answers browsers' calls. `origins` may hold "*".
+
+    A call whose message has arrived is carried out even if its client has left, as a closing page
+    does.
+    """
 
     def __init__(
         self, routes: Routes, service: str, origins: Sequence[str], health: Health
@@ -144,7 +147,7 @@ class ConnectApp:
 
 
 async def _body(receive: Receive) -> bytes | None:
-    """Cut off soon after the limit on size. None if the client left before its end."""
+    """Reads a request's body, up to just past the limit on size; None if the client left."""
     body = bytearray()
     while (event := await receive())["type"] == "http.request":
         body += event.get("body", b"")
@@ -169,7 +172,7 @@ def _to_json(rpc: Rpc[Any, Any], response: bytes) -> bytes:
 
 
 def _from_query(query: bytes) -> tuple[bytes, bytes, bytes]:
-    """The content type, the compression and the body that a POST would have had."""
+    """Reads from a GET's query the content type, compression and body that a POST would have."""
     try:
         # Latin-1 maps each byte to one character and back, so a binary message survives.
         pairs = parse_qsl(query.decode("latin-1"), True, encoding="latin-1", max_num_fields=16)

@@ -14,7 +14,7 @@ _REMEDY = "New connections wait until others close. Raise the hard limit on open
 
 
 def raise_limit() -> None:
-    """To all that the system allows: the usual soft limit is 1,024."""
+    """Raises the limit on open files as far as the system allows, from the usual 1,024."""
     if sys.platform != "win32":
         import resource
 
@@ -26,7 +26,7 @@ def raise_limit() -> None:
 
 
 async def watch() -> None:
-    """Runs until it is cancelled."""
+    """Logs when file descriptors run out and when they are back, until it is cancelled."""
     exhausted = False
     while True:
         await asyncio.sleep(CHECK_SECONDS)

@@ -50,7 +50,7 @@ class Routes:
     def add(
         self, rpc: Rpc[Request, Response], answer: Callable[[Request, str], Awaitable[Response]]
     ) -> Handler:
-        """`answer` takes the request and the bearer token, which is empty if there is none."""
+        """Serves an RPC. `answer` takes the request and the bearer token, which may be empty."""
         self.handlers[rpc] = _Route(rpc, answer, self.sources)
         return self.handlers[rpc].handle
 

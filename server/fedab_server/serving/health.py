@@ -50,7 +50,7 @@ class Health:
         await self._servicer.enter_graceful_shutdown()
 
     async def watch_store(self, probe: Callable[[], None]) -> None:
-        """Runs until it is cancelled. `probe` runs in a thread, and raises if the store is down."""
+        """Sets the health by `probe`, which raises if the store is down, until it is cancelled."""
         healthy = True
         while True:
             metrics.STORE_UP.set(healthy)

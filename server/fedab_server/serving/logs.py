@@ -13,7 +13,7 @@ def log(event: str, level: int = logging.INFO, **fields: object) -> None:
 
 
 def log_bug(event: str, error: BaseException, **fields: object) -> None:
-    """Gives the error's type and place. Its text might quote a message, and is left out."""
+    """Logs an error's type and place. Its text might quote a message, and is left out."""
     frames = traceback.extract_tb(error.__traceback__)
     stack = [f"{frame.filename}:{frame.lineno}" for frame in frames]
     log(event, logging.ERROR, error=type(error).__name__, stack=stack, **fields)

@@ -15,7 +15,7 @@ SOURCE_REFUSALS = Counter("fedab_source_refusals", "Calls over an address's limi
 
 
 class StepProgress(NamedTuple):
-    """A running wave."""
+    """How far a running wave's present step has come."""
 
     experiment: int  # its number in the database, as a name is a user's text
     step: int
@@ -58,7 +58,7 @@ _SECONDS_LEFT = _Reading("fedab_step_seconds_left", "Until the step's deadline."
 
 
 def show_waves(running: Iterable[StepProgress]) -> None:
-    """Takes all running waves, so that the series of any other disappear."""
+    """Sets the gauges from all running waves, so that the series of any other disappear."""
     waves: dict[tuple[int, ...], StepProgress] = {(w.experiment, int(w.step)): w for w in running}
     _RUNNING.set(len(waves))
     _ANSWERED.replace({key: wave.answered for key, wave in waves.items()})

@@ -16,7 +16,10 @@ class Party(BaseModel):
     token: str = Field(repr=False)
 
     def secret(self, name: str, path: Path, *, sent: bool = False) -> Secret:
-        """An @FILE is relative to the folder of the file that names it."""
+        """Reads the party's tokens.
+
+        An @FILE is relative to the folder of the file that names it.
+        """
         given = f"@{path.parent / self.token[1:]}" if self.token.startswith("@") else self.token
         role = f"token of [{name}]"
         return Secret(role, given, sent=sent, setting=role)

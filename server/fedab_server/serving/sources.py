@@ -50,7 +50,7 @@ class Proxies:
 
 
 def _address(text: str) -> IPv4Address | IPv6Address | None:
-    """It may have a port."""
+    """Parses an IP address, which may have a port; None if it is not one."""
     if text.startswith("["):
         text = text[1:].partition("]")[0]
     elif text.count(":") == 1:
@@ -88,7 +88,7 @@ class Allowance:
 
 
 class SourceLimit:
-    """Devices' calls a minute and enrolments an hour, from one source. None is no limit."""
+    """Limits one source's device calls a minute, and its enrolments an hour. None is no limit."""
 
     def __init__(
         self, calls: int | None = None, enrolments: int | None = None, proxies: Sequence[str] = ()
@@ -107,7 +107,7 @@ class SourceLimit:
             raise _refusal("enrolments", f"{self._enrolments.most:,} enrolments an hour")
 
     def failed(self, rpc: rpcs.Rpc[Any, Any], source: str) -> None:
-        """An admitted call that enrolled nobody, as in an outage, counts only as a call."""
+        """Gives back the enrolment of a call that enrolled nobody, as in an outage."""
         if rpc is rpcs.ENROL and self._enrolments:
             self._enrolments.give_back(source)
 

@@ -18,7 +18,7 @@ Context = grpc.aio.ServicerContext[Any, Any]
 
 
 class WaitingRoom:
-    """When it is full, the call that has waited longest is ended: a newcomer always gets in."""
+    """A bounded set of waiting calls. When it is full, a newcomer ends the oldest."""
 
     def __init__(self, size: int, reply: Reply) -> None:
         self._size, self._reply = size, reply
@@ -50,8 +50,11 @@ async def _abort(context: Context, reply: Reply) -> None:
 
 
 class Inbox:
-    """gRPC itself waits for a unary call's message for ever. So every method is served as a
-    stream, which is the same on the wire, and reads its message here."""
+    """Reads calls' messages, and ends the calls whose message is late.
+
+    gRPC itself waits for a unary call's message for ever. So every method is served as a stream,
+    which is the same on the wire, and reads its message here.
+    """
 
     def __init__(self) -> None:
         late = Reply(Code.DEADLINE_EXCEEDED, "The request's message did not arrive in time.")
@@ -66,7 +69,7 @@ class Inbox:
             self._room.leave(context)
 
     async def expire(self) -> None:
-        """Runs until it is cancelled. One sweep for all costs less than a timer for each call."""
+        """Ends stalled calls until it is cancelled. One sweep costs less than a timer for each."""
         while True:
             await asyncio.sleep(STALL_SECONDS / 20)
             self._room.end_older_than(STALL_SECONDS)

@@ -14,7 +14,10 @@ from fedab_server.serving.logs import log
 
 
 class Certificate:
-    """While the files are missing, half written or do not match, the last good pair stays."""
+    """A certificate and key that are read again when their files change.
+
+    While the files are missing, half written or do not match, the last good pair stays.
+    """
 
     def __init__(self, cert: Path, key: Path) -> None:
         self._cert, self._key = cert, key

@@ -31,7 +31,7 @@ _PIECE_BYTES = 16 << 10
 
 
 class _Unfinished:
-    """When it is full, the request that began first is dropped: a newcomer always gets in."""
+    """Bounds the bytes of requests still arriving. Beyond that, the oldest is dropped."""
 
     def __init__(self) -> None:
         self._sizes: OrderedDict[asyncio.Transport, int] = OrderedDict()
@@ -50,10 +50,10 @@ class _Unfinished:
 
 
 class _Connection(HttpToolsProtocol):
-    """uvicorn sets no limit on how long a request takes to arrive, or on the memory that it holds.
+    """An HTTP connection with the limits on a request's time and memory that uvicorn lacks.
 
-    Here the clock runs whenever it is the client's turn, to send or to read. An error in one of
-    the parser's callbacks answers 400, and closes the connection.
+    The clock runs whenever it is the client's turn, to send or to read. An error in one of the
+    parser's callbacks answers 400, and closes the connection.
     """
 
     _clock: asyncio.TimerHandle | None = None
@@ -98,7 +98,7 @@ class _Connection(HttpToolsProtocol):
         super().on_headers_complete()
 
     def _head_bytes(self) -> int:
-        """Of what has been parsed. A callback for each header would cost several times as much."""
+        """The size of the head so far. A callback for each header would cost several times more."""
         fields = sum(map(len, chain.from_iterable(self.headers)))
         return len(self.url) + fields + len(b": \r\n") * len(self.headers)
 
@@ -132,7 +132,10 @@ class _Connection(HttpToolsProtocol):
             self._clock.cancel()
 
     def _time_client(self) -> None:
-        """Moves the deadline, and not the timer, which costs far more."""
+        """Restarts the client's deadline if it is its turn.
+
+        Moving the timer would cost far more.
+        """
         cycle, self._deadline = self.cycle, None
         if not cycle or cycle.more_body or cycle.response_complete or self.flow.write_paused:
             self._deadline = self.loop.time() + stalls.STALL_SECONDS

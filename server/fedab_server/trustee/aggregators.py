@@ -22,9 +22,10 @@ class Aggregator:
     items_per_day: int | None = None
 
     def check_quota(self, connection: Connection) -> None:
-        """The last chunk may overshoot, so that no quota is too small for a wave to go on.
+        """Raises `Unavailable` if this aggregator has used up today's quota.
 
-        The refusal is `Unavailable`: a wave waits on that, and would be lost on most others.
+        A wave waits on that error, and would be lost on most others. The last chunk may overshoot,
+        so that no quota is too small for a wave to go on.
         """
         if self.items_per_day and self._used(connection, _today(connection)) >= self.items_per_day:
             raise Unavailable(
@@ -33,7 +34,7 @@ class Aggregator:
             )
 
     def charge(self, connection: Connection, items: int) -> None:
-        """Only in `Custody.write`, under whose lock replicas take turns."""
+        """Counts items against the quota. Call it only under the lock of `Custody.write`."""
         self.check_quota(connection)
         day = _today(connection)
         values = {"day": day, "items": self._used(connection, day) + items}
@@ -54,7 +55,7 @@ class _Entry(Party):
 
 
 class Aggregators:
-    """Those of --trustee-token and --aggregators. With neither, the trustee serves anyone."""
+    """The callers that --trustee-token and --aggregators admit. With neither, anyone may call."""
 
     def __init__(self, token: str | None, path: Path | None) -> None:
         self._unnamed = Secret("trustee token", token)
@@ -66,7 +67,7 @@ class Aggregators:
 
     @property
     def required(self) -> list[Secret]:
-        """Beyond loopback."""
+        """The secrets that must be set before the trustee listens beyond loopback."""
         return [self._unnamed] if self._named is None else []
 
     def identify(self, token: str) -> Aggregator:

@@ -29,7 +29,10 @@ _START_AFRESH = "make another key with `fedab trustee-key --replace`"
 
 
 def make_key(path: Path, location: str, *, replace: bool = False) -> bytes:
-    """Gives the public key. If the file is there, it only checks that the database knows it."""
+    """Makes a trustee's key, and returns the public key.
+
+    If the file exists, it only checks that the database knows that key.
+    """
     with closing(Database(location, create=not path.exists())) as database:
         migrate.upgrade(database, MIGRATIONS)
         with database.write() as connection:
@@ -97,12 +100,12 @@ class Custody:
         self._note(replies)  # so that every replica's mark follows the others' replies
 
     def read(self) -> AbstractContextManager[Connection]:
-        """Only to refuse early: no reply may rest on it."""
+        """A snapshot that serves only to refuse a call early: no reply may rest on it."""
         return self._database.read()
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """Once the block is left, its changes are durable and the mark covers them."""
+        """A write transaction. Once the block is left, it is durable and the mark covers it."""
         with self._database.write() as connection:
             self._require(*connection.execute(_HELD.with_for_update()).one(), self._seen)
             yield connection

@@ -102,7 +102,7 @@ class Trustee:
 
 
 def _spend(connection: Connection, examined: list[Examined]) -> bytes:
-    """The statuses. An item whose seal opens spends its id, whether it is valid or not."""
+    """Spends the id of each item whose seal opens, valid or not, and returns the statuses."""
     wanted = {item.id for item in examined if item.status != ItemStatus.UNREADABLE}
     unspent = wanted - {row.id for row in _FIND_SPENT(connection, keys=wanted)}
     if unspent:

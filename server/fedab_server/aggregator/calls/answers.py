@@ -77,7 +77,10 @@ def accept(
 
 
 def decline(connection: Connection, name: str, declines: list[tuple[bytes, bytes]]) -> list[bool]:
-    """Whether that closed the step. Each is a credential's hash and a wave's nonce.
+    """Notes devices that will not answer the open step, so that it need not wait for them.
+
+    Each decline is a credential's hash and a wave's nonce. For each, it returns whether the batch
+    closed the step.
 
     One that comes too late, or twice, or from a device that is not asked, changes nothing.
     """

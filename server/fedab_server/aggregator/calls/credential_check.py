@@ -16,7 +16,10 @@ _REMEMBERED = 50_000  # credentials in each of two generations
 
 
 class CredentialCheck:
-    """What was found is remembered. It may since be deleted, so the call itself looks again."""
+    """Checks devices' credentials, and caches the good ones.
+
+    A cached device may since have been deleted, so the call itself looks again.
+    """
 
     def __init__(self, database: Database, rate: RateLimit) -> None:
         self._database, self._rate = database, rate
@@ -27,7 +30,7 @@ class CredentialCheck:
         self._applicants = Batcher(self._screen)
 
     async def admit(self, name: str, credential: str) -> bytes:
-        """The hash of a member's credential."""
+        """Returns a credential's hash; raises if it is no member's, or is over its rate."""
         hashed = credentials.digest(credential)
         if self._recent.get(hashed) != name:
             known = self._older.get(hashed) == name or (
@@ -41,7 +44,7 @@ class CredentialCheck:
         return hashed
 
     async def admit_applicant(self, name: str, applicant: Applicant, token: str) -> Applicant:
-        """With a signed token, the applicant that is returned has its subject's hash."""
+        """Checks an applicant's key or token. A signed token's hash becomes its subject's."""
         if signed_tokens.looks_signed(token) or not (applicant.has_key and name in self._names):
             applicant = await self._applicants.submit(None, (name, (applicant, token)))
             self._names.add(name)

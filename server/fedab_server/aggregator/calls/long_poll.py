@@ -13,7 +13,7 @@ class LongPolls:
         self._room = _MOST
 
     def mark(self, name: str) -> int:
-        """Taken before looking at the store, so that no change after the look is missed."""
+        """Counts an experiment's changes. Take it before reading the store, to miss none."""
         return self._changes[name]
 
     async def wait(self, name: str, mark: int, until: float) -> bool:

@@ -30,7 +30,7 @@ def looks_signed(token: str) -> bool:
 
 
 def subject_hash(experiment: Experiment, token: str) -> bytes | None:
-    """What stands for the token's person among the experiment's tokens; None if it is unsigned."""
+    """Hashes the person whom a signed token names; None unless one of the signers signed it."""
     if not looks_signed(token):
         return None
     for key, algorithm in map(_parse, experiment.signers or ()):
@@ -58,7 +58,7 @@ def subject_hash(experiment: Experiment, token: str) -> bytes | None:
 
 @lru_cache(maxsize=256)
 def _parse(pem: str) -> tuple[_Key, str]:
-    """The key decides the algorithm, and never the token."""
+    """Reads a signer's key and its algorithm, which a token never gets to choose."""
     try:
         key = load_pem_public_key(pem.encode())
     except (ValueError, UnsupportedAlgorithm):

@@ -59,7 +59,7 @@ def _retired(experiment: Experiment, wave: Wave, member: Member) -> Task:
 def _tasks(
     connection: Connection, experiment: Experiment, asking: list[Member]
 ) -> Callable[[Member], Task]:
-    """For devices that are not retired."""
+    """Returns a function that gives the task of each of these devices, none of them retired."""
     wave, running = experiment.wave, experiment.running
     if running and running.state == State.OPEN:
         return _open_step(connection, experiment, running, asking)

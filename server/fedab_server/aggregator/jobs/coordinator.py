@@ -40,11 +40,11 @@ class Coordinator:
         self._heartbeat = Heartbeat(database)
 
     def wake(self) -> None:
-        """There may be new jobs."""
+        """Makes the loop look for new jobs at once."""
         self._woken.set()
 
     def stop(self) -> None:
-        """Takes on no more; `run` returns when the jobs in hand are done."""
+        """Stops claiming jobs. `run` returns when those in hand are done."""
         self._stopping = True
         self.wake()
 
@@ -106,7 +106,7 @@ class Coordinator:
                     time.sleep(_PAUSE_SECONDS)
 
     async def _work(self, lease: Lease) -> None:
-        """A job that fails is left to its lease, and so is tried again."""
+        """Runs a job. One that fails keeps its lease until that ends, and is then tried again."""
         outcome = "failed"
         try:
             await self._pool.run(lease)

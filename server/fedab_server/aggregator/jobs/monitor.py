@@ -47,7 +47,7 @@ _WAITING_REPORTS = select(
 
 @dataclass(frozen=True)
 class PendingWork:
-    """Names of experiments."""
+    """The names of the experiments that need the coordinator, by what they need."""
 
     open: list[str]  # a step takes answers
     due: list[str]  # no wave is running, and it is time for one
@@ -57,7 +57,7 @@ class PendingWork:
 
 
 class WaveMonitor:
-    """Also logs each change of a wave, and sets the gauges."""
+    """Finds the pending work, logs each change of a wave, and sets the gauges."""
 
     def __init__(self) -> None:
         self._seen: dict[int, dict[str, object]] = {}
@@ -108,7 +108,7 @@ def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.St
 
 
 async def watch_trustees(link: Callable[[], TrusteeLink]) -> None:
-    """Runs until it is cancelled."""
+    """Keeps the gauge of which trustees answer current, until it is cancelled."""
     while True:
         trustees = link().trustees
         answers = await asyncio.gather(*(trustee.answers() for trustee in trustees))
@@ -118,7 +118,10 @@ async def watch_trustees(link: Callable[[], TrusteeLink]) -> None:
 
 
 async def watch_reports(database: Database) -> None:
-    """Runs until it is cancelled. No tick waits for it, and the more it counts, the less often."""
+    """Keeps the gauge of waiting reports current, until it is cancelled.
+
+    No tick waits for it, and the longer it takes to count, the less often it does.
+    """
 
     def count() -> dict[tuple[int, ...], float]:
         with database.read() as connection:

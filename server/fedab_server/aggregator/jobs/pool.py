@@ -40,7 +40,7 @@ def _prepare_process() -> None:
 
 
 class Pool:
-    """`processes` workers, started when first needed. With 0, jobs run in one thread."""
+    """Runs jobs in `processes` workers, started when first needed; or, with 0, in one thread."""
 
     def __init__(
         self, database: Database, trustee: Callable[[], TrusteeLink], processes: int

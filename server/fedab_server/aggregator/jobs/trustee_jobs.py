@@ -81,7 +81,7 @@ class TrusteeJobs:
         return commit
 
     def open(self) -> Commit:
-        """The aggregator's own noise is drawn here. Only the draw that commits is ever seen."""
+        """Opens every arm's sum. Of the aggregator's noise, only the draw that commits is seen."""
         experiment, wave = self._experiment, self._wave
         arms = waves.totals_by_arm(self._connection, wave)
         if not any(arm.counted for arm in arms):
@@ -129,7 +129,7 @@ class TrusteeJobs:
 
 @contextmanager
 def _aborting_on(*kinds: type[FedabError]) -> Iterator[None]:
-    """After these, asking again cannot help. Any other failure only makes the wave wait."""
+    """Aborts the wave on these errors, which no retry can mend. Any other makes it wait."""
     try:
         yield
     except kinds as error:

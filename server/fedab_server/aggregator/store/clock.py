@@ -21,7 +21,7 @@ def now(connection: Connection) -> float:
 
 
 def beat(connection: Connection) -> float:
-    """Returns how far the database's clock has moved since any replica's last beat."""
+    """Moves the service clock on, and returns the database's time since any replica's last beat."""
     service, wall = connection.execute(_LAST_BEAT.with_for_update()).one()
     gap: float = transactions.now(connection) - wall
     connection.execute(

@@ -131,7 +131,7 @@ def _is_storable(name: str) -> bool:
 
 
 def ids(connection: Connection, names: Iterable[str]) -> dict[str, int]:
-    """Of those that exist, in one query however many do not."""
+    """Returns the ids of those experiments that exist, in one query."""
     found = connection.execute(_IDS, {"names": list(set(filter(_is_storable, names)))})
     return {row.name: row.id for row in found}
 
@@ -141,7 +141,7 @@ def existing(connection: Connection, names: Iterable[str]) -> list[Experiment]:
 
 
 def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:
-    """With `lock`, nobody else changes the experiment until the transaction ends."""
+    """Reads an experiment. With `lock`, nobody else changes it until the transaction ends."""
     query = _BY_NAME_LOCKED if lock else _BY_NAME
     row = connection.execute(query, {"name": name}).first() if _is_storable(name) else None
     if row is None:
@@ -169,7 +169,7 @@ def by_arm(connection: Connection, experiment: Experiment) -> list[Row[Any]]:
 def count(
     connection: Connection, experiment: Experiment, by_arm: Mapping[int, int], column: str
 ) -> None:
-    """Adds each arm's number to one of those."""
+    """Adds each arm's number to its count of `enrolled`, `ready` or `retired` devices."""
     if rows := [{"id": experiment.id, "index": arm, "more": n} for arm, n in by_arm.items() if n]:
         connection.execute(_adding(column), rows)
 

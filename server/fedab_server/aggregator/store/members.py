@@ -26,7 +26,7 @@ class Member(NamedTuple):
     barred: bool = False
 
     def is_invited(self, experiment: Experiment) -> bool:
-        """To its latest wave. That depends on when it enrolled, and never on what it holds."""
+        """Whether the latest wave invites this device. Its values have no bearing on that."""
         return self.device < experiment.ready and self.retired_by is None
 
 
@@ -58,7 +58,7 @@ def add(connection: Connection, experiment: Experiment, new: Mapping[bytes, Memb
 
 
 def make_ready(connection: Connection, experiment: Experiment, enrolled_by: float) -> int:
-    """Takes in those who had enrolled by then, up to the next planned look. Returns their total."""
+    """Makes ready those enrolled by then, up to the next planned look. Returns how many are."""
     most = min(experiment.enrolled, experiment.next_look or experiment.enrolled)
     ready = enrolled_until(connection, experiment, enrolled_by, most)
     sizes = (func.count().filter(devices.c.arm == arm) for arm in range(len(experiment.spec.arms)))
@@ -78,20 +78,23 @@ def enrolled_until(connection: Connection, experiment: Experiment, time: float, 
 
 
 def first_in_window(connection: Connection, experiment: Experiment, time: float) -> int:
-    """From this number on, devices' values can still change what a wave will count."""
+    """The number of the first device whose values can still change what a wave will count."""
     if not experiment.window:
         return experiment.ready
     return enrolled_until(connection, experiment, time - experiment.window, experiment.enrolled)
 
 
 def enrolment_time(connection: Connection, experiment: Experiment, count: int) -> float:
-    """When so many had enrolled."""
+    """The time at which `count` devices had enrolled."""
     newest = _numbered(experiment.id, count - 1, count)
     return connection.scalar(select(devices.c.enrolled_at).where(newest)) or 0.0
 
 
 def by_arrival(connection: Connection, experiment: Experiment, wave: Wave) -> list[list[int]]:
-    """Each arm's devices in each equal part of those that the wave used, in order of enrolment."""
+    """Counts each arm's devices in each equal part of a wave's order of enrolment.
+
+    That order is public, and shows a split that moved.
+    """
     if experiment.spec.mode.takes_reports:
         c = reports.c
         used = (c.experiment == experiment.id) & (c.wave == wave.id)
@@ -119,7 +122,7 @@ def retire_survivors(connection: Connection, wave: Wave, start: int, stop: int) 
 
 
 def bar(connection: Connection, wave: Wave, device: int) -> bool:
-    """False if it is barred already."""
+    """Keeps a device out of all later waves. Returns False if it was barred already."""
     one = devices.update().where(_numbered(wave.experiment, device, device + 1), ~devices.c.barred)
     return connection.execute(one.values(retired_by=wave.id, barred=True)).rowcount == 1
 

@@ -78,7 +78,7 @@ def is_pending(connection: Connection, job: Job) -> bool:
 
 
 def finish(connection: Connection, job: Job) -> bool:
-    """True for exactly one caller, who then commits the job's effects in this transaction."""
+    """Deletes a job. It is True for exactly one caller, who must commit the job's effects."""
     return connection.execute(jobs.delete().where(job._row)).rowcount == 1
 
 

@@ -32,7 +32,7 @@ def add(connection: Connection, wave: Wave, digests: Mapping[Member, bytes]) -> 
 
 
 def answered(connection: Connection, wave: Wave, step: int, arm: int | None = None) -> Indexes:
-    """The numbers of those who did, in one arm or in all, in order."""
+    """The numbers of the devices that answered a step, in one arm or in all, in order."""
     c = receipts.c
     query = select(c.device).where(c.wave == wave.id, c.step == step).order_by(c.device)
     if arm is not None:

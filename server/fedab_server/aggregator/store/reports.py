@@ -89,7 +89,7 @@ def erase(connection: Connection, wave: Wave, arm: int, start: int, stop: int) -
 
 
 def drop(connection: Connection, experiment: int, start: int, stop: int) -> None:
-    """Removes the rows too, so that those devices may send again, if anyone may."""
+    """Deletes these devices' reports with their rows, so that they could send again."""
     theirs = (_c.experiment == experiment) & _c.device.between(start, stop - 1)
     connection.execute(reports.delete().where(theirs))
 
@@ -100,7 +100,7 @@ def begin_upload(connection: Connection, name: str) -> None:
 
 
 def await_uploads(connection: Connection, experiment: Experiment) -> None:
-    """Before the door shuts: each upload is then either stored already, or sees it shut."""
+    """Waits for uploads under way. Later ones wait for this transaction, and see its changes."""
     dialects.lock_name(connection, experiment.name, shared=False)
 
 

@@ -11,7 +11,7 @@ _PIECE = 500  # rows
 
 
 class Sweep(IntEnum):
-    """Each takes in those before it."""
+    """How much to delete. Each level includes the lower ones."""
 
     WAITING_REPORTS = 1
     DEVICES = 2  # every row that is about a single device
@@ -19,7 +19,10 @@ class Sweep(IntEnum):
 
 
 def begin(connection: Connection, experiment: Experiment, what: Sweep) -> bool:
-    """Whether the first piece was all. The coordinator does the rest."""
+    """Starts a sweep, and returns whether its first piece was all.
+
+    The coordinator does the rest.
+    """
     experiments.update(connection, experiment, sweep=max(what, experiment.sweep or what))
     return step(connection, experiment.name)
 
@@ -46,7 +49,7 @@ def step(connection: Connection, name: str) -> bool:
 
 
 def _rows_to_delete(experiment: int, what: Sweep) -> list[tuple[Table, ColumnElement[bool]]]:
-    """In an order that no foreign key forbids."""
+    """The tables and rows that a sweep deletes, in an order that no foreign key forbids."""
 
     def own(table: Table) -> tuple[Table, ColumnElement[bool]]:
         if "experiment" in table.c:

@@ -55,12 +55,12 @@ class Wave:
 
     @property
     def spends_devices(self) -> bool:
-        """Shares may have been requested, or reports used: its survivors can never go again."""
+        """Whether its survivors can never go again: shares may have been asked, or reports used."""
         return self.step == Step.REVEAL or self.took_reports
 
 
 def public_step(step: int) -> int:
-    """In statuses and gauges, released programs know a wave of reports as step 4."""
+    """The step for statuses and gauges, where released programs know a wave of reports as 4."""
     return step or Step.REVEAL
 
 
@@ -105,7 +105,7 @@ def update(connection: Connection, wave: Wave, **values: object) -> None:
 
 
 def set_delay(connection: Connection, wave: int, reason: str) -> None:
-    """Until a wave has an outcome, its `reason` says what holds it up."""
+    """Notes what holds a wave up, in its `reason`, unless it has an outcome."""
     undecided = (waves.c.id == wave) & waves.c.outcome.is_(None)
     connection.execute(waves.update().where(undecided).values(reason=reason))
 

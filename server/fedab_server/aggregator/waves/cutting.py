@@ -59,7 +59,7 @@ def cut_if_due(connection: Connection, experiment: Experiment) -> None:
 
 
 def after_enrolment(connection: Connection, experiment: Experiment) -> None:
-    """With planned looks, it is enrolment that brings a wave due, and that ends by itself."""
+    """With planned looks, brings a wave due when enough have enrolled, and closes at the last."""
     schedule = experiment.spec.waves
     if schedule and experiment.enrolled >= (experiment.next_look or math.inf):
         due, closed = _look_due(connection, experiment), experiment.enrolled >= schedule.devices
@@ -85,14 +85,14 @@ def _all_ready(connection: Connection, experiment: Experiment) -> float:
 
 
 def _look_due(connection: Connection, experiment: Experiment) -> float | None:
-    """None until enough have enrolled."""
+    """When the next planned look is due; None until enough have enrolled."""
     if (count := experiment.next_look) and count <= experiment.enrolled:
         return members.enrolment_time(connection, experiment, count) + experiment.window
     return _all_ready(connection, experiment) if experiment.closed else None
 
 
 def _awaits_first_reports(connection: Connection, experiment: Experiment, time: float) -> bool:
-    """The enrolment that completes a look comes before that device's report can."""
+    """Whether a look should wait briefly for the first reports of its last devices."""
     count = min(experiment.next_look or 0, experiment.enrolled)
     if not (count and experiment.spec.mode.takes_reports):
         return False
@@ -129,7 +129,7 @@ def _check(
 
 
 def _require(spec: Spec, counts: Sequence[int], least: int, what: str) -> None:
-    """A lone wave leaves out a treatment arm that nobody joined; one of several waits for it."""
+    """Raises if an arm has too few. Without [waves], an empty treatment arm may be left out."""
     for arm, (name, count) in enumerate(zip(spec.arms, counts, strict=True)):
         left_out = arm and not count and any(counts[1:]) and not spec.waves
         if count < least and not left_out:

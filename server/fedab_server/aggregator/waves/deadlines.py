@@ -45,7 +45,10 @@ def advance(connection: Connection, experiment: Experiment, wave: Wave, force: b
 
 
 def _stays_open(connection: Connection, experiment: Experiment, wave: Wave) -> bool:
-    """The survivors are fixed by step 4, so waiting longer for their shares leaks nothing."""
+    """Whether step 4 should wait longer for missing shares.
+
+    The survivors are fixed by then, so waiting leaks nothing.
+    """
     if wave.step != Step.REVEAL or (wave.missing_shares and wave.seconds_left == 0):
         return False
     revealed = sum(arm.revealed for arm in waves.totals_by_arm(connection, wave))

@@ -79,7 +79,7 @@ def add_arc_jobs(
 
 
 def after_job(connection: Connection, name: str, job: Job) -> None:
-    """Moves on if that was the last job of its kind."""
+    """Moves the wave on to its next stage, if this was its last pending job."""
     if queue.any_pending(connection, job.wave):
         return
     experiment = experiments.get(connection, name)

@@ -23,7 +23,7 @@ class Heartbeat:
         self._failed = False
 
     def beat(self) -> None:
-        """Does nothing until one is due."""
+        """Moves the service clock on if a beat is due, and allows for any outage since the last."""
         if self._beaten is not None and time.monotonic() - self._beaten < clock.BEAT_SECONDS:
             return
         troubled, self._failed = self._failed or self._beaten is None, True
@@ -38,7 +38,10 @@ class Heartbeat:
 
 
 def _allow_for_outage(connection: Connection, seconds: float) -> None:
-    """Among peers nothing is lost: values stay on the devices, and steps time themselves."""
+    """Holds back waves of reports after an outage, and counts the windows that it touched.
+
+    Among peers nothing is lost: values stay on the devices, and steps time themselves.
+    """
     c, now = schema.experiments.c, clock.now(connection)
     hold = min(max(2 * seconds, _SHORTEST_HOLD), _LONGEST_HOLD)
     for name in connection.scalars(select(c.name).where(~c.finished, ~c.cancelled)).all():

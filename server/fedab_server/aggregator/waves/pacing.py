@@ -48,7 +48,10 @@ def asleep_after_step(experiment: Experiment, wave: Wave, time: float) -> float:
 
 
 def asleep_at_cut(experiment: Experiment, time: float) -> float:
-    """The same for a ready device, on what it was told since the last wave's last step opened."""
+    """For how long a ready device may yet sleep when a wave is cut.
+
+    That follows from what it was told since the last wave's last step opened.
+    """
     wave, schedule, due = experiment.wave, experiment.spec.waves, experiment.due
     asleep = wave.seconds_left - (time - wave.since) if wave else 0.0
     if schedule:

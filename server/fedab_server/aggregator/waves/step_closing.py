@@ -1,4 +1,4 @@
-"""What needs a whole arm in view: the plan and the ring, and then who goes on."""
+"""The decisions after a step that need a whole arm: the plan and the ring, then who goes on."""
 
 import os
 from collections.abc import Callable
@@ -38,7 +38,7 @@ def decide(connection: Connection, experiment: Experiment, wave: Wave) -> Commit
 
 
 def about_arm(experiment: Experiment, arm: int, error: Aborted) -> Aborted:
-    """The protocol's reasons are about a nameless group."""
+    """Puts the arm's name in front of a reason from the protocol, which knows no names."""
     return Aborted(f"Arm {experiment.spec.arms[arm]!r} {error}.", error.code)
 
 
@@ -162,6 +162,6 @@ def _seat(
 
 
 def _shuffled(devices: Indexes) -> Indexes:
-    """Sorts by 128 secure random bits each, so a place depends on nothing that a device chose."""
+    """Shuffles by 128 secure random bits each, so that no device can choose its place."""
     keys = np.frombuffer(os.urandom(16 * len(devices)), np.uint64).reshape(2, -1)
     return devices[np.lexsort(keys)]
