@@ -19,7 +19,7 @@ from fedab.simulation.trial import Trial
 from fedab_common.encoding import blocks
 from fedab_common.release import ARRIVAL_PARTS, ArmTotals, WaveRelease
 from fedab_common.spec import Spec
-from fedab_server.statistics import decisions, membership, split
+from fedab_server.statistics import findings, membership, split
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.channels import Channels, noise_of, stack
 
@@ -68,7 +68,7 @@ def skipping(
     for arms in seen(spec, columns, sizes, repeats, rng):
         ((*_, differ, vague),) = membership.with_value(arms).values()
         compared = {("x", "b"): arms.compare(blocks(spec)[0], "b")}
-        found = decisions.judge(spec, compared, {("x", "b"): differ})["b"]
+        found = findings.judge(spec, compared, {("x", "b"): differ})["b"]
         shipped, fired = shipped + found.shipped.any(axis=0).sum(), fired + differ[-1].sum()
         plainly += (found.shipped & ~vague).any(axis=0).sum()
     return shipped / repeats, fired / repeats, plainly / repeats
@@ -119,7 +119,7 @@ def ramp_inside_a_wave(
             mean = rng.normal([[2 * ones / n - 1, 1]], np.sqrt(variance))
             sides.append(stack([Channels(n, mean, variance, scale)]))
         compared = Arms(spec, spec.analysis, sides, final=True).compare(blocks(spec)[0], "b")
-        shipped += decisions.judge(spec, {("x", "b"): compared}, {})["b"].shipped[-1, 0]
+        shipped += findings.judge(spec, {("x", "b"): compared})["b"].shipped[-1, 0]
     return shipped / repeats
 
 

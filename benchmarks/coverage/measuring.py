@@ -12,14 +12,13 @@ import numpy as np
 from benchmarks.coverage.cases import Case
 from fedab.planning import schedule
 from fedab.planning.schedule import Sizes, noise_for
-from fedab.simulation.findings import lift
 from fedab.simulation.sate import Counterfactuals
-from fedab.simulation.scoring import Scores, score
+from fedab.simulation.scoring import Scores, lift, score
 from fedab.simulation.trial import Samples, Sums, Trial, cells, questions
 from fedab_common import privacy, release
 from fedab_common.plan import ArmPlan, Plan
 from fedab_common.spec import Spec
-from fedab_server.statistics import decisions, segments
+from fedab_server.statistics import findings, segments
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.channels import Flags, decode
 
@@ -148,15 +147,13 @@ def _scores(
             yield "effect", name, tally
             yield "lift", name, score(found.lift(), lift(base, level), 1e-12)
             if block.metric.guardrail:
-                for state, wrong in zip(
-                    ("held", "broken"), decisions.guardrail(found), strict=True
-                ):
+                for state, wrong in zip(("held", "broken"), findings.guardrail(found), strict=True):
                     yield "guardrail", f"{name}, {state}", _errors(wrong)
         if block.metric.goal and null and not block.metric.guardrail:
-            (judged,) = decisions.judge(spec, {(block.metric.name, "b"): compared[0]}, {}).values()
+            (judged,) = findings.judge(spec, {(block.metric.name, "b"): compared[0]}).values()
             yield "ship", name, _errors(judged.shipped)
         if block.segment and null:
-            yield "differs", name, _errors(segments.differs(compared) <= 0.05)
+            yield "differs", name, _errors(segments.segments_differ(compared) <= 0.05)
 
 
 def _errors(wrong: Flags) -> Scores:

@@ -4,7 +4,7 @@ Views know only the plain records, and are loaded on first use.
 """
 
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
@@ -12,11 +12,27 @@ from fedab.planning import records as planning
 from fedab.simulation import records as simulation
 from fedab_common import result, status
 
+if TYPE_CHECKING:
+    from fedab.views.sections import Section
+
 
 class _Printable(BaseModel):
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         return self.model_dump(mode="json")
+
+    def _sections(self) -> "list[Section]":
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        from fedab.views.sections import text
+
+        return text(self._sections())
+
+    def _repr_html_(self) -> str:
+        from fedab.views.report import notebook
+
+        return notebook(self._sections())
 
 
 class Result(result.Result, _Printable):
@@ -28,15 +44,10 @@ class Result(result.Result, _Printable):
 
         write_report(self, path)
 
-    def __str__(self) -> str:
-        from fedab.views.result import result_text
+    def _sections(self) -> "list[Section]":
+        from fedab.views.result import of_result
 
-        return result_text(self)
-
-    def _repr_html_(self) -> str:
-        from fedab.views.result import result_html
-
-        return result_html(self)
+        return of_result(self)
 
 
 class Status(status.Status, _Printable):
@@ -56,26 +67,16 @@ class Status(status.Status, _Printable):
 class Sizing(planning.Sizing, _Printable):
     """What `plan` returns: the people needed, and what so many can detect."""
 
-    def __str__(self) -> str:
-        from fedab.views import planning
+    def _sections(self) -> "list[Section]":
+        from fedab.views.planning import of_sizing
 
-        return planning.text(planning.of_sizing(self))
-
-    def _repr_html_(self) -> str:
-        from fedab.views import planning
-
-        return planning.html(planning.of_sizing(self))
+        return of_sizing(self)
 
 
 class Simulation(simulation.Simulation, _Printable):
     """What `simulate` returns: how the verdicts and intervals behaved over many repeats."""
 
-    def __str__(self) -> str:
-        from fedab.views import planning
+    def _sections(self) -> "list[Section]":
+        from fedab.views.planning import of_simulation
 
-        return planning.text(planning.of_simulation(self))
-
-    def _repr_html_(self) -> str:
-        from fedab.views import planning
-
-        return planning.html(planning.of_simulation(self))
+        return of_simulation(self)

@@ -28,6 +28,8 @@ class ArmTotals:
 
 @dataclass(frozen=True, slots=True)
 class WaveRelease:
+    """One wave that has ended: its plan and sums, or the reason why it has none."""
+
     number: int
     plan: Plan | None  # None if it aborted
     totals: tuple[ArmTotals, ...]  # every arm of the spec, in order
@@ -37,6 +39,8 @@ class WaveRelease:
 
 @dataclass(frozen=True, slots=True)
 class Release:
+    """All that an experiment has released so far. A result follows from this and the spec."""
+
     waves: tuple[WaveRelease, ...]  # those that have ended, in order
     enrolled: tuple[int, ...]  # in each arm, over the whole experiment
     finished: bool  # no further wave can come
@@ -45,6 +49,8 @@ class Release:
     outage_windows: int = 0  # devices whose window was open during an outage
     outage_seconds: float = 0.0
     stopped_windows: int = 0  # devices whose window was open when the experiment was stopped
+    show: str = ""  # the arm that every device shows, once the experiment is stopped
+    cancelled: bool = False
 
 
 def edges_of(shares: Sequence[Fraction], devices: int) -> list[int]:

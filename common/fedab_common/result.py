@@ -1,9 +1,40 @@
 """What the estimator returns. Field names are those of `--json` and of `result.proto`."""
 
-from typing import Literal
+from enum import StrEnum
+from typing import Literal, Self
 
 from fedab_common.record import Record
 from fedab_common.spec import KINDS, MODES, Analysis, Goal, Masks, MetricKind, Mode
+
+
+class Finding(StrEnum):
+    """What one effect shows, after allowing for the other comparisons and for looks."""
+
+    BETTER = "better"  # for a metric with a goal and no guardrail
+    WORSE = "worse"
+    HELD = "held"  # for a guardrail
+    BROKEN = "broken"
+    HIGHER = "higher"  # for a metric with no goal
+    LOWER = "lower"
+    UNCLEAR = "unclear"
+    UNCONFIRMED = "unconfirmed"  # clear only if the other comparisons are not allowed for
+    UNLIKE = "unlike"  # it compares different people
+    WITHHELD = "withheld"  # the comparison cannot be trusted, and the arm's decision says why
+
+
+class Obstacle(StrEnum):
+    """Why an arm has no verdict."""
+
+    UNCLEAR = "unclear"  # the intervals are too wide
+    TOO_FEW = "too-few"
+    SPLIT_MISMATCH = "split-mismatch"
+    ATTRITION = "attrition"
+    FIXED_INTERVAL = "fixed-interval"
+    # No further wave can mend the rest.
+    SPLIT_MOVED = "split-moved"
+    UNLIKE = "unlike"
+    IDLE_GUARDRAIL = "idle-guardrail"
+    DATA = "data"  # a replayed file cannot be trusted
 
 
 class Guarantee(Record):
@@ -19,6 +50,7 @@ class Guarantee(Record):
 
     @property
     def mode(self) -> Mode:
+        """What follows from `masks`."""
         return MODES[self.masks]
 
 
@@ -46,6 +78,8 @@ class Lift(Record):
 
 
 class Range(Record):
+    """The two ends of an interval, or of a metric's bounds."""
+
     lower: float
     upper: float
 
@@ -93,9 +127,18 @@ class Effect(Record):
     guardrail: float | None = None
     guardrail_state: Literal["held", "broken", "unknown"] | None = None
     with_value: ValueShares | None = None  # for a metric with missing = "skip"
+    finding: str = ""  # a `Finding`; empty from a server older than version 0.4
+    finding_wave: int = 0  # the earlier wave as of which the finding stands; 0 for this look
+
+    def with_finding(self, finding: str, wave: int = 0) -> Self:
+        """A copy with this finding, and with the guardrail's state that follows from it."""
+        state = finding if finding in (Finding.HELD, Finding.BROKEN) else "unknown"
+        fields = {"finding": str(finding), "finding_wave": wave}
+        return self.model_copy(update=fields | {"guardrail_state": self.guardrail and str(state)})
 
     @property
     def is_rate(self) -> bool:
+        """Whether a level reads as a percentage, and a difference as points."""
         return bool(
             self.bounds and KINDS[self.kind].is_rate((self.bounds.lower, self.bounds.upper))
         )
@@ -112,6 +155,8 @@ class WaveEffect(Record):
 
 
 class WaveResult(Record):
+    """What became of one wave, and the effects as they stood after it."""
+
     number: int
     state: Literal["released", "aborted", "set-aside"]
     reported: int  # its own devices that are counted; 0 unless it is released
@@ -134,6 +179,7 @@ class SegmentEffect(Record):
     control_size: float  # noisy numbers of devices
     arm_size: float
     withheld: str | None = None  # why there is no estimate
+    comparable: bool = True  # false if that is because the arms have different people in it
 
 
 class SegmentTest(Record):
@@ -153,9 +199,18 @@ class Decision(Record):
     verdict: Literal["ship", "do-not-ship", "not-yet-known"]
     reason: str
     wave: int = 0  # whose look first reached the verdict; 0 if it is not yet known
+    obstacle: str = ""  # an `Obstacle`, if the verdict is not yet known
+
+    @property
+    def is_spoiled(self) -> bool:
+        """Whether no further wave can give this arm a verdict."""
+        lasting = Obstacle.SPLIT_MOVED, Obstacle.UNLIKE, Obstacle.IDLE_GUARDRAIL, Obstacle.DATA
+        return self.obstacle in lasting
 
 
 class Result(Record):
+    """Every treatment arm against the control on every metric, with the verdicts and warnings."""
+
     experiment: str
     privacy: Guarantee
     analysis: Analysis
@@ -173,3 +228,5 @@ class Result(Record):
     segment_tests: tuple[SegmentTest, ...] = ()
     decisions: tuple[Decision, ...] = ()  # none unless a metric has a goal
     caveats: tuple[str, ...] = ()  # on the headline, such as rows that a replay left out
+    show: str = ""  # the arm that every device shows, once the experiment is stopped
+    cancelled: bool = False

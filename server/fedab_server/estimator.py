@@ -13,7 +13,7 @@ from fedab_server.serving.access import Reloadable, Secret
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
-from fedab_server.statistics.estimate import estimate
+from fedab_server.statistics import estimate
 
 MAX_REQUEST_BYTES = 64 << 20  # a request holds the sums of every wave
 

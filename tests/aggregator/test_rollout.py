@@ -123,6 +123,7 @@ async def test_after_a_stop_every_kind_of_device_shows_the_arm_and_the_sums_hold
     status = await any_system.finish([*finished, *waiting, returning])
     assert {each.arms()["test"] for each in (*finished, *waiting)} == {"b"}
     assert (status.state, [arm.counted for arm in status.arms]) == ("released", [11, 10])
+    assert (await any_system.release()).release.show == "b"
     waves = (await any_system.release()).release.waves
     assert [
         [x + y for x, y in zip(one.sums, two.sums, strict=True)]

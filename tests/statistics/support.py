@@ -9,9 +9,9 @@ from fedab_common.plan.rules import make_plan
 from fedab_common.privacy import calibrate
 from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.spec import Spec
+from fedab_server.statistics import estimate
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.channels import Channels, noise_of, stack
-from fedab_server.statistics.estimate import estimate
 
 MEAN = {"name": "x", "bounds": [0, 1]}
 RATIO = {"name": "x", "bounds": [0, 10], "denominator": {"column": "y", "bounds": [0, 15]}}

@@ -9,8 +9,7 @@ from benchmarks.coverage import cases, schedules
 from benchmarks.coverage.measuring import Setting, coverage, failures, measure
 from fedab import simulate
 from fedab_common.privacy import mechanism
-from fedab_server.statistics import asymptotic, finite
-from fedab_server.statistics.estimate import estimate
+from fedab_server.statistics import asymptotic, estimate, finite
 from fedab_server.statistics.moments import Moments
 from tests.statistics.support import collect, one_wave, spec_of
 from tests.support.outside import DATA, needs

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedab_server.statistics.decisions import guardrail
+from fedab_server.statistics import guardrail
 from tests.statistics.support import (
     analyse,
     binary,
@@ -47,7 +47,7 @@ def test_without_goals_there_is_no_decision_and_guardrails_alone_ask_for_no_gain
     spec = spec_of(BOUGHT | {"guardrail": 0.02}, arms="abcd")
     result = analyse(spec, [CONTROL, CONTROL, arm(0.25, 0), arm(0.35, 0)])
     assert [decision.verdict for decision in result.decisions] == ["ship", "do-not-ship", "ship"]
-    assert "improves" in result.decisions[2].reason
+    assert [effect.finding for effect in result.effects] == ["held", "broken", "held"]
 
 
 def test_a_gain_that_is_clear_only_before_holms_adjustment_does_not_ship():
@@ -74,7 +74,11 @@ def test_holms_steps_let_a_clear_gain_make_room_for_a_smaller_one():
 def test_a_guardrail_that_holds_only_for_one_arm_by_itself_does_not_ship_one_of_many():
     arms = [CONTROL, *[arm(0.35, 0.1135)] * 4]
     result = analyse(spec_of(BOUGHT, CRASHED, arms="abcde", epsilon=100), arms)
-    assert result.effects[-1].guardrail_state == "held"
+    assert result.effects[-1].upper < 0.02
+    assert (result.effects[-1].finding, result.effects[-1].guardrail_state) == (
+        "unconfirmed",
+        "unknown",
+    )
     assert all("allowing for the number of arms" in d.reason for d in result.decisions)
 
 

@@ -11,8 +11,8 @@ from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
 from fedab_common.privacy import calibrate
 from fedab_common.spec import Analysis
+from fedab_server.statistics import estimate
 from fedab_server.statistics.channels import decode
-from fedab_server.statistics.estimate import estimate
 from fedab_server.statistics.moments import moments_of
 from fedab_server.statistics.multiplicity import holm
 from tests.statistics.support import (

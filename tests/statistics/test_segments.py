@@ -100,7 +100,7 @@ def test_segments_cover_and_their_test_keeps_its_level(rate, waves, repeats):
     for cell in cells[:3]:
         assert cell.known[-1].mean() > 0.9 and 0.95 - slack < coverage(cell.effect(), 0) < 0.98
     assert not cells[3].known.any()
-    assert 0.02 < (segments.differs(cells) < 0.05).any(axis=0).mean() < 0.05 + slack
+    assert 0.02 < (segments.segments_differ(cells) < 0.05).any(axis=0).mean() < 0.05 + slack
 
 
 @pytest.mark.parametrize("rate", [0.0, 0.5])

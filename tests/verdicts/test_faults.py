@@ -4,6 +4,7 @@ All are synthetic. Most have a very large ε, so that noise hides nothing.
 """
 
 import json
+import re
 import tomllib
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,8 @@ import pytest
 
 import fedab
 from fedab.data import ReadOptions, load_spec, read_rows
-from fedab.planning.schedule import with_waves
+from fedab.planning.schedule import equal_parts, with_waves
+from fedab_common.release import edges_of
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
 from fedab_fleet.crowd import Crowd
@@ -36,9 +38,13 @@ def run(name, spec=None, waves=1, id_column=None):
     rows = read_rows(data, spec, arm_column, ReadOptions(id_column=id_column))
     if waves > 1 and not spec.waves:
         spec = with_waves(spec, len(rows.arms))
+    ends = edges_of(spec.looks or equal_parts(waves), len(rows.arms))
     parts = [
-        [{key: x[part[rows.arms[part] == arm]] for key, x in rows.values.items()} for arm in (0, 1)]
-        for part in np.array_split(np.arange(len(rows.arms)), waves)
+        [
+            {key: x[part[rows.arms[part] == arm]] for key, x in rows.values.items()}
+            for arm in range(len(spec.arms))
+        ]
+        for part in np.split(np.arange(len(rows.arms)), ends[1:-1])
     ]
     return fedab.Result(**dict(result_of(spec, release_of(spec, parts, finished=True))))
 
@@ -67,6 +73,7 @@ def test_a_ramp_inside_a_wave_gives_no_verdict_though_the_aggregator_misses_it(m
     )
     assert result.effects[0].lower > 0 and result.decisions[0].verdict == "not-yet-known"
     assert "The split moved inside wave 1" in result.decisions[0].reason
+    assert result.effects[0].finding == "withheld" and "must be run again" in str(result)
 
 
 def test_an_export_that_is_sorted_by_arm_is_no_ramp_also_with_looks(tmp_path):
@@ -169,3 +176,18 @@ def test_a_win_stands():
     assert result.effects[0].lower < 0 < result.waves[13].effects[0].lower
     assert (decision.verdict, decision.wave) == ("ship", 14)
     assert "better as of wave 14" in str(result)
+
+
+def test_no_row_says_that_a_guardrail_held_under_a_verdict_that_doubts_it():
+    result = run("guardrail-row")
+    assert all("refunds guardrail is not shown to hold" in d.reason for d in result.decisions)
+    assert "guardrail held" not in str(result) and "guardrail in doubt" in str(result)
+
+
+def test_each_arm_is_shown_beside_its_own_control_level():
+    result = run("control-level")
+    assert result.effects[1].control_mean == pytest.approx(0.422, abs=0.003)
+    (row,) = re.findall(r"\nc +([\d.]+)% +([\d.]+)% +\+([\d.]+) points", str(result))
+    assert list(map(float, row)) == pytest.approx([42.2, 52.2, 10.0], abs=0.3)
+    assert result.decisions[1].verdict == "not-yet-known"
+    assert result.effects[1].finding == "withheld"

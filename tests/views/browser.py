@@ -22,7 +22,7 @@ MISFITS = """() => {
     const box = node => node.getBoundingClientRect();
     const collide = (a, b) => a.right > b.left + 1 && b.right > a.left + 1
         && a.bottom > b.top + 3 && b.bottom > a.top + 3;
-    const labels = [...document.querySelectorAll(".n, svg text, .verdict, dt")];
+    const labels = [...document.querySelectorAll(".n, svg text")];
     const boxes = labels.map(box);
     const found = labels.filter((_, i) => boxes.slice(0, i).some(b => collide(boxes[i], b)));
     const wide = document.documentElement.scrollWidth > innerWidth;

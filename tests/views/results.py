@@ -61,7 +61,18 @@ def effect(metric="visit", arm="b", mean=0.2, estimate=0.02, error=0.005, **chan
         "privacy_error": error * math.sqrt(0.1),
         "lift": Lift(estimate=estimate / size, lower=lower / size, upper=upper / size),
     }
-    return Effect(**fields | changes)
+    made = Effect(**fields | changes)
+    return made.with_finding(made.finding or _finding(made))
+
+
+def _finding(made):
+    if made.guardrail:
+        return made.guardrail_state
+    if made.p_value_holm >= 0.05:
+        return "unconfirmed" if made.p_value < 0.05 else "unclear"
+    if made.goal:
+        return "better" if (made.estimate > 0) == (made.goal == "higher") else "worse"
+    return "higher" if made.estimate > 0 else "lower"
 
 
 def result(*effects, control="a", empty=(), epsilon=1.0, warnings=(), name="checkout", **analysis):

@@ -84,7 +84,7 @@ async def test_a_page_follows_an_experiment_through_waves_and_outages(tmp_path):
             async with running(database, **again):
                 await shows("24 of 24 devices counted", "#headline")
                 await shows("Ship b.", "h1")
-                await expect(tab.locator(".look .interval")).to_have_count(2)
+                await expect(tab.locator("#waves .interval")).to_have_count(2)
                 await expect(tab.locator("#notice, img")).to_have_count(0)
                 assert await tab.title() == f"{NAME} · fedab"
                 for width in (360, 1280):

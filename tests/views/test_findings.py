@@ -1,6 +1,6 @@
 import pytest
 
-from fedab.views.findings import conclusion, headline
+from fedab.views.findings import headline
 from fedab_common.result import Decision
 from tests.views.results import RATE, changed, effect, result
 
@@ -19,8 +19,8 @@ FLAT = {"estimate": 0.001}
             "b showed no clear increase in visit compared with a.",
         ),
         (
-            result(effect(estimate=0.011), confidence=0.99),
-            "b showed no clear difference in visit compared with a.",
+            result(changed(effect(), finding="")),
+            "The server is too old to give findings, so read the intervals.",
         ),
         (
             result(effect(estimate=0.011, p_value_holm=0.056), effect("spend", **FLAT)),
@@ -54,15 +54,15 @@ FLAT = {"estimate": 0.001}
         (result(empty=["b"]), "No arm could be compared with a."),
     ],
 )
-def test_conclusion_claims_only_what_the_adjusted_tests_allow(shown, sentence):
-    assert str(conclusion(shown)) == sentence
+def test_without_goals_the_headline_claims_only_what_the_findings_say(shown, sentence):
+    assert str(headline(shown)) == sentence
 
 
 @pytest.mark.parametrize(
     ("verdicts", "sentence"),
     [
         (["ship"], "Ship b."),
-        (["not-yet-known"], "Not yet known whether to ship b."),
+        (["not-yet-known"], "Not known whether to ship b."),
         (["do-not-ship", "ship", "ship"], "Ship c or d. Do not ship b."),
         (["do-not-ship"] * 5, "Do not ship any of 5 arms."),
     ],

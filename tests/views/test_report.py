@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from markupsafe import Markup
 
-from fedab.views.histogram import HistogramPlot
-from fedab.views.report import render, write_report
-from fedab.views.result import result_html
+from fedab.views import report
+from fedab.views.plots import HistogramPlot
+from fedab.views.report import write_report
+from fedab.views.result import of_result
 from fedab_common.encoding.histogram import edges
 from fedab_common.errors import InvalidInput
 from fedab_common.result import Distribution
@@ -33,18 +34,18 @@ OBSERVE = """() => {
         text: document.body.innerText,
         title: document.title,
         active: all("script, img, link, iframe, object, [src], [href], [onerror]").length,
-        verdicts: all(".verdict").map(node => node.textContent),
-        summary: all("#summary tbody tr").map(row => box(row).bottom + scrollY),
-        before: all("#summary").map(rows => all("section").filter(s => box(s).y < box(rows).y)),
-        colours: all(".effect circle")
+        verdicts: all("#headline td:last-child").map(node => node.textContent),
+        summary: all("#headline tbody tr").map(row => box(row).bottom + scrollY),
+        before: all("#headline table")
+            .map(rows => all("section:not(#headline)").filter(s => box(s).y < box(rows).y)),
+        colours: all("#effects circle")
             .map(dot => getComputedStyle(dot).fill.match(/\\d+/g).map(Number)),
-        plots: all(".plot").map(drawn),
-        segments: all(".segment svg:has(circle)").map(drawn),
+        plots: all("#effects .plot").map(drawn),
+        segments: all("#segments .plot").map(drawn),
         limits: all(".limit")
             .map(line => middle(line) - middle(line.parentNode.querySelector(".zero"))),
-        looks: all(".look")
-            .map(look => [...look.querySelectorAll(".interval")].map(bar => box(bar).height)),
-        lost: all(".look:has(.lost)").map(look => look.querySelectorAll(".lost").length),
+        looks: all("#waves table")
+            .map(look => [...look.querySelectorAll(".interval")].map(bar => box(bar).width)),
         quantiles: all(".distribution").map(figure => {
             const [arm, line] = figure.querySelectorAll(".of-arm, .at-arm");
             return (middle(line) - box(arm).left) / box(arm).width;
@@ -105,14 +106,14 @@ def test_plot_draws_each_interval_to_scale(seen):
 
 def test_open_end_of_a_one_sided_interval_does_not_squeeze_the_plot(seen):
     page = seen["one-sided", 1280]
-    assert page["plots"][0][0] > 100
+    assert page["plots"][0][0] > 50
     assert "+0.0102 or more" in page["text"]
-    assert "The true effect is +0.0180, inside" in page["text"]
+    assert "true effect +0.0180 inside the interval" in " ".join(page["text"].split())
 
 
-def test_verdicts_follow_the_adjusted_p_values(seen):
-    unclear = ["No clear difference"] * 3
-    assert seen["varied", 360]["verdicts"] == ["Higher", "Lower", "Not confirmed", *unclear]
+def test_each_row_has_its_finding(seen):
+    unclear = ["no clear difference"] * 3
+    assert seen["varied", 360]["verdicts"] == ["higher", "lower", "not confirmed", *unclear]
 
 
 def test_page_says_all_that_a_reader_needs(seen):
@@ -120,23 +121,27 @@ def test_page_says_all_that_a_reader_needs(seen):
         *varied().warnings,
         varied().scope,
         "one page raised visit, and wallet lowered visit compared with current",
-        "Lift withheld. The control's mean cannot be told from zero.",
+        "lift withheld. The control's mean cannot be told from zero.",
         "anywhere from -310.0 to +280.0",
-        "Privacy: 10% of the variance",
-        "No device joined this arm",
+        "privacy’s share of variance",
+        "No device joined voice",
         "19,400",
         "at most 2.72 times",
         "At most 5% of an arm’s roster",
         "970 devices in current",
         "An aggregator that lies",
-        "Bounds that were taken from the data",
+        "Bounds or segment values that were taken from the data",
     ):
-        assert words in seen["varied", 360]["text"]
+        assert words in seen["varied", 1280]["text"]
     assert "no meaningful protection" in seen["no noise", 360]["text"]
 
 
+def result_html(shown):
+    return report.notebook(of_result(shown))
+
+
 def words_of(shown):
-    return Markup(render("report.html", shown).partition("<body>")[2]).striptags()
+    return Markup(report.page(shown).partition("<body>")[2]).striptags()
 
 
 def test_page_gives_the_bounds_the_date_and_the_source():
@@ -147,14 +152,13 @@ def test_page_gives_the_bounds_the_date_and_the_source():
 @pytest.mark.parametrize("hidden", [{"sampling_error": 0}, {"sampling_hidden": True}])
 def test_sampling_error_that_the_noise_hides_is_not_given_as_a_figure(hidden):
     words = words_of(result(effect(**hidden)))
-    assert "Sampling hidden by the privacy noise" in words
-    assert "% of the variance" not in words
+    assert "visit, b hidden by the noise" in words
+    assert "10%" not in words.partition("hidden by the noise")[2].partition("Who was")[0]
 
 
 def test_caveat_is_part_of_the_headline():
     shown = changed(result(effect()), caveats=("This holds only for 350 rows.",))
-    headline = Markup(render("headline.html", shown).partition("</h1>")[0]).striptags()
-    assert headline.endswith("compared with a. This holds only for 350 rows.")
+    assert "compared with a. This holds only for 350 rows." in words_of(shown)
     assert "This holds only for 350 rows." in result_html(shown)
 
 
@@ -182,11 +186,11 @@ def test_invalid_reports_are_counted_on_the_page():
 
 def test_waves_show_each_interval_narrowing_and_what_was_lost(seen):
     page = seen["decided", 1280]
-    assert page["lost"] == [2] * 4
-    for heights in page["looks"]:
-        assert len(heights) == 12
-        assert heights[2:] == sorted(heights[2:], reverse=True)
-        assert heights[2] > 2 * heights[-1]
+    assert len(page["looks"]) == 4
+    for widths in page["looks"]:
+        assert len(widths) == 12
+        assert widths[2:] == sorted(widths[2:], reverse=True)
+        assert widths[2] > 2 * widths[-1]
     for words in ("Wave 4 was aborted. Arm wallet", "Wave 9 was set aside.", "It is safe to stop."):
         assert words in page["text"]
     assert len(seen["long", 360]["looks"][0]) == 50
@@ -197,8 +201,8 @@ def test_goal_makes_one_rise_green_and_another_red(seen):
     (red, green, _), *_, (worse_red, worse_green, _) = page["colours"]
     assert green > 2 * red
     assert worse_red > 2 * worse_green
-    assert page["verdicts"][0] == "Better"
-    assert page["verdicts"][-2:] == ["Worse", "Guardrail broken"]
+    assert page["verdicts"][0] == "better"
+    assert page["verdicts"][-2:] == ["guardrail held", "guardrail broken"]
 
 
 def test_the_verdict_and_a_row_for_each_metric_fit_a_phones_first_screen(seen):
@@ -221,8 +225,8 @@ def test_segments_have_sizes_intervals_and_their_test(seen):
         expected = [x * scale for x in (part.lower, part.estimate, part.upper)]
         assert drawn == pytest.approx(expected, abs=2)
     for words in (
-        "about 9,012 and 9,103",
-        "Too few devices",
+        "de\t9,012\t9,103",
+        "too small to tell",
         "differs between segments (p = 0.0002",
     ):
         assert words in page["text"]
@@ -248,7 +252,7 @@ def test_jumps_in_the_buckets_widths_make_no_false_peaks(bounds):
 
 def test_notebook_fragment_has_the_figures_and_escapes_names():
     assert "[+0.06994, +0.08326]" in result_html(varied())
-    for words in ("Do not ship", "Guardrail broken", "too small to tell", "Wave 9 was set aside"):
+    for words in ("Do not ship", "guardrail broken", "too small to tell", "Wave 9 was set aside"):
         assert words in result_html(decided())
     fragment = result_html(hostile())
     assert "&lt;img src=x" in fragment

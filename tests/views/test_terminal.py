@@ -7,8 +7,8 @@ import pytest
 
 from fedab.commands.output import deliver
 from fedab.printable import Result
-from fedab.views import figures, terminal
-from fedab.views.result import result_text, show_result
+from fedab.views import figures, sections, terminal
+from fedab.views.result import of_result
 from tests.views.results import (
     RATE,
     changed,
@@ -20,6 +20,14 @@ from tests.views.results import (
     result,
     varied,
 )
+
+
+def result_text(shown):
+    return sections.text(of_result(shown))
+
+
+def show_result(shown, truth=None):
+    sections.show(of_result(shown, truth))
 
 
 def test_safe_escapes_what_steers_a_terminal_and_keeps_other_text():
@@ -98,8 +106,8 @@ def words_of(shown):
 
 def test_rate_reads_as_a_percentage_and_its_change_as_points():
     words = words_of(result(effect(bounds=RATE)))
-    assert "rate, 20.0% in a; bounds 0 to 1" in words
-    assert "b 22.0% +2.0 points [+1.0, +3.0]" in words
+    assert "rate; bounds 0 to 1" in words
+    assert "b 20.0% 22.0% +2.0 points [+1.0, +3.0]" in words
     assert "-0.4 points" in words_of(result(effect(estimate=-0.004, error=0.1, bounds=RATE)))
     assert "points" not in words_of(result(effect(bounds=RATE, kind="ratio")))
 
@@ -117,7 +125,7 @@ def test_caveat_follows_the_headline():
     ("quantile", "name"), [(0.5, "median"), (0.11, "11th"), (0.91, "91st"), (0.999, "99.9th")]
 )
 def test_quantile_is_named(quantile, name):
-    assert f"visit: {name}" in words_of(result(effect(kind="quantile", quantile=quantile)))
+    assert f"visit {name}" in words_of(result(effect(kind="quantile", quantile=quantile)))
 
 
 def test_decision_guardrails_segments_and_waves_fit_80_columns():
@@ -139,7 +147,7 @@ def test_each_look_is_drawn_and_lost_waves_with_one_cause_are_told_once():
     text = result_text(
         in_waves(result(effect()), 14, dict.fromkeys((3, 4, 5), ("aborted", "Few.")))
     )
-    drawn = [line.count("=") for line in text.splitlines() if "=o" in line or "o=" in line]
+    drawn = [line.count("=") for line in text.partition("Wave by")[2].splitlines() if "|" in line]
     assert len(drawn) == 11
     assert drawn[0] > 2 * drawn[-1]
     assert "Waves 3 to 5 were aborted. Few." in text
@@ -148,7 +156,8 @@ def test_each_look_is_drawn_and_lost_waves_with_one_cause_are_told_once():
 @pytest.mark.parametrize(
     ("state", "words"),
     [
-        ({}, "are not counted so far. 36,000 devices were counted in 4 waves"),
+        ({}, "4,000 of the 40,000 enrolled devices (10%) are not counted so far."),
+        ({}, "36,000 devices were counted in 4 waves"),
         ({}, "It is safe to stop."),
         ({"safe_to_stop": False}, "It is not safe to stop"),
         ({"finished": True}, "4,000 of the 40,000 enrolled devices (10%) were never counted."),
@@ -167,7 +176,7 @@ def test_safe_to_stop_is_not_passed_off_as_settled():
 def test_the_verdict_is_said_once_and_a_row_for_each_metric_follows():
     lines = result_text(decided()).splitlines()
     assert " ".join(lines).lower().count("do not ship") == 1
-    table = lines[lines.index("") + 3 :][:4]
+    table = lines[next(i for i, line in enumerate(lines) if "──" in line) + 1 :][:4]
     assert [line.split(",")[0] for line in table] == [e.metric for e in decided().effects]
     assert table[-1].endswith("guardrail broken")
 

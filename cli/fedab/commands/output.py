@@ -40,7 +40,8 @@ def deliver(
     truth: Mapping[tuple[str, str], float] | None = None,
 ) -> None:
     from fedab.views.report import write_report
-    from fedab.views.result import show_result
+    from fedab.views.result import of_result
+    from fedab.views.sections import show
 
     if json:
         record = result.to_dict()
@@ -48,7 +49,7 @@ def deliver(
             effect["truth"] = truth and truth.get((effect["metric"], effect["arm"]))
         print_json(record)
     else:
-        show_result(result, truth)
+        show(of_result(result, truth))
     if report:
         write_report(result, report, truth)
         print(f"Wrote {safe(str(report))}.", file=sys.stderr)

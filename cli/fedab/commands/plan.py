@@ -86,7 +86,7 @@ def plan(
     from fedab.planning import sizes
     from fedab.planning.api import plan
     from fedab.planning.named_options import from_flags
-    from fedab.views import planning, terminal
+    from fedab.views import planning, sections, terminal
 
     sizing = plan(
         spec,
@@ -108,7 +108,7 @@ def plan(
     if as_json:
         terminal.print_json(sizing.to_dict())
     else:
-        planning.show(planning.of_sizing(sizing, parameters))
+        sections.show(planning.of_sizing(sizing, parameters))
 
 
 @options.reads_files
@@ -131,7 +131,7 @@ def simulate(
     """Repeat an experiment many times, and measure its verdicts and intervals. Needs no server."""
     from fedab.planning import named_options, sizes
     from fedab.simulation import api
-    from fedab.views import planning, terminal
+    from fedab.views import planning, sections, terminal
 
     with terminal.console(stderr=True).status("Simulating"):
         result = api.simulate(
@@ -149,4 +149,4 @@ def simulate(
     if as_json:
         terminal.print_json(result.to_dict())
     else:
-        planning.show(planning.of_simulation(result))
+        sections.show(planning.of_simulation(result))

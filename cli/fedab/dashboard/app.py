@@ -100,7 +100,7 @@ class Dashboard:
                 status, found = await self._watcher.experiment(name, exact=True)
                 # A file cannot say that it is out of date, so the server must just have answered.
                 if (result := found.value) and not (status.error or status.late):
-                    page = report.render("report.html", result)
+                    page = report.page(result)
                     return Page(HTTPStatus.OK, page, "html", {"content-disposition": "attachment"})
                 advice = "There is no current result to save. The experiment's page says why."
                 return Page(HTTPStatus.NOT_FOUND, advice)

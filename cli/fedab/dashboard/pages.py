@@ -50,7 +50,7 @@ def script() -> str:
 def _body(result: Cached[Result], answered: float) -> tuple[Markup, ...]:
     """A result's HTML. `answered` is in the cache's key, so each answer is rendered once."""
     assert result.value
-    return tuple(report.render(part, result.value) for part in ("headline.html", "findings.html"))
+    return report.halves(result.value)
 
 
 def _notice(answer: Cached[Any]) -> tuple[str, str] | None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fedab.data.rows import Rows, order_of
 from fedab.data.tables.table import Floats
 from fedab_common.release import ARRIVAL_PARTS, edges_of
-from fedab_server.statistics import split
+from fedab_server.statistics import split_moves
 
 _MISPLACED = 0.05  # rows that are logged a little late are still in order
 
@@ -81,5 +81,4 @@ def _split_moves(arms: NDArray[np.int64], tests: int) -> bool:
     control, *others = np.array(
         [np.bincount(x, minlength=count) for x in np.array_split(arms, ARRIVAL_PARTS)]
     ).T
-    level = split.FALSE_ALARMS / tests / max(len(others), 1)
-    return any(split.largest_move(control, treated).p_value < level for treated in others)
+    return split_moves(control, others, tests)

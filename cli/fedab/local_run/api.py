@@ -21,13 +21,14 @@ from fedab.views.status import COUNTS, live_status
 from fedab_common import limits
 from fedab_common.errors import Aborted, Cause, InvalidInput, OutOfStep
 from fedab_common.plan import rules
+from fedab_common.result import Obstacle
 from fedab_common.spec import Masks, Spec
 from fedab_fleet import supervisor
 from fedab_fleet.availability import STAYS_OUT, Availability
 from fedab_fleet.crowd import Crowd
 from fedab_fleet.worker_messages import FleetSettings
 from fedab_server import sample_ratio
-from fedab_server.statistics import split
+from fedab_server.statistics import moved_reason, withhold
 
 _FOR_EVER = float(limits.MAX_STEP_SECONDS)
 _LESS_DROPOUT = "Lower --dropout, or raise max_dropout in the spec."
@@ -129,14 +130,13 @@ def for_local_run(spec: Spec, *, replay: bool) -> Spec:
 
 def qualified(result: Result, source: sources.Source) -> Result:
     """Adds what only a replay knows. What would mislead a headline must not decide a launch."""
-    doubt = {"verdict": "not-yet-known", "reason": " ".join(source.caveats), "wave": 0}
-    decisions = (d.model_copy(update=doubt) if source.caveats else d for d in result.decisions)
+    arms = [arm.name for arm in result.arms] if source.caveats else []
+    result = withhold(result, arms, Obstacle.DATA, " ".join(source.caveats))
     return result.model_copy(
         update={
             "warnings": source.warnings + result.warnings,
             "caveats": source.caveats + result.caveats,
             "source": source.name,
-            "decisions": tuple(decisions),
         }
     )
 
@@ -154,7 +154,7 @@ def _about_the_split(source: sources.Source, parts: Sequence[Fraction]) -> Itera
     """Hundreds of devices enrol at once, so the aggregator sees a small file's order blurred."""
     arms = source.arms_in_time
     if arms is not None and (wave := row_order.moved_inside(arms, parts)):
-        yield split.no_verdict(wave)
+        yield moved_reason(wave)
 
 
 def _adapt(spec: Spec, crowd: Crowd, waves: int | None) -> tuple[Spec, Crowd]:

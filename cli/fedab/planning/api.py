@@ -22,8 +22,7 @@ from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan
 from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
-from fedab_server.statistics import experiment_warnings, metric_warnings
-from fedab_server.statistics.estimate import guarantee
+from fedab_server.statistics import about_method, guarantee, idle_guardrail, noisy
 
 _COSTLY_WAVES = 0.1  # the saving from which fewer waves deserve a warning
 
@@ -128,10 +127,8 @@ def plan(
             *_costly_waves(len(cut), cheaper),
             *_to_change(loaded, waves, planned_total),
             *_idle_guardrails(assumed),
-            *experiment_warnings.about_method(spec, planned, spec.analysis),
-            *metric_warnings.noisy(
-                (o.metric, o.arm) for o in expected if o.privacy_error > o.sampling_error
-            ),
+            *about_method(spec, planned, spec.analysis),
+            *noisy((o.metric, o.arm) for o in expected if o.privacy_error > o.sampling_error),
         ),
     )
 
@@ -223,4 +220,4 @@ def _costly_waves(waves: int, cheaper: Sequence[Saving]) -> Iterator[str]:
 
 def _idle_guardrails(assumed: Assumptions) -> Iterator[str]:
     located = (outcome for outcome in assumed.outcomes.values() if outcome.is_located)
-    return filter(None, (metric_warnings.idle_guardrail(o.metric, o.level) for o in located))
+    return filter(None, (idle_guardrail(o.metric, o.level) for o in located))

@@ -18,6 +18,8 @@ _COVARIATE_CORRELATION = 0.5
 
 @dataclass(frozen=True)
 class Assumptions:
+    """What is expected of the control on every metric, and of the segments' sizes."""
+
     outcomes: Mapping[str, ExpectedOutcome]  # by metric
     shares: Mapping[tuple[str, str], Floats]  # by segmentation and metric: each label's devices
     control: Mapping[str, Floats] | None = None  # the data's people, if there is data
@@ -38,7 +40,10 @@ class Assumptions:
 def assume(
     spec: Spec, rows: Rows | None, mean: Named, sd: Named, correlation: Named, skipped: Named
 ) -> Assumptions:
-    """`mean` and `sd` go by column, but a threshold's by metric, as the others do."""
+    """The assumptions, from what the analyst gave, else from the rows, else cautious ones.
+
+    `mean` and `sd` go by column, except that a threshold's go by metric, as the other options do.
+    """
     means, sds = _in_units(spec, "mean", mean), _in_units(spec, "sd", sd)
     paired = [metric.name for metric in spec.metrics if len(metric.variables) > 1]
     if correlation is not None and not paired:

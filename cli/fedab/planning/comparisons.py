@@ -27,6 +27,8 @@ _BUCKETS = (
 
 
 class Comparisons:
+    """Forecasts every comparison of one design, for given effects and a wanted power."""
+
     def __init__(
         self, design: Design, assumed: Assumptions, effects: Mapping[str, float], power: float
     ) -> None:
@@ -36,9 +38,9 @@ class Comparisons:
         self._for_effect, self._for_guardrail = cache(self._detecting), cache(self._holding)
 
     def enough(self, for_verdict: Sizes | None) -> Sizes | None:
-        """For every effect and guardrail, or for the verdict in place of those that it rests on.
+        """The arm sizes that are enough for every effect and guardrail; None if there is none.
 
-        None if there is nothing to size for.
+        `for_verdict` stands in for the needs of the metrics on which the verdict rests.
         """
         alone = [m for m in self._spec.metrics if not (for_verdict and m.goal)]
         needs = [
@@ -61,10 +63,12 @@ class Comparisons:
         return max(filter(None, (for_verdict, *(need for _, need in needs))), default=None)
 
     def of_metrics(self, sizes: Sizes) -> Iterator[Outlook]:
+        """What to expect of each metric and treatment arm at these sizes."""
         for name in self._assumed.outcomes:
             yield from (self._outlook(sizes, name, arm) for arm in self._treated)
 
     def of_segments(self, sizes: Sizes) -> Iterator[SegmentOutlook]:
+        """What to expect within each segment at these sizes."""
         spec, totals = self._spec, self._totals(self._design, sizes)
         for block, arm in ((block, arm) for block in blocks(spec) for arm in self._treated):
             if not (segment := block.segment):
@@ -84,6 +88,7 @@ class Comparisons:
                 )
 
     def assumptions(self) -> Iterator[Assumed]:
+        """The control's outcome on each metric, as the forecasts take it to be."""
         for name, outcome in self._assumed.outcomes.items():
             column, points = outcome.columns[0], outcome.points
             adjusts = outcome.metric.covariate and self._spec.analysis.interval != "finite-sample"

@@ -14,17 +14,16 @@ from fedab.planning.sizes import counted
 from fedab_common.encoding import Block, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Analysis, Metric, Segment, Spec
-from fedab_server.statistics.channels import Channels, Weight, noise_of
-from fedab_server.statistics.comparison import Setting
-from fedab_server.statistics.sequential import Boundary
+from fedab_server.statistics import Boundary, Channels, Setting, Weight, noise_of
 
 
 @dataclass(frozen=True)
 class Totals:
-    """All waves together. The arrays have one row an arm, and one column a channel.
+    """The counted devices and the noise of all waves together, with a row an arm and a column a
+    channel.
 
-    The noise in a sum hardly depends on the arm's size, so a search over sizes can move
-    `counted` without calibrating at every step.
+    The noise in a sum hardly depends on the arm's size, so a search over sizes can move `counted`
+    without calibrating at every step.
     """
 
     counted: Sizes
@@ -34,7 +33,7 @@ class Totals:
     noisy: bool
 
     def channels(self, block: Block, arm: int, means: Floats) -> Channels:
-        """Of this block alone."""
+        """One arm's channels of this block alone, with these means and the planned noise."""
         n, place = self.counted[arm], block.place
         noise = self.variance[arm, place] / n**2 + rounding(block) / n
         return Channels(n, means, noise, self.scale[arm, place] / n)
@@ -42,12 +41,15 @@ class Totals:
 
 @dataclass(frozen=True)
 class Design:
+    """A spec with its waves and expected dropout. Without `noisy`, it has no privacy noise."""
+
     spec: Spec
     parts: Shares  # the waves that are asked for
     dropout: float
     noisy: bool = True
 
     def totals(self, sizes: Sizes) -> Totals:
+        """The totals at the last look, with the confidence that this look has by itself."""
         waves = self.waves(sizes)
         last = self.totals_of(waves)
         if not self.is_watched:
@@ -59,9 +61,11 @@ class Design:
         return replace(last, analysis=last.analysis.model_copy(update=fixed))
 
     def waves(self, sizes: Sizes) -> list[PlannedWave]:
+        """The waves that arms of these sizes would make."""
         return schedule.cut(self.spec, schedule.in_parts(sizes, self.parts), self.dropout)
 
     def totals_of(self, waves: Sequence[PlannedWave]) -> Totals:
+        """The devices and noise of these waves together."""
         spec = self.spec
         variance, scale = np.zeros((2, len(spec.arms), len(layout(spec))))
         for arm in range(len(spec.arms)) if self.noisy else ():
@@ -73,25 +77,31 @@ class Design:
         return Totals(schedule.total(waves), variance, scale, spec.analysis, self.noisy)
 
     def setting(self, shares: Shares, everyone: Weight = 1.0) -> "PlannedSetting":
+        """The setting of a comparison with looks at these shares of the devices."""
         final = bool(self.spec.looks)
         return PlannedSetting(self.spec.analysis, everyone, self.is_watched, final, shares=shares)
 
     def resized(self, totals: Totals, sizes: Sizes) -> Totals:
+        """The same noise, with the devices that arms of these sizes would count."""
         return replace(totals, counted=tuple(counted(size, self.dropout) for size in sizes))
 
     @property
     def is_watched(self) -> bool:
+        """Whether its intervals must hold over several looks."""
         return bool(self.spec.waves) and self.spec.analysis.interval == "sequential"
 
     def without_privacy(self) -> Self:
+        """The same design with no privacy noise."""
         return replace(self, noisy=False)
 
     def with_one_look(self) -> Self:
+        """The same waves, looked at only once, at the end."""
         if not self.is_watched:
             return self
         return self._with(analysis=self.spec.analysis.changed(interval="asymptotic"))
 
     def with_one_wave(self) -> Self:
+        """The same devices in a single wave."""
         return replace(self.with_one_look()._with(waves=None), parts=equal_parts(1))
 
     def plain(self) -> Self:
@@ -99,19 +109,22 @@ class Design:
         return self.with_one_wave().without_privacy()
 
     def with_looks(self, looks: tuple[float, ...]) -> Self:
+        """The same design with a wave and a look at each of these shares."""
         spec = schedule.with_looks(self.spec, looks)
         return replace(self, spec=spec, parts=spec.looks)
 
     def without_metric(self, metric: Metric) -> Self:
+        """The design without this metric, and without segments if nothing is left to split."""
         metrics = tuple(m for m in self.spec.metrics if m != metric)
         split = any(m.kind.is_average for m in metrics)
         return self._with(metrics=metrics, segments=self.spec.segments if split else ())
 
     def without_segment(self, segment: Segment) -> Self:
+        """The design without this segmentation."""
         return self._with(segments=tuple(s for s in self.spec.segments if s != segment))
 
     def with_metric(self, metric: Metric) -> Self:
-        """In place of the one with its name."""
+        """The design with this metric in place of the one that has its name."""
         metrics = (metric if m.name == metric.name else m for m in self.spec.metrics)
         return self._with(metrics=tuple(metrics))
 
@@ -129,11 +142,12 @@ def rounding(block: Block) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class PlannedSetting(Setting):
-    """Where the outcomes do not drift, the looks' shares alone set the boundary."""
+    """A setting whose boundary follows from the looks' shares alone, as it does without drift."""
 
     shares: Shares
 
     def boundary(self, correlations: Floats | None = None) -> Boundary:
+        """The boundary for these shares. It ignores any measured correlations."""
         return _boundary(self.shares, self.final)
 
 

@@ -13,10 +13,7 @@ from fedab.planning.plain_quantiles import PlainQuantiles, plain_level
 from fedab_common.encoding import Block, Histogram, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Segment, Spec
-from fedab_server.statistics.arms import compare
-from fedab_server.statistics.channels import Channels
-from fedab_server.statistics.comparison import Comparison, Setting
-from fedab_server.statistics.levels import Level
+from fedab_server.statistics import Channels, Comparison, Level, Setting, compare
 
 _NORMAL = NormalDist()
 _DRAWS = 1_000
@@ -34,16 +31,18 @@ class Forecast:
     falling: bool = False  # a fall is sought, though the test is two-sided
 
     def comparison(self, effect: float = 0.0) -> Comparison:
+        """The comparison that the expected sums would give, with this true effect."""
         pair = self._channels(self.outcome, 0), self._channels(self.outcome.moved(effect), self.arm)
         return self.compare(*pair, Setting(self.totals.analysis, sum(self.totals.counted)), effect)
 
     def compare(
         self, control: Channels, treated: Channels, setting: Setting, effect: float
     ) -> Comparison:
-        """From the block's own channels."""
+        """Compares two arms, given the channels of this forecast's block alone."""
         return compare(replace(self.block, start=0), (control, treated, setting))
 
     def margin(self) -> float | None:
+        """The interval's expected half-width; None if there would be no interval."""
         closed = [margin for margin in self._at(0.0)[:2] if math.isfinite(margin)]
         return sum(closed) / len(closed) if closed else None
 
@@ -111,14 +110,17 @@ class QuantileForecast(Forecast):
     """A quantile's interval moves by whole buckets, so it is averaged over seeded histograms."""
 
     def power(self, effect: float) -> float:
+        """The share of seeded histograms whose interval leaves out zero."""
         _, lower, upper, known = self.comparison(effect).effect()
         return float((known & ((lower > 0) | (upper < 0))).mean())
 
     def holding(self) -> float:
+        """The share of seeded histograms that show the guardrail to hold, with no true effect."""
         comparison = self.comparison()
         return float((comparison.known & (self._clearance(comparison) > 0)).mean())
 
     def detectable(self, power: float) -> float | None:
+        """The least shift that is found with this power, by bisection."""
         found = self.outcome.metric.bounds[self._sign > 0] - self.outcome.level
         if self.power(found) < power:
             return None
@@ -139,9 +141,12 @@ class QuantileForecast(Forecast):
 
 
 class PlainQuantileForecast(Forecast):
+    """A quantile in a plain test, which has neither buckets nor noise."""
+
     def compare(
         self, control: Channels, treated: Channels, setting: Setting, effect: float
     ) -> Comparison:
+        """Compares the two arms' sample quantiles. Of the channels it uses only their sizes."""
         metric, q = self.outcome.metric, self.outcome.metric.quantile
         assert q
 
@@ -162,6 +167,7 @@ def forecast(
     segment: Segment | None = None,
     share: float = 1.0,
 ) -> Forecast:
+    """One metric's forecast for a treatment arm; with `segment`, for a `share` of the devices."""
     block = next(b for b in blocks(spec) if (b.metric, b.segment) == (outcome.metric, segment))
     of_quantile = QuantileForecast if totals.noisy else PlainQuantileForecast
     kind = of_quantile if isinstance(block, Histogram) else Forecast

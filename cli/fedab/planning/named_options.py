@@ -11,7 +11,7 @@ Named = float | str | Mapping[str, float | str] | None  # a bare value serves fo
 
 
 def from_flags(option: str, texts: Sequence[str] | None) -> Named:
-    """One bare value, or NAME=VALUE pairs."""
+    """A repeated flag's texts as one bare value, or as a mapping from NAME=VALUE pairs."""
     if not texts:
         return None
     if len(texts) == 1 and "=" not in texts[0]:
@@ -23,11 +23,12 @@ def from_flags(option: str, texts: Sequence[str] | None) -> Named:
 
 
 def is_percentage(value: object) -> bool:
+    """Whether the value is text such as "6.5%"."""
     return isinstance(value, str) and value.strip().endswith("%")
 
 
 def number(what: str, value: object) -> float:
-    """A number, or text such as "0.065" or "6.5%"."""
+    """The value as a finite number, from a number or text such as "0.065" or "6.5%"."""
     try:
         if isinstance(value, Real | str):
             parsed = float(
@@ -41,10 +42,12 @@ def number(what: str, value: object) -> float:
 
 
 def numbers(what: str, given: Named, names: Sequence[str]) -> dict[str, float]:
+    """Like `by_name`, with each value as a number."""
     return {name: number(what, value) for name, value in by_name(what, given, names).items()}
 
 
 def by_name(what: str, given: Named, names: Sequence[str]) -> Mapping[str, object]:
+    """The given values by name. A name outside `names`, or an ambiguous bare value, is refused."""
     if given is None:
         return {}
     choices = ", ".join(map(repr, names))

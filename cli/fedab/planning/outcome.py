@@ -18,26 +18,30 @@ POINTS = (np.arange(4_000) + 0.5) / 4_000  # the ranks at which a distribution i
 
 @dataclass(frozen=True)
 class Column:
+    """One variable's bounds, and its mean and standard deviation where they are known."""
+
     bounds: tuple[float, float]
     given_mean: float | None
     given_sd: float | None
 
     @property
     def mean(self) -> float:
+        """The given mean, or the middle of the bounds."""
         return sum(self.bounds) / 2 if self.given_mean is None else self.given_mean
 
     @property
     def largest_sd(self) -> float:
-        """That of an outcome that is always at a bound, as a binary one is."""
+        """The standard deviation of an outcome that is always at a bound, as a binary one is."""
         return math.sqrt(max((self.mean - self.bounds[0]) * (self.bounds[1] - self.mean), 0))
 
     @property
     def sd(self) -> float:
+        """The given standard deviation, up to the largest that the bounds allow; else that."""
         return self.largest_sd if self.given_sd is None else min(self.given_sd, self.largest_sd)
 
     @property
     def place(self) -> float:
-        """Of the mean, from 0 at the lower bound to 1 at the upper."""
+        """Where the mean lies, from 0 at the lower bound to 1 at the upper."""
         return (self.mean - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
 
     def two_points(self) -> tuple[Floats, Floats]:
@@ -70,32 +74,40 @@ class ExpectedOutcome:
 
     @property
     def per(self) -> float:
+        """The denominator's mean; 1 unless the metric is a ratio."""
         return self.columns[1].mean if self.metric.denominator else 1.0
 
     @cached_property
     def level(self) -> float:
+        """The metric's true value in this arm."""
         return float(self.metric.kind.level(self.metric, self))
 
     def mean(self, variable: Variable) -> float:
+        """The mean of one of the metric's variables."""
         return self.columns[self.metric.variables.index(variable)].mean
 
     def quantile(self, variable: Variable, share: float) -> float:
+        """The value below which this share of a quantile metric's distribution lies."""
         assert self.points is not None
         people = WeightedPeople({variable.key: self.points}, np.ones_like(self.points))
         return people.quantile(variable, share)
 
     @property
     def is_located(self) -> bool:
+        """Whether the outcome's mean is known, and not just assumed to be mid-bounds."""
         return self.columns[0].given_mean is not None
 
     def allows(self, effect: float) -> bool:
+        """Whether the bounds leave room for this effect."""
         low, high = self.metric.bounds
         if not self.is_located and self.points is None:
             return abs(effect * self.per) <= high - low
         return low <= self.level * self.per + effect * self.per <= high
 
     def moved(self, effect: float) -> Self:
-        """The treated arm. With no mean given it stays in the middle, where spread is largest."""
+        """The treated arm's outcome. With no mean given it stays in the middle, where spread is
+        largest.
+        """
         if self.points is not None:
             return replace(self, points=np.clip(self.points + effect, *self.metric.bounds))
         if not self.is_located:
@@ -104,7 +116,7 @@ class ExpectedOutcome:
         return replace(self, columns=(first, *self.columns[1:]))
 
     def channel_means(self, block: Block, share: float = 1.0) -> Floats:
-        """Of the block's channels, if this share of the devices is in its first cell.
+        """The means of the block's channels, if this share of the devices is in its first cell.
 
         The rest carry nothing there, which is all that a comparison within one cell can see.
         """

@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
+from fedab_common.encoding.block import Floats
 from fedab_common.spec import Metric
-from fedab_server.statistics.channels import Flags, Floats, Weight
-from fedab_server.statistics.comparison import Comparison, Setting
-from fedab_server.statistics.levels import Level
+from fedab_server.statistics import Comparison, Flags, Level, Setting, Weight
 
 
 def plain_level(
@@ -28,11 +27,14 @@ def plain_level(
 
 
 class PlainQuantiles(Comparison):
+    """The difference of two sample quantiles, with a normal interval."""
+
     def __init__(self, metric: Metric, control: Level, treated: Level, setting: Setting) -> None:
         self.metric, self.setting, self.control, self.treated = metric, setting, control, treated
         self.enough = np.minimum(control.size, treated.size) > 1
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
+        """The normal margin at this risk, which is the same on both sides."""
         margin = -ndtri(risk) * np.sqrt(self.sampling_variance)
         return margin, margin
 

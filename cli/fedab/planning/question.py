@@ -13,7 +13,6 @@ from fedab.planning.outcome import ExpectedOutcome
 from fedab.planning.records import Need
 from fedab.planning.schedule import Sizes
 from fedab_common.spec import Metric
-from fedab_server.statistics import decisions
 
 
 @dataclass(frozen=True)
@@ -27,11 +26,12 @@ class Question:
 
     @property
     def has_verdict(self) -> bool:
-        return bool(decisions.family(self.design.spec))
+        """Whether the question is what to ship."""
+        return self.design.spec.has_verdict
 
     @property
     def metrics(self) -> list[Metric]:
-        """Those on which the answer rests."""
+        """The metrics on which the answer rests."""
         own = self.design.spec.metrics
         return [m for m in own if (m.goal if self.has_verdict else m.name in self.effects)]
 
@@ -39,12 +39,14 @@ class Question:
     def lacks_effect(self) -> Metric | None:
         """The metric on which an effect must be assumed, if none of those that count has one."""
         spec = self.design.spec
-        names = decisions.goals(spec) if self.has_verdict else [m.name for m in spec.metrics]
+        names = spec.goals if self.has_verdict else [m.name for m in spec.metrics]
         lacking = names and not self.effects.keys() & set(names)
         return self.assumed.outcomes[names[0]].metric if lacking else None
 
     def with_plain_effect(self, sizes: Sizes) -> Self | None:
-        """Where an effect is lacking, it takes the one that a plain test of this size detects."""
+        """The question with any lacking effect set to the least that a plain test of this size
+        finds.
+        """
         if not (metric := self.lacks_effect):
             return self
         plain = self.design.plain()
@@ -53,12 +55,13 @@ class Question:
         return replace(self, effects={**self.effects, metric.name: effect}) if effect else None
 
     def with_outcome(self, outcome: ExpectedOutcome) -> Self:
-        """Its metric takes the place of the one with that name."""
+        """The question with this outcome, and its metric, in place of the one with that name."""
         outcomes = {**self.assumed.outcomes, outcome.metric.name: outcome}
         assumed = replace(self.assumed, outcomes=outcomes)
         return replace(self, design=self.design.with_metric(outcome.metric), assumed=assumed)
 
     def chance(self, sizes: Sizes) -> float:
+        """The chance of the answer, with arms of these sizes."""
         if self.has_verdict:
             return verdict.chance(self.design, self.assumed, self.effects, sizes)
         spec, totals = self.design.spec, self.design.totals(sizes)
@@ -68,7 +71,10 @@ class Question:
         )
 
     def needs(self, below: int | None = None) -> Sizes | None:
-        """None if no experiment within the limit is enough, or none `below` this total."""
+        """The least arm sizes that have the wanted chance.
+
+        None if no experiment within the limit is enough, or none `below` this total.
+        """
         if self.has_verdict:
             return search.for_verdict(self.design, self.chance, self.power, below)
         needs = []
@@ -83,6 +89,7 @@ class Question:
         return max(needs)
 
     def answer(self, needs: Sizes | None, sizes: Sizes) -> Need:
+        """The record of the sizes needed, beside a plain test's and the chance at `sizes`."""
         plain = replace(self, design=self.design.plain()).needs()
         return Need(
             devices=sum(needs) if needs else None,

@@ -9,6 +9,8 @@ from fedab_common.spec import Analysis, Masks, MetricKind
 
 
 class PlannedChannel(Record):
+    """The noise parameters of one of an arm's sums."""
+
     metric: str
     moment: int
     term: Term
@@ -18,7 +20,7 @@ class PlannedChannel(Record):
 
 
 class PlannedArm(Record):
-    """`devices` is the whole arm. All after it is of one wave: the smallest."""
+    """One arm's size, and from `roster` on the parameters of its smallest wave."""
 
     name: str
     devices: int

@@ -16,6 +16,7 @@ Flags = NDArray[np.bool_]
 
 
 def reported(variable: Variable, values: Mapping[str, Floats]) -> Floats:
+    """One variable as devices would report it: filled in by its `missing` rule, and clipped."""
     return variable.reported_by_all(values[variable.key])
 
 
@@ -35,19 +36,22 @@ def members(spec: Spec, rows: Rows, arm: int) -> Flags:
 
 @dataclass(frozen=True)
 class WeightedPeople:
-    """The `People` of a metric's kind. Both figures are NaN if nobody has a value."""
+    """People with weights, of whom a metric's level can be taken. It is NaN if none has a value."""
 
     values: Mapping[str, Floats]
     weights: Floats
 
     def mean(self, variable: Variable) -> float:
+        """The weighted mean among those who have a value."""
         column, weights = self._present(variable)
         return float((weights * column).sum() / weights.sum()) if len(column) else np.nan
 
     def quantile(self, variable: Variable, share: float) -> float:
+        """The least value that this share of those who have one does not exceed."""
         return float(self.quantiles(variable, np.array([share]))[0])
 
     def quantiles(self, variable: Variable, shares: Floats) -> Floats:
+        """`quantile` for many shares at once."""
         column, weights = self._present(variable)
         if not len(column):
             return np.full_like(shares, np.nan)
@@ -62,7 +66,7 @@ class WeightedPeople:
 
 @contextmanager
 def explained(warnings: Sequence[str]) -> Iterator[None]:
-    """What the readers found, such as the arms in the file, is often why a step is refused."""
+    """Adds the readers' warnings to any `InvalidInput`, since they often show its cause."""
     try:
         yield
     except InvalidInput as error:

@@ -26,6 +26,8 @@ _EDGES_A_SIDE = 16
 
 
 class Option(NamedTuple):
+    """One change to try: the lines to write, and the question as it would then be."""
+
     change: Change
     name: str
     lines: tuple[str, ...]
@@ -36,7 +38,10 @@ class Option(NamedTuple):
 def savings(
     question: Question, needed: int | None, assume: Callable[[Spec], Assumptions]
 ) -> list[Saving]:
-    """`assume` applies what the analyst gave to a spec with other bounds."""
+    """The changes that need clearly fewer than `needed` devices, best first.
+
+    `assume` applies what the analyst gave to a spec with other bounds.
+    """
     found = []
     for change, name, lines, changed, clipped in _options(question, assume):
         with suppress(InvalidInput):  # a change that the limits do not allow

@@ -23,12 +23,15 @@ Shares = tuple[Fraction, ...]  # of the devices that have arrived by the end of 
 
 @dataclass(frozen=True)
 class PlannedWave:
+    """One wave: which arrivals it takes, and each arm's roster and counted devices."""
+
     parts: range  # of the arrivals; several if it had to wait for devices
     roster: Sizes
     counted: Sizes
 
 
 def checked(waves: int | None) -> int | None:
+    """The number of waves, if it is a whole number within the limits."""
     if waves is not None and not (isinstance(waves, Integral) and 1 <= waves <= limits.MAX_LOOKS):
         raise InvalidInput(
             f"waves must be a whole number from 1 to {limits.MAX_LOOKS:,}, not {waves!r}."
@@ -37,22 +40,25 @@ def checked(waves: int | None) -> int | None:
 
 
 def equal_parts(parts: int) -> Shares:
+    """The shares at which so many equal parts end."""
     return tuple(Fraction(part + 1, parts) for part in range(parts))
 
 
 def arranged(spec: Spec, waves: int | None) -> tuple[Spec, Shares]:
-    """The spec's planned looks; but `--waves` with another number replaces them by equal ones."""
+    """The spec and its looks' shares. `--waves` with another number replaces them by equal ones."""
     if spec.looks and waves not in (None, len(spec.looks)):
         spec = with_looks(spec, waves)
     return spec, spec.looks or equal_parts(waves or 1)
 
 
 def with_looks(spec: Spec, looks: int | tuple[float, ...] | None) -> Spec:
+    """A spec that has `[waves]`, with other `looks`."""
     assert spec.waves
     return spec.model_copy(update={"waves": spec.waves.model_copy(update={"looks": looks})})
 
 
 def replaced_looks(written: Spec, waves: int | None) -> Iterator[str]:
+    """A warning if `--waves` overrides the spec's own looks."""
     if written.looks and waves not in (None, len(written.looks)):
         yield f"--waves replaces the spec's {len(written.looks):,} looks by {waves:,} equal ones."
 
@@ -67,7 +73,7 @@ def with_waves(spec: Spec, planned: int) -> Spec:
 
 
 def in_parts(sizes: Sizes, shares: Shares) -> list[Sizes]:
-    """Each arm's devices, spread evenly."""
+    """Each arm's devices in each part, where they arrive evenly."""
     so_far = [
         [size * s.numerator // s.denominator for size in sizes] for s in (Fraction(), *shares)
     ]
@@ -75,7 +81,10 @@ def in_parts(sizes: Sizes, shares: Shares) -> list[Sizes]:
 
 
 def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[PlannedWave]:
-    """A wave waits until every arm has its floor, so the last few devices may not be counted."""
+    """The waves that these arrivals make.
+
+    A wave waits until every arm has its floor, so the last few devices may not be counted.
+    """
     waves, first, taken = [], 0, (0,) * len(spec.arms)
     ready = taken
     for part, arrived in enumerate(arrivals):
@@ -100,6 +109,7 @@ def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[Pla
 
 
 def floor(spec: Spec) -> int:
+    """The fewest devices that a wave needs in every arm."""
     return max(spec.min_devices, 2)
 
 
@@ -122,6 +132,7 @@ def noise_for(spec: Spec, roster: int) -> Noise:
 def warnings(
     spec: Spec, asked: int | None, waves: Sequence[PlannedWave], sizes: Sizes
 ) -> Iterator[str]:
+    """What the analyst should know where the waves or sizes differ from what the spec means."""
     if spec.waves and not spec.looks and asked is None:
         yield (
             "The figures are for one wave and one look, but this spec cuts a wave every "
@@ -141,7 +152,7 @@ def warnings(
             f'With interval = "{spec.analysis.interval}", the stated error rate holds for one '
             'look only. Use "sequential" to watch the result wave by wave.'
         )
-    if any(metric.goal for metric in spec.metrics) and sample_ratio.mismatch(spec, sizes):
+    if spec.has_verdict and sample_ratio.mismatch(spec, sizes):
         yield (
             "These sizes do not fit the spec's weights, so a real experiment would give no "
             f"verdict. If you intend them, write weights = {list(sizes)}."

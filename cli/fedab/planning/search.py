@@ -34,7 +34,7 @@ def for_chance(
     chance: Callable[[Forecast], float],
     wanted: float,
 ) -> Sizes | None:
-    """From where a comparison has the wanted chance, such as its power."""
+    """The least sizes at which a comparison has the wanted chance, such as its power."""
 
     def goal(totals: Sequence[Totals]) -> bool:
         return chance(forecast(design.spec, outcome, totals[0], arm)) >= wanted
@@ -45,7 +45,8 @@ def for_chance(
 def for_verdict(
     design: Design, chance: Callable[[Sizes], float], wanted: float, below: int | None = None
 ) -> Sizes | None:
-    """From where "ship" has the wanted chance; None if not even `below` so many devices.
+    """The least sizes at which "ship" has the wanted chance; None if they are not `below` that
+    total.
 
     A chance is dear to compute, so this interpolates where the others bisect.
     """
@@ -72,7 +73,7 @@ def for_verdict(
 
 
 def for_cuped(design: Design, outcome: ExpectedOutcome) -> Sizes | None:
-    """From where the covariate narrows the first treatment's interval, its channels paid for."""
+    """The least sizes at which the covariate narrows the interval, despite the noise it adds."""
     bare = outcome.metric.without_covariate()
     plain = design.with_metric(bare)
     unadjusted = replace(outcome, metric=bare, columns=outcome.columns[:1])

@@ -24,6 +24,7 @@ def parse(text: str) -> list[int]:
 
 
 def checked(spec: Spec, devices: Iterable[int] | str) -> tuple[int, ...]:
+    """The arm sizes, if there is a whole number above 0 for each arm."""
     if isinstance(devices, str):
         devices = parse(devices)
     sizes = tuple(devices) if isinstance(devices, Iterable) else (devices,)
@@ -46,6 +47,7 @@ def split(spec: Spec, total: int) -> tuple[int, ...]:
 
 
 def checked_dropout(spec: Spec, given: float | str) -> float:
+    """The dropout as a number, if a wave of this spec can survive it."""
     dropout = named_options.number("dropout", given)
     if not 0 <= dropout < 1:
         raise InvalidInput(
@@ -61,4 +63,5 @@ def checked_dropout(spec: Spec, given: float | str) -> float:
 
 
 def counted(devices: int, dropout: float) -> int:
+    """How many of these devices are left after the dropout."""
     return devices - math.floor(exact(dropout) * devices) if dropout else devices

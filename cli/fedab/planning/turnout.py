@@ -26,7 +26,7 @@ _NOBODY = 1e-9
 
 @dataclass(frozen=True)
 class Visits:
-    """Times are means of exponential laws. The first visit starts at enrolment."""
+    """How devices come and go. Times are means of exponential laws; a visit starts at enrolment."""
 
     session: float
     away: float
@@ -36,6 +36,7 @@ class Visits:
     def checked(
         cls, session: float | None, away: float | None, returning: float | None
     ) -> Self | None:
+        """The visits that the options describe; None if none is given."""
         if session is None and away is None and returning is None:
             return None
         chance = named_options.number(
@@ -57,16 +58,17 @@ class Visits:
 
     @property
     def rates(self) -> Floats:
+        """The rates of moving between online, away and gone, as a generator matrix."""
         leaving = np.array([-1, self.returning, 1 - self.returning]) / self.session
         return np.array([leaving, [1 / self.away, -1 / self.away, 0], [0, 0, 0]])
 
     def after(self, seconds: float) -> Floats:
-        """The chance of going from each state to each."""
+        """The chance of going from each state to each in this time."""
         chances: Floats = expm(self.rates * seconds)
         return chances
 
     def seen(self, seconds: float) -> Floats:
-        """The same, having been online at some moment on the way."""
+        """The chance of going from each state to each, and being online at some time between."""
         unseen = np.diag([0, np.exp(-seconds / self.away), 1])
         chances: Floats = np.maximum(self.after(seconds) - unseen, 0)
         return chances
@@ -79,6 +81,7 @@ class Visits:
 
 
 def turnouts(spec: Spec, visits: Visits, waves: int) -> Iterator[Turnout]:
+    """What share peers would count at each of several step lengths, and what a trustee would."""
     timing, own = spec.waves or Waves(devices=1), spec.aggregation.step_seconds
     for steps in sorted({own, *((seconds,) * 4 for seconds in _STEP_SECONDS)}, key=sum):
         # One wave runs at a time, and a step that waits for anyone lasts its whole length.

@@ -16,10 +16,17 @@ from fedab.planning.forecast import Forecast, QuantileForecast, forecast
 from fedab.planning.outcome import ExpectedOutcome
 from fedab.planning.schedule import Sizes
 from fedab_common.encoding import Histogram
-from fedab_server.statistics import decisions
-from fedab_server.statistics.arms import compare
-from fedab_server.statistics.channels import Channels, Flags, Floats, Weight, stack
-from fedab_server.statistics.comparison import Comparison, Setting
+from fedab_common.encoding.block import Floats
+from fedab_server.statistics import (
+    Channels,
+    Comparison,
+    Flags,
+    Setting,
+    Weight,
+    compare,
+    judge,
+    stack,
+)
 
 _DRAWS = 8_000
 _HISTOGRAMS = 1_000  # a quantile's draws are dearer, so each serves several times
@@ -31,7 +38,10 @@ _NEAR = 7.0  # standard errors beyond which an edge cannot be taken for the quan
 def chance(
     design: Design, assumed: Assumptions, effects: Mapping[str, float], sizes: Sizes
 ) -> float:
-    """For the arm that has the least. An effect is every treatment arm's, and 0 if not given."""
+    """The chance of "ship", for the arm that has the least.
+
+    An effect is every treatment arm's, and 0 if it is not given.
+    """
     spec = design.spec
     outcomes = [assumed.outcomes[metric.name] for metric in spec.metrics if metric.goal]
     dear = design.noisy and any(outcome.points is not None for outcome in outcomes)
@@ -43,7 +53,7 @@ def chance(
     mixing = assumed.mixing([outcome.metric.name for outcome in outcomes])
     normals = [_normals(arm, len(outcomes), len(looks), _DRAWS) for arm in range(len(sizes))]
     sampling = [np.tensordot(mixing, own[0], 1) for own in normals]
-    compared: dict[decisions.Key, Comparison] = {}
+    compared: dict[tuple[str, str], Comparison] = {}
     for place, outcome in enumerate(outcomes):
         effect = effects.get(outcome.metric.name, 0.0)
         for arm in range(1, len(sizes)):
@@ -54,7 +64,7 @@ def chance(
                 errors = [(sampling[side][place], normals[side][1, place]) for side in (0, arm)]
                 found = _of_moments(expected, looks, setting, effect, errors)
             compared[outcome.metric.name, spec.arms[arm]] = found
-    judged = decisions.judge(spec, compared, {})
+    judged = judge(spec, compared)
     return min(float(findings.shipped[-1].mean()) for findings in judged.values())
 
 

@@ -15,18 +15,17 @@ from fedab.planning.schedule import Shares, Sizes
 from fedab.printable import Simulation
 from fedab.simulation import baselines
 from fedab.simulation.drawn import Drawn
-from fedab.simulation.findings import OfMetric, OfSegments, OfVerdicts
 from fedab.simulation.population import Population
 from fedab.simulation.records import SimulatedArm
 from fedab.simulation.resampled import Resampled
 from fedab.simulation.sate import Counterfactuals
+from fedab.simulation.scoring import OfMetric, OfSegments, OfVerdicts
 from fedab.simulation.trial import Trial, questions
 from fedab_common.errors import InvalidInput
 from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
 from fedab_fleet.synthetic import Synthetic
-from fedab_server.statistics import experiment_warnings
-from fedab_server.statistics.estimate import guarantee
+from fedab_server.statistics import about_method, guarantee
 
 MAX_REPEATS = 1_000_000
 _DEFAULT_DEVICES = 1_000  # in the average arm
@@ -107,7 +106,7 @@ def simulate(
             *warnings,
             *schedule.replaced_looks(written, waves),
             *schedule.warnings(spec, waves, cut, arms),
-            *experiment_warnings.about_method(spec, planned, spec.analysis),
+            *about_method(spec, planned, spec.analysis),
         ),
     )
 
@@ -128,7 +127,9 @@ def _repeat(
         }
         sate = spec.analysis.estimand == "sate"
         own = Counterfactuals(trial.samplers, samples, rng) if sate else None
-        verdicts.add(seen["fedab"], {each.key: each.add(seen, own, rng) for each in metrics})
+        verdicts.add(seen["fedab"])
+        for metric in metrics:
+            metric.add(seen, own, rng)
         for split in splits:
             split.add(seen["fedab"])
     return metrics, splits, verdicts

@@ -13,13 +13,11 @@ from fedab_common.encoding import Block, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.privacy.gaussian import largest_shift
 from fedab_common.spec import Spec
-from fedab_server.statistics import membership
-from fedab_server.statistics.arms import Arms
-from fedab_server.statistics.channels import Channels
-from fedab_server.statistics.comparison import Comparison
+from fedab_server.statistics import Arms, Channels, Comparison, cell_size
 
 
 def non_private(spec: Spec, sample: Sample) -> Channels:
+    """The sample's exact channel means, as a plain test sees them."""
     trace = np.concatenate([rounding(block) for block in blocks(spec)])
     return Channels(sample.n, sample.mean, trace / sample.n)
 
@@ -40,10 +38,11 @@ class SampleQuantiles:
         self._weights = trial.weights(arm)[:, None]
 
     def compare(self, arms: Arms, rng: np.random.Generator) -> Comparison:
+        """Draws both arms' sample quantiles at each look, and compares them."""
         *sides, setting = arms.pair(self._name, arms.analysis)
         levels = []
         for side, values in zip(sides, self._values, strict=True):
-            n = np.maximum(membership.size([self._block], 0, side)[0], 1)
+            n = np.maximum(cell_size([self._block], 0, side)[0], 1)
             fresh = np.sqrt(self._weights) * rng.standard_normal(n.shape)
             errors = fresh.cumsum(axis=0) / np.sqrt(self._weights.cumsum(axis=0))
             levels.append(plain_level(partial(self._inverse, values), self._q, n, errors))
@@ -55,17 +54,17 @@ class SampleQuantiles:
 
 
 def central(spec: Spec, sample: Sample, rng: np.random.Generator) -> Channels:
-    """A trusted server's exactly calibrated Gaussian noise, with the whole budget on the means."""
+    """The means with a trusted server's Gaussian noise, which spends the whole budget on them."""
     return gaussian(spec, sample, rng, largest_shift(spec.privacy.epsilon, spec.privacy.delta))
 
 
 def gaussian(spec: Spec, sample: Sample, rng: np.random.Generator, shift: float) -> Channels:
-    """Noise in which one device moves the means by at most `shift` standard deviations."""
+    """The means with noise in which one device moves them by at most `shift` deviations."""
     return _with_noise(sample, (2 / shift / sample.n) ** 2 / _shares(spec), rng)
 
 
 def local(spec: Spec, sample: Sample, rng: np.random.Generator) -> Channels:
-    """Each device sends ±B for each value, with mean u and its part of ε, in the normal limit."""
+    """The means if each device sends one randomised bit for each value, in the normal limit."""
     square = np.tanh(_shares(spec) * spec.privacy.epsilon / 2) ** -2
     return _with_noise(sample, np.maximum(square - sample.square.mean(axis=0), 0) / sample.n, rng)
 

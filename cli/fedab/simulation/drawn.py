@@ -17,7 +17,7 @@ from fedab_fleet.synthetic import Synthetic
 
 @dataclass(frozen=True)
 class Drawn(Population):
-    """Columns and segments are independent, so every segment has the arm's true level."""
+    """Synthetic devices. Segments are independent of columns, so each has the arm's level."""
 
     spec: Spec
     source: Synthetic
@@ -26,6 +26,7 @@ class Drawn(Population):
     def so_far(
         self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave], weights: Floats
     ) -> list[TruePeople]:
+        """The arm's distribution, which is the same at every look."""
         if block.segment and not self.source.segments[block.segment.name][cell]:
             nobody = {variable.key: np.zeros(0) for variable in block.metric.variables}
             return [WeightedPeople(nobody, np.zeros(0))] * len(waves)
@@ -33,9 +34,11 @@ class Drawn(Population):
         return [self.source.people(arm)] * len(waves)
 
     def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
+        """The same sampler for every wave."""
         return [partial(self.sample, arm)] * len(waves)
 
     def sample(self, arm: int, n: int, repeats: int, rng: np.random.Generator) -> Sample:
+        """Draws n of the arm's devices for each repeat, and keeps their channels' means."""
         totals = np.zeros((2, len(layout(self.spec)), repeats))
         rows = max(1, AT_ONCE // n)
         for first in range(0, repeats, rows):

@@ -29,20 +29,25 @@ Sampler = Callable[[int, int, np.random.Generator], Sample]  # of n devices, for
 
 
 class TruePeople(People, Protocol):
-    def quantiles(self, variable: Variable, shares: Floats) -> Floats: ...
+    """The people whom an arm's devices stand for, from whom a metric's true level is taken."""
+
+    def quantiles(self, variable: Variable, shares: Floats) -> Floats:
+        """The variable's true quantiles at these shares."""
 
 
 class Population(ABC):
+    """A source of simulated devices: a file's rows, or named distributions."""
+
     def arrivals(self, sizes: Sizes, parts: Shares) -> list[Sizes]:
         """How many of each arm's devices arrive in each part."""
         return in_parts(sizes, parts)
 
     @abstractmethod
     def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
-        """One for each wave."""
+        """A sampler of the arm's devices for each wave."""
 
     @abstractmethod
     def so_far(
         self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave], weights: Floats
     ) -> Iterable[TruePeople]:
-        """Those that an arm's devices stand for at each look, with the waves so weighted."""
+        """The people whom an arm's devices stand for at each look, with the waves so weighted."""

@@ -17,12 +17,16 @@ class Performance(Record):
 
 
 class Baselines(Record):
+    """How three other methods did on the same devices."""
+
     non_private: Performance
     central: Performance  # a trusted server that adds Gaussian noise
     local: Performance  # every device protects itself, with one randomised bit
 
 
 class SimulatedLift(Performance):
+    """How the lift's intervals did, and its true value."""
+
     truth: float
 
 
@@ -49,7 +53,7 @@ class SimulatedEffect(Performance):
 
 
 class SimulatedSegment(Performance):
-    """The same, among the devices of one segment."""
+    """One arm against the control, on one metric, among the devices of one segment."""
 
     segment: str
     value: str
@@ -59,6 +63,8 @@ class SimulatedSegment(Performance):
 
 
 class SimulatedSegmentTest(Record):
+    """How often an effect was found to differ between a segment's values."""
+
     segment: str
     metric: str
     arm: str
@@ -74,6 +80,8 @@ class SimulatedVerdict(Record):
 
 
 class SimulatedArm(Record):
+    """One arm's size in every repeat."""
+
     name: str
     devices: int
     reported: int  # those counted

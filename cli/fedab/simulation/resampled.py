@@ -24,9 +24,10 @@ _MULTINOMIAL_GAIN = 8  # a binomial draw costs about as much as this many index 
 
 
 class Resampled(Population):
-    """With `parts`, the rows arrive in order, and a wave draws on its own parts, arm by arm.
+    """A file's rows as a population.
 
-    Without, their order means nothing, and every wave draws on all.
+    With `parts`, the rows arrive in order, and a wave draws on its own parts, arm by arm. Without,
+    their order means nothing, and every wave draws on all.
     """
 
     def __init__(self, spec: Spec, rows: Rows, parts: Shares | None = None) -> None:
@@ -38,6 +39,7 @@ class Resampled(Population):
         self.sizes = tuple(map(len, self._members))
 
     def arrivals(self, sizes: Sizes, parts: Shares) -> list[Sizes]:
+        """How many of each arm arrive in each part: as in the file, if its order counts."""
         if not self._in_order:
             return super().arrivals(sizes, parts)
         by_arm = (
@@ -49,6 +51,7 @@ class Resampled(Population):
     def so_far(
         self, block: Block, cell: int, arm: int, waves: Sequence[PlannedWave], weights: Floats
     ) -> Iterator[WeightedPeople]:
+        """The arm's rows up to each look, each weighted as its wave is."""
         groups = [self._rows(arm, wave) for wave in waves]
         rows, lengths = np.concatenate(groups), np.array([len(group) for group in groups])
         each = np.repeat(weights / lengths, lengths)
@@ -59,6 +62,7 @@ class Resampled(Population):
             yield WeightedPeople({key: x[:end] for key, x in values.items()}, each[:end])
 
     def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
+        """For each wave, a sampler that draws its rows with replacement."""
         cuped = [b for b in blocks(self._spec) if b.metric.covariate and not b.segment]
         shifts = [self._evening(block.metric, waves)[:, arm] for block in cuped]
         return [

@@ -10,14 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedab.simulation.population import Sample, Sampler
-from fedab_common.encoding import Block, Mean, Pair
+from fedab_common.encoding import Block, Mean, Pair, from_unit
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Variable
-from fedab_server.statistics.levels import from_unit
 
 
 class Counterfactuals:
-    """Both arguments go by arm, then by wave."""
+    """What the counted devices would have shown in each arm. Arguments go by arm, then wave."""
 
     def __init__(
         self,
@@ -38,11 +37,11 @@ class Counterfactuals:
 
     @staticmethod
     def cover(block: Block) -> bool:
-        """The other blocks' intervals are the PATE's for either estimand."""
+        """Whether this block has a SATE of its own. The others' intervals are the PATE's."""
         return isinstance(block, Mean | Pair)
 
     def level(self, block: Block, arm: int, weights: Floats) -> Floats:
-        """With the waves so weighted: one row a look, one column a repeat."""
+        """The metric's level had all been in this arm: one row a look, one column a repeat."""
         metric, each = block.metric, weights[:, None, None]
         means, actual = (
             np.cumsum(each * waves[..., block.place], axis=0) / each.cumsum(axis=0)

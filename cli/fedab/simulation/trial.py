@@ -11,8 +11,7 @@ from fedab.simulation.population import Population, Sample, TruePeople
 from fedab_common.encoding import Block, Cells, blocks, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Spec
-from fedab_server.statistics.arms import Arms
-from fedab_server.statistics.channels import Channels, decode, stack, wave_weights
+from fedab_server.statistics import Arms, Channels, decode, stack, wave_weights
 
 Samples = Sequence[Sequence[Sample]]  # by arm, then by wave
 Sums = Sequence[Sequence[noise.Counts]]  # likewise
@@ -22,6 +21,8 @@ _MOST_SUMS = 4_000_000  # that, times arms × channels
 
 
 class Trial:
+    """One experiment's waves and population, from which repeats are drawn."""
+
     def __init__(self, spec: Spec, population: Population, waves: Sequence[PlannedWave]) -> None:
         self.spec, self.waves, self._population = spec, waves, population
         self.samplers = [population.samplers(arm, waves) for arm in range(len(spec.arms))]
@@ -41,7 +42,7 @@ class Trial:
             ]
 
     def release(self, spec: Spec, samples: Samples, rng: np.random.Generator) -> Sums:
-        """`spec` may differ from the trial's in all but its channels."""
+        """The noisy sums that these samples would release. `spec` has the trial's channels."""
         return [
             [
                 noise.sums(spec, noise_for(spec, wave.roster[arm]), sample, rng)
@@ -62,15 +63,16 @@ class Trial:
         return self._arms(spec, waves)
 
     def baseline(self, method: Callable[[Sample], Channels], samples: Samples) -> Arms:
+        """What another method makes of the same samples."""
         return self._arms(self.spec, [list(map(method, own)) for own in samples])
 
     def weights(self, arm: int) -> Floats:
-        """Of the waves, where this arm is compared with the control."""
+        """The waves' weights, where this arm is compared with the control."""
         counted = np.array([wave.counted for wave in self.waves], np.float64)
         return wave_weights(counted[:, 0], counted[:, arm])
 
     def people(self, block: Block, cell: int, arm: int) -> list[Iterable[TruePeople]]:
-        """The control's and this arm's, at each look."""
+        """The people whom the control and this arm stand for, at each look."""
         weights = self.weights(arm)
         return [self._population.so_far(block, cell, x, self.waves, weights) for x in (0, arm)]
 
@@ -93,4 +95,5 @@ def questions(spec: Spec) -> Iterator[tuple[Block, int]]:
 
 
 def cells(block: Block) -> range:
+    """The places of a block's cells; one for a block that has none."""
     return range(block.cells if isinstance(block, Cells) else 1)

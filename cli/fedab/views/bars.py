@@ -11,6 +11,8 @@ from fedab.views.terminal import console
 
 
 class Bar(NamedTuple):
+    """One progress bar. With no total, it only shows that work goes on."""
+
     label: str
     done: int
     total: int | None
@@ -18,9 +20,10 @@ class Bar(NamedTuple):
 
 @contextmanager
 def live_bars() -> Iterator[Callable[[Sequence[Bar], Sequence[str], str], None]]:
-    """The function takes the bars, a line for each thing that has ended, and the last bar's note.
+    """Gives a function that redraws the progress bars.
 
-    Without a terminal, each of those lines is printed once.
+    It takes the bars, a line for each thing that has ended, and the last bar's note. Without a
+    terminal, each of those lines is printed once.
     """
     out = console(stderr=True)
     label = TextColumn("{task.description:<14}", markup=False)

@@ -1,10 +1,9 @@
-"""A result's numbers as text, the same in the terminal and in the report."""
+"""A result's numbers as text, the same in every medium."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 from fedab.views.terminal import number
 from fedab.views.units import Unit
@@ -12,18 +11,6 @@ from fedab_common.result import Effect, Lift, Range, Result, WaveEffect
 from fedab_common.spec import KINDS, Alternative, Kind
 
 Truth = Mapping[tuple[str, str], float]  # (metric, arm) to the known effect
-
-
-class Ends(NamedTuple):
-    """An interval as text. A one-sided one lacks the end that only the metric's bounds set."""
-
-    lower: str | None
-    upper: str | None
-
-    def __str__(self) -> str:
-        if self.lower and self.upper:
-            return f"[{self.lower}, {self.upper}]"
-        return f"{self.lower} or more" if self.lower else f"{self.upper} or less"
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,14 +22,18 @@ class Figures:
     unit: Unit
     side: Alternative
 
-    def interval(self, found: Effect | Range | WaveEffect) -> Ends:
+    def interval(self, found: Effect | Range | WaveEffect) -> str:
+        """An interval of this metric as text, such as "[+0.9, +2.3]"."""
         return self._ends(self.unit.signed(found.lower), self.unit.signed(found.upper))
 
-    def lift_interval(self, relative: Lift) -> Ends:
+    def lift_interval(self, relative: Lift) -> str:
+        """A lift's interval as text, in percent."""
         return self._ends(lift(relative.lower), lift(relative.upper))
 
     def drawn(self, estimate: float, found: Effect | Range) -> tuple[float, float]:
-        """What a plot must hold. An open end lies at the bounds, and would squeeze the rest."""
+        """The ends that a plot must hold. An open one lies at the bounds, and would squeeze the
+        rest.
+        """
         return (
             2 * estimate - found.upper if self.side == "less" else found.lower,
             2 * estimate - found.lower if self.side == "greater" else found.upper,
@@ -50,6 +41,7 @@ class Figures:
 
     @property
     def kind(self) -> Kind:
+        """The kind of metric, which says how it reads."""
         return KINDS[self.effects[0].kind]
 
     @property
@@ -65,19 +57,20 @@ class Figures:
 
     @property
     def bounds(self) -> str:
-        """Empty where the result does not give them."""
+        """The metric's bounds in words; empty where they would tell a reader nothing."""
         bounds, whose = self.effects[0].bounds, self.kind.whose_bounds
         if not (bounds and whose):
             return ""
         return f"{whose} {number(bounds.lower, 10)} to {number(bounds.upper, 10)}"
 
-    def _ends(self, lower: str, upper: str) -> Ends:
-        return Ends(
-            None if self.side == "less" else lower, None if self.side == "greater" else upper
-        )
+    def _ends(self, lower: str, upper: str) -> str:
+        """A one-sided interval lacks the end that only the metric's bounds set."""
+        open_ended = {"less": f"{upper} or less", "greater": f"{lower} or more"}
+        return open_ended.get(self.side, f"[{lower}, {upper}]")
 
 
 def by_metric(result: Result) -> list[Figures]:
+    """A result's effects, grouped by metric in the spec's order."""
     groups: dict[str, list[Effect]] = {}
     for effect in result.effects:
         groups.setdefault(effect.metric, []).append(effect)
@@ -86,6 +79,7 @@ def by_metric(result: Result) -> list[Figures]:
 
 
 def unit_of(effect: Effect) -> Unit:
+    """The unit of an effect's metric, with no fixed number of decimals."""
     return Unit(effect.is_rate)
 
 
@@ -96,11 +90,12 @@ def _unit(effects: list[Effect]) -> Unit:
 
 
 def percent(fraction: float) -> str:
-    """A setting, unrounded: 0.999999 is not 100%."""
+    """A setting in percent, unrounded: 0.999999 is not 100%."""
     return f"{fraction * 100:.14g}%"
 
 
 def lift(fraction: float, sign: str = "+") -> str:
+    """A relative change in percent, with more decimals the smaller it is."""
     size = abs(fraction)
     if size >= 1e4 or 0 < size < 1e-4:
         return f"{fraction * 100:{sign}.2g}%"
@@ -108,6 +103,7 @@ def lift(fraction: float, sign: str = "+") -> str:
 
 
 def p_value(p: float) -> str:
+    """A p-value as text, such as "0.0312" or "<0.0001"."""
     return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.1 else f"{p:.2f}"
 
 
@@ -119,12 +115,9 @@ def at_most(x: float, digits: int = 4) -> str:
     return number(shown)
 
 
-def privacy_share(effect: Effect) -> float | None:
-    """The part of the estimate's variance that is privacy noise. None if that hides the rest."""
-    if effect.sampling_hidden or (effect.privacy_error and not effect.sampling_error):
-        return None
-    total = math.hypot(effect.sampling_error, effect.privacy_error)
-    return (effect.privacy_error / total) ** 2 if total else 0.0
+def interval_head(result: Result) -> str:
+    """The head of a column of intervals, such as "95% interval"."""
+    return f"{percent(result.analysis.confidence)} interval"
 
 
 def share(fraction: float) -> str:
@@ -135,10 +128,12 @@ def share(fraction: float) -> str:
 
 
 def count(n: int, thing: str) -> str:
+    """A number with its noun, such as "1 wave" or "1,200 devices"."""
     return f"{n:,} {thing}{'' if n == 1 else 's'}"
 
 
 def duration(seconds: float) -> str:
+    """A span of time in the largest unit of which it has at least two."""
     for size, name in ((86_400, "days"), (3600, "h"), (60, "min")):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {name}"
@@ -146,7 +141,7 @@ def duration(seconds: float) -> str:
 
 
 def date(iso: str) -> str:
-    """In UTC, so that a report reads the same wherever it was made."""
+    """An ISO 8601 time in words and in UTC, so that a report reads the same wherever it is made."""
     moment = datetime.fromisoformat(iso)
     moment = moment.astimezone(UTC) if moment.tzinfo else moment
     return f"{moment.day} {moment:%B %Y, %H:%M} UTC"

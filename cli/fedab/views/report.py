@@ -1,6 +1,6 @@
-"""A result as one self-contained web page, or as a part of another."""
+"""Sections as HTML: a self-contained page, a part of another page, or a notebook's output."""
 
-import math
+from collections.abc import Sequence
 from functools import cache
 from os import PathLike
 from pathlib import Path
@@ -8,63 +8,69 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from fedab.views import assumptions, figures, findings, histogram, segments, summary, waves
-from fedab.views.axis import Axis
-from fedab.views.figures import Figures, Truth
-from fedab.views.sentence import Sentence
+from fedab.views import figures
+from fedab.views.figures import Truth
+from fedab.views.result import of_result
+from fedab.views.sections import Section, Sentence, Words
 from fedab.views.terminal import number, safe
 from fedab_common.errors import InvalidInput
-from fedab_common.result import Effect, Result
+from fedab_common.result import Result
 
 
 def write_report(result: Result, path: str | PathLike[str], truth: Truth | None = None) -> None:
-    """Writes the page, which has no scripts and loads nothing."""
-    page = render("report.html", result, truth)
+    """Writes a result's page to a file, and makes the folders on the way."""
+    content = page(result, truth)
     try:
         target = Path(path).expanduser()
         target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_text(page, encoding="utf-8")
+        target.write_text(content, encoding="utf-8")
     except OSError as error:
         raise InvalidInput(
             f"The report {path} cannot be written: {error.strerror}. Give --report another path."
         ) from None
 
 
-def render(template: str, result: Result, truth: Truth | None = None) -> Markup:
-    """`headline.html` and `findings.html` are the report's body, for any page with `report.css`.
+def page(result: Result, truth: Truth | None = None) -> str:
+    """A result as one page, which has no scripts and loads nothing."""
+    body = html(of_result(result, truth))
+    return environment().get_template("report.html").render(name=result.experiment, body=body)
+
+
+def halves(result: Result) -> tuple[Markup, Markup]:
+    """A result's headline with its warnings, and the rest, for a page that has more between."""
+    sections, opening = of_result(result), 1 + bool(result.warnings)
+    return html(sections[:opening]), html(sections[opening:])
+
+
+def html(sections: Sequence[Section], *, pictures: bool = True) -> Markup:
+    """The sections for any page that has `report.css`.
 
     They hold no script and no inline style, so a strict content security policy admits them.
     """
-    known = truth or {}
-    metrics = [(metric, _axis(metric, known)) for metric in figures.by_metric(result)]
-    page = environment().get_template(template)
-    return Markup(page.render(result=result, metrics=metrics, truth=known))
+    template = environment().get_template("sections.html")
+    return Markup(template.render(sections=sections, pictures=pictures))
 
 
-def _axis(metric: Figures, truth: Truth) -> Axis:
-    points: list[float] = []
-    for effect in metric.effects:
-        points += metric.drawn(effect.estimate, effect)
-        points += truth.get((effect.metric, effect.arm), 0.0), _tolerated(effect)
-    return Axis.around(points, metric.unit.scale)
-
-
-def _tolerated(effect: Effect) -> float:
-    """The guardrail as a difference; 0 without one."""
-    return (effect.guardrail or 0.0) * (-1 if effect.goal == "higher" else 1)
+def notebook(sections: Sequence[Section]) -> str:
+    """The sections with no pictures, since they take the notebook's own styles."""
+    # Both classes keep a notebook's MathJax from reading $…$ in a name.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html(sections, pictures=False)}</div>'
 
 
 def _name(text: str) -> Markup:
-    """Isolated, so that a right-to-left name cannot reorder the words and numbers around it."""
+    """Isolates a name, so that a right-to-left one cannot reorder the words around it."""
     return Markup("<bdi>{}</bdi>").format(safe(text))
 
 
-def _sentence(sentence: Sentence) -> Markup:
-    return Markup(sentence.words).format(*map(_name, sentence.names))
+def _words(words: Words) -> str:
+    if isinstance(words, Sentence):
+        return Markup.escape(words.words).format(*map(_name, words.names))
+    return safe(words)
 
 
 @cache
 def environment() -> Environment:
+    """The templates of `fedab.views`, with everything escaped unless it is `Markup`."""
     templates = Environment(
         loader=PackageLoader("fedab.views"),
         autoescape=True,
@@ -72,16 +78,6 @@ def environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.globals.update(
-        assumptions=assumptions,
-        figures=figures,
-        findings=findings,
-        histogram=histogram,
-        segments=segments,
-        summary=summary,
-        waves=waves,
-        tolerated=_tolerated,
-        exp=math.exp,
-    )
-    templates.filters.update(name=_name, sentence=_sentence, text=safe, number=number)
+    templates.globals.update(figures=figures, kind=lambda part: type(part).__name__)
+    templates.filters.update(name=_name, sentence=_words, text=safe, number=number)
     return templates

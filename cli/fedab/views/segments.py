@@ -1,101 +1,77 @@
-"""A result's segments, grouped as they are shown: by segmentation, metric and arm."""
+"""The section on a result's segments: a card for each segmentation, metric and arm."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 from fedab.views import figures
-from fedab.views.axis import Axis
 from fedab.views.figures import Figures
-from fedab_common.result import Effect, Range, Result, SegmentEffect, SegmentTest
+from fedab.views.plots import Axis, Plot
+from fedab.views.sections import Line, Row, Section, Sentence, Table
+from fedab_common.result import Effect, Range, Result, SegmentEffect
 
-CAUTION = (
+_PICTURES = "No server learnt which segment a device is in. A dashed line is the overall effect."
+_CAUTION = (
     "Segments’ sizes are noisy, and their intervals are not adjusted for their number. "
     "Trust a difference between segments only where the test finds one."
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Row:
-    value: str
-    sizes: tuple[str, str]  # in the control and in the arm
-    estimate: float
-    interval: Range | None  # None if the segment is too small to tell
-    withheld: str
-
-    @property
-    def withheld_in_short(self) -> str:
-        return (
-            "not comparable" if self.withheld.startswith("Not comparable") else "too small to tell"
-        )
-
-
-@dataclass(frozen=True, slots=True)
-class Breakdown:
-    """One effect, in each value of one segmentation."""
-
-    segment: str
-    metric: Figures
-    overall: Effect
-    rows: tuple[Row, ...]  # those too small to tell come last
-    axis: Axis
-    differs: bool
-    test: str
-
-    @property
-    def sized(self) -> str:
-        """Which devices its sizes count, for a column's head."""
-        return "values in" if self.overall.with_value else "in"
-
-
-def breakdowns(result: Result) -> list[Breakdown]:
-    groups: dict[tuple[str, str, str], list[Row]] = {}
+def section(result: Result) -> Section:
+    """Each effect within each segment, and whether it differs between them."""
+    groups: dict[tuple[str, str, str], list[SegmentEffect]] = {}
     for part in result.segments:
-        groups.setdefault((part.segment, part.metric, part.arm), []).append(_row(part))
-    tests = {(test.segment, test.metric, test.arm): test for test in result.segment_tests}
-    return [
-        _breakdown(result, segment, metric, effect, groups[key], tests.get(key))
+        groups.setdefault((part.segment, part.metric, part.arm), []).append(part)
+    cards = (
+        _card(result, metric, effect, groups[key])
         for segment in dict.fromkeys(part.segment for part in result.segments)
         for metric in figures.by_metric(result)
         for effect in metric.effects
         if (key := (segment, effect.metric, effect.arm)) in groups
-    ]
+    )
+    lines = Line(_PICTURES, "help"), Line(_CAUTION, "note")
+    return Section("By segment", *lines, *cards, anchor="segments")
 
 
-def _row(part: SegmentEffect) -> Row:
-    sizes = (_size(part.control_size), _size(part.arm_size))
-    if part.estimate is None or part.lower is None or part.upper is None:
-        return Row(part.value, sizes, 0, None, part.withheld or "")
-    return Row(part.value, sizes, part.estimate, Range(lower=part.lower, upper=part.upper), "")
-
-
-def _size(noisy: float) -> str:
-    return f"{max(round(noisy), 0):,}"
-
-
-def _breakdown(
-    result: Result,
-    segment: str,
-    metric: Figures,
-    overall: Effect,
-    rows: list[Row],
-    test: SegmentTest | None,
-) -> Breakdown:
-    spans = [metric.drawn(row.estimate, row.interval) for row in rows if row.interval]
+def _card(
+    result: Result, metric: Figures, overall: Effect, parts: Sequence[SegmentEffect]
+) -> Section:
+    known = {
+        part: (part.estimate, Range(lower=part.lower, upper=part.upper))
+        for part in parts
+        if not (part.estimate is None or part.lower is None or part.upper is None)
+    }
+    spans = [metric.drawn(*found) for found in known.values()]
     ends = [overall.estimate, *(end for span in spans for end in span)]
     if spans:
         error = min(high - low for low, high in spans) / 4
         metric = replace(metric, unit=metric.unit.fitted(error, max(map(abs, ends))))
-    differs = test is not None and test.p_value_holm < 1 - result.analysis.confidence
-    if test is None and rows[0].withheld_in_short == "not comparable":
-        words = "The arms cannot be compared within these segments: see the warning."
-    elif test is None:
-        words = "Too few segments are large enough to test whether the effect differs."
-    else:
-        p = "adjusted p" if len(result.segment_tests) > 1 else "p"
-        shown = figures.p_value(test.p_value_holm)
-        found = "The effect differs" if differs else "No clear difference"
-        words = (
-            f"{found} between segments ({p} {'< ' + shown[1:] if '<' in shown else '= ' + shown})."
-        )
-    axis = Axis.around(ends, metric.unit.scale)
-    rows.sort(key=lambda row: row.interval is None)
-    return Breakdown(segment, metric, overall, tuple(rows), axis, differs, words)
+    axis, line, rows = Axis.around(ends, metric.unit.scale), ("overall", overall.estimate), []
+    for part in sorted(parts, key=lambda part: part not in known):
+        cells = [part.value, *(f"{max(round(n), 0):,}" for n in (part.control_size, part.arm_size))]
+        if part in known:
+            estimate, span = known[part]
+            plot = Plot(axis, metric.side, estimate, span.lower, span.upper, line)
+            rows.append(
+                Row([*cells, metric.unit.change(estimate), metric.interval(span)], "", plot)
+            )
+        else:
+            rows.append(
+                Row([*cells, "", "too small to tell" if part.comparable else "not comparable"])
+            )
+    sizes = (f"{'values in' if overall.with_value else 'in'} {side}" for side in ("control", "arm"))
+    table = Table(["segment", *sizes, "effect", figures.interval_head(result)], *rows)
+    heading = Sentence("{} by {}: {}", (metric.name, parts[0].segment, overall.arm))
+    return Section(heading, table, _test(result, parts[0]))
+
+
+def _test(result: Result, part: SegmentEffect) -> str:
+    tests = {(test.segment, test.metric, test.arm): test for test in result.segment_tests}
+    if not part.comparable:
+        return "The arms cannot be compared within these segments: see the warning."
+    if not (test := tests.get((part.segment, part.metric, part.arm))):
+        return "Too few segments are large enough to test whether the effect differs."
+    differs = test.p_value_holm < 1 - result.analysis.confidence
+    shown = figures.p_value(test.p_value_holm)
+    p = "adjusted p" if len(tests) > 1 else "p"
+    p += f" < {shown[1:]}" if "<" in shown else f" = {shown}"
+    return f"{'The effect differs' if differs else 'No clear difference'} between segments ({p})."

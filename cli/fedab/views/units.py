@@ -10,25 +10,29 @@ from fedab_common.spec import KINDS, MetricKind
 
 @dataclass(frozen=True, slots=True)
 class Unit:
+    """How one metric's numbers are written."""
+
     rate: bool = False
     decimals: int | None = None  # None for `digits` significant digits
     digits: int = 4
 
     @classmethod
     def of(cls, bounds: tuple[float, float] | None, kind: MetricKind = "mean") -> Self:
+        """The unit of a metric with these bounds, of this kind."""
         return cls(rate=KINDS[kind].is_rate(bounds))
 
     @property
     def scale(self) -> int:
+        """What a value is multiplied by before it is written."""
         return 100 if self.rate else 1
 
     @property
     def suffix(self) -> str:
-        """Follows a difference."""
+        """The word that follows a difference."""
         return " points" if self.rate else ""
 
     def fitted(self, error: float, largest: float) -> "Unit":
-        """With the decimals that a standard error deserves, unless they would run too long."""
+        """A unit with the decimals that a standard error deserves, unless they are too many."""
         if error < 1e-8 or largest >= 1e13:
             return Unit(self.rate, digits=6)
         place = math.floor(math.log10(2 * error * self.scale))  # of the margin's first digit

@@ -1,60 +1,44 @@
 """A result wave by wave: how each interval narrowed, what was lost, and whether to stop."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import accumulate, groupby
+from typing import NamedTuple
 
 from fedab.views import figures, findings
-from fedab.views.axis import Axis
 from fedab.views.figures import Figures
+from fedab.views.plots import Axis, Meter, Plot
+from fedab.views.sections import Line, Part, Row, Section, Sentence, Table
 from fedab_common.result import Effect, Result, WaveEffect, WaveResult
 from fedab_common.status import WaveStatus
 
 _WIDEST = 5  # times the latest interval: a first look can be wide enough to flatten all others
+_ROWS, _FEWEST_LOOKS, _MOST_LOOKS = 120, 3, 50  # the rows are shared among the effects
+_PICTURES = (
+    "Each bar is the interval after one wave, from all the devices counted by then. Each diamond "
+    "is the effect in that wave alone: it scatters more, but a steady fall suggests that novelty "
+    "is wearing off. A device is counted once, so the looks cost no further privacy."
+)
 
 
-@dataclass(frozen=True, slots=True)
-class Look:
+class _Look(NamedTuple):
     wave: int
     counted: int  # in this wave and all before it
     effect: Effect
     own: WaveEffect | None  # among this wave's devices alone
 
 
-@dataclass(frozen=True, slots=True)
-class EffectHistory:
-    """One effect at each look."""
-
-    metric: Figures
-    arm: str
-    looks: tuple[Look, ...]
-    axis: Axis
-
-
-def histories(result: Result, most: int) -> Iterator[EffectHistory]:
-    """Of each effect with several looks: at most `most`, evenly spread from first to latest."""
-    looks: dict[tuple[str, str], list[Look]] = {}
-    totals = accumulate(wave.reported for wave in result.waves)
-    for wave, counted in zip(result.waves, totals, strict=True):
-        own = {(effect.metric, effect.arm): effect for effect in wave.own_effects}
-        for effect in wave.effects:
-            look = Look(wave.number, counted, effect, own.get((effect.metric, effect.arm)))
-            looks.setdefault((effect.metric, effect.arm), []).append(look)
-    for metric in figures.by_metric(result):
-        for effect in metric.effects:
-            if len(found := looks.get((effect.metric, effect.arm), [])) > 1:
-                places = sorted({round(i * (len(found) - 1) / (most - 1)) for i in range(most)})
-                shown = tuple(found[place] for place in places)
-                yield EffectHistory(metric, effect.arm, shown, _axis(metric, shown))
-
-
-def _axis(metric: Figures, looks: Sequence[Look]) -> Axis:
-    spans = [metric.drawn(look.effect.estimate, look.effect) for look in looks]
-    low, high = spans[-1]
-    slack = (high - low) * (_WIDEST - 1) / 2
-    ends = [min(max(end, low - slack), high + slack) for span in spans for end in span]
-    estimates = [found.estimate for look in looks for found in (look.effect, look.own) if found]
-    return Axis.around([*ends, *estimates], metric.unit.scale)
+def section(result: Result) -> Section:
+    """Whether to stop, the waves that were lost, and a card for each effect with several looks."""
+    parts: list[Part] = []
+    if result.planned:
+        counted, (answer, why) = sum(arm.reported for arm in result.arms), stopping(result)
+        released = figures.count(sum(wave.state == "released" for wave in result.waves), "wave")
+        progress = f"{counted:,} devices were counted in {released}, of {result.planned:,} planned."
+        parts += Line(why, "", answer), Meter(counted, result.planned, "counted"), Line(progress)
+    parts += (Line(reason, "setback", fate) for fate, reason in lost(result.waves))
+    cards = list(_histories(result))
+    about = Line(_PICTURES, "help") if cards else ""
+    return Section("Wave by wave", *parts, about, *cards, anchor="waves")
 
 
 def lost(waves: Sequence[WaveResult | WaveStatus]) -> Iterator[tuple[str, str]]:
@@ -66,16 +50,16 @@ def lost(waves: Sequence[WaveResult | WaveStatus]) -> Iterator[tuple[str, str]]:
             yield f"{which} {state.replace('-', ' ')}.", reason
 
 
-def progress(result: Result) -> str:
-    counted = sum(arm.reported for arm in result.arms)
-    released = figures.count(sum(wave.state == "released" for wave in result.waves), "wave")
-    return f"{counted:,} devices were counted in {released}, of {result.planned:,} planned."
-
-
 def stopping(result: Result) -> tuple[str, str]:
     """Whether one may stop here, and why."""
+    undecided = [d for d in result.decisions if d.verdict == "not-yet-known"]
     if result.finished:
         return "The experiment has ended.", "No further wave can come."
+    if undecided and all(decision.is_spoiled for decision in undecided):
+        return (
+            "No further verdict can come.",
+            "Stop the experiment, mend the cause and run it again.",
+        )
     if not result.safe_to_stop:
         return "It is not safe to stop on this result.", (
             "These intervals hold for one look, chosen beforehand. Sequential ones hold for all."
@@ -86,23 +70,36 @@ def stopping(result: Result) -> tuple[str, str]:
     return "It is safe to stop.", why
 
 
-def uncounted(result: Result) -> str:
-    """Empty if every enrolled device is counted."""
-    enrolled = sum(arm.enrolled for arm in result.arms)
-    if (left := enrolled - sum(arm.reported for arm in result.arms)) <= 0:
-        return ""
-    verb = ("was", "were") if result.finished else ("is", "are")
-    fate = "never counted" if result.finished else "not counted so far"
-    if not result.finished and (missed := sum(arm.missed for arm in result.arms)):
-        fate += f"; {missed:,} of them missed a wave"
-    return (
-        f"{left:,} of the {enrolled:,} enrolled devices ({figures.share(left / enrolled)}) "
-        f"{verb[left > 1]} {fate}."
-    )
+def _histories(result: Result) -> Iterator[Section]:
+    """A card for each effect. Of many looks it has some, evenly spread from first to latest."""
+    most = min(max(_ROWS // (len(result.effects) or 1), _FEWEST_LOOKS), _MOST_LOOKS)
+    looks: dict[tuple[str, str], list[_Look]] = {}
+    totals = accumulate(wave.reported for wave in result.waves)
+    for wave, counted in zip(result.waves, totals, strict=True):
+        own = {(effect.metric, effect.arm): effect for effect in wave.own_effects}
+        for effect in wave.effects:
+            look = _Look(wave.number, counted, effect, own.get((effect.metric, effect.arm)))
+            looks.setdefault((effect.metric, effect.arm), []).append(look)
+    heads = ["wave", "alone", "counted", "effect so far", figures.interval_head(result)]
+    for metric in figures.by_metric(result):
+        for key in ((effect.metric, effect.arm) for effect in metric.effects):
+            if len(found := looks.get(key, [])) > 1:
+                places = sorted({round(i * (len(found) - 1) / (most - 1)) for i in range(most)})
+                rows = _rows(metric, [found[place] for place in places])
+                yield Section(Sentence("{}, wave by wave: {}", key), Table(heads, *rows))
 
 
-def dropped(result: Result) -> str:
-    """Empty if no report was invalid."""
-    if not (invalid := sum(arm.invalid for arm in result.arms)):
-        return ""
-    return f"{figures.count(invalid, 'invalid report')} {'were' if invalid > 1 else 'was'} dropped."
+def _rows(metric: Figures, looks: Sequence[_Look]) -> Iterator[Row]:
+    spans = [metric.drawn(look.effect.estimate, look.effect) for look in looks]
+    low, high = spans[-1]
+    slack = (high - low) * (_WIDEST - 1) / 2
+    ends = [min(max(end, low - slack), high + slack) for span in spans for end in span]
+    estimates = [found.estimate for look in looks for found in (look.effect, look.own) if found]
+    axis, unit = Axis.around([*ends, *estimates], metric.unit.scale), metric.unit
+    for wave, counted, effect, own in looks:
+        alone = own.estimate if own else None
+        cells = [str(wave), "" if alone is None else unit.signed(alone), f"{counted:,}"]
+        plot = Plot(axis, metric.side, effect.estimate, effect.lower, effect.upper, None, alone)
+        yield Row(
+            [*cells, unit.change(effect.estimate), metric.interval(effect)], effect.finding, plot
+        )

@@ -13,13 +13,14 @@ from fedab.dashboard.gate import Gate
 from fedab.dashboard.watcher import Watcher
 from fedab.local_run.cluster import Cluster
 from fedab.views import report
+from fedab.views.result import of_result
 from fedab.views.status import rollout, total
 from fedab_common.spec import Spec
 from fedab_server.serving.web import Event, Receive, Send, respond
 
 _FILES = {"/": "index.html"} | {f"/{name}": name for name in ("shop.css", "shop.js", "fedab.js")}
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_PARTS = ("headline.html", "waves.html", "effects.html")
+_SECTIONS = ("headline", "warnings", "effects", "waves")
 _SHIPPED = Markup('<p id="shipped" class="card"><strong>The winner has shipped.</strong> {}</p>')
 
 
@@ -75,7 +76,7 @@ class Shop:
         status = known.value
         if result := found.value:
             shipped = _SHIPPED.format(rollout(status)) if status and status.show else Markup()
-            return shipped + Markup().join(report.render(part, result) for part in _PARTS)
+            return shipped + report.html([s for s in of_result(result) if s.anchor in _SECTIONS])
         enrolled = total(status, "enrolled") if status else 0
         return Markup(
             '<p class="card waiting"><strong>{:,}</strong> visitors so far. The first wave is cut '

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fedab_common.encoding.block import Block, Floats, expand, to_unit
+from fedab_common.encoding.block import Block, Floats, expand, from_unit, to_unit
 from fedab_common.encoding.cells import Cells
 from fedab_common.encoding.histogram import Histogram
 from fedab_common.encoding.moments import Mean, Pair
@@ -28,6 +28,7 @@ __all__ = [
     "encode",
     "encode_many",
     "expand",
+    "from_unit",
     "layout",
     "terms",
     "to_unit",

@@ -97,6 +97,12 @@ def to_unit(value: Value, bounds: tuple[float, float]) -> Value:
     return 2 * ((value - low) / (high - low)) - 1
 
 
+def from_unit(u: Floats, bounds: tuple[float, float]) -> Floats:
+    """Maps values on the scale of [−1, 1] back to the unit of these bounds."""
+    low, high = bounds
+    return low + (high - low) / 2 * (u + 1)
+
+
 def expand(u: Value, v: Value | None = None) -> tuple[Value, ...]:
     """The moments of one or two values in [−1, 1], each mapped to that range too."""
     if v is None:

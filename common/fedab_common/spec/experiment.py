@@ -124,6 +124,16 @@ class Spec(Table):
         return tuple(dict.fromkeys(v.column for v in variables if v.missing is None))
 
     @property
+    def goals(self) -> list[str]:
+        """The metrics of which an arm must improve one. With none, it is enough to do no harm."""
+        return [metric.name for metric in self.metrics if metric.goal and not metric.guardrail]
+
+    @property
+    def has_verdict(self) -> bool:
+        """Whether a result says what to ship, which it does if any metric has a goal."""
+        return any(metric.goal for metric in self.metrics)
+
+    @property
     def min_devices(self) -> int:
         """The fewest devices that each arm needs in a wave; 0 if there is no such floor."""
         among_peers = self.waves and self.mode.among_peers

@@ -12,13 +12,14 @@ from fedab_common.wire.v1 import plan_pb2, release_pb2
 
 
 def arm_plan_to_wire(arm: ArmPlan) -> plan_pb2.ArmPlan:
+    """One arm's plan as a message, in which the noise's fields stand beside the others."""
     fields = asdict(arm)
     noise = fields.pop("noise")
     return plan_pb2.ArmPlan(**fields, **noise)
 
 
 def arm_plan_from_wire(arm: plan_pb2.ArmPlan) -> ArmPlan:
-    """Checks nothing: `rules.check_arm` does."""
+    """One arm's plan from its message, unchecked: `rules.check_arm` checks it."""
     channels = tuple(Channel(c.metric, c.term, c.m, c.theta, c.noise) for c in arm.channels)
     noise = Noise(channels, arm.modulus, arm.accountant, arm.order)
     return ArmPlan(
@@ -33,15 +34,18 @@ def arm_plan_from_wire(arm: plan_pb2.ArmPlan) -> ArmPlan:
 
 
 def plan_to_wire(plan: Plan) -> plan_pb2.Plan:
+    """A wave's plan as a message."""
     arms = [arm_plan_to_wire(arm) for arm in plan.arms]
     return plan_pb2.Plan(epsilon=plan.epsilon, delta=plan.delta, arms=arms)
 
 
 def plan_from_wire(plan: plan_pb2.Plan) -> Plan:
+    """A wave's plan from its message, unchecked."""
     return Plan(plan.epsilon, plan.delta, tuple(map(arm_plan_from_wire, plan.arms)))
 
 
 def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
+    """One arm's counts and sums from their message, unchecked."""
     return ArmTotals(
         arm.name,
         arm.enrolled,
@@ -57,6 +61,7 @@ def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
 
 
 def wave_to_wire(wave: WaveRelease) -> release_pb2.Wave:
+    """An ended wave as a message."""
     return release_pb2.Wave(
         number=wave.number,
         plan=plan_to_wire(wave.plan) if wave.plan else None,
@@ -67,6 +72,7 @@ def wave_to_wire(wave: WaveRelease) -> release_pb2.Wave:
 
 
 def wave_from_wire(wave: release_pb2.Wave) -> WaveRelease:
+    """An ended wave from its message, unchecked."""
     plan = plan_from_wire(wave.plan) if wave.HasField("plan") else None
     return WaveRelease(
         wave.number, plan, tuple(map(totals_from_wire, wave.totals)), wave.reason, wave.last
@@ -74,10 +80,12 @@ def wave_from_wire(wave: release_pb2.Wave) -> WaveRelease:
 
 
 def release_to_wire(release: Release) -> release_pb2.Release:
+    """All that an experiment has released, as the message that the estimator takes."""
     return release_pb2.Release(waves=map(wave_to_wire, release.waves), **_beside_waves(release))
 
 
 def release_from_wire(release: release_pb2.Release) -> Release:
+    """A release from its message, unchecked: the statistics check it against the spec."""
     return Release(tuple(map(wave_from_wire, release.waves)), **_beside_waves(release))
 
 
@@ -87,7 +95,7 @@ def _beside_waves(release: Release | release_pb2.Release) -> dict[str, Any]:
 
 
 def to_dict(message: Message) -> dict[str, Any]:
-    """For messages that mirror a model field by field."""
+    """A message as a dictionary, for the pydantic model that has the same fields."""
     return json_format.MessageToDict(
         message, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
     )

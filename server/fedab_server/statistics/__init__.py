@@ -1,1 +1,58 @@
-"""The estimator: turns sums into intervals."""
+"""From noisy sums to intervals, findings and verdicts, with no I/O.
+
+`estimate` gives a real experiment's whole result. Planning and simulation run its parts on many
+repeats at once: `decode` and `stack` make an arm's `Channels`, `Arms` or `compare` makes a
+`Comparison` of those, and `judge` gives the findings. Code outside the server imports only this.
+"""
+
+from fedab_server.statistics.arms import Arms, compare
+from fedab_server.statistics.channels import (
+    Channels,
+    Flags,
+    Weight,
+    decode,
+    noise_of,
+    stack,
+    wave_weights,
+)
+from fedab_server.statistics.comparison import Comparison, Interval, Setting
+from fedab_server.statistics.experiment_warnings import about_method
+from fedab_server.statistics.findings import guardrail, judge
+from fedab_server.statistics.levels import Level
+from fedab_server.statistics.membership import cell_size
+from fedab_server.statistics.metric_warnings import idle_guardrail, noisy
+from fedab_server.statistics.results import estimate, guarantee, judge_arms
+from fedab_server.statistics.segments import segments_differ
+from fedab_server.statistics.sequential import Boundary
+from fedab_server.statistics.split import moved_reason, split_moves
+from fedab_server.statistics.verdicts import withhold
+
+__all__ = [
+    "Arms",
+    "Boundary",
+    "Channels",
+    "Comparison",
+    "Flags",
+    "Interval",
+    "Level",
+    "Setting",
+    "Weight",
+    "about_method",
+    "cell_size",
+    "compare",
+    "decode",
+    "estimate",
+    "guarantee",
+    "guardrail",
+    "idle_guardrail",
+    "judge",
+    "judge_arms",
+    "moved_reason",
+    "noise_of",
+    "noisy",
+    "segments_differ",
+    "split_moves",
+    "stack",
+    "wave_weights",
+    "withhold",
+]

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
-from fedab_common.encoding import Block, Histogram
+from fedab_common.encoding import Block, Histogram, blocks
 from fedab_common.spec import Analysis, Spec
 from fedab_server.statistics.asymptotic import Asymptotic
-from fedab_server.statistics.channels import Channels, pool, wave_weights
+from fedab_server.statistics.channels import Channels, Floats, pool, wave_weights
 from fedab_server.statistics.comparison import Comparison, Setting
 from fedab_server.statistics.finite import FiniteSample
 from fedab_server.statistics.moments import moments_of
@@ -29,8 +29,11 @@ def compare(block: Block, pair: Pair, cell: int = 0) -> Comparison:
 
 
 class Arms:
-    """Both arms of a comparison give a wave the same weight. So a baseline that drifts from wave
-    to wave cancels, however the split changes between them."""
+    """Every arm's waves, from which any comparison follows at every look.
+
+    Both arms of a comparison give a wave the same weight. So a baseline that drifts from wave to
+    wave cancels, however the split changes between them.
+    """
 
     def __init__(
         self,
@@ -52,18 +55,43 @@ class Arms:
         self._everyone = np.array([own.n for own in self.waves.values()]).sum(axis=0)
         self.pair = cache(self._pair)
 
+    @cached_property
+    def metrics(self) -> dict[str, Block]:
+        """Each metric's own block, by name."""
+        return {block.metric.name: block for block in blocks(self.spec) if not block.segment}
+
+    @cached_property
+    def compared(self) -> dict[tuple[str, str], Comparison]:
+        """By metric and treatment arm, among all devices."""
+        own = self.metrics.items()
+        return {
+            (name, arm): self.compare(block, arm) for name, block in own for arm in self.treated
+        }
+
+    def since(self, wave: int) -> "Arms":
+        """The same arms, with no weight on the waves before this place."""
+        waves = [self.waves.get(arm) for arm in self.spec.arms]
+        return Arms(self.spec, self.analysis, waves, self._final, wave)
+
+    def weights(self, arm: str) -> Floats:
+        """Of the waves, where this arm is compared with the control."""
+        control, treated = self.waves[self.spec.arms[0]].n, self.waves[arm].n
+        weights = wave_weights(control, treated)
+        weights[: self._since] = 0
+        return weights
+
     def compare(self, block: Block, arm: str, cell: int = 0) -> Comparison:
-        """As of each look."""
+        """One arm against the control, as of each look."""
         return compare(block, self.pair(arm, self.analysis), cell)
 
     def compare_each_wave(self, block: Block, arm: str) -> Comparison:
+        """One arm against the control, in each wave by itself."""
         setting = Setting(self.analysis, np.maximum(self._everyone, 1))
         return compare(block, (self.waves[self.spec.arms[0]], self.waves[arm], setting))
 
     def _pair(self, arm: str, analysis: Analysis) -> Pair:
         sides = self.waves[self.spec.arms[0]], self.waves[arm]
-        weights, finite = wave_weights(sides[0].n, sides[1].n), analysis.interval == "finite-sample"
-        weights[: self._since] = 0
+        weights, finite = self.weights(arm), analysis.interval == "finite-sample"
         control, treated = (pool(side, weights, by_heaviest=finite) for side in sides)
         planned = self.spec.waves.devices if self.spec.waves else 0
         setting = Setting(analysis, self._everyone.cumsum(axis=0), planned, self._final)

@@ -22,7 +22,7 @@ Weight = Floats | float
 
 @dataclass(frozen=True)
 class Channels:
-    """The last axis of `mean`, `noise` and `scale` counts the channels."""
+    """One arm's noisy means. The last axis of `mean`, `noise` and `scale` counts the channels."""
 
     n: Weight  # the devices counted; where they weigh unalike, as many equal ones as they are worth
     mean: Floats  # unbiased, on the scale of [−1, 1]
@@ -60,7 +60,7 @@ def noise_of(spec: Spec, noise: Noise, reporters: int) -> tuple[Floats, Floats]:
 
 
 def decode(spec: Spec, noise: Noise, reporters: int, sums: NDArray[np.int64]) -> Channels:
-    """From one wave's sums: one row a repeat, one column a channel."""
+    """An arm's channels from one wave's sums, which have a row a repeat and a column a channel."""
     coder = mechanism(spec)
     means = [
         coder.decode(channel, totals, reporters, noise.modulus)
@@ -70,7 +70,7 @@ def decode(spec: Spec, noise: Noise, reporters: int, sums: NDArray[np.int64]) ->
 
 
 def stack(waves: Sequence[Channels | None]) -> Channels:
-    """Each wave by itself, along a first axis. None is one without this arm; some must have it."""
+    """An arm's waves along a first axis. None is a wave without this arm; some must have it."""
     some = next(wave for wave in waves if wave)
     absent = Channels(0, np.zeros_like(some.mean), np.zeros_like(some.noise))
     parts = [wave or absent for wave in waves]

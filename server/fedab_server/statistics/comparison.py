@@ -14,7 +14,7 @@ from fedab_server.statistics.sequential import LEAST_RISK, Boundary
 
 
 class Interval(NamedTuple):
-    """Where `known` is false, the numbers mean nothing."""
+    """An estimate and its interval. Where `known` is false, the numbers mean nothing."""
 
     estimate: Floats
     lower: Floats
@@ -53,6 +53,8 @@ class Setting:
 
 
 class Comparison(ABC):
+    """One arm against the control on one metric, at each look and repeat."""
+
     metric: Metric
     setting: Setting
     control: Level

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 
-from fedab_common.result import ArmCounts
+from fedab_common.result import ArmCounts, Obstacle
 from fedab_common.spec import Analysis
 from fedab_server import sample_ratio
 from fedab_server.statistics import attrition, split
@@ -19,26 +19,30 @@ class Doubts:
         self.uneven: dict[str, ArmCounts] = attrition.uneven(history.arms, len(history.looks))
         self.safe_to_stop = history.release.finished or analysis.interval == "sequential"
 
-    def against(self, index: int) -> str | None:
-        """Why this treatment arm gets no verdict."""
+    def against(self, index: int) -> tuple[Obstacle, str] | None:
+        """Why this treatment arm gets no verdict, as a code and in words."""
         arm = self._arms[index]
         if min(arm.reported, self._arms[0].reported) < 2:
-            return "Too few devices are counted to compare it with the control."
+            return Obstacle.TOO_FEW, "Too few devices are counted to compare it with the control."
         if inside := self._inside[index]:
-            return split.no_verdict(inside[0])
-        if self._mismatch and not self.intended_since:
-            return "The arms' sizes do not fit the intended split, so the comparison may be biased."
-        if arm.name in self.uneven:
-            return "It loses another share of its devices than the control, which can bias it."
+            return Obstacle.SPLIT_MOVED, split.moved_reason(inside[0])
         if unbreakable := [m.name for m in self._spec.metrics if not m.guardrail_can_break]:
-            return f"The guardrail of {unbreakable[0]} can never break, so it guards nothing."
+            why = f"The guardrail of {unbreakable[0]} can never break, so it guards nothing."
+            return Obstacle.IDLE_GUARDRAIL, why
+        if self._mismatch and not self.first_wave_with_intended_split:
+            why = "The arms' sizes do not fit the intended split, so the comparison may be biased."
+            return Obstacle.SPLIT_MISMATCH, why
+        if arm.name in self.uneven:
+            why = "It loses another share of its devices than the control, which can bias it."
+            return Obstacle.ATTRITION, why
         if not self.safe_to_stop:
-            return "A fixed interval cannot decide an open experiment. Ask for the sequential one."
+            why = "A fixed interval cannot decide an open experiment. Ask for the sequential one."
+            return Obstacle.FIXED_INTERVAL, why
         return None
 
     def caveats(self) -> tuple[str, ...]:
-        """For a headline that is no verdict, and so is not withheld."""
-        misleads = any(self._inside) and not any(metric.goal for metric in self._spec.metrics)
+        """Warnings beside the headline of an experiment that has no goal, and so no verdict."""
+        misleads = any(self._inside) and not self._spec.has_verdict
         return ("The split moved inside a wave, so time may pass for an effect.",) * misleads
 
     def about_the_split(self) -> Iterator[str]:
@@ -64,7 +68,7 @@ class Doubts:
         return self._spec.assignment == "device"
 
     @cached_property
-    def intended_since(self) -> int:
+    def first_wave_with_intended_split(self) -> int:
         """With a mismatch, the place of the wave since which the split fits the weights; else 0.
 
         Counts cannot tell a ramp from a fault that lost people and was mended. So the waves since

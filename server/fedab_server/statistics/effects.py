@@ -1,30 +1,55 @@
 """From comparisons to the records of their effects, at every look."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from fedab_common.result import Distribution, Effect, Lift, Range, ValueShares, WaveEffect
-from fedab_common.spec import Spec
-from fedab_server.statistics import decisions
+from fedab_common.result import Distribution, Effect, Finding, Lift, Range, ValueShares, WaveEffect
+from fedab_common.spec import Analysis, Spec
 from fedab_server.statistics.comparison import Comparison
-from fedab_server.statistics.decisions import Compared, Key
+from fedab_server.statistics.findings import Compared, Findings, Key, guardrail
 from fedab_server.statistics.membership import Shares
 from fedab_server.statistics.multiplicity import holm
 from fedab_server.statistics.quantiles import Quantiles
 
 
 def by_look(
-    spec: Spec, compared: Compared, shares: Mapping[Key, Shares], looks: int
+    spec: Spec,
+    compared: Compared,
+    shares: Mapping[Key, Shares],
+    judged: Mapping[str, Findings],
+    looks: int,
 ) -> list[tuple[Effect, ...]]:
-    """Each look's effects, with Holm's adjustment among them."""
+    """Each look's effects, with Holm's adjustment among them and their findings."""
     series = [_series(each, key[1], shares.get(key)) for key, each in compared.items()]
-    family = decisions.family(spec)
-    return [_adjusted([s[look] for s in series if look in s], family) for look in range(looks)]
+
+    def at(look: int) -> Iterator[Effect]:
+        decided = {arm: found.at(look) for arm, found in judged.items()}
+        for effect in _adjusted([s[look] for s in series if look in s], spec.goals):
+            analysis = compared[effect.metric, effect.arm].analysis
+            own = decided.get(effect.arm, {}).get(effect.metric)
+            yield effect.with_finding(_finding(effect, analysis, own))
+
+    return [tuple(at(look)) for look in range(looks)]
+
+
+def _finding(effect: Effect, analysis: Analysis, decided: Finding | None) -> Finding:
+    """`decided` is the finding that the verdict uses; None for a metric with no goal."""
+    level = 1 - analysis.confidence
+    if effect.with_value and effect.with_value.differ:
+        return Finding.UNLIKE
+    if decided and decided != Finding.UNCLEAR:
+        return decided
+    if not decided and effect.p_value_holm < level:
+        side = analysis.alternative
+        rose = effect.estimate > 0 if side == "two-sided" else side == "greater"
+        return Finding.HIGHER if rose else Finding.LOWER
+    alone = effect.guardrail_state != "unknown" if effect.guardrail else effect.p_value < level
+    return Finding.UNCONFIRMED if alone else Finding.UNCLEAR
 
 
 def by_wave(compared: Compared, waves: int) -> list[tuple[WaveEffect, ...]]:
-    """From comparisons of each wave alone."""
+    """Each wave's own effects, from comparisons of each wave alone."""
     found: list[list[WaveEffect]] = [[] for _ in range(waves)]
     for (metric, arm), comparison in compared.items():
         effect = comparison.effect()
@@ -36,13 +61,8 @@ def by_wave(compared: Compared, waves: int) -> list[tuple[WaveEffect, ...]]:
     return list(map(tuple, found))
 
 
-def value_shares(shares: Shares, look: int = -1) -> ValueShares:
-    control, treated, differ = (x[look, 0].item() for x in shares[:3])
-    return ValueShares(control=control, arm=treated, differ=differ)
-
-
 def distribution(comparison: Comparison) -> Distribution | None:
-    """As of the last look."""
+    """Both arms' histograms as of the last look, for a quantile metric."""
     if not isinstance(comparison, Quantiles):
         return None
     control, treated = (tuple(np.diff(arm.cumulative[-1, 0])) for arm in comparison.arms)
@@ -50,7 +70,7 @@ def distribution(comparison: Comparison) -> Distribution | None:
 
 
 def _adjusted(effects: list[Effect], family: Collection[str]) -> tuple[Effect, ...]:
-    """The metrics on which a verdict rests pay for each other, and not for the rest."""
+    """With Holm's p-values. The metrics in `family` are adjusted among themselves alone."""
     adjusted = dict(enumerate(holm([effect.p_value for effect in effects])))
     own = [place for place, effect in enumerate(effects) if effect.metric in family]
     adjusted.update(zip(own, holm([effects[place].p_value for place in own]), strict=True))
@@ -58,7 +78,7 @@ def _adjusted(effects: list[Effect], family: Collection[str]) -> tuple[Effect, .
 
 
 def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int, Effect]:
-    """By look, leaving out those at which it is not known."""
+    """The effect at each look at which it is known."""
     metric, effect, lift = comparison.metric, comparison.effect(), comparison.lift()
     p_value = comparison.p_value()
     columns = {
@@ -74,10 +94,8 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
         "sampling_hidden": comparison.sampling_hidden,
     }
     if metric.guardrail:
-        states = np.select(decisions.guardrail(comparison), ["held", "broken"], "unknown")
-        columns["guardrail_state"] = (
-            np.where(shares.differ, "unknown", states) if shares else states
-        )
+        # By itself, until `with_finding` allows for the other comparisons.
+        columns["guardrail_state"] = np.select(guardrail(comparison), ["held", "broken"], "unknown")
     constants = {
         "metric": metric.name,
         "arm": arm,
@@ -92,7 +110,8 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
     def at(look: int) -> Effect:
         fields = constants | {name: column[look, 0].item() for name, column in columns.items()}
         if shares:
-            fields["with_value"] = value_shares(shares, look)
+            control, treated, differ = (x[look, 0].item() for x in shares[:3])
+            fields["with_value"] = ValueShares(control=control, arm=treated, differ=differ)
         if lift.known[look, 0]:
             estimate, lower, upper = (x[look, 0] for x in lift[:3])
             fields["lift"] = Lift(estimate=estimate, lower=lower, upper=upper)

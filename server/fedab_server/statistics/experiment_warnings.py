@@ -20,6 +20,7 @@ _WAVES_NAMED = 8
 
 
 def scope(spec: Spec, analysis: Analysis, finished: bool) -> str:
+    """What the effects are effects on, and among whom."""
     whom = {
         "pate": "taken as a sample of the population they come from",
         "sate": "and for those devices only",
@@ -115,6 +116,7 @@ def about_operation(release: Release) -> Iterator[str]:
 
 
 def about_method(spec: Spec, plan: Plan, analysis: Analysis) -> Iterator[str]:
+    """Warnings that the spec or plan keeps a method from being used as the analyst may expect."""
     other = {arm.name for arm in plan.arms if arm.noise.accountant != spec.privacy.accountant}
     if other:
         yield (

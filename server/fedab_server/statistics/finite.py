@@ -5,6 +5,7 @@ The derivation is under "Finite-sample intervals" in docs/protocol/statistics.md
 
 import numpy as np
 
+from fedab_common.encoding import from_unit
 from fedab_common.plan import Term
 from fedab_common.spec import Metric
 from fedab_server.statistics import levels
@@ -17,7 +18,10 @@ _SAMPLING, _NOISE, _SPREAD = 0.6, 0.2, 0.2
 
 
 class FiniteSample(Comparison):
-    """A covariate is left unused: a coefficient fitted to the same data would void the bound."""
+    """A comparison whose interval holds at every size.
+
+    A covariate is left unused: a coefficient fitted to the same data would void the bound.
+    """
 
     def __init__(
         self, metric: Metric, control: Moments, treated: Moments, setting: Setting
@@ -63,7 +67,7 @@ class FiniteSample(Comparison):
         variance = _spread_bound(arm, term, _SPREAD * risk) ** 2 / arm.n
         margin = _bernstein(variance, arm.n, _SAMPLING * risk) + arm.tail(term, _NOISE * risk)
         mean = arm.mean[term]
-        return levels.from_unit(mean - margin, bounds), levels.from_unit(mean + margin, bounds)
+        return from_unit(mean - margin, bounds), from_unit(mean + margin, bounds)
 
 
 def _joint_margin(control: Moments, treated: Moments, risk: Weight) -> Floats:

@@ -29,12 +29,13 @@ class History:
 
     @cached_property
     def set_aside(self) -> dict[int, str]:
-        """Why, by wave number."""
+        """The reason for each wave whose sums are impossible, by its number."""
         found = {wave.number: privacy.impossible(self.spec, wave) for wave, _ in self._opened}
         return {number: reason for number, reason in found.items() if reason}
 
     @cached_property
     def looks(self) -> list[Opened]:
+        """The waves that count: released, with possible sums and some devices."""
         return [
             opened
             for opened in self._opened

@@ -4,32 +4,26 @@ import math
 
 import numpy as np
 
-from fedab_common.result import Decision
-from fedab_server.statistics.channels import Flags, Floats
+from fedab_common.result import Finding
+from fedab_server.statistics.channels import Floats
 from fedab_server.statistics.comparison import Comparison
-from fedab_server.statistics.decisions import Compared, Findings, goals
+from fedab_server.statistics.findings import HARMS, Compared, Findings
 from fedab_server.statistics.history import History
 
 
-def caution(history: History, decision: Decision, found: Findings, compared: Compared) -> str:
-    """Empty if there is no verdict, or if tokens admitted more than enough of the devices."""
-    if not (decision.wave and history.release.without_token):
+def caution(history: History, arm: str, look: int, found: Findings, compared: Compared) -> str:
+    """For a verdict as of this look. Empty if tokens admitted more than enough of the devices."""
+    if not history.release.without_token:
         return ""
-    look = [wave.number for wave, _ in history.looks].index(decision.wave)
 
-    def needed(shown: dict[str, Flags], *, of_guardrail: bool) -> dict[str, float]:
-        return {
-            name: _to_undo(compared[name, decision.arm], look, of_guardrail)
-            for name, flags in shown.items()
-            if flags[look, 0]
-        }
+    def needed(*grounds: Finding) -> list[float]:
+        names = (name for name, finding in found.at(look).items() if finding in grounds)
+        return [_to_undo(compared[name, arm], look) for name in names]
 
-    if decision.verdict == "ship":  # it needs every guardrail, and any one gain
-        gains = needed(found.better, of_guardrail=False).values() if goals(history.spec) else ()
-        count = min([*needed(found.held, of_guardrail=True).values(), max(gains, default=math.inf)])
+    if found.shipped[-1, 0]:  # it needs every guardrail, and any one gain
+        count = min([*needed(Finding.HELD), max(needed(Finding.BETTER), default=math.inf)])
     else:
-        harms = needed(found.worse, of_guardrail=False) | needed(found.broken, of_guardrail=True)
-        count = max(harms.values())
+        count = max(needed(*HARMS))
     if count > history.release.without_token:
         return ""
     rounded = math.ceil(float(f"{max(count, 1):.2g}"))
@@ -40,11 +34,10 @@ def caution(history: History, decision: Decision, found: Findings, compared: Com
     )
 
 
-def _to_undo(comparison: Comparison, look: int, of_guardrail: bool) -> float:
+def _to_undo(comparison: Comparison, look: int) -> float:
     """Devices at a bound, all in the arm where they do most, that close the interval's lead."""
     metric = comparison.metric
-    limit = metric.guardrail_effect if of_guardrail else 0.0
-    gap = float(comparison.difference[look, 0]) - limit
+    gap = float(comparison.difference[look, 0]) - metric.guardrail_effect
     margin = float(comparison.margins(comparison.risk)[gap < 0][look, 0])
     lead = max(abs(gap) - margin, 0)
     arms = comparison.control, comparison.treated

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fedab_common.encoding import from_unit
 from fedab_common.spec import Metric
 from fedab_server.statistics.channels import Floats, Weight
 from fedab_server.statistics.moments import Moments
@@ -14,6 +15,8 @@ from fedab_server.statistics.moments import Moments
 
 @dataclass(frozen=True)
 class Level:
+    """A metric's value in one arm, and the variances of its error."""
+
     n: Weight
     size: Floats  # what the sums are divided by: n, or a denominator's total
     value: Floats
@@ -30,10 +33,6 @@ class Level:
 
 def half_range(bounds: tuple[float, float]) -> float:
     return (bounds[1] - bounds[0]) / 2
-
-
-def from_unit(u: Floats, bounds: tuple[float, float]) -> Floats:
-    return bounds[0] + half_range(bounds) * (u + 1)
 
 
 def of_arms(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Weight]:

@@ -24,7 +24,7 @@ _RATE = Metric(name="share", bounds=(0, 1))
 
 
 class Shares(NamedTuple):
-    """As of each look."""
+    """The share of each arm's devices that is in a cell, as of each look."""
 
     control: Floats
     treated: Floats
@@ -33,7 +33,7 @@ class Shares(NamedTuple):
 
 
 def with_value(arms: Arms) -> dict[tuple[str, str], Shares]:
-    """By skipping metric and arm."""
+    """The shares that have a value, by arm and by metric with missing = "skip"."""
     skipping = [block for block in blocks(arms.spec) if block.metric.skips and not block.segment]
     return {
         (block.metric.name, arm): _compare(arms, arm, [block], 0, len(skipping))
@@ -43,14 +43,14 @@ def with_value(arms: Arms) -> dict[tuple[str, str], Shares]:
 
 
 def in_segment(arms: Arms, segment: Segment, arm: str) -> list[Shares]:
-    """For each of its labels."""
+    """The shares that are in each of a segment's values."""
     tests = sum(len(each.labels) for each in arms.spec.segments)
     counting = counters(arms.spec, segment)
     return [_compare(arms, arm, counting, cell, tests) for cell in range(len(segment.labels))]
 
 
 def counters(spec: Spec, segment: Segment) -> list[Block]:
-    """Each of these counts the segment's devices, with noise of its own.
+    """The blocks that count a segment's devices, each with noise of its own.
 
     If every metric skips, the first one's devices with a value must stand for them.
     """
@@ -58,7 +58,7 @@ def counters(spec: Spec, segment: Segment) -> list[Block]:
     return [block for block in own if not block.metric.skips] or own[:1]
 
 
-def size(counting: Sequence[Block], cell: int, arm: Channels) -> tuple[Floats, Floats]:
+def cell_size(counting: Sequence[Block], cell: int, arm: Channels) -> tuple[Floats, Floats]:
     """The best estimate of a cell's devices from these blocks, and the variance of its noise."""
     counts, noises = zip(*(arm.tallies(block.members(cell))[:2] for block in counting), strict=True)
     precisions = np.array([1 / (noise.sum(axis=-1) + 1e-100) for noise in noises])
@@ -70,7 +70,7 @@ def _compare(arms: Arms, arm: str, counting: Sequence[Block], cell: int, tests: 
     watched = arms.analysis.interval == "sequential"
     analysis = Analysis(interval="sequential" if watched else "asymptotic")
     *sides, setting = arms.pair(arm, analysis)
-    control, treated = (_as_rate(side, *size(counting, cell, side)) for side in sides)
+    control, treated = (_as_rate(side, *cell_size(counting, cell, side)) for side in sides)
     shares = Asymptotic(_RATE, control, treated, setting)
     more, fewer = shares.beyond(0.0, FALSE_ALARMS / tests / 2)
     levels = np.clip(shares.control.value, 0, 1), np.clip(shares.treated.value, 0, 1)

@@ -15,7 +15,7 @@ _CLEAR_COUNT = 4.0  # standard deviations of its noise
 
 
 def about_metrics(spec: Spec, compared: Mapping[tuple[str, str], Comparison]) -> Iterator[str]:
-    """As of the last look."""
+    """Warnings on each metric's interval as of the last look."""
     known = {key: c for key, c in compared.items() if c.known[-1, 0]}
     for metric in spec.metrics:
         own = {arm: c for (name, arm), c in compared.items() if name == metric.name}
@@ -36,7 +36,7 @@ def about_metrics(spec: Spec, compared: Mapping[tuple[str, str], Comparison]) ->
 
 
 def noisy(comparisons: Iterable[tuple[str, str]]) -> Iterator[str]:
-    """Takes pairs of a metric and an arm."""
+    """Warnings that privacy noise dominates these pairs of a metric and an arm."""
     for which in _grouped(comparisons):
         yield (
             f"Privacy noise dominates the interval for {which}. "
@@ -73,7 +73,7 @@ def unlike(metric: str, control: str, arm: str, shares: Shares) -> str:
 
 
 def _grouped(comparisons: Iterable[tuple[str, str]]) -> Iterator[str]:
-    """Such as "a and b in new": metrics with the same arms are told together."""
+    """The pairs in words, such as "a and b in new": metrics with the same arms share a phrase."""
     arms: dict[str, list[str]] = {}
     for metric, arm in comparisons:
         arms.setdefault(metric, []).append(arm)

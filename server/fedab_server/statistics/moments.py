@@ -16,7 +16,7 @@ _PLAUSIBLE = 3.0  # noise standard deviations by which a mean may be off when it
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the outcome u and, for a ratio or CUPED metric, the second variable v."""
+    """The moments of the outcome u and, for a ratio or CUPED metric, of the second variable v."""
 
     n: Weight
     mean: Mapping[Term, Floats]
@@ -65,7 +65,7 @@ class Moments:
 
 @dataclass(frozen=True, kw_only=True)
 class Cell(Moments):
-    """Among devices whose number is noisy too: a segment's, or those that have a value."""
+    """The moments among devices whose number is noisy too: a segment's, or those with a value."""
 
     size: Floats  # unbiased, so it can be negative
     size_noise: Floats

@@ -18,7 +18,7 @@ def holm(p_values: Sequence[float]) -> list[float]:
 
 
 def changed(family: Sequence[Comparison]) -> list[Flags]:
-    """The same steps at every look and repeat at once: where each effect is shown not to be 0."""
+    """Holm's method at every look and repeat at once: where each effect is shown not to be 0."""
 
     @cache
     def shown(tests: int) -> Flags:

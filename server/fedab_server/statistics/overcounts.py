@@ -13,7 +13,10 @@ FALSE_ALARMS = 0.001  # bounds the chance that a result of honest reports has th
 
 
 def warnings(spec: Spec, arms: Sequence[Channels | None]) -> Iterator[str]:
-    """`arms` has each arm's stacked waves. Other modes set such a wave aside."""
+    """A warning if reports count too many devices, from each arm's stacked waves.
+
+    The other modes set such a wave aside.
+    """
     if not spec.mode.takes_reports or spec.is_compact:
         return
     tests = [

@@ -26,7 +26,7 @@ _VALUES_NAMED = 3
 _PROBE = 0.01  # the risk at which a margin stands for a standard error, skew and all
 
 
-def differs(cells: Sequence[Comparison]) -> Floats:
+def segments_differ(cells: Sequence[Comparison]) -> Floats:
     """The p-value, over all looks, of one effect in all the cells that are large enough.
 
     It is 1 where fewer than two are.
@@ -70,7 +70,7 @@ def breakdowns(arms: Arms, with_value: Mapping[tuple[str, str], Shares]) -> Brea
         cells = [arms.compare(block, arm, cell) for cell in range(len(block.segment.labels))]
         found.effects.extend(_effects(arms, block, block.segment, arm, cells, why))
         if not why and sum(cell.known[-1, 0] for cell in cells) > 1:
-            tests[block.segment.name, block.metric.name, arm] = differs(cells)[-1, 0]
+            tests[block.segment.name, block.metric.name, arm] = segments_differ(cells)[-1, 0]
     adjusted = zip(tests.items(), holm(list(tests.values())), strict=True)
     found.tests.extend(
         SegmentTest(segment=segment, metric=metric, arm=arm, p_value=p, p_value_holm=p_holm)
@@ -106,11 +106,12 @@ def _effects(
     counting = [block] if block.metric.skips else membership.counters(arms.spec, segment)
     for index, (value, cell) in enumerate(zip(segment.labels, cells, strict=True)):
         found: dict[str, object] = {"withheld": withheld or _TOO_SMALL}
+        found["comparable"] = not withheld
         if cell.known[-1, 0] and not withheld:
             numbers = (x[-1, 0] for x in (*cell.effect()[:3], cell.p_value()))
             found = dict(zip(("estimate", "lower", "upper", "p_value"), numbers, strict=True))
         control, treated = (
-            max(membership.size(counting, index, arms.waves[side])[0].sum(), 0)
+            max(membership.cell_size(counting, index, arms.waves[side])[0].sum(), 0)
             for side in (arms.spec.arms[0], arm)
         )
         names = {"segment": segment.name, "value": value, "metric": cell.metric.name, "arm": arm}

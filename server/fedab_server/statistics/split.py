@@ -29,7 +29,7 @@ class Move:
 
 
 def largest_move(control: ArrayLike, treated: ArrayLike) -> Move:
-    """Over a sequence of counts, by the likelihood-ratio test with Yates's correction."""
+    """The clearest change of the split over a sequence of counts, by the likelihood-ratio test."""
     counts = np.array([control, treated], np.float64)
     first, total = counts.cumsum(axis=1)[:, :-1], counts.sum(axis=1, keepdims=True)
     if not (first.size and total.all()):
@@ -45,7 +45,10 @@ def largest_move(control: ArrayLike, treated: ArrayLike) -> Move:
 
 
 def moved_inside(waves: Sequence[WaveRelease], arm: int) -> tuple[int, Move] | None:
-    """The first wave in which it did. The k-th takes the part 1/(k(k + 1)) of the false alarms."""
+    """The number of the first wave inside which the arm's share moved, and that move.
+
+    The k-th wave takes the part 1/(k(k + 1)) of the false alarms.
+    """
     for k, wave in enumerate(waves, 1):
         move = largest_move(wave.totals[0].by_arrival, wave.totals[arm].by_arrival)
         if move.p_value < FALSE_ALARMS / (k * (k + 1)):
@@ -53,8 +56,18 @@ def moved_inside(waves: Sequence[WaveRelease], arm: int) -> tuple[int, Move] | N
     return None
 
 
-def no_verdict(wave: int) -> str:
-    return f"The split moved inside wave {wave}, so time may pass for an effect."
+def split_moves(control: ArrayLike, treated: Sequence[ArrayLike], tests: int) -> bool:
+    """Whether any arm's share moves over these counts. So many `tests` share one level."""
+    level = FALSE_ALARMS / tests / max(len(treated), 1)
+    return any(largest_move(control, arm).p_value < level for arm in treated)
+
+
+def moved_reason(wave: int) -> str:
+    """Why a split that moved inside this wave rules out a verdict for good."""
+    return (
+        f"The split moved inside wave {wave}, so time may pass for an effect. The experiment must "
+        "be run again."
+    )
 
 
 def moved_between(waves: Sequence[WaveRelease], arm: int) -> Move | None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from fedab.views import figures
 from fedab.views.planning.phrases import share
-from fedab.views.planning.sections import Section
+from fedab.views.sections import Section
 from fedab.views.units import Unit
 from fedab_common.prose import listed
 
@@ -24,12 +24,13 @@ _CHANGES = {
 
 
 def sections(sizing: "Sizing") -> Iterator[Section]:
+    """The answer to what the analyst asked, and the changes that would save most people."""
     if need := sizing.verdict or sizing.detection:
-        yield Section(sizing.experiment, lines=list(_answer(sizing, need)))
+        yield Section(sizing.experiment, *_answer(sizing, need))
     if sizing.savings:
         lines = [line for saving in sizing.savings for line in _saving(saving)]
         more = "Each figure is for that change alone. Make one, and plan again."
-        yield Section("What would save most", lines=[*lines, more])
+        yield Section("What would save most", *lines, more)
 
 
 def _answer(sizing: "Sizing", need: "Need") -> Iterator[str]:

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from fedab.views import figures
-from fedab.views.planning import phrases
 from fedab.views.planning.phrases import ABSENT, share
-from fedab.views.planning.sections import Section
+from fedab.views.sections import Section, Table
 from fedab.views.terminal import number
 
 if TYPE_CHECKING:
@@ -16,6 +15,7 @@ _SPANS = (("days", 86_400), ("h", 3_600), ("min", 60), ("s", 1))
 
 
 def arms(sizing: "Sizing") -> Section:
+    """Each arm's size, and how many of a wave may drop out or collude."""
     columns = {"devices": [arm.devices for arm in sizing.arms]}
     if sizing.waves > 1:
         columns["in a wave"] = [arm.roster for arm in sizing.arms]
@@ -25,13 +25,16 @@ def arms(sizing: "Sizing") -> Section:
         columns["may collude"] = [arm.colluders for arm in sizing.arms]
         lines.append("Dropouts and colluders are counted in each wave's roster.")
     if sizing.planned:
-        lines.append(f"For {phrases.waves(sizing.waves)}, set [waves] devices = {sizing.planned}.")
+        lines.append(
+            f"For {figures.count(sizing.waves, 'wave')}, set [waves] devices = {sizing.planned}."
+        )
     counts = zip(sizing.arms, *columns.values(), strict=True)
     rows = [[arm.name, *map(number, row)] for arm, *row in counts]
-    return Section("Arms", [["arm", *columns], *rows], lines)
+    return Section("Arms", Table(["arm", *columns], *rows), *lines)
 
 
 def turnout(sizing: "Sizing") -> Iterator[Section]:
+    """The share that each mode would count, if the devices' visits were described."""
     if not sizing.turnout:
         return
     heads = ["masks", "step", "counted", "dropout", "at best", "takes"]
@@ -40,10 +43,11 @@ def turnout(sizing: "Sizing") -> Iterator[Section]:
         f"{figures.percent(sizing.privacy.max_dropout)}. At best, none does.",
         "With a trustee, a device counts as of its last visit.",
     ]
-    yield Section("Who is counted", [heads, *map(_turnout, sizing.turnout)], lines)
+    yield Section("Who is counted", Table(heads, *map(_turnout, sizing.turnout)), *lines)
 
 
 def parameters(sizing: "Sizing") -> list[Section]:
+    """The masking graph and every channel's noise, for `--parameters`."""
     privacy = sizing.privacy
     graphs = [["arm", "min honest", "neighbours", "threshold", "modulus"]]
     channels = [["arm", "metric", "term", "m", "θ", "noise"]]
@@ -55,7 +59,7 @@ def parameters(sizing: "Sizing") -> list[Section]:
             for c in arm.channels
         )
     method = f"The mechanism is {privacy.mechanism}, with the {privacy.accountant} accountant."
-    return [Section("Parameters", graphs, [method]), Section("Channels", channels)]
+    return [Section("Parameters", Table(*graphs), method), Section("Channels", Table(*channels))]
 
 
 def _turnout(row: "Turnout") -> list[str]:

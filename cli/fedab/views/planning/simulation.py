@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from fedab.views import figures
 from fedab.views.planning import phrases
 from fedab.views.planning.phrases import maybe, share
-from fedab.views.planning.sections import Section
+from fedab.views.sections import Section, Table
 from fedab.views.units import Unit
 
 if TYPE_CHECKING:
@@ -14,13 +15,16 @@ if TYPE_CHECKING:
 
 
 def of_simulation(simulation: "Simulation") -> list[Section]:
+    """The sections that `simulate` prints."""
     sections = [phrases.opening(simulation.experiment, simulation.privacy, simulation.analysis)]
     if simulation.verdicts:
         rows = [
             [v.arm, *map(share, (v.ship, v.do_not_ship, abs(1 - v.ship - v.do_not_ship)))]
             for v in simulation.verdicts
         ]
-        sections.append(Section("Verdicts", [["arm", "ship", "do not ship", "not known"], *rows]))
+        sections.append(
+            Section("Verdicts", Table(["arm", "ship", "do not ship", "not known"], *rows))
+        )
     for effect in simulation.effects:
         unit, baselines = Unit.of(effect.bounds, effect.kind), effect.baselines
         rows = [
@@ -31,11 +35,11 @@ def of_simulation(simulation: "Simulation") -> list[Section]:
             ["local DP", *_performance(baselines.local, unit)],
         ]
         heading = f"{effect.metric}: {effect.arm} against {simulation.arms[0].name}"
-        sections.append(Section(heading, rows, list(_notes(effect, unit, simulation.waves))))
+        sections.append(Section(heading, Table(*rows), *_notes(effect, unit, simulation.waves)))
         sections += _segments(simulation, effect, unit)
     return [
         *sections,
-        Section(lines=list(_method(simulation))),
+        Section("", *_method(simulation)),
         *phrases.closing(simulation.warnings),
     ]
 
@@ -73,7 +77,7 @@ def _segments(simulation: "Simulation", effect: "SimulatedEffect", unit: Unit) -
             if (s.segment, s.metric, s.arm) == (test.segment, test.metric, test.arm)
         )
         found = f"The effects were found to differ in {test.power:.1%} of repeats."
-        yield Section(f"{effect.metric} by {test.segment}: {effect.arm}", rows, [found])
+        yield Section(f"{effect.metric} by {test.segment}: {effect.arm}", Table(*rows), found)
 
 
 def _method(simulation: "Simulation") -> Iterator[str]:
@@ -82,8 +86,8 @@ def _method(simulation: "Simulation") -> Iterator[str]:
     yield f"Counted: {', '.join(f'{arm.reported:,} in {arm.name}' for arm in simulation.arms)}."
     if simulation.planned:
         yield (
-            f"{phrases.waves(simulation.waves)}, with {simulation.planned:,} devices planned. "
-            "Coverage is that of all looks together; width and power are the last look's."
+            f"{figures.count(simulation.waves, 'wave')}, with {simulation.planned:,} devices "
+            "planned. Coverage is that of all looks together; width and power are the last look's."
         )
     yield (
         f"{simulation.repeats:,} repeats with seed {simulation.seed}; "

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from fedab.views import figures
 from fedab.views.planning import answer, phrases, protocol
 from fedab.views.planning.phrases import ABSENT, maybe, share
-from fedab.views.planning.sections import Section
+from fedab.views.sections import Section, Table
 from fedab.views.terminal import number
 from fedab.views.units import Unit
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def of_sizing(sizing: "Sizing", parameters: bool = False) -> list[Section]:
+    """The sections that `plan` prints; with `parameters`, also the protocol's."""
     sections = list(answer.sections(sizing))
     title = "Settings" if sections else sizing.experiment
     sections.append(phrases.opening(title, sizing.privacy, sizing.analysis))
@@ -25,7 +26,7 @@ def of_sizing(sizing: "Sizing", parameters: bool = False) -> list[Section]:
         if outlook.arm == sizing.arms[-1].name:
             notes += _assumed(assumptions[outlook.metric], outlook, unit, sizing.dropout)
         heading = f"{outlook.metric}: {outlook.arm} against {sizing.arms[0].name}"
-        sections.append(Section(heading, list(_outlook(outlook, unit, sizing.power)), notes))
+        sections.append(Section(heading, Table(*_outlook(outlook, unit, sizing.power)), *notes))
         sections += [*_waves(outlook, unit, sizing.waves), *_segments(sizing, outlook, unit)]
     sections += [protocol.arms(sizing), *protocol.turnout(sizing)]
     sections += protocol.parameters(sizing) if parameters else ()
@@ -55,8 +56,8 @@ def _waves(outlook: "Outlook", unit: Unit, waves: int) -> Iterator[Section]:
     rows = [["what waves cost", "margin", "price", "devices needed", "price"]]
     for label, precision in (
         ("1 wave, 1 look", base),
-        (f"{phrases.waves(waves)}, 1 look", cost.one_look),
-        (f"{phrases.waves(waves)}, a look at each", outlook.private),
+        (f"{figures.count(waves, 'wave')}, 1 look", cost.one_look),
+        (f"{figures.count(waves, 'wave')}, a look at each", outlook.private),
     ):
         margin, needed = precision.margin, _needed(precision)
         prices = _price(margin, base.margin), _price(needed, _needed(base))
@@ -64,7 +65,7 @@ def _waves(outlook: "Outlook", unit: Unit, waves: int) -> Iterator[Section]:
             [label, maybe(unit.amount, margin), prices[0], maybe(number, needed), prices[1]]
         )
     if waves > 1:
-        yield Section(rows=[row[:3] for row in rows] if outlook.effect is None else rows)
+        yield Section("", Table(*(row[:3] if outlook.effect is None else row for row in rows)))
 
 
 def _segments(sizing: "Sizing", outlook: "Outlook", unit: Unit) -> Iterator[Section]:
@@ -86,7 +87,7 @@ def _segments(sizing: "Sizing", outlook: "Outlook", unit: Unit) -> Iterator[Sect
                 f"to {unit.amount(ours)} ({_price(ours, margin)})."
             )
         heads = [f"by {segment}", "devices", "margin", "detectable"]
-        yield Section(rows=[heads, *rows] if rows else (), lines=lines)
+        yield Section("", Table(heads, *rows) if rows else "", *lines)
 
 
 def _guardrail(outlook: "Outlook", unit: Unit, power: float) -> Iterator[str]:

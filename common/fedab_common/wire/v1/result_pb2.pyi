@@ -18,7 +18,7 @@ class Analysis(_message.Message):
     def __init__(self, confidence: _Optional[float] = ..., estimand: _Optional[str] = ..., interval: _Optional[str] = ..., alternative: _Optional[str] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("experiment", "privacy", "analysis", "arms", "effects", "warnings", "scope", "waves", "planned", "finished", "safe_to_stop", "date", "source", "segments", "segment_tests", "decisions", "caveats")
+    __slots__ = ("experiment", "privacy", "analysis", "arms", "effects", "warnings", "scope", "waves", "planned", "finished", "safe_to_stop", "date", "source", "segments", "segment_tests", "decisions", "caveats", "show", "cancelled")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     PRIVACY_FIELD_NUMBER: _ClassVar[int]
     ANALYSIS_FIELD_NUMBER: _ClassVar[int]
@@ -36,6 +36,8 @@ class Result(_message.Message):
     SEGMENT_TESTS_FIELD_NUMBER: _ClassVar[int]
     DECISIONS_FIELD_NUMBER: _ClassVar[int]
     CAVEATS_FIELD_NUMBER: _ClassVar[int]
+    SHOW_FIELD_NUMBER: _ClassVar[int]
+    CANCELLED_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     privacy: Guarantee
     analysis: Analysis
@@ -53,7 +55,9 @@ class Result(_message.Message):
     segment_tests: _containers.RepeatedCompositeFieldContainer[SegmentTest]
     decisions: _containers.RepeatedCompositeFieldContainer[Decision]
     caveats: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, experiment: _Optional[str] = ..., privacy: _Optional[_Union[Guarantee, _Mapping]] = ..., analysis: _Optional[_Union[Analysis, _Mapping]] = ..., arms: _Optional[_Iterable[_Union[ArmCounts, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., scope: _Optional[str] = ..., waves: _Optional[_Iterable[_Union[WaveResult, _Mapping]]] = ..., planned: _Optional[int] = ..., finished: bool = ..., safe_to_stop: bool = ..., date: _Optional[str] = ..., source: _Optional[str] = ..., segments: _Optional[_Iterable[_Union[SegmentEffect, _Mapping]]] = ..., segment_tests: _Optional[_Iterable[_Union[SegmentTest, _Mapping]]] = ..., decisions: _Optional[_Iterable[_Union[Decision, _Mapping]]] = ..., caveats: _Optional[_Iterable[str]] = ...) -> None: ...
+    show: str
+    cancelled: bool
+    def __init__(self, experiment: _Optional[str] = ..., privacy: _Optional[_Union[Guarantee, _Mapping]] = ..., analysis: _Optional[_Union[Analysis, _Mapping]] = ..., arms: _Optional[_Iterable[_Union[ArmCounts, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., scope: _Optional[str] = ..., waves: _Optional[_Iterable[_Union[WaveResult, _Mapping]]] = ..., planned: _Optional[int] = ..., finished: bool = ..., safe_to_stop: bool = ..., date: _Optional[str] = ..., source: _Optional[str] = ..., segments: _Optional[_Iterable[_Union[SegmentEffect, _Mapping]]] = ..., segment_tests: _Optional[_Iterable[_Union[SegmentTest, _Mapping]]] = ..., decisions: _Optional[_Iterable[_Union[Decision, _Mapping]]] = ..., caveats: _Optional[_Iterable[str]] = ..., show: _Optional[str] = ..., cancelled: bool = ...) -> None: ...
 
 class Guarantee(_message.Message):
     __slots__ = ("epsilon", "delta", "accountant", "mechanism", "max_dropout", "max_colluding", "masks")
@@ -98,7 +102,7 @@ class ArmCounts(_message.Message):
     def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., min_honest: _Optional[int] = ..., colluders: _Optional[int] = ..., invalid: _Optional[int] = ..., missed: _Optional[int] = ...) -> None: ...
 
 class Effect(_message.Message):
-    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state", "above", "with_value")
+    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state", "above", "with_value", "finding", "finding_wave")
     METRIC_FIELD_NUMBER: _ClassVar[int]
     ARM_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
@@ -123,6 +127,8 @@ class Effect(_message.Message):
     GUARDRAIL_STATE_FIELD_NUMBER: _ClassVar[int]
     ABOVE_FIELD_NUMBER: _ClassVar[int]
     WITH_VALUE_FIELD_NUMBER: _ClassVar[int]
+    FINDING_FIELD_NUMBER: _ClassVar[int]
+    FINDING_WAVE_FIELD_NUMBER: _ClassVar[int]
     metric: str
     arm: str
     kind: str
@@ -147,7 +153,9 @@ class Effect(_message.Message):
     guardrail_state: str
     above: float
     with_value: ValueShares
-    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ..., above: _Optional[float] = ..., with_value: _Optional[_Union[ValueShares, _Mapping]] = ...) -> None: ...
+    finding: str
+    finding_wave: int
+    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ..., above: _Optional[float] = ..., with_value: _Optional[_Union[ValueShares, _Mapping]] = ..., finding: _Optional[str] = ..., finding_wave: _Optional[int] = ...) -> None: ...
 
 class ValueShares(_message.Message):
     __slots__ = ("control", "arm", "differ")
@@ -200,7 +208,7 @@ class WaveResult(_message.Message):
     def __init__(self, number: _Optional[int] = ..., state: _Optional[str] = ..., reported: _Optional[int] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., reason: _Optional[str] = ..., own_effects: _Optional[_Iterable[_Union[WaveEffect, _Mapping]]] = ...) -> None: ...
 
 class SegmentEffect(_message.Message):
-    __slots__ = ("segment", "value", "metric", "arm", "estimate", "lower", "upper", "p_value", "control_size", "arm_size", "withheld")
+    __slots__ = ("segment", "value", "metric", "arm", "estimate", "lower", "upper", "p_value", "control_size", "arm_size", "withheld", "comparable")
     SEGMENT_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     METRIC_FIELD_NUMBER: _ClassVar[int]
@@ -212,6 +220,7 @@ class SegmentEffect(_message.Message):
     CONTROL_SIZE_FIELD_NUMBER: _ClassVar[int]
     ARM_SIZE_FIELD_NUMBER: _ClassVar[int]
     WITHHELD_FIELD_NUMBER: _ClassVar[int]
+    COMPARABLE_FIELD_NUMBER: _ClassVar[int]
     segment: str
     value: str
     metric: str
@@ -223,7 +232,8 @@ class SegmentEffect(_message.Message):
     control_size: float
     arm_size: float
     withheld: str
-    def __init__(self, segment: _Optional[str] = ..., value: _Optional[str] = ..., metric: _Optional[str] = ..., arm: _Optional[str] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., control_size: _Optional[float] = ..., arm_size: _Optional[float] = ..., withheld: _Optional[str] = ...) -> None: ...
+    comparable: bool
+    def __init__(self, segment: _Optional[str] = ..., value: _Optional[str] = ..., metric: _Optional[str] = ..., arm: _Optional[str] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., control_size: _Optional[float] = ..., arm_size: _Optional[float] = ..., withheld: _Optional[str] = ..., comparable: bool = ...) -> None: ...
 
 class SegmentTest(_message.Message):
     __slots__ = ("segment", "metric", "arm", "p_value", "p_value_holm")
@@ -240,16 +250,18 @@ class SegmentTest(_message.Message):
     def __init__(self, segment: _Optional[str] = ..., metric: _Optional[str] = ..., arm: _Optional[str] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ...) -> None: ...
 
 class Decision(_message.Message):
-    __slots__ = ("arm", "verdict", "reason", "wave")
+    __slots__ = ("arm", "verdict", "reason", "wave", "obstacle")
     ARM_FIELD_NUMBER: _ClassVar[int]
     VERDICT_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     WAVE_FIELD_NUMBER: _ClassVar[int]
+    OBSTACLE_FIELD_NUMBER: _ClassVar[int]
     arm: str
     verdict: str
     reason: str
     wave: int
-    def __init__(self, arm: _Optional[str] = ..., verdict: _Optional[str] = ..., reason: _Optional[str] = ..., wave: _Optional[int] = ...) -> None: ...
+    obstacle: str
+    def __init__(self, arm: _Optional[str] = ..., verdict: _Optional[str] = ..., reason: _Optional[str] = ..., wave: _Optional[int] = ..., obstacle: _Optional[str] = ...) -> None: ...
 
 class Lift(_message.Message):
     __slots__ = ("estimate", "lower", "upper")

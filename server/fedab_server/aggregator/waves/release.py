@@ -28,6 +28,8 @@ def so_far(connection: Connection, experiment: Experiment) -> release.Release:
         outage_windows=experiment.outage_windows,
         outage_seconds=experiment.outage_seconds,
         stopped_windows=experiment.stopped_windows,
+        show=experiment.shown,
+        cancelled=experiment.cancelled,
     )
 
 

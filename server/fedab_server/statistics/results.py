@@ -1,20 +1,14 @@
 """Spec and release in, result out. This is post-processing: repeating it costs no privacy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from fedab_common.encoding import Histogram, blocks
+from fedab_common.encoding import Histogram
 from fedab_common.plan import Plan
 from fedab_common.privacy import mechanism
 from fedab_common.release import Release
-from fedab_common.result import (
-    Effect,
-    Guarantee,
-    Result,
-    WaveEffect,
-    WaveResult,
-)
+from fedab_common.result import Decision, Effect, Guarantee, Result, WaveEffect, WaveResult
 from fedab_common.spec import Analysis, Spec
 from fedab_server.statistics import (
     attrition,
@@ -25,11 +19,13 @@ from fedab_server.statistics import (
     overcounts,
     segments,
     validation,
+    verdicts,
 )
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.doubts import Doubts
+from fedab_server.statistics.findings import Findings, Key, judge
 from fedab_server.statistics.history import History, counted
-from fedab_server.statistics.verdicts import verdicts
+from fedab_server.statistics.membership import Shares
 
 
 def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
@@ -39,14 +35,20 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
     history.require_a_look()
     waves = [history.channels(index) for index in range(len(spec.arms))]
     arms, doubts = Arms(spec, analysis, waves, history.final), Doubts(history, analysis)
-    own = {(b.metric.name, arm): b for b in blocks(spec) if not b.segment for arm in arms.treated}
-    compared = {key: arms.compare(block, key[1]) for key, block in own.items()}
-    alone = {key: arms.compare_each_wave(block, key[1]) for key, block in own.items()}
-    shares = membership.with_value(arms)
-    looks = effects.by_look(spec, compared, shares, len(history.looks))
+    compared, shares = arms.compared, membership.with_value(arms)
+    alone = {(name, arm): arms.compare_each_wave(arms.metrics[name], arm) for name, arm in compared}
+    judged = judge_arms(arms, doubts.first_wave_with_intended_split, shares)
+    looks = effects.by_look(spec, compared, shares, judged, len(history.looks))
+    decisions = tuple(
+        verdicts.decision(history, arm, judged[arm], compared, shares)
+        if arm in judged
+        else Decision(arm=arm, verdict="not-yet-known", reason="")  # a doubt below says why
+        for arm in (spec.arms[1:] if spec.has_verdict else ())
+    )
+    by_number = {wave.number: look for (wave, _), look in zip(history.looks, looks, strict=True)}
     latest = []
-    for effect in looks[-1]:
-        block, worst = own[effect.metric, effect.arm], None
+    for effect in (verdicts.with_standing_grounds(e, decisions, by_number) for e in looks[-1]):
+        block, worst = arms.metrics[effect.metric], None
         if effect.arm in doubts.uneven and not isinstance(block, Histogram):
             # CUPED takes the arms' counted devices to be alike, which is just what is in doubt.
             plain = arms.compare(
@@ -58,7 +60,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
             effect.model_copy(update={"attrition_bounds": worst, "distribution": picture})
         )
     within = segments.breakdowns(arms, shares)
-    return Result(
+    result = Result(
         experiment=spec.name,
         privacy=guarantee(spec, history.plan),
         analysis=analysis,
@@ -84,12 +86,29 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         date=_date(release.ended_at),
         segments=tuple(within.effects),
         segment_tests=tuple(within.tests),
-        decisions=tuple(verdicts(history, arms, compared, doubts, shares)),
+        decisions=decisions,
         caveats=doubts.caveats(),
+        show=release.show,
+        cancelled=release.cancelled,
     )
+    for index, arm in enumerate(spec.arms[1:], 1):
+        if doubt := doubts.against(index):
+            result = verdicts.withhold(result, [arm], *doubt)
+    return result
+
+
+def judge_arms(
+    arms: Arms, since_ramp: int = 0, shares: Mapping[Key, Shares] | None = None
+) -> dict[str, Findings]:
+    """Each treatment arm's findings. `shares` saves working out who has a value a second time."""
+    shares = membership.with_value(arms) if shares is None else shares
+    unlike = {key: each.differ[-1] for key, each in shares.items()}
+    recent = arms.since(since_ramp).compared if since_ramp else None
+    return judge(arms.spec, arms.compared, unlike, recent)
 
 
 def guarantee(spec: Spec, plan: Plan) -> Guarantee:
+    """The privacy guarantee of a release with this plan, and what it assumes."""
     fell_back = any(arm.noise.accountant == "renyi" for arm in plan.arms)
     return Guarantee(
         epsilon=plan.epsilon,

@@ -1,13 +1,14 @@
-"""What the guarantee rests on in each mode. docs/protocol/threat-model.md has the arguments."""
+"""The section on the privacy guarantee. docs/protocol/threat-model.md has the arguments."""
 
+import math
 from dataclasses import dataclass
 
 from fedab.views import figures
-from fedab.views.sentence import Sentence
+from fedab.views.sections import Line, Section, Sentence
 from fedab_common.prose import listed
 from fedab_common.result import Result
 
-MEANINGFUL_EPSILON = 10
+_MEANINGFUL_EPSILON = 10
 _LIARS = "Devices that lie about their outcome. They can distort the result."
 _POLICY = Sentence(
     "An aggregator that cheats can show devices a larger ε and δ than those given here. Against "
@@ -16,15 +17,15 @@ _POLICY = Sentence(
 
 
 @dataclass(frozen=True, slots=True)
-class Description:
+class _Description:
     name: str
     how: str  # what became of an outcome
     trust: str  # who must behave
     excluded: tuple[str, ...]
 
 
-DESCRIPTIONS = {
-    "peers": Description(
+_DESCRIPTIONS = {
+    "peers": _Description(
         "masked among peers",
         "Each device added noise to its outcome and masked it with its neighbours before sending. "
         "The aggregator could unmask only each arm’s noisy total.",
@@ -34,7 +35,7 @@ DESCRIPTIONS = {
             _LIARS,
         ),
     ),
-    "both": Description(
+    "both": _Description(
         "masked among peers and with a trustee",
         "Each device added noise to its outcome and masked it twice before sending: with its "
         "neighbours, and with the trustee, which added the full noise again. The aggregator could "
@@ -43,7 +44,7 @@ DESCRIPTIONS = {
         "its key. Then the aggregator may cheat, and any number of devices collude.",
         ("An aggregator that cheats with the trustee’s help.", _LIARS),
     ),
-    "trustee": Description(
+    "trustee": _Description(
         "split between the aggregator and a trustee",
         "Each device split its outcome into two shares that mean nothing apart, one for the "
         "aggregator and one for the trustee. Each server added the full noise to its share of each "
@@ -60,9 +61,56 @@ DESCRIPTIONS = {
 }
 
 
-def assumed(result: Result) -> list[Sentence]:
+def section(result: Result) -> Section:
+    """The ε and δ, what they assume in the experiment's mode, and what they leave out."""
+    privacy, mode = result.privacy, _DESCRIPTIONS[result.privacy.masks]
+    promise = (
+        f"Outcomes were {mode.name}. The whole release is differentially private with "
+        f"ε = {figures.at_most(privacy.epsilon)}, δ = {figures.at_most(privacy.delta)} "
+        f"({privacy.mechanism}, {privacy.accountant} accountant); smaller is more private. "
+        "Each further experiment on the same people adds to both."
+    )
+    meaning = Line("An ε this large gives one person no meaningful protection.", "caveat")
+    if privacy.epsilon <= _MEANINGFUL_EPSILON:
+        meaning = Line(
+            "Had one device held any other values, the chance of any given result would be at "
+            f"most {figures.at_most(math.exp(privacy.epsilon), 3)} times as large, plus δ."
+        )
+    excluded = (
+        "Who took part, in which arm, and when each device called. The aggregator knows these.",
+        *mode.excluded,
+        "Bounds or segment values that were taken from the data, which are shown with no noise.",
+        "Copies of the data kept elsewhere, such as a file from which devices were replayed, and "
+        "any exact counts of its rows in the warnings.",
+    )
+    assumed = _assumed(result) + _dropouts(result)
+    card = Section(
+        "",
+        promise,
+        meaning,
+        Line("", "terms", "Assumed:"),
+        *(Line(words, "item note") for words in assumed),
+        Line("", "terms", "Not covered:"),
+        *(Line(words, "item note") for words in excluded),
+    )
+    return Section("The privacy guarantee", Line(mode.how, "help"), card, anchor="guarantee")
+
+
+def _dropouts(result: Result) -> list[Sentence]:
+    privacy, honest = result.privacy, [arm.min_honest for arm in result.arms if arm.reported]
+    if not (privacy.mode.among_peers and honest):
+        return []
+    words = (
+        f"At most {figures.percent(privacy.max_dropout)} of an arm’s roster drop out; with more, "
+        f"the wave releases nothing. The noise of {min(honest):,} honest devices is enough for "
+        "the smallest roster."
+    )
+    return [Sentence(words)]
+
+
+def _assumed(result: Result) -> list[Sentence]:
     mode = result.privacy.mode
-    trust = Sentence(DESCRIPTIONS[mode.name].trust)
+    trust = Sentence(_DESCRIPTIONS[mode.name].trust)
     if mode.takes_reports:
         return [trust, _POLICY]
     if not mode.has_trustee:
