@@ -52,9 +52,10 @@ class Analyst:
         traffic: float | str | None = None,
         signed_by: Sequence[str | PathLike[str]] = (),
     ) -> Status:
-        """Opens enrolment. `spec` is a TOML file's path, or a mapping with its keys.
+        """Creates an experiment and opens its enrolment.
 
-        `traffic` and `signed_by` are as in the methods of those names.
+        `spec` is a TOML file's path, or a mapping with its keys. `traffic` and `signed_by` are as
+        in the methods of those names.
         """
         request = pb.CreateExperimentRequest(
             spec=load_spec(spec).to_json(),
@@ -77,7 +78,7 @@ class Analyst:
         return _status(self._call(rpcs.GET_STATUS, pb.GetStatusRequest(experiment=experiment)))
 
     def issue_tokens(self, experiment: str, count: int) -> list[str]:
-        """Single-use enrolment tokens. From now on, the shared key no longer admits here."""
+        """Issues single-use enrolment tokens. From now on, the shared key no longer admits here."""
         if not (isinstance(count, Integral) and 1 <= count <= limits.MAX_DEVICES):
             raise InvalidInput(
                 f"The number of tokens must be an integer from 1 to {limits.MAX_DEVICES:,}."
@@ -108,7 +109,7 @@ class Analyst:
         return _status(self._call(rpcs.STOP, pb.StopRequest(experiment=experiment, show=show)))
 
     def rollout(self, experiment: str) -> dict[str, Any]:
-        """What a device needs in order to know which arm to show, for a page to inline."""
+        """Returns the arms, weights, traffic and any shipped arm, for a page to inline."""
         request = GetRolloutRequest(experiment=experiment)
         return convert.to_dict(self._connection.call(rpcs.GET_ROLLOUT, request, None))
 

@@ -18,7 +18,7 @@ from fedab_common.errors import InvalidInput
 
 
 class Part(NamedTuple):
-    """Files that are made together, under one CA."""
+    """A set of certificates and tokens that are made together, under one CA."""
 
     ca: str
     daemons: tuple[str, ...]
@@ -76,9 +76,10 @@ def write_credentials(
     by_role: bool = False,
     operator: Operator = AGGREGATOR,
 ) -> list[str]:
-    """Returns the names of the files that the folder lacked. It never overwrites.
+    """Writes the certificates and tokens that the folder lacks, and returns their names.
 
-    A host is NAME, for every daemon, or DAEMON=NAME. With `by_role`, each role gets a subfolder.
+    It never overwrites. A host is NAME, for every daemon, or DAEMON=NAME. With `by_role`, each role
+    gets a subfolder.
     """
     names = _names(hosts, [daemon for part in operator for daemon in part.daemons])
     missing: dict[str, bytes] = {}
@@ -141,7 +142,10 @@ def _hosts(certificate: x509.Certificate) -> list[x509.GeneralName]:
 
 
 def _by_role(files: dict[str, bytes], part: Part, ca: bytes | None) -> dict[str, bytes]:
-    """`ca` is an earlier part's ca.pem, which this part's daemons need too."""
+    """Copies the files into a subfolder for each role, and adds PostgreSQL's password.
+
+    `ca` is an earlier part's ca.pem, which this part's daemons need too.
+    """
     password = credentials.new_token()
     files = files | {
         "postgres.password": password.encode(),  # no line end: it may become a variable

@@ -95,6 +95,7 @@ def _root(
 
 
 def main() -> None:
+    """Runs the command. It exits with 2 for bad input, and 1 for any other expected error."""
     tolerate_any_text()
     for name, value in QUIET_LIBRARIES.items():
         os.environ.setdefault(name, value)
@@ -123,7 +124,7 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 
 
 def tolerate_any_text() -> None:
-    """A symbol that a stream's encoding lacks is spelt out, and any other character escaped."""
+    """Makes standard output and error spell out or escape what their encoding lacks."""
     codecs.register_error("fedab", _spell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def reloadable(variable: str, purpose: str, metavar: str = "TOKEN") -> Any:
-    """A daemon reads the @FILE itself: at its start, and on SIGHUP."""
+    """A secret option whose @FILE the daemon reads itself: at its start, and on SIGHUP."""
     return options.secret(variable, purpose, metavar, read=None)
 
 
@@ -82,11 +82,15 @@ ExitWithParent = Annotated[
 
 
 class Listening(Protocol):
-    @property
-    def address(self) -> object: ...
+    """A daemon that has started, as `until_stopped` needs it."""
 
     @property
-    def reload(self) -> Callable[[], None]: ...
+    def address(self) -> object:
+        """The address that it is bound to."""
+
+    @property
+    def reload(self) -> Callable[[], None]:
+        """A function that reads its credentials again."""
 
 
 def listener(
@@ -98,6 +102,7 @@ def listener(
     http: str | None = None,
     origins: Sequence[str] = (),
 ) -> "Listener":
+    """Parses a daemon's options for addresses, TLS and origins into a `Listener`."""
     from fedab_common.wire.address import Address, parse_origin
     from fedab_server.serving.listener import Listener
 

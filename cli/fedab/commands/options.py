@@ -138,18 +138,20 @@ Insecure = Annotated[
 
 
 def arm_sizes(default: str) -> Any:
+    """The option `--arm-sizes`. `default` is a sentence on what happens without it."""
     purpose = f"The number of people in each arm, the control first. {default}"
     return Option("--arm-sizes", "--devices", metavar="N,N", help=purpose)
 
 
 def _a_number(value: float | None) -> float | None:
-    """The oldest typer that is supported lets NaN through a range."""
+    """Refuses NaN, which the oldest supported typer lets through a range."""
     if value is not None and math.isnan(value):
         raise BadParameter("must be a number of seconds.")
     return value
 
 
 def seconds(purpose: str, variable: str | None = None, least: float = 0) -> Any:
+    """An option for a number of seconds, which refuses NaN and anything below `least`."""
     return Option(envvar=variable, metavar="SECONDS", min=least, callback=_a_number, help=purpose)
 
 
@@ -166,7 +168,10 @@ def secret(
     metavar: str = "TOKEN",
     read: Callable[[str | None], str | None] | None = _first_line,
 ) -> Any:
-    """Without `read`, an @FILE is passed on as it is."""
+    """An option for a credential, which may be given as @FILE.
+
+    `read` turns what was typed into the value. If it is None, an @FILE is passed on unread.
+    """
     return setting(variable, f"{metavar}|@FILE", purpose, callback=read)
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def check_report_path(path: Path | None) -> None:
-    """Before the run, so that a typing mistake does not cost it."""
+    """Raises if the report cannot be written, before a typing mistake costs a whole run."""
     if path is None:
         return
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
@@ -39,6 +39,10 @@ def deliver(
     report: Path | None,
     truth: Mapping[tuple[str, str], float] | None = None,
 ) -> None:
+    """Prints a result as text or JSON, and writes its web page if `report` names a file.
+
+    `truth` has the true effects of a synthetic fleet, by metric and arm.
+    """
     from fedab.views.report import write_report
     from fedab.views.result import of_result
     from fedab.views.sections import show

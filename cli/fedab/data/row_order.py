@@ -17,14 +17,14 @@ _MISPLACED = 0.05  # rows that are logged a little late are still in order
 
 
 def shuffled(rows: Rows) -> Rows:
-    """Always in the same way, so that the shards of one fleet agree."""
+    """Shuffles the rows, always in the same way, so that the shards of one fleet agree."""
     order = np.random.default_rng(0).permutation(len(rows.arms))
     values = {key: column[order] for key, column in rows.values.items()}
     return replace(rows, arms=rows.arms[order], values=values)
 
 
-def passed_over(rows: Rows, waves: int | None) -> Iterator[str]:
-    """A warning if the devices will not arrive in order of time, and that seems to matter."""
+def order_warnings(rows: Rows, waves: int | None) -> Iterator[str]:
+    """Warns if the devices will not arrive in order of time, and that seems to matter."""
     if rows.in_order_of_time:
         return
     unused = rows.unused_times
@@ -48,8 +48,11 @@ def passed_over(rows: Rows, waves: int | None) -> Iterator[str]:
         )
 
 
-def inside_parts(rows: Rows, parts: Sequence[Fraction]) -> Iterator[str]:
-    """For a simulation, which mixes the rows of a wave and so cannot show the harm."""
+def simulation_warnings(rows: Rows, parts: Sequence[Fraction]) -> Iterator[str]:
+    """Warns of arms that are sorted, or whose split moves, inside a simulated wave.
+
+    A simulation mixes the rows of a wave, and so cannot show the harm.
+    """
     if len(parts) > 1 and _sorted_by_arm(rows) and not rows.in_order_of_time:
         yield "The rows are sorted by arm, so the arms arrive in turn. Shuffle them."
     elif moved_inside(rows.arms, parts):
@@ -60,7 +63,10 @@ def inside_parts(rows: Rows, parts: Sequence[Fraction]) -> Iterator[str]:
 
 
 def moved_inside(arms: NDArray[np.int64], parts: Sequence[Fraction]) -> int | None:
-    """The first part, counting from 1, inside which the split moves. Parts end at these shares."""
+    """Returns the first wave, from 1, inside which the arms' split moves, or None.
+
+    `parts` are the shares of the rows at which the waves end.
+    """
     for number, (start, stop) in enumerate(pairwise(edges_of(parts, len(arms))), 1):
         if _split_moves(arms[start:stop], len(parts)):
             return number

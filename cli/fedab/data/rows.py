@@ -16,7 +16,7 @@ from fedab_common.spec import Spec
 
 
 class UnusedTimes(NamedTuple):
-    """Of a column that seems to hold times, and that no `--time-column` names."""
+    """The times in a column that seems to hold them, though no `--time-column` names it."""
 
     exposures: Floats  # by device
     flags: str  # those that would name it
@@ -24,7 +24,10 @@ class UnusedTimes(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Rows:
-    """The devices in the spec's arms, as they first appear or are exposed: rows, or people."""
+    """The devices read from data: one for each row or, with an id column, for each person.
+
+    They are in order of first appearance or, with a time column, of first exposure.
+    """
 
     arms: NDArray[np.int64]  # indexes into spec.arms
     # Under each `Variable.key`, not clipped; a segment's index under its name. NaN is missing.
@@ -49,8 +52,8 @@ def read_rows(
     layout = _layout(spec, arm_column, options)
     sources = Sources(source, layout)
     rollup = roll_up(sources, layout, Numbers(options.decimal))
-    read_warnings.check_somebody_is_left(sources.name, rollup)
-    chosen, unused = np.flatnonzero(rollup.everyone >= 0), None
+    read_warnings.check_any_device_remains(sources.name, rollup)
+    chosen, unused = np.flatnonzero(rollup.person_arms >= 0), None
     if rollup.time_columns.given:
         chosen = chosen[order_of(rollup.timeline.exposures[chosen])]
     elif rollup.time_columns.names and rollup.time_columns.are_complete:
@@ -68,7 +71,7 @@ def read_rows(
         *read_warnings.of_values(spec, values, noun),
     ]
     return Rows(
-        rollup.everyone[chosen].astype(np.int64),
+        rollup.person_arms[chosen].astype(np.int64),
         values,
         (*rollup.warnings, *(note.warning for note in notes)),
         tuple(note.caveat for note in notes if note.caveat),
@@ -79,7 +82,10 @@ def read_rows(
 
 
 def order_of(times: Floats) -> NDArray[np.intp]:
-    """Equal times are shuffled, always alike, as a day's rows may be sorted by arm."""
+    """Returns the indexes that sort the times.
+
+    Equal times are shuffled, always in the same way, since a day's rows may be sorted by arm.
+    """
     shuffle = np.random.default_rng(0).permutation(len(times))
     return shuffle[np.argsort(times[shuffle], kind="stable")]
 

@@ -54,6 +54,7 @@ class ProgressBars(ExitStack):
         self._update = self.enter_context(live_status(len(source.crowd)))
 
     def __call__(self, status: Status) -> None:
+        """Redraws the bars for this status."""
         self._update(status)
 
 
@@ -122,7 +123,10 @@ def run(
 
 
 def for_local_run(spec: Spec, *, replay: bool) -> Spec:
-    """A file fixes the arms; and a step ends when the fleet is through it, not by the clock."""
+    """Returns the spec without step deadlines, since a local run ends each step itself.
+
+    In a `replay` of a file, each device also brings its own arm.
+    """
     aggregation = spec.aggregation.model_copy(update={"step_seconds": (_FOR_EVER,) * 4})
     assignment = "device" if replay else spec.assignment
     return spec.model_copy(update={"aggregation": aggregation, "assignment": assignment})
@@ -151,7 +155,10 @@ def _about_looks(spec: Spec, source: sources.Source, waves: int | None) -> Itera
 
 
 def _about_the_split(source: sources.Source, parts: Sequence[Fraction]) -> Iterator[str]:
-    """Hundreds of devices enrol at once, so the aggregator sees a small file's order blurred."""
+    """Yields a caveat if the data's split between the arms moves inside a wave.
+
+    Hundreds of devices enrol at once, so the aggregator sees a small file's order blurred.
+    """
     arms = source.arms_in_time
     if arms is not None and (wave := row_order.moved_inside(arms, parts)):
         yield moved_reason(wave)
@@ -179,7 +186,7 @@ def _adapt(spec: Spec, crowd: Crowd, waves: int | None) -> tuple[Spec, Crowd]:
 
 
 def _check_sizes(spec: Spec, crowd: Crowd, warnings: Sequence[str]) -> None:
-    """What would stop even one wave of everybody is said before any process starts."""
+    """Raises, before any process starts, if even one wave of everybody would be refused."""
     if crowd.arms is not None:
         arms = crowd.arms[crowd.first_missed != STAYS_OUT]
         sizes = np.bincount(arms, minlength=len(spec.arms)).tolist()

@@ -14,6 +14,8 @@ from fedab_common.spec import Spec
 
 @dataclass(frozen=True)
 class Cluster:
+    """The addresses and credentials of the servers that `local_cluster` has started."""
+
     server: str
     analyst_token: str = field(repr=False)
     enrolment_key: str = field(repr=False)
@@ -21,20 +23,24 @@ class Cluster:
     http: str | None = None  # the URL for browsers, if `http` was among the settings
 
     def with_trustee(self, spec: Spec) -> Spec:
+        """Returns the spec with this cluster's trustee key, or with none if it has no trustee."""
         aggregation = spec.aggregation.model_copy(update={"trustee": self.trustee})
         return spec.model_copy(update={"aggregation": aggregation})
 
 
 @contextmanager
 def start_daemon(daemon: str, **settings: str) -> Iterator[str]:
-    """Gives its address."""
+    """Runs one daemon as a child process on a free loopback port, and yields its address."""
     with _started(daemon, settings) as next_address:
         yield next_address()
 
 
 @contextmanager
 def _started(daemon: str, settings: dict[str, str]) -> Iterator[Callable[[], str]]:
-    """A daemon prints a line for each address. Settings go in the environment, out of sight."""
+    """Starts a daemon, and yields a function that waits for the next address that it prints.
+
+    Settings go in the environment, which keeps them out of the process list.
+    """
     settings = settings | {"listen": "127.0.0.1:0", "log_level": "warning"}
     variables = {f"FEDAB_{name.upper()}": value for name, value in settings.items()}
     with (
@@ -55,7 +61,10 @@ def _started(daemon: str, settings: dict[str, str]) -> Iterator[Callable[[], str
 
 @contextmanager
 def local_cluster(*, trustee: bool = False, **settings: str) -> Iterator[Cluster]:
-    """`settings` are further flags of `fedab server`, by their names in Python."""
+    """Runs the servers in a temporary folder, with fresh credentials, until the block ends.
+
+    `settings` are further flags of `fedab server`, by their names in Python.
+    """
     analyst, token, key, trustee_token = (credentials.new_token() for _ in range(4))
     public = None
     with ExitStack() as stack:

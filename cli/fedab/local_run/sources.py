@@ -16,6 +16,8 @@ from fedab_fleet.synthetic import Synthetic
 
 @dataclass(frozen=True)
 class Source:
+    """The simulated people of a run, with what is known of where they came from."""
+
     crowd: Crowd
     warnings: tuple[str, ...] = ()  # only a replay knows of rows left out and values clipped
     truth: dict[tuple[str, str], float] | None = None  # by metric and arm
@@ -36,7 +38,10 @@ def gather(
     *,
     waves: int | None = None,
 ) -> Source:
-    """The data's devices arrive in order only with `waves` or a column of times."""
+    """Makes a crowd from the rows of `data` or, without it, of `devices` synthetic people.
+
+    The data's devices arrive in order only with `waves` or a column of times.
+    """
     if data is not None:
         if outcomes or devices is not None:
             raise InvalidInput(
@@ -45,7 +50,7 @@ def gather(
         if arm_column is None:
             raise InvalidInput("Say which column of the data holds the arm, with --arm-column.")
         rows = read_rows(data, spec, arm_column, options)
-        warnings = (*rows.warnings, *row_order.passed_over(rows, waves))
+        warnings = (*rows.warnings, *row_order.order_warnings(rows, waves))
         in_time = rows.arms if waves is not None or rows.in_order_of_time else None
         if in_time is None:
             rows = row_order.shuffled(rows)
@@ -62,6 +67,7 @@ def gather(
 def synthetic(
     spec: Spec, outcomes: Sequence[str], devices: int, availability: Availability, seed: int | None
 ) -> Source:
+    """Makes a crowd whose values are drawn from `outcomes`, and works out its true effects."""
     source = Synthetic.parse(spec, outcomes)
     truth = {
         (metric.name, arm): source.effect(metric, index)

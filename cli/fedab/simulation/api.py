@@ -180,6 +180,6 @@ def _resampled(
         "simulation evens it out, but a real run is biased unless it predates the experiment."
         for name in population.imbalanced()
     ]
-    of_order = [*row_order.passed_over(rows, waves)]
-    of_order += row_order.inside_parts(rows, parts) if parts else ()
+    of_order = [*row_order.order_warnings(rows, waves)]
+    of_order += row_order.simulation_warnings(rows, parts) if parts else ()
     return population, population.sizes, [*rows.warnings, *imbalances, *of_order]

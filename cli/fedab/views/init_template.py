@@ -27,6 +27,8 @@ _COMBINED = {
 
 @dataclass(frozen=True, slots=True)
 class Draft:
+    """A spec that `fedab init` is about to write, with what it learned from the data."""
+
     name: str
     arms: list[str]
     metrics: list[ProposedMetric]
@@ -39,6 +41,7 @@ class Draft:
 
     @property
     def noun(self) -> str:
+        """What the `sizes` count: "people" if there is an id column, and otherwise "rows"."""
         return "people" if self.id_column else "rows"
 
     def toml(self, masks: Masks | None = None) -> str:
@@ -61,6 +64,7 @@ class Draft:
         return text
 
     def advice(self) -> list[str]:
+        """Returns the lines that tell the user what was chosen for them, and what to check."""
         if not self.sizes:
             return ["Edit its arms and metrics."]
         rows = dict(zip(self.arms, self.sizes, strict=True))
@@ -104,11 +108,12 @@ class Draft:
 
 
 def example(name: str) -> Draft:
+    """Returns the draft that `init` writes without data: two arms and one yes-or-no metric."""
     return Draft(_name(name), ["control", "treatment"], [ProposedMetric("converted", (0, 1))])
 
 
 def from_profile(name: str, profile: Profile, control: str | None, chosen: bool) -> Draft:
-    """`chosen` says that the user named the metrics, so that none is to be passed over."""
+    """Drafts a spec from data. If the user has `chosen` the metrics, none is passed over."""
     metrics, skipped = proposal.metrics(profile, chosen)
     arms = proposal.arms(profile, control)
     sizes, segment = [profile.arms[arm] for arm in arms], proposal.segment(profile)

@@ -25,6 +25,8 @@ _SHIPPED = Markup('<p id="shipped" class="card"><strong>The winner has shipped.<
 
 
 class Shop:
+    """The demo's ASGI application: the shop's page, its live result, and a dashboard."""
+
     def __init__(self, spec: Spec, cluster: Cluster, analyst: Analyst, truth: float) -> None:
         assert spec.waves
         self._name = spec.name
@@ -42,6 +44,7 @@ class Shop:
         }
 
     async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        """Answers one request. An unknown path or host gets 404."""
         path, host = scope["path"], dict(scope["headers"]).get(b"host", b"").decode("latin-1")
         if path.startswith("/dashboard/"):
             inner = scope | {"path": path.removeprefix("/dashboard")}
@@ -85,11 +88,12 @@ class Shop:
 
 
 class Site:
-    """Answers at its port from the start, and as the shop once there is one."""
+    """An ASGI application that answers 503 until `shop` is set, and then passes requests to it."""
 
     shop: Shop | None = None
 
     async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        """Hands one request to the shop, if it is open yet."""
         if self.shop:
             return await self.shop(scope, receive, send)
         return await respond(send, HTTPStatus.SERVICE_UNAVAILABLE, [])

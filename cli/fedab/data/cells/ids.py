@@ -42,15 +42,17 @@ class Ids:
 
     @property
     def hashes(self) -> Ints:
+        """The hash of each id seen so far, indexed by the id's number."""
         return self._hashes[: self.count]
 
     def number(self, texts: Sequence[str]) -> Ints:
-        """Each text's number, or NOBODY for a blank."""
+        """Returns each id's number, or NOBODY for a blank. A new id gets the next number."""
         numbers, named = np.full(len(texts), NOBODY, np.int64), ~are_blank(texts)
         numbers[named] = self.number_hashes(hashes_of(texts)[named])
         return numbers
 
     def number_hashes(self, hashes: Ints) -> Ints:
+        """Does what `number` does, for ids that are already hashed and not blank."""
         distinct, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
         numbers = self._slots[self._probe(distinct)].astype(np.int64)
         new = np.flatnonzero(numbers == NOBODY)
@@ -89,8 +91,8 @@ class Ids:
         return slots
 
 
-def texts_of(column: Sequence[Any]) -> list[str]:
-    """Ids as they are compared: letter case matters, but not in a UUID."""
+def id_texts(column: Sequence[Any]) -> list[str]:
+    """Normalizes a column's ids for comparison. Letter case matters, except in a UUID."""
     plain = set(map(type, column)) == {str} and "".join(column).isascii()
     # An export with blanks among its ids writes 1001 as 1001.0.
     texts = [text.removesuffix(".0") for text in map(str.strip if plain else as_text, column)]
@@ -100,15 +102,20 @@ def texts_of(column: Sequence[Any]) -> list[str]:
 
 
 def hashes_of(texts: Sequence[str]) -> Ints:
+    """Returns a 64-bit hash of each text. The hashes differ from one process to the next."""
     return np.fromiter(map(hash, texts), np.int64, len(texts))
 
 
 def are_blank(texts: Sequence[str]) -> Flags:
+    """Flags the texts that mean "no id", such as "", "NULL" and "undefined"."""
     return np.fromiter(map(_BLANKS.__contains__, texts), bool, len(texts))
 
 
 def grown(array: NDArray[Any], size: int, filler: float) -> NDArray[Any]:
-    """An array with a place for each of so many numbers, and some to spare."""
+    """Returns the array, or a copy padded with `filler` if it has fewer than `size` entries.
+
+    A copy has some spare room, so that repeated growth is cheap.
+    """
     if size <= len(array):
         return array
     larger = np.full(size + size // 16, filler, array.dtype)
@@ -117,7 +124,10 @@ def grown(array: NDArray[Any], size: int, filler: float) -> NDArray[Any]:
 
 
 class IdColumn:
-    """`merged` is what ids name: "people" or "events"."""
+    """Reads a column of ids as texts, and refuses ids that lost digits by being numbers.
+
+    `merged` says, for error messages, what the ids name: "people" or "events".
+    """
 
     def __init__(self, name: str, merged: str) -> None:
         self.name, self._merged = name, merged
@@ -125,8 +135,9 @@ class IdColumn:
         self._zeroed: dict[tuple[str, int], set[str] | None] = {}
 
     def read(self, table: RawTable, rows: Sequence[int] | None = None) -> list[str]:
+        """Returns the normalized ids in these rows, or in all. A rounded id is an error."""
         cells = table.cells(self.name, rows)
-        texts, rows = texts_of(cells), range(len(table)) if rows is None else rows
+        texts, rows = id_texts(cells), range(len(table)) if rows is None else rows
         joined = "".join(texts)
         if "." in joined or "," in joined or "+" in joined or set(map(type, cells)) != {str}:
             for index, cell in enumerate(cells):
@@ -146,7 +157,7 @@ class IdColumn:
         return texts
 
     def check_none_was_zeroed(self) -> None:
-        """One id may end in zeros, but not all the long ids of a source."""
+        """Raises if all the long ids of a source end in zeros, as rounded numbers do."""
         for (source, digits), seen in self._zeroed.items():
             zeros = sum(len(text) - digits for text in seen or ())
             if seen and len(seen) >= _FEWEST_ZEROED and zeros >= _CONVINCING_ZEROS:
@@ -158,7 +169,10 @@ class IdColumn:
 
 
 def _written_out(cell: object, text: str) -> str | None:
-    """None for an id that was rounded. Spark's 1.2345678E7 for 12345678 has lost nothing."""
+    """Returns the id without scientific notation, or None if it was rounded.
+
+    Spark's 1.2345678E7 for 12345678 has lost nothing.
+    """
     if isinstance(cell, float) and abs(cell) >= 2**53:
         return None
     if not (scientific := _SCIENTIFIC.fullmatch(text)):

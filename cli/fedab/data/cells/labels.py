@@ -23,15 +23,16 @@ _SEVERAL = re.compile(
 
 
 class Labels:
-    """Gives each cell the index of its name, and counts what the column held."""
+    """Matches one column's cells to a list of names, and counts the labels that it meets."""
 
     def __init__(self, column: str, names: Sequence[str], noun: str) -> None:
         self.column, self.names, self._noun = column, names, noun
-        self._keys = [keys_of(name) for name in names]
+        self._keys = [comparison_keys(name) for name in names]
         self._codes: dict[str, int] = {}
         self._tally: Counter[str] = Counter()
 
     def read(self, table: RawTable, rows: Sequence[int]) -> NDArray[np.int64]:
+        """Returns for each of these rows the index of its name, or BLANK, OTHER or SEVERAL."""
         labels = texts_of(table.cells(self.column, rows))
         tally = Counter(labels)
         self._tally.update(tally)
@@ -49,13 +50,14 @@ class Labels:
         return np.fromiter(map(self._codes.__getitem__, labels), np.int64, len(labels))
 
     def held(self, *codes: int) -> Counter[str]:
-        """The rows of each label that has one of these codes; by default, of all but blanks."""
+        """Counts the rows of each label that has one of these codes; by default, any but BLANK."""
         wanted = codes or (OTHER, SEVERAL, *range(len(self.names)))
         found = self._tally.most_common()
         return Counter({label: rows for label, rows in found if self._codes[label] in wanted})
 
     @property
     def unseen(self) -> list[str]:
+        """The names that no row has matched."""
         seen = set(self._codes.values())
         return [name for index, name in enumerate(self.names) if index not in seen]
 
@@ -63,14 +65,18 @@ class Labels:
         """The names that a label can stand for, by the strictest comparison that finds any."""
         if label in self.names:
             return [self.names.index(label)]
-        for level, key in enumerate(keys_of(label)):
+        for level, key in enumerate(comparison_keys(label)):
             if found := [index for index, keys in enumerate(self._keys) if keys[level] == key]:
                 return found
         return []
 
 
-def keys_of(label: str) -> tuple[str, str]:
-    """A label without its case and spacing; and also without a spreadsheet's reformatting."""
+def comparison_keys(label: str) -> tuple[str, str]:
+    """Returns two keys by which to compare a label, the stricter first.
+
+    The first ignores letter case and spacing. The second also undoes a spreadsheet's reformatting,
+    such as 1.0 or TRUE for 1.
+    """
     folded = fold(label)
     text = notation.unwrap(folded).removesuffix(".") or folded
     if text in notation.TRUE or text in notation.FALSE:
@@ -82,7 +88,10 @@ def keys_of(label: str) -> tuple[str, str]:
 
 
 def kind_of(label: str) -> int:
-    """BLANK; SEVERAL for an export's mark on people who saw more than one arm; or OTHER."""
+    """Classifies a label that matches no name as BLANK, SEVERAL or OTHER.
+
+    SEVERAL is an export's mark for people who saw more than one arm.
+    """
     folded = fold(label)
     if folded in notation.MISSING or folded in _UNSET:
         return BLANK
@@ -90,7 +99,7 @@ def kind_of(label: str) -> int:
 
 
 def texts_of(column: Sequence[object]) -> list[str]:
-    """Each cell as text. Most columns repeat a few strings, which are converted once."""
+    """Converts each cell to text. Most columns repeat a few strings, each converted once."""
     if set(map(type, column)) != {str}:
         return list(map(as_text, column))
     texts = {cell: as_text(cell) for cell in set(column)}

@@ -49,7 +49,10 @@ _AS_COMMA = str.maketrans(",", ".", ". '’")
 
 
 class Reading(NamedTuple):
-    """The value if the decimal mark is a point, and if it is a comma. None: not a number so."""
+    """A cell's value if the decimal mark is a point, and its value if the mark is a comma.
+
+    A value is None if the cell is not a number with that mark, and NaN if the cell is blank.
+    """
 
     point: float | None
     comma: float | None
@@ -57,6 +60,7 @@ class Reading(NamedTuple):
 
 
 def read_cell(cell: object) -> Reading:
+    """Interprets one cell, typed or text, as a number under each decimal mark."""
     if isinstance(cell, str):
         return _read_text(cell)
     if cell is None:
@@ -74,10 +78,10 @@ def read_cell(cell: object) -> Reading:
 
 
 def read_uniform(cells: Sequence[str]) -> tuple[list[float], list[str]] | None:
-    """A shortcut for texts in one notation: their values, and a few that stand for them all.
+    """Reads texts that share one notation, faster than `read_cell` and with the same values.
 
-    Those few show whatever the texts show of a decimal mark and a currency. None where the texts
-    need `read_cell`, which gives the same values more slowly.
+    Returns the values, and a few example texts that show all that the column shows of its decimal
+    mark and currency. Returns None if the texts need `read_cell`.
     """
     text = "".join(cells)
     sign = next((sign for sign in _SIGNS if sign in text), "")

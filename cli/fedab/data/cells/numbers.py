@@ -28,14 +28,14 @@ class Numbers:
         self._units: dict[str, _Unit] = {}
 
     def read(self, table: RawTable, name: str, rows: Sequence[int]) -> Floats:
-        """A column at the given rows. Other rows may hold anything."""
+        """Returns a column's numbers in these rows, NaN for a blank. Other rows are not checked."""
         if (table.source, name) not in self._columns:
             unit = self._units.setdefault(name, _Unit())
             self._columns[table.source, name] = _Column(name, self._decimal, unit)
         return self._columns[table.source, name].read(table, rows)
 
     def settle(self, name: str) -> bool:
-        """Fixes a column's decimal mark in each source, and says whether its values stand."""
+        """Fixes a column's decimal mark in each source. False means it must be read again."""
         stand = True
         for (source, other), column in self._columns.items():
             if other == name:
@@ -44,15 +44,16 @@ class Numbers:
         return stand
 
     def forget(self, name: str) -> None:
-        """A column that turned out to hold text proves nothing about the others."""
+        """Drops a column that turned out to hold text, so that it decides no decimal mark."""
         self._columns = {key: column for key, column in self._columns.items() if key[1] != name}
         self._units.pop(name, None)
 
     def unit(self, name: str) -> str:
+        """Returns a column's unit: a currency's sign, PERCENT, DURATION, or "" for none."""
         return self._units[name].sign
 
     def notes(self, name: str) -> Iterator[str]:
-        """What was assumed in reading a column."""
+        """Yields a warning for each assumption that was made in reading a column."""
         yield from (c.note for key, c in self._columns.items() if key[1] == name and c.note)
         if (unit := self._units.get(name)) and unit.sign in _UNITS and unit.example:
             text, value = unit.example
@@ -64,7 +65,7 @@ class Numbers:
 
 
 class _Unit:
-    """What a column's numbers are in, which must be the same in all its rows and sources."""
+    """The unit of a column's numbers, which must be the same in all its rows and sources."""
 
     def __init__(self) -> None:
         self.sign = ""
@@ -72,7 +73,10 @@ class _Unit:
         self._bare = False
 
     def problem(self, unit: str, value: float) -> str | None:
-        """An amount may lack its currency, but 12 beside 12% can be either of two numbers."""
+        """Notes a cell's unit, and says how it conflicts with earlier cells, if it does.
+
+        An amount may lack its currency, but 12 beside 12% can be either of two numbers.
+        """
         if not unit and not abs(value) > 0:
             return None
         self.sign, self._bare = self.sign or unit, self._bare or not unit
@@ -84,7 +88,7 @@ class _Unit:
         return None
 
 
-class _Doubt(NamedTuple):
+class _AmbiguousCell(NamedTuple):
     cell: str  # with its place
     text: str
     point: float
@@ -100,7 +104,7 @@ class _Column:
         self._mark = decimal
         self.proven: set[str] = set()  # by cells that fit only one mark
         self.note = ""
-        self._doubt: _Doubt | None = None  # the first cell that fits both
+        self._doubt: _AmbiguousCell | None = None  # the first cell that fits both
         self._guessed: set[str] = set()  # the marks by which such cells were read
         self._written: set[str] = set()  # the marks that they hold
         self._trailing_zero = self._whole = False
@@ -128,7 +132,7 @@ class _Column:
                 self.proven.add("," if point is None else ".")
             elif abs(point - comma) > 0:
                 text, doubts = as_text(cell), True
-                self._doubt = self._doubt or _Doubt(
+                self._doubt = self._doubt or _AmbiguousCell(
                     name(cell), text, point, comma, table.usual_decimal
                 )
                 self._written.update(mark for mark in ".," if mark in text)
@@ -139,10 +143,10 @@ class _Column:
         if doubts:
             self._guessed.add(mark)
         if values is None:
-            values = [_by(mark, reading) for reading in readings]
+            values = [_value_under(mark, reading) for reading in readings]
         for cell, value in zip(examples, readings, strict=True):
-            if self._unit.example is None and value.unit and _by(mark, value):
-                self._unit.example = as_text(cell), _by(mark, value)
+            if self._unit.example is None and value.unit and _value_under(mark, value):
+                self._unit.example = as_text(cell), _value_under(mark, value)
         if (infinite := np.isinf(values)).any():
             cell = distinct[int(infinite.argmax())]
             raise InvalidInput(f"{name(cell)} is not finite. Correct it, or leave the cell blank.")
@@ -154,7 +158,7 @@ class _Column:
             return _why_no_number(cell)
         if self._decimal and (reading.point if self._decimal == "." else reading.comma) is None:
             return f"is no number with --decimal {self._decimal!r}. Correct one of the two."
-        return self._unit.problem(reading.unit, _by(".", reading))
+        return self._unit.problem(reading.unit, _value_under(".", reading))
 
     def settle(self, proven: set[str]) -> bool:
         if self._doubt and not self._mark:
@@ -162,7 +166,7 @@ class _Column:
         guessed, self._guessed = self._guessed, set()
         return guessed <= {self._mark}
 
-    def _by_custom(self, doubt: _Doubt, proven: set[str]) -> str:
+    def _by_custom(self, doubt: _AmbiguousCell, proven: set[str]) -> str:
         usual = doubt.usual
         if not proven and usual and len(self._written) == 1:
             # A program that writes 12 for twelve would write 1.5, not 1.500, for one and a half.
@@ -183,14 +187,14 @@ class _Column:
         )
 
 
-def _by(mark: str, reading: Reading) -> float:
-    """A cell that fits only the other mark is read by that."""
+def _value_under(mark: str, reading: Reading) -> float:
+    """Returns a cell's value under this decimal mark, or under the other if only that fits."""
     first, second = reading[:2] if mark == "." else reading[1::-1]
     return cast("float", second if first is None else first)
 
 
 def _shortcut(cells: list[Any]) -> tuple[list[float], list[Any]] | None:
-    """The values of typed numbers, or of many texts in one notation, and cells to stand for all."""
+    """Reads typed numbers, or many texts in one notation, at once; see `read_uniform`."""
     kinds = set(map(type, cells))
     if kinds <= {float, int, bool, type(None)}:
         with suppress(OverflowError):

@@ -42,6 +42,7 @@ class Times:
         self._has_clock: dict[str, bool] = {}  # by source: whether any time is not midnight
 
     def read(self, table: RawTable, column: str, rows: Sequence[int]) -> Floats:
+        """Returns a column's times in these rows, NaN for a blank. Any other cell is an error."""
         found = table.cells(column, rows)
         times, zoned = _read_uniform(found) or _read_each(table, column, rows)
         known = ~np.isnan(times)
@@ -55,6 +56,7 @@ class Times:
         return times
 
     def warnings(self) -> Iterator[str]:
+        """Warns of times with and without a zone, and of dates beside full times."""
         if len(self._examples) == 2:
             yield (
                 f"Some times have no zone, such as {self._examples[False]}, and others do, such as "
@@ -70,7 +72,7 @@ class Times:
 
 
 def latest(table: RawTable, column: str, rows: Sequence[int], times: Floats) -> Floats:
-    """The last moment that each time can stand for: a date alone lasts until its day ends."""
+    """Returns the last moment that each time can mean: a bare date lasts until its day ends."""
     midnights, ends = np.flatnonzero(times % DAY == 0), times.copy()
     texts = texts_of(table.cells(column, [rows[index] for index in midnights.tolist()]))
     ends[midnights] += [0 if _HAS_CLOCK.search(text) else DAY - 1 for text in texts]
@@ -147,7 +149,7 @@ def _with_plain_zone(clock: str) -> str:
 
 
 def _from_count(count: float) -> float:
-    """NaN for a number that is no recent time in any unit."""
+    """Converts s, ms, µs or ns since 1970 to µs. NaN if no unit gives a year in 1990–2099."""
     for unit in _UNITS:
         if _EARLIEST <= count * unit < _LATEST:
             return round(count * unit)

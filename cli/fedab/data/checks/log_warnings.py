@@ -1,23 +1,24 @@
-"""What `--time-column`, `--event-id-column` and `--where` did, or would have had to do."""
+"""Warnings about event logs: mixed experiments, repeated events, and rows out of time order."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 from fedab.data.cells.labels import SEVERAL
 from fedab.data.checks.read_warnings import Note
-from fedab.data.people.experiments import Several
-from fedab.data.people.repeated_events import Repeats
+from fedab.data.people.experiments import SeveralExperiments
+from fedab.data.people.repeated_events import EventRepeats
 from fedab.data.people.rollup import Rollup
 from fedab.data.tables.layout import ReadOptions
 from fedab.data.tables.names import count, listing, quote
 
 
 def of_log(rollup: Rollup) -> Iterator[Note]:
+    """Yields what `--where`, `--event-id-column` and `--time-column` did, or are needed for."""
     several = rollup.experiments.several()
-    if several and (several.pooled or (rollup.everyone == SEVERAL).any()):
+    if several and (several.pooled or (rollup.person_arms == SEVERAL).any()):
         yield Note(
-            f"{holds_several(several)} Their rows were read as one experiment. Choose one, as "
-            f"with --where {quote(f'{several.column}={several.names[0]}')}.",
+            f"{describe_experiments(several)} Their rows were read as one experiment. Choose one, "
+            f"as with --where {quote(f'{several.column}={several.names[0]}')}.",
             f"This mixes the experiments in column {quote(several.column)}.",
         )
     given = rollup.layout.options.event_id_column is not None
@@ -29,13 +30,17 @@ def of_log(rollup: Rollup) -> Iterator[Note]:
         yield from _of_times_unused(rollup)
 
 
-def holds_several(several: Several) -> str:
+def describe_experiments(several: SeveralExperiments) -> str:
+    """Returns a sentence that lists the experiments found in one column."""
     names = several.names
     return f"Column {quote(several.column)} holds {len(names):,} experiments: {listing(names, 6)}."
 
 
 def options_needed(rollup: Rollup) -> ReadOptions | None:
-    """The options with a log's columns of times and of events' ids, if any is to be added."""
+    """Returns the options plus the time and event id columns that the log turned out to have.
+
+    Returns None if there is nothing to add.
+    """
     options, columns = rollup.layout.options, rollup.time_columns
     repeated = (r.column for r in rollup.events.found if r.column and _are_copies(r))
     needed = replace(options, event_id_column=options.event_id_column or next(repeated, None))
@@ -45,14 +50,15 @@ def options_needed(rollup: Rollup) -> ReadOptions | None:
 
 
 def time_flags(rollup: Rollup) -> str:
+    """Returns the `--time-column` flags that would name the log's columns of times."""
     return " ".join(f"--time-column {quote(name)}" for name in rollup.time_columns.names)
 
 
-def _are_copies(repeats: Repeats) -> bool:
+def _are_copies(repeats: EventRepeats) -> bool:
     return 2 * repeats.differing < repeats.rows
 
 
-def _of_repeats_left_out(repeats: Repeats) -> Iterator[Note]:
+def _of_repeats_left_out(repeats: EventRepeats) -> Iterator[Note]:
     name = quote(repeats.column or "")
     yield Note(f"Left out {count(repeats.rows, 'row')} whose {name} was seen before.")
     if repeats.differing:
@@ -63,7 +69,7 @@ def _of_repeats_left_out(repeats: Repeats) -> Iterator[Note]:
         )
 
 
-def _of_repeats_counted(repeats: Repeats) -> Iterator[Note]:
+def _of_repeats_counted(repeats: EventRepeats) -> Iterator[Note]:
     if repeats.column is None and repeats.differing:
         yield Note(
             f"The files overlap: an earlier one has the same person, time and values as "
@@ -122,7 +128,7 @@ def _of_times_unused(rollup: Rollup) -> Iterator[Note]:
             f"{count(timeline.late_people, 'person')}. Give {flags} to leave them out.",
             "This counts outcomes from after the spec's window.",
         )
-    late = rollup.layout.window_seconds and rollup.rows > len(rollup.everyone)
+    late = rollup.layout.window_seconds and rollup.rows > len(rollup.person_arms)
     if columns.unreadable and (rollup.has_outcome_without_arm or late or any(rollup.ties.values())):
         yield Note(
             f"It could not be checked by {name} that the rows are in order, and that no outcome "

@@ -8,7 +8,7 @@ import numpy as np
 from fedab.data.cells import labels
 from fedab.data.cells.labels import BLANK, OTHER, SEVERAL
 from fedab.data.people.person_ids import PersonIds, Spellings
-from fedab.data.people.repeated_ids import Repeats
+from fedab.data.people.repeated_ids import IdRepeats
 from fedab.data.people.rollup import Rollup
 from fedab.data.tables import shapes
 from fedab.data.tables.layout import Combined
@@ -19,12 +19,15 @@ from fedab_common.spec import Spec, Variable
 
 
 class Note(NamedTuple):
+    """A warning for the analyst. One that also has a caveat withholds the verdict of a replay."""
+
     warning: str
     caveat: str = ""  # its short form, if the headline would mislead without it
 
 
-def check_somebody_is_left(source: str, rollup: Rollup) -> None:
-    if (rollup.everyone >= 0).any():
+def check_any_device_remains(source: str, rollup: Rollup) -> None:
+    """Raises `InvalidInput`, with the likely cause, if nobody in the data is in an arm."""
+    if (rollup.person_arms >= 0).any():
         return
     layout, held = rollup.layout, listing(rollup.arms.held())
     if layout.arm_column is None or len(rollup.arms.unseen) < len(layout.arms):
@@ -48,7 +51,7 @@ def check_somebody_is_left(source: str, rollup: Rollup) -> None:
 
 
 def of_rows(rollup: Rollup) -> Iterator[Note]:
-    """Who became a device, and who did not."""
+    """Yields warnings about the rows and people that were left out, or may be miscounted."""
     found = rollup.arms
     if rollup.person_ids is None:
         yield from _of_units(rollup)
@@ -82,14 +85,15 @@ def of_rows(rollup: Rollup) -> Iterator[Note]:
 def _of_units(rollup: Rollup) -> Iterator[Note]:
     if repeats := rollup.repeated_ids.repeats():
         yield from of_repeats(repeats)
-    if reason := rollup.repeated_ids.summary(rollup.everyone):
+    if reason := rollup.repeated_ids.summary(rollup.person_arms):
         yield Note(
             f"The data looks like a summary table: {reason}. {shapes.SUMMARY_ADVICE}",
             "This takes each row as one person, but the rows look like totals.",
         )
 
 
-def of_repeats(repeats: Repeats) -> Iterator[Note]:
+def of_repeats(repeats: IdRepeats) -> Iterator[Note]:
+    """Yields warnings about a column whose ids repeat, though each row counts as a person."""
     name = quote(repeats.column)
     remedy = f"Give --id-column {name} to make one device of each person's rows."
     if repeats.rows > repeats.people:
@@ -114,9 +118,10 @@ def of_repeats(repeats: Repeats) -> Iterator[Note]:
 
 
 def of_combining(rollup: Rollup) -> Iterator[Note]:
+    """With an id column, says how many rows became how many people, and by which rules."""
     if (column := rollup.layout.options.id_column) is not None:
         ways = ", ".join(f"{quote(name)} by {how}" for name, how in rollup.layout.values)
-        people = int((rollup.everyone >= 0).sum())
+        people = int((rollup.person_arms >= 0).sum())
         yield Note(
             f"Rolled {count(rollup.rows, 'row')} up to {count(people, 'person')} "
             f"by {quote(column)}, with each metric's `combine`: {ways}."
@@ -124,7 +129,7 @@ def of_combining(rollup: Rollup) -> Iterator[Note]:
 
 
 def _of_people(rollup: Rollup, ids: PersonIds) -> Iterator[str]:
-    column, arms = quote(rollup.layout.options.id_column or ""), rollup.everyone
+    column, arms = quote(rollup.layout.options.id_column or ""), rollup.person_arms
     for text, rows, arm in ids.placeholders:
         fate = "They were counted as one person" if arm >= 0 else "They were left out"
         reason = {SEVERAL: ", as they are in several arms", BLANK: ", as they have no arm"}
@@ -169,8 +174,8 @@ def _of_spellings(spellings: Spellings | None) -> Iterator[Note]:
 
 
 def of_unmatched(rollup: Rollup, values: dict[Combined, Floats]) -> Iterator[Note]:
-    """Tables whose ids are of different kinds join nobody."""
-    if rollup.has_outcome_without_arm and (rollup.everyone == BLANK).any():
+    """Warns if no outcome belongs to a person in an arm, as when tables' ids differ in kind."""
+    if rollup.has_outcome_without_arm and (rollup.person_arms == BLANK).any():
         empty = dict.fromkeys(k[0] for k in rollup.layout.outcomes if np.isnan(values[k]).all())
         if empty:
             yield Note(
@@ -181,6 +186,7 @@ def of_unmatched(rollup: Rollup, values: dict[Combined, Floats]) -> Iterator[Not
 
 
 def of_segments(rollup: Rollup, values: dict[str, Floats], noun: str) -> Iterator[Note]:
+    """Warns of devices that fall in a segment's "other", and of values that no row has."""
     for segment in rollup.segments:
         name, index = quote(segment.column), values[segment.column]
         unlisted, blank = int((index == len(segment.names)).sum()), int(np.isnan(index).sum())
@@ -197,7 +203,7 @@ def of_segments(rollup: Rollup, values: dict[str, Floats], noun: str) -> Iterato
 
 
 def of_values(spec: Spec, values: dict[str, Floats], noun: str) -> Iterator[Note]:
-    """What the devices will do about values that are missing or out of bounds."""
+    """Says what the devices will do with values that are missing or out of bounds."""
     uses = dict.fromkeys((v, metric.skips) for metric in spec.metrics for v in metric.variables)
     needed = [v for v, skips in uses if v.missing is None and not skips]
     silent = np.zeros(len(next(iter(values.values()))), dtype=bool)

@@ -22,6 +22,7 @@ _RAGGED = {
 
 
 def open_text(text: Callable[[], Iterator[str]], source: str, wanted: Wanted) -> Opened:
+    """Finds the separator and the header of delimited text. Each call of `text` starts afresh."""
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     separator, above, names = _find_header(textfile.lines(text()), wanted)
     found = header.locate(names, wanted, f"{source}, line {above + 1}")
@@ -113,7 +114,7 @@ def _find_header(text: Iterator[str], wanted: Wanted) -> tuple[str, int, list[st
         complete = False
         for separator in _USUAL_DECIMAL:
             row = _first_row(lines[above:], separator)
-            rank = header.likeness(row, wanted)
+            rank = header.score(row, wanted)
             if rank > best:
                 best, found = rank, (separator, above, row)
                 complete = rank[0] == len(wanted.columns)

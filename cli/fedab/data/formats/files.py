@@ -23,6 +23,7 @@ _CODE_PAGES = (
 
 
 def opener_of(source: str | PathLike[str]) -> textfile.Opener:
+    """Returns a function that opens the file anew at each call, and unpacks it if it is gzip."""
     with textfile.reading(source, "data file"):
         path = Path(source).expanduser()
         # A pipe can be read only once.
@@ -40,6 +41,7 @@ def opener_of(source: str | PathLike[str]) -> textfile.Opener:
 
 @contextmanager
 def unpacking(name: str) -> Iterator[None]:
+    """Turns a damaged gzip file or a failed read inside the block into `InvalidInput`."""
     try:
         yield
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
@@ -49,6 +51,7 @@ def unpacking(name: str) -> Iterator[None]:
 
 
 def open_file(opener: textfile.Opener, name: str, wanted: Wanted, options: ReadOptions) -> Opened:
+    """Tells a file's format from its first bytes, and finds the wanted columns in it."""
     with opener() as stream:
         head = stream.read(8)
         if head.startswith(b"PK\x03\x04"):

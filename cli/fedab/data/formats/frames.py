@@ -12,6 +12,7 @@ from fedab_common.errors import InvalidInput
 
 
 def open_parquet(opener: Opener, source: str, wanted: Wanted) -> Opened:
+    """Finds the wanted columns in a Parquet file. Only those are decoded, block by block."""
     with _parquet(opener, source) as file:
         names = file.schema_arrow.names
     found = header.locate(names, wanted, source)
@@ -49,7 +50,7 @@ def _parquet(opener: Opener, source: str) -> Iterator[Any]:
 
 
 def _cells(column: Any) -> Sequence[object]:
-    """Python's times end at microseconds, and at the year 9999."""
+    """Converts an Arrow column to Python values, whose times end at microseconds and in 9999."""
     import pyarrow
 
     kind = column.type
@@ -72,7 +73,10 @@ def _cell(scalar: Any) -> object:
 
 
 def open_frame(frame: Any, source: str, wanted: Wanted) -> Opened:
-    """Recognises the frame by its methods, so that neither library is ever imported."""
+    """Finds the wanted columns in a pandas or Polars frame.
+
+    The frame is recognised by its methods, so that neither library is ever imported.
+    """
     if hasattr(frame, "collect_schema") and not hasattr(frame, "to_series"):
         frame = frame.collect()
     polars = hasattr(frame, "to_series")

@@ -13,26 +13,29 @@ SEARCHED_ROWS = 200
 SEARCHED_COLUMNS = 500  # for metrics that nobody named
 
 
-def likeness(row: Iterable[object], wanted: Wanted) -> tuple[int, int]:
-    """Ranks candidates for the header: by wanted names held, then by cells filled."""
+def score(row: Iterable[object], wanted: Wanted) -> tuple[int, int]:
+    """Scores a row as a header: how many wanted names it holds, and how many cells it fills."""
     names = [heading(text) for cell in row if (text := as_text(cell))]
     return sum(heading(column) in names for column in wanted.columns), len(names)
 
 
 def locate(cells: Iterable[object], wanted: Wanted, place: str) -> Header:
-    """Finds the wanted columns, and those that come along."""
+    """Finds the wanted columns in a header, and others whose names suggest an id or a time.
+
+    With `wanted.others` it takes every uniquely named column. `place` locates it in messages.
+    """
     found = Header(place, [as_text(cell) for cell in cells], {})
     for column in wanted.columns:
         if (index := _index(column, found)) is not None:
             found.indexes[column] = index
         elif column not in wanted.optional:
-            raise lacks(column, found, joinable=wanted.joinable)
+            raise missing_column(column, found, joinable=wanted.joinable)
     taken, uses = set(found.indexes.values()), Counter(found.names)
     found.indexes.update(
         (name, index)
         for index, name in enumerate(found.names)
         if name and index not in taken and uses[name] == 1
-        if (wanted.others and index < SEARCHED_COLUMNS) or shapes.is_telling(name)
+        if (wanted.others and index < SEARCHED_COLUMNS) or shapes.reveals_shape(name)
     )
     return found
 
@@ -49,7 +52,7 @@ def _index(column: str, header: Header) -> int | None:
     return found[0] if found else None
 
 
-def lacks(column: str, *headers: Header, joinable: bool = False) -> InvalidInput:
+def missing_column(column: str, *headers: Header, joinable: bool = False) -> InvalidInput:
     """The error for a column that none of these headers has."""
     place = " and ".join(header.place for header in headers[:2])
     place += f" and {len(headers) - 2:,} more" if len(headers) > 2 else ""

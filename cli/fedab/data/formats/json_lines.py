@@ -18,10 +18,12 @@ _SEARCHED_ROWS = 100_000  # for keys that nobody asked for
 
 
 def is_json(text: Iterator[str]) -> bool:
+    """Whether the text starts as a JSON object or an array of objects does."""
     return bool(_START.match("".join(islice(textfile.lines(text), 10))))
 
 
 def open_text(text: Callable[[], Iterator[str]], source: str, wanted: Wanted) -> Opened:
+    """Finds the wanted keys in JSON Lines. Each call of `text` starts afresh."""
     found = header.locate(_keys(_rows(text(), source), wanted), wanted, source)
     keys = {column: found.names[index] for column, index in found.indexes.items()}
 
@@ -41,7 +43,7 @@ def open_text(text: Callable[[], Iterator[str]], source: str, wanted: Wanted) ->
 
 
 def _keys(rows: Iterator[tuple[int, Row]], wanted: Wanted) -> list[str]:
-    """There is no header, and a key may first appear in the last line."""
+    """Collects the objects' keys. There is no header, and a key may first appear on any line."""
     keys: dict[str, None] = {}
     unseen = set(map(heading, wanted.columns))
     for line, row in rows:

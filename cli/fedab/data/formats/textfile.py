@@ -41,7 +41,7 @@ def reading(path: str | PathLike[str], what: str) -> Iterator[None]:
 
 
 def decode(data: bytes, name: str) -> str | None:
-    """The text, or None for an unnamed code page."""
+    """Decodes a whole file. Returns None if it is not Unicode, so that its code page is unknown."""
     codec = find_encoding(lambda: io.BytesIO(data), None)
     text = "".join(pieces(lambda: io.BytesIO(data), name, codec or "latin-1"))
     return text if codec else None
@@ -110,6 +110,7 @@ def pieces(opener: Opener, name: str, codec: str, errors: str = "strict") -> Ite
 
 
 def lines(text: Iterable[str]) -> Iterator[str]:
+    """Splits the result of `pieces` into lines, at line feeds only."""
     return chain.from_iterable(map(io.StringIO, text))
 
 
@@ -121,7 +122,7 @@ def tidy(text: str) -> str:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
-    """Digits, separators and line ends are ASCII, which UTF-16 pads with a zero on one side."""
+    """Recognises UTF-16 without a byte-order mark, by the zero that pads ASCII characters."""
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if len(head) % 2 or max(even, odd) <= max(len(head) // 20, 4 * min(even, odd)):
         return None

@@ -27,6 +27,7 @@ _RECALCULATE = (
 
 
 def open_workbook(data: bytes, source: str, wanted: Wanted, sheet: str | None) -> Opened:
+    """Reads the wanted columns of an xlsx file: from `sheet`, or the sheet that has them."""
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it skips; values are not affected.
@@ -89,7 +90,7 @@ def _choose_sheet(
             )
         sheets = named
     found = [(sheet, *_find_header(sheet, wanted)) for sheet in sheets]
-    held = [header.likeness(entry[2], wanted)[0] for entry in found]
+    held = [header.score(entry[2], wanted)[0] for entry in found]
     enough = max(_needed(wanted), *held)
     fitting = [entry for entry, size in zip(found, held, strict=True) if size == enough]
     fitting = [entry for entry in fitting if entry[0].sheet_state == "visible"] or fitting
@@ -98,7 +99,7 @@ def _choose_sheet(
             f"{source}: the sheets {listing(entry[0].title for entry in fitting)} all have the "
             "columns. Choose one with --sheet."
         )
-    return max(fitting or found, key=lambda entry: header.likeness(entry[2], wanted))
+    return max(fitting or found, key=lambda entry: header.score(entry[2], wanted))
 
 
 def _find_header(sheet: Any, wanted: Wanted) -> tuple[int, Sequence[object]]:
@@ -107,7 +108,7 @@ def _find_header(sheet: Any, wanted: Wanted) -> tuple[int, Sequence[object]]:
 
 
 def _rank(row: Sequence[object], wanted: Wanted) -> tuple[int, int]:
-    held, filled = header.likeness(row, wanted)
+    held, filled = header.score(row, wanted)
     # Of two complete headers the upper one wins, or the rows between them would be lost.
     return held, min(filled, 2) if held >= _needed(wanted) else filled
 

@@ -14,7 +14,9 @@ from fedab.data.tables.table import Ints, RawTable
 _MOST = 1_000  # a column with more values names something else
 
 
-class Several(NamedTuple):
+class SeveralExperiments(NamedTuple):
+    """The experiments that one column was found to name."""
+
     column: str
     names: list[str]  # first those with several arms, by their rows
     pooled: bool  # whether one arm has rows of two of them
@@ -28,6 +30,7 @@ class Experiments:
         self._rows: dict[str, Counter[tuple[str, int]]] = {}  # by column, then value and arm
 
     def add(self, table: RawTable, arms: Ints) -> None:
+        """Counts a block's rows by experiment and arm. `arms` has each row's code from `Labels`."""
         for column in filter(shapes.is_experiment, table.columns):
             if column not in self._used:
                 tally, rows = (
@@ -38,15 +41,16 @@ class Experiments:
                     texts = labels.texts_of(table.cells(column, rows.tolist()))
                     tally.update(zip(texts, arms[rows].tolist(), strict=True))
 
-    def several(self) -> Several | None:
+    def several(self) -> SeveralExperiments | None:
+        """Returns the first column that seems to name more than one experiment, if any does."""
         return next(filter(None, map(self._several, self._rows)), None)
 
-    def _several(self, column: str) -> Several | None:
+    def _several(self, column: str) -> SeveralExperiments | None:
         spellings: dict[str, str] = {}
         rows, arms = Counter[str](), dict[str, set[int]]()
         for (text, arm), size in self._rows[column].most_common():
             if labels.kind_of(text) != BLANK:
-                name = spellings.setdefault(labels.keys_of(text)[1], text)
+                name = spellings.setdefault(labels.comparison_keys(text)[1], text)
                 rows[name] += size
                 arms.setdefault(name, set()).add(arm)
         whole = {name for name, found in arms.items() if len(found) > 1 or OTHER in found}
@@ -55,4 +59,6 @@ class Experiments:
         # A column that only names the arms again has no value with several of them.
         if len(rows) > _MOST or len(whole) < (1 if pooled else 2):
             return None
-        return Several(column, sorted(rows, key=lambda n: (n not in whole, -rows[n])), pooled)
+        return SeveralExperiments(
+            column, sorted(rows, key=lambda n: (n not in whole, -rows[n])), pooled
+        )

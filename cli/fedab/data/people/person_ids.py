@@ -17,6 +17,8 @@ _SHARE_IN_ONE_ARM, _SHARE_IN_SEVERAL = 0.05, 0.01
 
 
 class Placeholder(NamedTuple):
+    """An id with so many rows that it may stand for a bot, or for people without an id."""
+
     id: str
     rows: int
     arm: int
@@ -31,6 +33,8 @@ class Spellings(NamedTuple):
 
 
 class PersonIds:
+    """Numbers the people in an id column, and looks for placeholders and variant spellings."""
+
     def __init__(self, column: str) -> None:
         self._column, self._ids = IdColumn(column, "people"), Ids()
         self._rows = np.zeros(0, np.int32)
@@ -40,19 +44,22 @@ class PersonIds:
         self.spellings: Spellings | None = None
 
     def number(self, table: RawTable) -> Ints:
-        """Each row's person, or NOBODY."""
+        """Returns the number of each row's person, or NOBODY for a blank id."""
         texts, known = self._column.read(table), self._ids.count
         people = self._ids.number(texts)
         self._rows = grown(self._rows, self._ids.count, 0)
         self._loose = grown(self._loose, self._ids.count, 0)
         np.add.at(self._rows, people[people != NOBODY], np.int32(1))
         new = np.flatnonzero(people >= known)
-        self._loose[people[new]] = hashes_of([_loosely(texts[row]) for row in new.tolist()])
+        self._loose[people[new]] = hashes_of([_loose_form(texts[row]) for row in new.tolist()])
         self.rows += len(texts)
         return people
 
     def finish(self, tables: Iterable[RawTable], arms: NDArray[np.int8]) -> None:
-        """Only the ids' hashes were kept, so `tables` are read again for those to be named."""
+        """Fills in `placeholders` and `spellings`, given each person's arm.
+
+        Only the ids' hashes were kept, so `tables` are read again for the ids that will be quoted.
+        """
         self._column.check_none_was_zeroed()
         hashes, self._ids = self._ids.hashes, Ids()
         crowded, (first, second) = self._crowded(arms), self._pairs(arms)
@@ -98,7 +105,7 @@ class PersonIds:
         return [found.get(each, "") for each in hashes]
 
 
-def _loosely(text: str) -> str:
-    """Without what programs add to an id or take from it."""
+def _loose_form(text: str) -> str:
+    """Strips from an id what programs add or drop: case, quotes, separators, leading zeros."""
     text = text.strip("{}='\"").lower().replace(",", "")
     return (text.replace("-", "") if len(text) >= 32 else text).lstrip("0")

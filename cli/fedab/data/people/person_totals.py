@@ -35,7 +35,7 @@ class PersonArms:
         np.maximum.at(self._highest, people[named], arms[named].astype(np.int8))
 
     def arms(self) -> NDArray[np.int8]:
-        """Each person's arm; or BLANK, OTHER or SEVERAL."""
+        """Returns each person's arm, as an index, or as BLANK, OTHER or SEVERAL."""
         lowest, highest = self._lowest[: self.count], self._highest[: self.count]
         arms = np.where(lowest == highest, lowest, np.int8(SEVERAL))
         arms[lowest > highest] = BLANK
@@ -57,6 +57,7 @@ class PersonTotals:
         self._tied = {key: np.zeros(0, bool) for key in timed}
 
     def record(self, people: Ints, values: Values, times: Floats | None = None) -> None:
+        """Adds rows to the totals of their `people`. A value of NaN is passed over."""
         self.make_room(int(people.max(initial=-1)) + 1)
         for key, totals in self._totals.items():
             present = ~np.isnan(values[key])
@@ -75,7 +76,7 @@ class PersonTotals:
                     np.add.at(self._sizes[key], who, np.int32(1))
 
     def _choose_by_time(self, key: Combined, who: Ints, found: Floats, times: Floats) -> None:
-        """A row without a time comes before all others."""
+        """Keeps each person's first or last value by time. A row without a time is earliest."""
         totals, best, tied = self._totals[key], self._times[key], self._tied[key]
         times = np.nan_to_num(times, nan=-np.inf) * (1 if key[1] == "last" else -1)
         outdone = who[times > best[who]]
@@ -87,14 +88,15 @@ class PersonTotals:
         tied[who[(found != totals[who]) | (np.abs(found - before) > 0)]] = True
 
     def ties(self, kept: Flags) -> dict[Combined, int]:
-        """For how many of some people the times left open which value is the first or the last."""
+        """Counts the `kept` people whose first or last time has several different values."""
         return {key: int(tied[: self.count][kept].sum()) for key, tied in self._tied.items()}
 
     def peek(self, key: Combined) -> Floats:
+        """Returns everyone's running total for one key, without freeing it as `take` does."""
         return self._totals[key][: self.count]
 
     def take(self, chosen: NDArray[Any] | slice = slice(None)) -> dict[Combined, Floats]:
-        """The values of some people, NaN where they had none. It frees the totals as it goes."""
+        """Returns the chosen people's values, NaN where they had none, and frees the totals."""
         values, self._times = {}, {}
         for key in list(self._totals):
             values[key] = self._totals.pop(key)[: self.count][chosen]
@@ -103,6 +105,7 @@ class PersonTotals:
         return values
 
     def make_room(self, count: int) -> None:
+        """Extends the totals to at least `count` people. New people have no values."""
         self.count = max(self.count, count)
         _grow_all(self._totals, self.count, np.nan)
         _grow_all(self._times, self.count, np.nan)
@@ -124,24 +127,26 @@ def _grow_all(arrays: dict[Combined, NDArray[Any]], size: int, filler: float) ->
 
 
 class OrderCheck:
-    """The first and last values as `--time-column` would choose them, to see if it is needed."""
+    """Chooses first and last values as `--time-column` would, to see whether it is needed."""
 
     def __init__(self, keys: Iterable[Combined]) -> None:
         self._undated = {key: np.zeros(0, bool) for key in keys if key[1] in ORDERED}  # by person
         self._by_time = PersonTotals(self._undated, by_time=True)
 
     def record(self, people: Ints, values: Values, when: Floats) -> None:
+        """Adds rows with their times, and notes the people who have a value without a time."""
         self._by_time.record(people, values, when)
         self._make_room(self._by_time.count)
         for key, undated in self._undated.items():
             undated[people[np.isnan(when) & ~np.isnan(values[key])]] = True
 
     def ties(self, kept: Flags) -> dict[Combined, int]:
+        """Counts the `kept` people whose first or last time has several different values."""
         self._make_room(len(kept))
         return self._by_time.ties(kept)
 
     def differences(self, by_rows: PersonTotals, kept: Flags) -> dict[Combined, int]:
-        """For how many people the order of the rows gives another value."""
+        """Counts the `kept` people for whom the rows' order gives another value than time does."""
         self._make_room(len(kept))
         return {
             key: int(

@@ -6,31 +6,38 @@ from typing import NamedTuple
 import numpy as np
 
 from fedab.data.cells import times
-from fedab.data.cells.ids import IdColumn, Ids, are_blank, grown, hashes_of, texts_of
+from fedab.data.cells.ids import IdColumn, Ids, are_blank, grown, hashes_of, id_texts
 from fedab.data.tables import shapes
 from fedab.data.tables.layout import Layout
 from fedab.data.tables.table import Flags, Floats, Ints, RawTable
 
 
-class Repeats(NamedTuple):
+class EventRepeats(NamedTuple):
+    """How many rows repeated an earlier event, by one column of event ids."""
+
     column: str | None  # None for rows without an id, which several sources have in common
     rows: int  # whose id was seen before
     differing: int  # those of them that say something else than the first did
 
 
 class RepeatedEvents:
+    """Finds repeated events, by `--event-id-column` or by a column that seems to hold ids."""
+
     def __init__(self, layout: Layout, several_sources: bool) -> None:
         self._used, column = layout.columns, layout.options.event_id_column
         self._given = None if column is None else IdColumn(column, "events")
         self._is_log = layout.options.id_column is not None
         self._may_overlap = several_sources and self._is_log
         self._seen: dict[str | None, _Seen] = {}
-        self.found: list[Repeats] = []
+        self.found: list[EventRepeats] = []
 
     def fresh(
         self, table: RawTable, rows: Sequence[int], contents: list[Floats], when: Floats
     ) -> Flags:
-        """Which rows count. `contents` are their people, arms and values."""
+        """Flags the rows that count: all, but for repeats of an id in `--event-id-column`.
+
+        `contents` are the rows' people, arms and values, which show whether a repeat is a copy.
+        """
         if self._given:
             return ~self._by_id(self._given.name, self._given.read(table, rows), contents)
         unused = (name for name in table.columns if name not in self._used)
@@ -38,41 +45,42 @@ class RepeatedEvents:
         kind = name and shapes.event_id_rank(name)
         exact = when % times.DAY > 0  # on one day, a person may well do the same thing twice
         if name and (self._is_log or kind not in (shapes.ANY_ID, shapes.ORDER_ID)):
-            texts = texts_of(table.cells(name, rows))
+            texts = id_texts(table.cells(name, rows))
             if kind == shapes.ANY_ID:  # it may name people, whose rows differ only in their time
                 texts = [text if known else "" for text, known in zip(texts, exact, strict=True)]
             timed = kind in (shapes.ANY_ID, shapes.ORDER_ID)
             self._by_id(name, texts, [*contents, when] if timed else contents)
         elif self._may_overlap:
-            marks = _mixed([*contents, when])[exact]
+            marks = _row_hashes([*contents, when])[exact]
             source = np.full(len(marks), hash(table.source))
             self._seen.setdefault(None, _Seen()).add(marks, source)
         return np.ones(len(rows), bool)
 
     def finish(self) -> None:
+        """Fills in `found` after the last row, and frees the ids. Rounded ids are an error."""
         if self._given:
             self._given.check_none_was_zeroed()
         self.found = [
-            Repeats(name, s.rows, s.differing) for name, s in self._seen.items() if s.rows
+            EventRepeats(name, s.rows, s.differing) for name, s in self._seen.items() if s.rows
         ]
         self._seen = {}
 
     def _by_id(self, column: str, texts: list[str], contents: list[Floats]) -> Flags:
         named, repeated = ~are_blank(texts), np.zeros(len(texts), bool)
         seen = self._seen.setdefault(column, _Seen())
-        repeated[named] = seen.add(hashes_of(texts)[named], _mixed(contents)[named])
+        repeated[named] = seen.add(hashes_of(texts)[named], _row_hashes(contents)[named])
         return repeated
 
 
 class _Seen:
-    """Ids, each with a mark of what its first row said."""
+    """The event ids so far, each with a short hash of its first row's contents."""
 
     def __init__(self) -> None:
         self._ids, self._marks = Ids(), np.zeros(0, np.int16)
         self.rows = self.differing = 0
 
     def add(self, hashes: Ints, marks: Ints) -> Flags:
-        """Which of the ids came before."""
+        """Records these ids, and flags those that were seen before."""
         known, marks = self._ids.count, (marks >> 48).astype(np.int16)
         numbers = self._ids.number_hashes(hashes)
         # Numbers are given in order, so a new one is larger than all before it.
@@ -84,7 +92,7 @@ class _Seen:
         return ~new
 
 
-def _mixed(columns: Iterable[Floats]) -> Ints:
+def _row_hashes(columns: Iterable[Floats]) -> Ints:
     """A 64-bit hash of each row, with the finalizer of SplitMix64."""
     mixed = np.zeros(1, np.uint64)
     for column in columns:

@@ -15,13 +15,16 @@ from fedab.data.people.person_totals import OrderCheck, PersonArms, PersonTotals
 from fedab.data.people.repeated_events import RepeatedEvents
 from fedab.data.people.repeated_ids import RepeatedIds
 from fedab.data.people.sources import Sources
-from fedab.data.people.timeline import TimeColumns, TimedRows, Timeline
+from fedab.data.people.timeline import RowTimes, TimedRows, Timeline
 from fedab.data.tables.layout import Combined, Layout
 from fedab.data.tables.table import Flags, Floats, Ints, RawTable
 
 
 class Rollup:
-    """The people of the sources, and the counts from which the warnings tell what was left out."""
+    """Reads all sources once, and holds each person's arm and totals.
+
+    It also keeps the counts from which the warnings tell what was left out.
+    """
 
     def __init__(
         self, sources: Sources, layout: Layout, numbers: Numbers, exposures: Floats | None = None
@@ -29,9 +32,9 @@ class Rollup:
         self.layout, self.numbers = layout, numbers
         self.arms = Labels(layout.arm_column or "", layout.arms, "arms")
         self.segments = [Labels(s.name, s.values, "values") for s in layout.segments]
-        column, keys = layout.options.id_column, (*layout.values, *layout.of_segments)
+        column, keys = layout.options.id_column, (*layout.values, *layout.segment_columns)
         self.person_ids = None if column is None else PersonIds(column)
-        self.time_columns, self.timeline = TimeColumns(layout), Timeline(layout, exposures)
+        self.time_columns, self.timeline = RowTimes(layout), Timeline(layout, exposures)
         timed, is_log = self.time_columns.given, column is not None
         self._people, self.totals = PersonArms(), PersonTotals(keys, by_time=timed and is_log)
         self._order = OrderCheck(keys if is_log and not timed else ())
@@ -45,7 +48,7 @@ class Rollup:
         for table in sources:
             self._add(table)
         self.warnings += sources.warnings
-        self.everyone: NDArray[np.int8] = self._people.arms()  # also those who are left out
+        self.person_arms: NDArray[np.int8] = self._people.arms()  # also those who are left out
         self._finish(sources)
 
     def _add(self, table: RawTable) -> None:
@@ -73,7 +76,7 @@ class Rollup:
             self.repeated_ids.add(table, arms)
 
     def _record(self, table: RawTable, rows: Sequence[int], people: Ints, arms: Ints) -> Flags:
-        """Says which of the rows were no repeats of an event."""
+        """Adds the rows to their people's totals, and flags those that repeat no event."""
         values = self._values(table, rows)
         has_outcome = np.zeros(len(rows), bool)
         for key in self.layout.outcomes:
@@ -103,18 +106,18 @@ class Rollup:
             codes = segment.read(table, rows)
             index = np.where(codes < 0, len(segment.names), codes)
             columns[segment.column] = np.where(codes == BLANK, np.nan, index)
-        return {key: columns[key[0]] for key in (*self.layout.values, *self.layout.of_segments)}
+        return {key: columns[key[0]] for key in (*self.layout.values, *self.layout.segment_columns)}
 
     def _finish(self, sources: Sources) -> None:
         """Draws the conclusions, and frees what only they needed."""
-        kept = self.everyone >= 0
+        kept = self.person_arms >= 0
         self.events.finish()
         self.timeline.finish(kept)
         self.totals.make_room(len(kept))
         self.ties = self.totals.ties(kept) | self._order.ties(kept)
         self.out_of_order = self._order.differences(self.totals, kept)
         if self.person_ids:
-            self.person_ids.finish(sources, self.everyone)
+            self.person_ids.finish(sources, self.person_arms)
 
 
 def roll_up(sources: Sources, layout: Layout, numbers: Numbers) -> Rollup:

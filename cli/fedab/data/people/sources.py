@@ -24,7 +24,10 @@ _MATCH, _NO_VALUE, _OTHER_VALUE = range(3)
 
 
 class Sources:
-    """With `others`, the columns that the layout does not name are read too."""
+    """Opens files or frames, and yields their rows in blocks, as often as it is iterated.
+
+    With `others`, the columns that the layout does not name are read too.
+    """
 
     def __init__(self, data: object, layout: Layout, others: bool = False) -> None:
         given = list(data) if isinstance(data, list | tuple) else [data]
@@ -53,7 +56,7 @@ class Sources:
         self.warnings: list[str] = []  # once the rows have been read to their end
 
     def narrow(self, options: ReadOptions) -> None:
-        """Takes options that name more columns, from among those that came along."""
+        """Replaces the reading options. Any new column that they name must be among those read."""
         self.layout = replace(self.layout, options=options)
 
     def __iter__(self) -> Iterator[RawTable]:
@@ -90,18 +93,18 @@ class Sources:
             return None if empty else files.open_file(opener, name, wanted, self.layout.options)
 
     def _check_columns(self, others: bool) -> None:
-        """Each column is in some source, and each source has something to give."""
+        """Raises unless each needed column is in some source, and each source has a use."""
         layout, headers = self.layout, list(self.headers.values())
         for column in layout.columns if headers else ():
             if not any(column in found.indexes for found in headers):
-                raise header.lacks(column, *headers)
+                raise header.missing_column(column, *headers)
         for found in headers:
             if layout.contents and not (others or found.indexes.keys() & set(layout.contents)):
-                raise header.lacks(layout.contents[0], found)
+                raise header.missing_column(layout.contents[0], found)
             # Without its arms, none of a file's people would be left.
             for column, _ in layout.options.where if layout.arm_column in found.indexes else ():
                 if column not in found.indexes:
-                    raise header.lacks(column, found)
+                    raise header.missing_column(column, found)
 
     def _joined(self) -> Iterator[str]:
         lacking: dict[tuple[str, ...], list[str]] = {}
@@ -118,7 +121,7 @@ class Sources:
             )
 
     def _without_headers(self, table: RawTable) -> RawTable:
-        """Exports pasted one below the other must agree on the order of their columns."""
+        """Drops repeated headers, as in pasted exports. Their columns must be in one order."""
         present = [name for name in self.layout.columns if name in table.columns]
         texts, first = labels.texts_of(table.cells(present[0])), heading(present[0])
         heads = {text for text in set(texts) if not text[:1].isdigit() and heading(text) == first}
@@ -135,7 +138,10 @@ class Sources:
 
 
 class Copies:
-    """Copies are `harmless` where the events have ids, since those leave the repeats out."""
+    """Refuses a source whose rows would count twice: one given again, or a copy of another.
+
+    Copies are `harmless` if the events have ids, since their repeats are then left out.
+    """
 
     def __init__(self, harmless: bool) -> None:
         self._harmless = harmless
@@ -146,6 +152,7 @@ class Copies:
         self._whole = cache(self._digest)
 
     def add_file(self, name: str, opener: Opener) -> None:
+        """Registers a file, and raises if the same file was given before, under any name."""
         if (status := Path(name).expanduser().stat()).st_ino:
             self._add(name, (status.st_dev, status.st_ino))
         if not self._harmless:
@@ -154,10 +161,14 @@ class Copies:
             self._by_start[self._starts[name]].append(name)
 
     def add_frame(self, name: str, frame: object) -> None:
+        """Registers a data frame, and raises if the same object was given before."""
         self._add(name, id(frame))
 
     def check_is_no_copy(self, name: str) -> None:
-        """For a source that has rows: the empty shards of one export are all alike."""
+        """Raises if this file has the same bytes as an earlier one.
+
+        Call it only for a file with rows, since the empty shards of an export are all alike.
+        """
         alike = self._by_start[self._starts[name]] if name in self._starts else [name]
         for other in alike[: alike.index(name)]:
             if self._whole(other) == self._whole(name):
@@ -181,10 +192,10 @@ class Copies:
 
 
 class RowFilter:
-    """A row must have, in each of the columns, one of the values that are given for it.
+    """Applies `--where`: in each named column, a row must have one of the values given.
 
-    An order seldom names the experiment. So a row with no arm may also be blank there: it
-    counts only if a row that does match puts its person in an arm.
+    An order seldom names the experiment. So a row with no arm may also be blank there: it counts
+    only if a row that does match puts its person in an arm.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -198,6 +209,7 @@ class RowFilter:
         self._matched = self._kept_blank = self._blank = self._other = 0
 
     def apply(self, table: RawTable) -> RawTable:
+        """Returns the rows of a block that pass, and counts the others."""
         if not self._where:
             return table
         fits = np.full(len(table), _MATCH)
@@ -244,12 +256,12 @@ class RowFilter:
             )
 
     def _compare(self, column: str, text: str) -> int:
-        """Values match as arms do. An empty one stands for every kind of blank."""
-        key, blank = labels.keys_of(text)[1], labels.kind_of(text) == BLANK
+        """Matches a cell to a column's values as arms are matched. "" matches any blank."""
+        key, blank = labels.comparison_keys(text)[1], labels.kind_of(text) == BLANK
         met = [
             (name, value)
             for name, value in self._where
-            if name == column and (labels.keys_of(value)[1] == key if value else blank)
+            if name == column and (labels.comparison_keys(value)[1] == key if value else blank)
         ]
         for condition in met:
             self._unseen.pop(condition, None)

@@ -19,6 +19,8 @@ _LATEST: Combined = ("outcome", "max")
 
 
 class TimedRows(NamedTuple):
+    """The rows of a block as `Timeline` needs them, with one entry a row in each array."""
+
     people: Ints
     when: Floats
     until: Floats  # later than `when` only for a date without a time of day
@@ -27,10 +29,11 @@ class TimedRows(NamedTuple):
 
 
 class Timeline:
-    """A log may come in any order, so the exposures are known only at its end.
+    """Finds each person's first exposure, and leaves out outcomes outside their window.
 
-    The first reading notes them, with each person's earliest and latest outcome. Only if one of
-    those is outside the window must the log be read again, with the `exposures` known.
+    A log may come in any order, so the exposures are known only at its end. The first reading notes
+    them, with each person's earliest and latest outcome. Only if one of those is outside the window
+    must the log be read again, with the `exposures` known.
     """
 
     def __init__(self, layout: Layout, exposures: Floats | None) -> None:
@@ -43,7 +46,7 @@ class Timeline:
         self.early_people = self.late_people = 0  # that the first reading found
 
     def add(self, rows: TimedRows, values: Values) -> Values:
-        """The values that count."""
+        """Takes a block, and returns its values; on a second reading, NaN outside the window."""
         if self._known is None:
             self._note(rows, values)
             return values
@@ -51,22 +54,25 @@ class Timeline:
         early, late = rows.until < exposures, rows.when > exposures + self._window
         self.early_rows += int((early & has_outcome).sum())
         self.late_rows += int((late & has_outcome).sum())
-        cuts = dict.fromkeys(self._layout.of_segments, late)
+        cuts = dict.fromkeys(self._layout.segment_columns, late)
         cuts |= dict.fromkeys(self._layout.outcomes, early | late)
         return {key: np.where(cuts.get(key, False), np.nan, x) for key, x in values.items()}
 
-    def finish(self, everyone: Flags) -> None:
-        """Counts among those of `everyone` who are in an arm."""
+    def finish(self, in_an_arm: Flags) -> None:
+        """Sets `exposures`, and counts the people with early or late outcomes.
+
+        Only those flagged in `in_an_arm` are counted.
+        """
         if self._known is not None:
             self.exposures = self._known
             return
         if not self._spans.count:
-            self.exposures = np.broadcast_to(np.nan, len(everyone))
+            self.exposures = np.broadcast_to(np.nan, len(in_an_arm))
             return
-        self._spans.make_room(len(everyone))
+        self._spans.make_room(len(in_an_arm))
         spans = self._spans.take()
         self.exposures = spans.pop(_EXPOSURE)
-        timed = everyone & np.isfinite(self.exposures)
+        timed = in_an_arm & np.isfinite(self.exposures)
         if _EARLIEST in spans:
             self.early_people = int((timed & (spans[_EARLIEST] < self.exposures)).sum())
         if _LATEST in spans:
@@ -79,7 +85,7 @@ class Timeline:
         if not self._spans.count and np.isnan(when).all():
             return  # most tables have no times, and should not pay for them
         frozen = has_outcome.copy()
-        for segment in self._layout.of_segments if self._layout.options.time_columns else ():
+        for segment in self._layout.segment_columns if self._layout.options.time_columns else ():
             frozen |= ~np.isnan(values[segment])
         spans = {
             _EXPOSURE: np.where(exposed, np.nan_to_num(when, nan=-np.inf), np.nan),
@@ -89,7 +95,7 @@ class Timeline:
         self._spans.record(people, spans)
 
 
-class TimeColumns:
+class RowTimes:
     """Each row's time: by `--time-column`, or else by the column that seems to hold it."""
 
     def __init__(self, layout: Layout) -> None:
@@ -101,11 +107,15 @@ class TimeColumns:
 
     @property
     def names(self) -> list[str]:
+        """The columns of times: those given, or else those found, the likeliest first."""
         found = dict.fromkeys(self._by_source.values())
         return [*self._layout.options.time_columns] or shapes.ranked(found, shapes.time_rank)
 
     def read(self, table: RawTable, rows: Sequence[int], needed: Flags) -> tuple[Floats, Floats]:
-        """The earliest and latest that each row can be. Only those `needed` must have a time."""
+        """Returns the earliest and the latest time that each row can have, NaN if it has none.
+
+        With `--time-column`, it is an error if a row flagged in `needed` has no time.
+        """
         found, column = np.full(len(rows), np.nan), self._column(table, rows)
         try:
             if column is not None:

@@ -22,9 +22,10 @@ _MOST_CATEGORIES = 12
 
 
 class FirstPass:
-    """A fault in one of the layout's outcomes is an error. In another column, it skips that column.
+    """Reads the sources once, and sorts their columns into numbers, categories and the rest.
 
-    The columns of `joined` sources count even if only one source has them.
+    A bad cell is an error in a column that the user chose, and skips any other column. If the
+    sources are `joined` by an id, a column counts even if only one of them has it.
     """
 
     def __init__(self, sources: Sources, joined: bool) -> None:
@@ -119,7 +120,7 @@ class FirstPass:
     def _read_arms(self, table: RawTable) -> list[int]:
         found = labels.texts_of(table.cells(self._arm_column))
         for label, size in Counter(found).items():
-            key, kind = labels.keys_of(label)[1], labels.kind_of(label)
+            key, kind = labels.comparison_keys(label)[1], labels.kind_of(label)
             # "None" is a usual name for a control arm.
             is_arm = key == "none" or kind == OTHER
             if is_arm and key not in _SUMMARY_ROWS:

@@ -36,6 +36,8 @@ class NumericColumn:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Profile:
+    """The arms and numeric columns that were found in data, from which `init` drafts a spec."""
+
     arms: dict[str, int]  # each arm's number of people, in order of first appearance
     columns: dict[str, NumericColumn]
     skipped: dict[str, str]  # the other columns, each with the reason
@@ -48,10 +50,10 @@ class Profile:
 def read_profile(
     source: object, arm_column: str, columns: Sequence[str], options: ReadOptions
 ) -> Profile:
-    """The arms, and the named columns or, if none is named, all that hold numbers."""
+    """Finds the data's arms, and rolls up `columns` or, if none is named, all numeric ones."""
     chosen: tuple[Combined, ...] = tuple((name, "last") for name in columns)
     sources = Sources(source, Layout(arm_column, (), options, chosen), others=not columns)
-    first_pass, warnings = _look(sources)
+    first_pass, warnings = _first_pass(sources)
     rollup = _roll_up(sources, first_pass)
     if needed := log_warnings.options_needed(rollup):
         sources.narrow(needed)
@@ -59,7 +61,7 @@ def read_profile(
             warnings += [note.warning for note in log_warnings.of_log(rollup) if note.caveat]
             del rollup
             rollup = _roll_up(sources, first_pass)
-    arms = rollup.everyone
+    arms = rollup.person_arms
     if rollup.repeated_ids.head_count and len(arms) == len(first_pass.arms):
         raise InvalidInput(
             f"{sources.name} looks like a summary table: it has one row for each arm. "
@@ -104,15 +106,16 @@ def read_profile(
     )
 
 
-def _look(sources: Sources) -> tuple[FirstPass, list[str]]:
+def _first_pass(sources: Sources) -> tuple[FirstPass, list[str]]:
     """Narrows the sources to one experiment, and finds the column that names their people."""
     joined, warnings = sources.layout.options.id_column is not None, []
     first_pass = FirstPass(sources, joined)
     if several := first_pass.experiments.several():
         options, column, (name, other, *_) = sources.layout.options, several.column, several.names
         warnings.append(
-            f"{log_warnings.holds_several(several)} This spec is for {quote(name)}, which has the "
-            f"most rows. For another, run init with --where {quote(f'{column}={other}')}."
+            f"{log_warnings.describe_experiments(several)} This spec is for {quote(name)}, which "
+            "has the most rows. For another, run init with --where "
+            f"{quote(f'{column}={other}')}."
         )
         sources.narrow(replace(options, where=(*options.where, (column, name))))
         first_pass = FirstPass(sources, joined)
@@ -135,7 +138,7 @@ def _look(sources: Sources) -> tuple[FirstPass, list[str]]:
 
 def _roll_up(sources: Sources, first_pass: FirstPass) -> Rollup:
     layout, names = sources.layout, first_pass.numeric[:_MOST_COLUMNS]
-    keys = [(name, how) for name in names for how in _ways(layout)]
+    keys = [(name, how) for name in names for how in _combine_rules(layout)]
     sizes: list[Combined] = []
     if layout.options.id_column and layout.arm_column:
         sizes = [(name, "count") for name in (*names, layout.options.id_column, layout.arm_column)]
@@ -144,17 +147,17 @@ def _roll_up(sources: Sources, first_pass: FirstPass) -> Rollup:
     return roll_up(sources, layout, first_pass.numbers)
 
 
-def _ways(layout: Layout) -> tuple[Combine, ...]:
-    """Those that give a person's lowest value, highest value and total."""
+def _combine_rules(layout: Layout) -> tuple[Combine, ...]:
+    """Returns the `combine` rules that give a person's lowest value, highest value and total."""
     return ("min", "max", "sum") if layout.options.id_column else ("last",) * 3
 
 
 def _columns(rollup: Rollup) -> dict[str, NumericColumn]:
-    layout, combined, found = rollup.layout, rollup.totals.take(rollup.everyone >= 0), {}
+    layout, combined, found = rollup.layout, rollup.totals.take(rollup.person_arms >= 0), {}
     counted = (layout.options.id_column, layout.arm_column)
     rows = [sizes for (name, how), sizes in combined.items() if how == "count" and name in counted]
     for name in rollup.numeric:
-        lowest, highest, total = (combined[name, how] for how in _ways(layout))
+        lowest, highest, total = (combined[name, how] for how in _combine_rules(layout))
         has = ~np.isnan(total)
         full = not rows or any((combined[name, "count"] == sizes)[has].all() for sizes in rows)
         found[name] = NumericColumn(lowest, highest, total, rollup.numbers.unit(name), full)

@@ -25,6 +25,8 @@ _LONG_TAIL = 2  # the largest value over that percentile
 
 @dataclass(frozen=True, slots=True)
 class ProposedMetric:
+    """A metric that `init` writes into a spec, with the figures that explain its settings."""
+
     name: str
     bounds: tuple[float, float]
     gaps: int = 0  # people with no value
@@ -34,7 +36,10 @@ class ProposedMetric:
 
 
 def metrics(profile: Profile, chosen: bool) -> tuple[list[ProposedMetric], dict[str, str]]:
-    """The metrics, and why other columns are none. `chosen` columns are never passed over."""
+    """Returns the proposed metrics, and for each other column the reason why it is none.
+
+    If the user has `chosen` the columns, none is passed over.
+    """
     skipped, kept = dict(profile.skipped), dict[str, NumericColumn]()
     for name, column in profile.columns.items():
         if not chosen and (reason := _why_no_metric(column, len(kept))):
@@ -96,7 +101,7 @@ def _combine(column: NumericColumn, measured: bool) -> Combine:
 
 
 def arms(profile: Profile, control: str | None) -> list[str]:
-    """The control first."""
+    """Returns the arms with the control first: `control`, or else one whose name suggests it."""
     found = sorted(profile.arms, key=lambda arm: (not _CONTROL.search(arm), arm.casefold()))
     if control is None:
         return found
@@ -119,9 +124,9 @@ def segment(profile: Profile) -> tuple[str, list[str]] | None:
 
 
 def propose_bounds(values: Floats) -> tuple[tuple[float, float], float]:
-    """Round bounds that cut off a long tail, and the share of the total that they clip."""
+    """Returns round bounds that cut off a long tail, and the share of the total they clip."""
     finite = values[np.isfinite(values)]
-    low, high = 0.0 - _reach(-finite[finite < 0]), _reach(finite[finite > 0])
+    low, high = 0.0 - _upper_bound(-finite[finite < 0]), _upper_bound(finite[finite > 0])
     if not (low or high):
         return (0, 1), 0.0
     clipped = np.abs(finite - np.clip(finite, low, high)).sum() / np.abs(finite).sum()
@@ -129,12 +134,12 @@ def propose_bounds(values: Floats) -> tuple[tuple[float, float], float]:
 
 
 def round_up(x: float) -> float:
-    """To 1, 2 or 5 times a power of ten, so that a bound does not repeat one person's value."""
+    """Rounds up to 1, 2 or 5 times a power of ten, so that a bound repeats no person's value."""
     power = math.floor(math.log10(x))
     return next(bound for k in (1, 2, 5, 10) if (bound := float(f"{k}e{power}")) >= x)
 
 
-def _reach(sizes: Floats) -> float:
+def _upper_bound(sizes: Floats) -> float:
     if not len(sizes):
         return 0.0
     usual = np.percentile(sizes, PERCENTILE, method="higher")

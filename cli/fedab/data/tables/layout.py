@@ -17,7 +17,7 @@ Combined = tuple[str, Combine]  # a column, and how a person's values in it beco
 
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
-    """Answers to what a file leaves open. Each is a flag of the same name."""
+    """How to read data files. Each field holds the value of a flag, such as `--id-column`."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -42,17 +42,19 @@ class ReadOptions:
         where: Where = None,
         event_id_column: str | None = None,
     ) -> Self:
+        """Checks and normalizes the arguments that the commands and the Python API take."""
         times = () if time_column is None else tuple(map(str, _listed(time_column)))
         conditions = () if where is None else tuple(_conditions(where))
         return cls(encoding, decimal, sheet, id_column, times, conditions, event_id_column)
 
     def flags(self) -> list[tuple[str, str]]:
-        """As they are typed."""
+        """Returns the options that are set, as pairs of a flag and its value."""
         of_format = {"--encoding": self.encoding, "--decimal": self.decimal, "--sheet": self.sheet}
         given = [(flag, value) for flag, value in of_format.items() if value is not None]
         return given + self._column_flags()
 
     def check_without_data(self, arm_column: str | None = None) -> None:
+        """For a call that has no data: raises if any option names a column."""
         flags = [flag for flag, _ in self._column_flags()]
         if arm_column is not None or flags:
             flag = flags[0] if arm_column is None else "--arm-column"
@@ -90,6 +92,8 @@ def _listed(given: object) -> list[object]:
 
 @dataclass(frozen=True, slots=True)
 class Layout:
+    """The role of each column in the data: arm, outcome, covariate, segment, id or time."""
+
     arm_column: str | None  # without one, every row is in the first arm
     arms: tuple[str, ...]
     options: ReadOptions
@@ -111,19 +115,24 @@ class Layout:
 
     @property
     def values(self) -> tuple[Combined, ...]:
+        """The outcomes and the covariates, without repeats."""
         return tuple(dict.fromkeys((*self.outcomes, *self.covariates)))
 
     @property
-    def of_segments(self) -> tuple[Combined, ...]:
+    def segment_columns(self) -> tuple[Combined, ...]:
+        """Each segment's column, with its `combine` rule."""
         return tuple((segment.name, segment.combine) for segment in self.segments)
 
     @property
     def contents(self) -> tuple[str, ...]:
-        """The columns that say something of a person."""
-        return _distinct(self.arm_column, *(name for name, _ in (*self.values, *self.of_segments)))
+        """The columns that describe a person: the arm, the values and the segments."""
+        return _distinct(
+            self.arm_column, *(name for name, _ in (*self.values, *self.segment_columns))
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """Every column that must be read: the `contents`, and those that the options name."""
         options = self.options
         return _distinct(
             *self.contents,
@@ -134,7 +143,7 @@ class Layout:
         )
 
     def wanted(self, several_sources: bool) -> Wanted:
-        """Sources that are joined by an id need no other column in common."""
+        """Returns what to look for in each source. Joined sources need only the id in common."""
         options = self.options
         optional = options.time_columns if options.id_column is None else self.columns
         optional = tuple(name for name in optional if several_sources and name != options.id_column)

@@ -13,32 +13,35 @@ def trim(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """The same for names that differ only in letter case, spacing or Unicode form."""
+    """Normalizes letter case, spacing and Unicode form, so that names can be compared."""
     return " ".join(unicodedata.normalize("NFKC", trim(text)).casefold().split())
 
 
 def heading(text: str) -> str:
-    """As `fold`, and also the same for user_id and "User ID", as exports spell a column."""
+    """Normalizes a column's name as `fold` does, and also makes user_id equal "User ID"."""
     return re.sub(r"(?<=[^\W_])_(?=[^\W_])", " ", fold(text))
 
 
 def as_text(cell: object) -> str:
-    """A cell as the user sees it: a spreadsheet's 1.0 is 1, and nothing is blank."""
+    """Returns a cell as the user sees it: a spreadsheet's 1.0 is "1", and None or NaN is ""."""
     if isinstance(cell, float):
         return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
     return "" if cell is None else trim(str(cell))
 
 
 def quote(text: str) -> str:
+    """Quotes a text for a message, cut to 60 characters."""
     return repr(text if len(text) <= 60 else text[:59] + "…")
 
 
 def listing(texts: Iterable[str], most: int = 12) -> str:
+    """Quotes the first `most` texts, separated by commas, and says how many more there are."""
     items = list(texts)
     shown = ", ".join(map(quote, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def count(number: int, noun: str) -> str:
+    """Writes a number with its noun in the right form: "1 row", "1,200 people"."""
     plural = "people" if noun == "person" else f"{noun}s"
     return f"{number:,} {noun if number == 1 else plural}"

@@ -70,6 +70,7 @@ def is_key(name: str) -> bool:
 
 
 def is_head_count(name: str) -> bool:
+    """Whether a column's name suggests a number of people, as in a table of totals."""
     return bool(_HEAD_COUNT.fullmatch(_words(name)))
 
 
@@ -79,10 +80,12 @@ def is_measurement(name: str) -> bool:
 
 
 def is_event(name: str) -> bool:
+    """Whether a column's name suggests the kind of each event in a log, as event_name does."""
     return bool(_EVENT.fullmatch(_words(name)))
 
 
 def is_time(name: str) -> bool:
+    """Whether a column's name suggests any date or time, as created_at does."""
     return bool(_TIME.fullmatch(_words(name)))
 
 
@@ -97,6 +100,7 @@ def event_id_rank(name: str) -> int | None:
 
 
 def is_experiment(name: str) -> bool:
+    """Whether a column's name suggests that it says which experiment a row belongs to."""
     return bool(_EXPERIMENT.fullmatch(_words(name)))
 
 
@@ -106,13 +110,17 @@ def ranked(names: Iterable[str], rank: Callable[[str], int | None]) -> list[str]
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def is_telling(name: str) -> bool:
+def reveals_shape(name: str) -> bool:
+    """Whether a column's name suggests an id, a time, a head count or an experiment.
+
+    Such a column shows what a row stands for, so it is read even if nobody asked for it.
+    """
     ranks = (id_rank(name), time_rank(name), event_id_rank(name))
     return ranks != (None,) * 3 or is_head_count(name) or is_experiment(name)
 
 
 def advice(names: Iterable[str], joinable: bool = False) -> str:
-    """For a table that lacks a column, what its other columns suggest; or nothing."""
+    """Returns advice for a table that lacks a column, from the names that it has; or ""."""
     names = list(names)
     ids = ranked(names, id_rank)
     person = quote(ids[0]) if ids else "COL"
@@ -135,6 +143,6 @@ def _rank(forms: Iterable[re.Pattern[str]], name: str) -> int | None:
 
 
 def _words(name: str) -> str:
-    """userId, user_id and "User ID" as "user id"."""
+    """Splits a name into lower-case words: userId, user_id and "User ID" give "user id"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200])
     return " ".join(re.findall(r"[^\W_]+", spaced)).casefold()

@@ -16,7 +16,7 @@ BLOCK_ROWS = 10_000
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """What to look for in a source. Columns that tell its shape come along unasked."""
+    """The columns to look for in a source. `header.locate` adds some that nobody asked for."""
 
     columns: tuple[str, ...]
     labels: tuple[str, ...] = ()  # with the columns' names, they tell one code page from another
@@ -40,16 +40,18 @@ class RawTable:
         return len(self.positions)
 
     def place(self, row: int, column: str) -> str:
+        """Names a cell for a message: its source, its line or row, and its column."""
         return f"{self.source}, {self.unit} {self.positions[row]}, column {column!r}"
 
     def cells(self, column: str, rows: Sequence[int] | None = None) -> Sequence[object]:
-        """At these rows, or at all. A column that only other sources have is blank."""
+        """Returns a column's cells in these rows, or in all. An absent column is all blank."""
         size = len(self if rows is None else rows)
         if (cells := self.columns.get(column)) is None:
             return [""] * size
         return cells if rows is None or size == len(self) else [cells[row] for row in rows]
 
     def only(self, rows: Sequence[int]) -> Self:
+        """Returns the block with only these rows, which must be in ascending order."""
         if len(rows) == len(self):
             return self
         columns = {column: self.cells(column, rows) for column in self.columns}
@@ -57,11 +59,15 @@ class RawTable:
 
 
 class Header(NamedTuple):
+    """A source's column names, where they stand, and which of them are read."""
+
     place: str
     names: list[str]
     indexes: dict[str, int]  # of the columns that are read
 
 
 class Opened(NamedTuple):
+    """A source whose header has been found, with a function that reads its rows."""
+
     header: Header
     blocks: Callable[[], Iterable[RawTable]]  # reads from the start, as often as it is called
