@@ -27,7 +27,7 @@ from fedab_common.processes import QUIET_LIBRARIES
 
 COMMANDS_BY_TASK = {
     "Plan and try an experiment on this machine": ("demo", "init", "plan", "simulate", "run"),
-    "Work with a running server": ("experiment", "dashboard", "device", "fleet"),
+    "Work with a running server": ("experiment", "dashboard", "device", "fleet", "script"),
     "Run the servers": ("server", "estimator", "trustee", "trustee-key", "certs", "health"),
 }
 
@@ -59,6 +59,7 @@ app = typer.Typer(
 for command in (
     run.demo,
     init.init,
+    init.script,
     plan.plan,
     plan.simulate,
     run.run,

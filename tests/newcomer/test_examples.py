@@ -33,8 +33,7 @@ def test_the_examples_run(page, tmp_path):
     )
     ports = {usual: str(free_port()) for usual in ("7070", "7071", "7072", "7080", "7090", "8000")}
     script = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[1]], script)
-    for folder in ("examples", "cli"):
-        (tmp_path / folder).symlink_to(ROOT / folder)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with (tmp_path / "output").open("w") as output:
         shell = subprocess.Popen(

@@ -61,6 +61,8 @@ def test_the_installed_demos_and_a_run_on_a_file_work(source, tmp_path):
     assert "<svg" in (tmp_path / "demo.html").read_text()
     fedab, examples = programs / "fedab", ROOT / "examples"
     assert subprocess.check_output([fedab, "--version"], text=True) == f"fedab {VERSION}\n"
+    script = (ROOT / "cli/fedab/webdemo/static/fedab.js").read_bytes()
+    assert subprocess.check_output([fedab, "script"], cwd=tmp_path) == script
 
     visits = ["--data", examples / "synthetic_visits.csv", "--arm-column", "page"]
     run = [fedab, "run", examples / "checkout.toml", *visits, "--json"]

@@ -5,12 +5,13 @@ import gzip
 import hashlib
 import json
 import re
+import subprocess
 from pathlib import Path
 
 from fedab_client import values
 from fedab_common import combine
 from fedab_common.spec import Spec
-from tests.support.commands import fedab_command
+from tests.support.commands import FEDAB, fedab_command
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = (ROOT / "cli/fedab/webdemo/static/fedab.js").read_bytes()
@@ -21,6 +22,25 @@ def test_the_docs_give_the_scripts_own_hash():
     assert re.findall(r"sha384-([\w+/]+)", (ROOT / "docs/developers/web.md").read_text()) == [
         digest
     ]
+
+
+def test_the_command_gives_out_the_script_with_the_hash_that_the_docs_name(tmp_path):
+    piped = subprocess.run([*FEDAB, "script"], capture_output=True, check=True)
+    assert piped.stdout == SCRIPT
+    attribute = piped.stderr.decode().strip()
+    assert attribute.startswith('integrity="sha384-')
+    assert attribute in (ROOT / "docs/developers/web.md").read_text()
+
+    (file := tmp_path / "fedab.js").write_text("an older release")
+    written = fedab_command("script", file)
+    assert (file.read_bytes(), written.stdout, written.stderr.strip()) == (SCRIPT, "", attribute)
+
+
+def test_the_script_overwrites_no_page_and_names_a_missing_folder(tmp_path):
+    (page := tmp_path / "index.html").write_text("mine")
+    assert "would overwrite" in fedab_command("script", page, status=2).stderr
+    assert page.read_text() == "mine"
+    assert "cannot be written" in fedab_command("script", tmp_path / "no/a.js", status=2).stderr
 
 
 def test_the_script_is_small_and_carries_its_libraries_licences():

@@ -1,5 +1,6 @@
-"""`fedab init`: a commented spec to start from."""
+"""`fedab init` and `fedab script`, which write the files that an experiment starts from."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -46,16 +47,36 @@ def init(
     else:
         draft = init_template.example(file.stem)
         command = ["fedab", "plan", path, "--arm-sizes", "10000,10000"]
-    _create(file, draft.toml(masks))
+    _write(file, draft.toml(masks).encode(), "xb")
     lines = [f"Wrote {file}.", *draft.advice(), f"Then: {shlex.join(command)}"]
     terminal.console().print(terminal.safe("\n".join(lines)), soft_wrap=True)
 
 
-def _create(file: Path, text: str) -> None:
+def _write(file: Path, content: bytes, mode: str) -> None:
     try:
-        with file.open("x", encoding="utf-8") as stream:
-            stream.write(text)
+        with file.open(mode) as stream:
+            stream.write(content)
     except FileExistsError:
         raise InvalidInput(f"{file} already exists. Name another file, or remove it.") from None
     except OSError as error:
         raise InvalidInput(f"{file} cannot be written: {error.strerror}. Check the path.") from None
+
+
+def script(
+    file: Annotated[
+        Path | None, Argument(help="The file to write. By default, standard output.")
+    ] = None,
+) -> None:
+    """Write the browser SDK as one script for a web page, and show its integrity hash."""
+    from base64 import b64encode
+    from hashlib import sha384
+    from importlib.resources import files
+
+    content = (files("fedab.webdemo") / "static/fedab.js").read_bytes()
+    if file is None:
+        sys.stdout.buffer.write(content)
+    elif file.exists() and file.suffix != ".js":
+        raise InvalidInput(f"The script would overwrite {file}. Give it a name that ends in .js.")
+    else:
+        _write(file, content, "wb")
+    print(f'integrity="sha384-{b64encode(sha384(content).digest()).decode()}"', file=sys.stderr)
