@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from fedab import Analyst
 from tests.support.commands import FEDAB, fedab_command
 from tests.support.postgres import free_port
 from tests.views.browser import MISFITS, chromium
@@ -76,39 +77,48 @@ def test_the_demo_stops_at_its_time_limit():
     assert fedab_command("demo", "--web", "--seconds", 0).stdout.count("http://127.0.0.1:") == 1
 
 
-async def test_the_readme_leads_from_a_clone_to_a_shipped_winner_on_ones_own_page(tmp_path):
-    pages = (ROOT / "README.md").read_text()
+@pytest.mark.timeout(600)
+async def test_the_tutorial_leads_to_a_shipped_winner_on_ones_own_page(tmp_path):
+    page = (ROOT / "docs/tutorial.md").read_text()
     ports = {usual: str(free_port()) for usual in ("7070", "7071", "7072", "7080", "8000")}
-    pages = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[1]], pages)
-    blocks = re.findall(r"^```bash\n(.*?)^```$", pages, re.M | re.S)
-    before, after = [block for block in blocks if "shop.toml" in block]
-    # The daemons' usual ports may be taken here.
-    for daemon, usual in (("server", "7070"), ("estimator", "7071"), ("trustee", "7072")):
-        listen = f"--listen 127.0.0.1:{ports[usual]}"
-        before = before.replace(f"fedab {daemon} ", f"fedab {daemon} {listen} ")
-    environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-        "FEDAB_SERVER": f"127.0.0.1:{ports['7070']}",
-        "FEDAB_ESTIMATOR": f"127.0.0.1:{ports['7071']}",
-        "PYTHONUNBUFFERED": "1",
-    }
-    (tmp_path / "cli").symlink_to(ROOT / "cli")
-    script = f"exec 2>&1\n{before}read\n{after}echo Shipped\nread\nkill $(jobs -p)"
+    page = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: ports[port[1]], page)
+    script = "".join(re.findall(r"^```sh\n(.*?)^```$", page, re.M | re.S))
+    # The shell waits wherever the reader turns to the browser.
+    for command in ("fedab experiment traffic shop 100%\n", "--show new\n"):
+        assert script.count(command) == 1
+        script = script.replace(command, f"{command}echo Paused\nread\n")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    site, environment = f"http://127.0.0.1:{ports['8000']}", os.environ | {"PATH": path}
     async with chromium() as browser:
-        with started(["bash", "-ec", script], cwd=tmp_path, env=environment) as shell:
-            assert any("Serving HTTP" in line for line in shell.stdout)
-            tab = await browser.new_page()
+        with (
+            started(
+                ["bash", "-ec", f"exec 2>&1\n{script}"], cwd=tmp_path, env=environment
+            ) as shell,
+            Analyst(f"127.0.0.1:{ports['7070']}") as analyst,
+        ):
+
+            async def until_paused():
+                lines = takewhile(lambda line: line != "Paused\n", shell.stdout)
+                output = await asyncio.to_thread("".join, lines)
+                assert shell.poll() is None, output
+                return output
+
+            def enrolled():
+                return sum(arm.enrolled for arm in analyst.status("shop").arms)
+
+            await until_paused()
+            before, tab = enrolled(), await browser.new_page()
             async with tab.expect_response("**/SendReport"):
-                await tab.goto(f"http://127.0.0.1:{ports['8000']}")
+                await tab.goto(site)
             await tab.click("#buy")
             await tab.goto("about:blank")
+            assert enrolled() == before + 1
             print(file=shell.stdin, flush=True)
-            lines = takewhile(lambda line: line != "Shipped\n", shell.stdout)
-            output = await asyncio.to_thread("".join, lines)
-            # The effect is 6.5 standard errors: false alarms under 1 in 100,000.
-            assert "reports: 2,001 devices" in output and "Ship new" in output, output
+            # The effect is over five standard errors: false alarms under 1 in 1,000.
+            assert "Ship new" in (output := await until_paused()), output
+            assert sum(arm.reported for arm in analyst.result("shop").arms) == enrolled()
             for visitor in (tab, await browser.new_page()):
-                await visitor.goto(f"http://127.0.0.1:{ports['8000']}")
+                await visitor.goto(site)
                 await visitor.get_by_text("free shipping").wait_for()
             await asyncio.to_thread(shell.communicate, "\n", 60)
     assert shell.returncode == 0
