@@ -11,16 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from fedab.commands import (
-    daemons,
-    dashboard,
-    device,
-    experiment,
-    fleet,
-    init,
-    plan,
-    run,
-)
+from fedab.commands import daemons, dashboard, device, experiment, fleet, init, plan, run
 from fedab.views.terminal import safe
 from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.processes import QUIET_LIBRARIES

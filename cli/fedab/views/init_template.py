@@ -117,16 +117,8 @@ def from_profile(name: str, profile: Profile, control: str | None, chosen: bool)
     metrics, skipped = proposal.metrics(profile, chosen)
     arms = proposal.arms(profile, control)
     sizes, segment = [profile.arms[arm] for arm in arms], proposal.segment(profile)
-    return Draft(
-        _name(name),
-        arms,
-        metrics,
-        sizes,
-        skipped,
-        segment,
-        profile.options.id_column,
-        profile.warnings,
-    )
+    id_column = profile.options.id_column
+    return Draft(_name(name), arms, metrics, sizes, skipped, segment, id_column, profile.warnings)
 
 
 def _name(stem: str) -> str:
