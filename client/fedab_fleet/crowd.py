@@ -84,14 +84,13 @@ class Crowd:
         rng: np.random.Generator,
     ) -> Self:
         """Spreads the faulty devices evenly among the honest. Each is in the arm of the next."""
-        before = (
-            (2 * np.arange(availability.faulty) + 1) * honest // max(2 * availability.faulty, 1)
-        )
-        if availability.faulty:
+        faulty = availability.faulty
+        before = (2 * np.arange(faulty) + 1) * honest // max(2 * faulty, 1)
+        if faulty:
             # They need some value in every column, or they would decline.
             any_value = {v.key: v.bounds[0] for metric in spec.metrics for v in metric.variables}
             outcomes = _each(outcomes, lambda key, x: np.insert(x, before, any_value.get(key, 0)))
-        whole = honest + availability.faulty
+        whole = honest + faulty
         return cls(
             None if arms is None else np.insert(arms, before, arms[before]),
             outcomes,

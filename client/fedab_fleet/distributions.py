@@ -95,9 +95,8 @@ class Uniform(Distribution):
     def clipped_mean(self, low: float, high: float) -> float:
         start, end = _clip(low, self.low, self.high), _clip(high, self.low, self.high)
         inside = (end - start) * (start + end) / 2
-        return (low * (start - self.low) + inside + high * (self.high - end)) / (
-            self.high - self.low
-        )
+        area = low * (start - self.low) + inside + high * (self.high - end)
+        return area / (self.high - self.low)
 
     def share_above(self, threshold: float) -> float:
         return _clip((self.high - threshold) / (self.high - self.low), 0, 1)

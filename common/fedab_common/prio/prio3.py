@@ -107,10 +107,8 @@ class Prio3:
             vector_shares.append(vector_share)
             columns.append((vector_share, proof_share, joint, point))
 
-        blank = Queried(
-            bytes(self.verifier_share_bytes), bytes(ELEMENT_BYTES * self.circuit.length)
-        )
-        queried = [blank] * len(reports)
+        zeros = bytes(ELEMENT_BYTES * self.circuit.length)
+        queried = [Queried(bytes(self.verifier_share_bytes), zeros)] * len(reports)
         if places:
             vectors, proofs, joints, points = map(_matrix, zip(*columns, strict=True))
             verifiers = self._proof.query(vectors, proofs, joints, points[:, 0], self._one)

@@ -63,9 +63,8 @@ def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
 @lru_cache(maxsize=64)
 def report_noise(spec: Spec) -> Noise:
     """The noise of every arm and wave with masks = "trustee", whatever their sizes."""
-    channels = _additive_channels(
-        spec, Reported(), 2 ** report_bits(spec) - 1, 0.0, 1, MAX_REPORT_NOISE
-    )
+    m = 2 ** report_bits(spec) - 1
+    channels = _additive_channels(spec, Reported(), m, 0.0, 1, MAX_REPORT_NOISE)
     return _checked(spec, channels, "tight", 0.0, limits.MAX_DEVICES, 1)
 
 

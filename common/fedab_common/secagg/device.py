@@ -146,9 +146,8 @@ def upload(state: Shared, present: bytes, mail: bytes, counts: Sequence[int]) ->
     ]
     subtracted: list[bytes] = []
     try:
-        for other, key, usable in zip(
-            neighbours, _cut(state.mask_keys, KEY_BYTES), held, strict=True
-        ):
+        mask_keys = _cut(state.mask_keys, KEY_BYTES)
+        for other, key, usable in zip(neighbours, mask_keys, held, strict=True):
             if usable:
                 side = added if state.position < other else subtracted
                 side.append(agree(other, key, group.channels))

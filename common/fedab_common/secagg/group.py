@@ -37,11 +37,8 @@ class Group:
     @classmethod
     def of(cls, arm: ArmPlan, context: bytes) -> Self:
         """Builds the group from an arm's plan, and the hash that `keys.context` gives."""
-        ring = Ring(arm.devices, arm.neighbours)
-        noise = arm.noise
-        return cls(
-            context, ring, arm.threshold, arm.min_survivors, noise.modulus, len(noise.channels)
-        )
+        ring, channels = Ring(arm.devices, arm.neighbours), len(arm.noise.channels)
+        return cls(context, ring, arm.threshold, arm.min_survivors, arm.noise.modulus, channels)
 
     def add(self, vectors: list[bytes]) -> Words:
         """The sum of packed vectors, not yet reduced."""

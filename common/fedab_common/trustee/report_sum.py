@@ -64,12 +64,10 @@ class ReportSum(Sum):
         )
 
     def _examine(self, private: X25519PrivateKey, items: list[bytes]) -> list[Examined]:
-        examined, opened = [], []
+        examined, opened, arm = [], [], self.message.arm
         for place, item in enumerate(map(Report.parse, items)):
             examined.append(Examined(item.id, ItemStatus.UNREADABLE))
-            purpose = reports.purpose(
-                self.binding, self.message.arm, item.id, item.nonce, item.public_share
-            )
+            purpose = reports.purpose(self.binding, arm, item.id, item.nonce, item.public_share)
             if share := keys.unseal(private, purpose, item.sealed):
                 opened.append((place, item, share))
 

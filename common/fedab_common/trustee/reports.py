@@ -46,9 +46,8 @@ def scheme(binding: Binding) -> Prio3:
     """Returns the Prio3 instance, with its circuit, for an experiment's reports."""
     spec = binding.spec
     m = 2 ** privacy.report_bits(spec) - 1
-    circuit = (
-        compact.circuit(spec, m) if spec.is_compact else sum_vec(len(encoding.layout(spec)), m)
-    )
+    channels = len(encoding.layout(spec))
+    circuit = compact.circuit(spec, m) if spec.is_compact else sum_vec(channels, m)
     # More calls make a shorter proof of many checks, but a device's work grows with each.
     calls = 3 if circuit.checks <= 48 else 7 if circuit.checks <= 512 else 15
     return Prio3(binding.digest, circuit, width=-(-circuit.checks // calls))

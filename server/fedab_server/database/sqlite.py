@@ -5,7 +5,7 @@ import shutil
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 import filelock
@@ -116,6 +116,5 @@ class Sqlite:
             check_same_thread=False,
         )
         for pragma in _PRAGMAS:
-            with closing(connection.execute(f"PRAGMA {pragma}")):
-                pass
+            connection.execute(f"PRAGMA {pragma}").close()
         return connection

@@ -106,6 +106,5 @@ def now(connection: Connection) -> float:
     """The database's clock, so that replicas need not agree on the time."""
     if connection.dialect.name == "sqlite":
         return time.time()
-    return float(
-        connection.execute(select(func.extract("epoch", func.clock_timestamp()))).scalar_one()
-    )
+    epoch = select(func.extract("epoch", func.clock_timestamp()))
+    return float(connection.execute(epoch).scalar_one())

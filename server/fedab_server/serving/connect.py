@@ -136,9 +136,8 @@ class ConnectApp:
         decode = _from_json if is_json else from_proto
         try:
             call = self._routes.call(rpc, body, authorization, source, decode)
-            reply = await (
-                asyncio.wait_for(call, int(milliseconds) / 1000) if milliseconds else call
-            )
+            seconds = int(milliseconds) / 1000 if milliseconds else None
+            reply = await asyncio.wait_for(call, seconds)
         except TimeoutError:
             return Reply(Code.DEADLINE_EXCEEDED, "The call's time ran out.")
         if is_json and reply.code is Code.OK:

@@ -139,12 +139,9 @@ class _Intake:
         self._bodies: dict[int, bytes] = {}
         self._seeds: dict[Member, tuple[int, bytes]] = {}
         self._new_keys: list[bytes] = []
-        offered = [
-            key for answer in answers for key in _keys(answer.request) if len(key) == KEY_BYTES
-        ]
-        self._keys = (
-            {row.key for row in _KEYS(connection, wave.id, keys=offered)} if offered else set()
-        )
+        offered = [key for a in answers for key in _keys(a.request) if len(key) == KEY_BYTES]
+        taken = _KEYS(connection, wave.id, keys=offered) if offered else ()
+        self._keys = {row.key for row in taken}
 
     def take(self, member: Member, answer: Answer) -> None:
         step = self._step
@@ -159,11 +156,8 @@ class _Intake:
         if not self._wave.is_open(step):
             raise OutOfStep(f"Step {step} is not open. Ask for a task.")
         if member.device not in self._asked:
-            why = (
-                "is not invited to this wave"
-                if step == Step.ADVERTISE
-                else "missed an earlier step"
-            )
+            first = step == Step.ADVERTISE
+            why = "is not invited to this wave" if first else "missed an earlier step"
             raise OutOfStep(f"This device {why}, and cannot answer step {step}.")
         self._bodies[member.device] = self._check(member, answer.request)
         self._digests[member] = self._receipts[member.device] = answer.digest

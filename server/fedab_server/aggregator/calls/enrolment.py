@@ -65,9 +65,8 @@ class _Admissions:
         self._experiment = experiment
         self._most = most
         self._time = now(connection)
-        self._known = members.find(
-            connection, experiment.id, (a.credential_hash for a in applicants)
-        )
+        hashes = (applicant.credential_hash for applicant in applicants)
+        self._known = members.find(connection, experiment.id, hashes)
         self._new: dict[bytes, Member] = {}
         self._spent: list[dict[str, object]] = []
         self._tokens: dict[bytes, bytes | None] = {}
@@ -80,9 +79,8 @@ class _Admissions:
         experiment, hashed = self._experiment, applicant.credential_hash
         if experiment.tokens_only:
             # The device that used a token may ask again with it; no other may.
-            allowed = self._tokens.get(
-                applicant.token_hash, None if applicant.signed else False
-            ) in (None, hashed)
+            unlisted = None if applicant.signed else False
+            allowed = self._tokens.get(applicant.token_hash, unlisted) in (None, hashed)
             # So may one that the key admitted before there were tokens.
             allowed |= applicant.has_key and hashed in self._known
         else:

@@ -39,11 +39,10 @@ class ArcJob:
         own, sent = self._seats[arc.own_rows], self._sent(wave.step)
         if wave.step == Step.ADVERTISE:
             goes_on = np.ones(len(own), bool)
+            routed = zip(arc.own.tolist(), server.route_keys(arc, sent), strict=True)
             tasks = [
                 Task(share=Task.Share(plan=plan, position=position, neighbour_keys=keys))
-                for position, keys in zip(
-                    arc.own.tolist(), server.route_keys(arc, sent), strict=True
-                )
+                for position, keys in routed
             ]
         elif wave.step == Step.SHARE:
             goes_on = own["shared"]

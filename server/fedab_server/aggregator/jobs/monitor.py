@@ -31,9 +31,8 @@ _COUNTS = dict.fromkeys(c for names in STEP_TABLE.values() for c in (names.asked
 _WAVES = select(
     _c.id, _c.experiment, experiments.c.name, _c.seconds_left, _c.declined, *_LOGGED
 ).join_from(waves, experiments)
-_SUMS = select(totals.c.wave, *(func.sum(totals.c[c]).label(c) for c in _COUNTS)).group_by(
-    totals.c.wave
-)
+_SUMMED = (func.sum(totals.c[c]).label(c) for c in _COUNTS)
+_SUMS = select(totals.c.wave, *_SUMMED).group_by(totals.c.wave)
 # For each experiment, one range of an index.
 _WAITING_REPORTS = select(
     experiments.c.id,

@@ -54,9 +54,8 @@ class TrusteeJobs:
         wave, arm, total = self._wave, job.arm, self._sum(job.arm)
         stored = reports.bodies(self._connection, wave, arm, job.start, job.stop)
         with _aborting_on(Conflict, OutOfStep):
-            reply = self._trustee.call(
-                self._experiment.spec, rpcs.ADD_CHUNK, total.ask(job.start, stored)
-            )
+            chunk = total.ask(job.start, stored)
+            reply = self._trustee.call(self._experiment.spec, rpcs.ADD_CHUNK, chunk)
         with _aborting_on(FedabError):
             counted = total.counted(stored, reply)
         if not isinstance(total, ReportSum):

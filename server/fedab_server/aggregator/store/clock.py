@@ -24,9 +24,8 @@ def beat(connection: Connection) -> float:
     """Moves the service clock on, and returns the database's time since any replica's last beat."""
     service, wall = connection.execute(_LAST_BEAT.with_for_update()).one()
     gap: float = transactions.now(connection) - wall
-    connection.execute(
-        clock.update().values(service_time=_after(service, gap), wall_time=wall + gap)
-    )
+    moved = clock.update().values(service_time=_after(service, gap), wall_time=wall + gap)
+    connection.execute(moved)
     return gap
 
 

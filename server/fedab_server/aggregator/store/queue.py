@@ -62,9 +62,8 @@ def claim(connection: Connection, owner: str, seconds: float, most: int) -> list
         for row in connection.execute(free).all()
     ]
     for lease in leases:
-        connection.execute(
-            jobs.update().where(lease.job._row).values(owner=owner, leased_until=time + seconds)
-        )
+        row = jobs.update().where(lease.job._row)
+        connection.execute(row.values(owner=owner, leased_until=time + seconds))
     return leases
 
 

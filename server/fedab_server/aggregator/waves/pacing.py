@@ -70,9 +70,8 @@ def _next_step(wave: Wave) -> Step:
 
 def _in_step(experiment: Experiment, wave: Wave, time: float) -> float:
     waited = time - wave.since
-    return _growing(
-        experiment, waited, max(waited + wave.seconds_left, length(experiment, wave.step))
-    )
+    span = max(waited + wave.seconds_left, length(experiment, wave.step))
+    return _growing(experiment, waited, span)
 
 
 def _idle_since(experiment: Experiment) -> float:
