@@ -242,7 +242,7 @@ async def test_while_the_server_is_down_the_last_page_stays_and_says_so(server):
     site, up = visit(server), server.now
     await site.get(PAGE)
     server.now = Unavailable("Cannot reach it.")
-    assert "This is what it last said. Cannot reach it. Ship one page." in await words(site)
+    assert "This is what it last said. Cannot reach it. checkout Ship one page." in await words(site)
     assert (await site.get("/")).status_code == 503
     assert (await site.get("/report.html?experiment=checkout")).status_code == 404
     server.now = up
@@ -290,7 +290,7 @@ async def test_a_silent_server_holds_up_no_page_and_gets_no_pile_of_calls(server
     server.answering.clear()
     try:
         for _ in range(3):
-            assert "slow to answer. This is what it last said. Ship" in await words(site)
+            assert "slow to answer. This is what it last said. checkout Ship" in await words(site)
         assert server.calls["status"] <= 2
     finally:
         server.answering.set()

@@ -77,7 +77,7 @@ class _Text(HTMLParser):
         self.feed(page)
 
     def handle_starttag(self, tag, attributes):
-        furniture = tag in ("head", "svg", "figure", "nav") or ("id", "offline") in attributes
+        furniture = tag in ("head", "svg", "figure", "nav") or ("hidden", None) in attributes
         if furniture or ("class", "help") in attributes or tag in self._hidden:
             self._hidden.append(tag)
         if ("class", "warning") in attributes:
