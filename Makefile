@@ -1,6 +1,6 @@
 PYTHON ?= python3
-# The commits that released formats 1 and 2.
-RELEASED := eb13e69 9607b5f
+# The commits that released formats 1, 2 and 3.
+RELEASED := eb13e69 9607b5f 3682564
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal

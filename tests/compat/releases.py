@@ -5,12 +5,22 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
+
 HERE = Path(__file__).parent
-FORMAT_1, FORMAT_2 = (
-    HERE.parents[1] / f".venv-released-{commit}/bin/python" for commit in ("eb13e69", "9607b5f")
+FORMAT_1, FORMAT_2, FORMAT_3 = (
+    HERE.parents[1] / f".venv-released-{commit}/bin/python"
+    for commit in ("eb13e69", "9607b5f", "3682564")
 )
+RELEASES = {"format-1": FORMAT_1, "format-2": FORMAT_2, "format-3": FORMAT_3}
 NEW = Path(sys.executable)
 EXACT = {"epsilon": 10_000, "delta": 1e-6}
+
+
+def since(first):
+    """Runs a test for that release and each later one, with its Python as the argument `old`."""
+    names = list(RELEASES)[list(RELEASES.values()).index(first) :]
+    return pytest.mark.parametrize("old", [RELEASES[name] for name in names], ids=names)
 
 
 def run(python, *arguments, cwd=None):

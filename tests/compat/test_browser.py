@@ -1,22 +1,27 @@
-"""Format 2's browser script against today's aggregator, and today's script on what it stored."""
+"""Released browser scripts against today's aggregator, and today's script on what they stored."""
 
 import pytest
 
-from tests.compat.releases import FORMAT_2
+from tests.compat.releases import FORMAT_2, FORMAT_3, since
 from tests.web.rig import SCRIPT, SUM, running
 
 pytestmark = pytest.mark.compat
 
-RELEASED = FORMAT_2.parents[1] / "source/cli/fedab/webdemo/static/fedab.js"
+
+def script_of(old):
+    return old.parents[1] / "source/cli/fedab/webdemo/static/fedab.js"
 
 
-async def test_a_visitor_goes_on_under_either_script_and_is_counted_once():
-    assert RELEASED.read_bytes() != SCRIPT.read_bytes()
+@since(FORMAT_2)
+async def test_a_visitor_goes_on_under_either_script_and_is_counted_once(old):
+    released = script_of(old)
+    # The last release's script is today's, until the browser SDK next changes.
+    assert old == FORMAT_3 or released.read_bytes() != SCRIPT.read_bytes()
     async with running() as rig:
         experiment, seen = rig.create([SUM]), []
         async with rig.visitor(experiment) as visitor:
             # A cache may well bring the old script back after the new.
-            for script in (RELEASED, SCRIPT, RELEASED, SCRIPT):
+            for script in (released, SCRIPT, released, SCRIPT):
                 tab = await visitor.context.new_page()
                 await tab.route("**/fedab.js", lambda route, _, at=script: route.fulfill(path=at))
                 await visitor.open(tab=tab)
@@ -27,13 +32,34 @@ async def test_a_visitor_goes_on_under_either_script_and_is_counted_once():
             assert await rig.total(experiment) == 1
 
 
-async def test_a_released_page_that_is_not_admitted_shows_its_fallback():
+async def test_a_page_of_format_2_that_is_not_admitted_shows_its_fallback():
+    released = script_of(FORMAT_2)
     async with running() as rig:
         experiment = rig.create([SUM])
         rig.analyst.traffic(experiment, 0)
         async with rig.visitor(experiment) as visitor:
-            await visitor.context.route("**/fedab.js", lambda route: route.fulfill(path=RELEASED))
+            await visitor.context.route("**/fedab.js", lambda route: route.fulfill(path=released))
             tab = await visitor.open()
             assert visitor.arm == "fallback" and "Show the control" in await tab.evaluate(
                 "errors[0]"
             )
+
+
+@since(FORMAT_3)
+async def test_a_released_page_is_ramped_in_and_follows_a_stop(old):
+    released = script_of(old)
+    async with running() as rig:
+        experiment = rig.create([SUM], weights=[1, 1e6])  # false alarms: 1 in a million
+        rig.analyst.traffic(experiment, 0)
+        watching = "window.extra = {onChange: (_, arm) => window.changed = arm}"
+        async with rig.visitor(experiment, watching) as visitor:
+            await visitor.context.route("**/fedab.js", lambda route: route.fulfill(path=released))
+            tab = await visitor.open()
+            assert (visitor.arm, rig.enrolled(experiment)) == ("a", 0)
+            assert await tab.evaluate("errors") == []
+            rig.analyst.traffic(experiment, "100%")
+            await visitor.open(tab=tab)
+            assert (visitor.arm, rig.enrolled(experiment)) == ("b", 1)
+            rig.analyst.stop(experiment)
+            await tab.evaluate("dispatchEvent(new Event('visibilitychange'))")
+            await tab.wait_for_function("window.changed === 'a'")

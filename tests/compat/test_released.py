@@ -8,17 +8,12 @@ import pytest
 
 from fedab import Analyst
 from fedab_client import Device
-from tests.compat.releases import EXACT, FORMAT_1, FORMAT_2, HERE, NEW, run, server
+from tests.compat.releases import EXACT, FORMAT_1, HERE, NEW, run, server, since
 from tests.support.system import spec
 
-pytestmark = pytest.mark.compat
+pytestmark = [pytest.mark.compat, since(FORMAT_1)]
 
 EVERYONE = range(10)  # arm a holds 0, 0.2, … and arm b 0.1, 0.3, …
-
-
-@pytest.fixture(params=[FORMAT_1, FORMAT_2], ids=["format-1", "format-2"])
-def old(request):
-    return request.param
 
 
 def devices(python, address, folder, name, action, numbers=EVERYONE):

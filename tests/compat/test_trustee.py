@@ -1,4 +1,4 @@
-"""Format 2's trustee and devices, and what its servers stored, against today's aggregator."""
+"""Released trustees and devices, and what their servers stored, against today's aggregator."""
 
 import time
 from contextlib import ExitStack, contextmanager
@@ -7,7 +7,7 @@ import pytest
 
 from fedab import Analyst
 from fedab_common.errors import InvalidInput
-from tests.compat.releases import EXACT, FORMAT_2, NEW, daemon, run, server
+from tests.compat.releases import EXACT, FORMAT_2, FORMAT_3, NEW, daemon, run, server, since
 from tests.support.system import spec
 
 pytestmark = pytest.mark.compat
@@ -27,12 +27,12 @@ for arm in arms:
 
 
 class Trustee:
-    """Its key and database are made by the release."""
+    """Its key and database are made by the release `old`."""
 
-    def __init__(self, folder, database=None):
+    def __init__(self, old, folder, database=None):
         database = database or folder / "trustee.db"
         self._flags = ["--key", str(folder / "trustee.secret"), "--database", str(database)]
-        key = run(FORMAT_2, "-m", "fedab", "trustee-key", *self._flags).strip()
+        key = run(old, "-m", "fedab", "trustee-key", *self._flags).strip()
         self.aggregation = {"masks": "trustee", "trustee": key}
 
     @contextmanager
@@ -45,7 +45,7 @@ class Trustee:
         return spec(name, waves=waves, **tables)
 
 
-def report(address, name, arms, python=FORMAT_2):
+def report(python, address, name, arms):
     run(python, "-c", _REPORTING, address, name, arms)
 
 
@@ -54,23 +54,24 @@ def assert_exact(result, counted):
     assert result.effects[0].estimate == pytest.approx(0.5, abs=0.02)
 
 
-def test_planned_looks_shut_out_no_released_device_or_trustee(estimator, tmp_path):
-    trustee = Trustee(tmp_path)
+@since(FORMAT_2)
+def test_planned_looks_shut_out_no_released_device_or_trustee(old, estimator, tmp_path):
+    trustee = Trustee(old, tmp_path)
     with (
-        trustee.running(FORMAT_2) as helper,
+        trustee.running(old) as helper,
         server(NEW, str(tmp_path / "fedab.db"), estimator, "--trustee", helper) as address,
         Analyst(address) as analyst,
     ):
         analyst.create(trustee.spec("shop", devices=20, looks=[0.4, 1], window_seconds=2))
-        report(address, "shop", "ab" * 10)
+        report(old, address, "shop", "ab" * 10)
         assert analyst.wait("shop", timeout=60).state == "released"
         assert_exact(analyst.result("shop"), [8, 12])
 
 
-def test_a_released_trustee_is_named_too_old_for_compact_reports_and_none_is_lost(
+def test_a_trustee_of_format_2_is_named_too_old_for_compact_reports_and_none_is_lost(
     estimator, tmp_path
 ):
-    trustee = Trustee(tmp_path)
+    trustee = Trustee(FORMAT_2, tmp_path)
     trustee.aggregation["reports"] = "compact"
     too_old = 'too old for reports = "compact"'
     with ExitStack() as old:
@@ -84,8 +85,8 @@ def test_a_released_trustee_is_named_too_old_for_compact_reports_and_none_is_los
             old.close()  # a trustee that is down cannot be asked
             analyst.create(trustee.spec("shop", devices=20))
             with pytest.raises(AssertionError, match=r"aggregation.*reports"):
-                report(address, "shop", "a")
-            report(address, "shop", "ab" * 10, NEW)
+                report(FORMAT_2, address, "shop", "a")
+            report(NEW, address, "shop", "ab" * 10)
             with trustee.running(FORMAT_2, helper):
                 analyst.collect("shop")
                 while too_old not in " ".join(analyst.status("shop").warnings):
@@ -95,24 +96,49 @@ def test_a_released_trustee_is_named_too_old_for_compact_reports_and_none_is_los
             assert_exact(analyst.result("shop"), [20])
 
 
+@since(FORMAT_3)
+def test_compact_reports_that_the_release_stored_are_summed_with_its_trustee(
+    old, estimator, tmp_path
+):
+    trustee, database = Trustee(old, tmp_path), str(tmp_path / "fedab.db")
+    trustee.aggregation["reports"] = "compact"
+    with trustee.running(old) as helper:
+        with (
+            server(old, database, estimator, "--trustee", helper) as address,
+            Analyst(address) as analyst,
+        ):
+            analyst.create(trustee.spec("shop", devices=40))
+            report(old, address, "shop", "ab" * 5)
+        with (
+            server(NEW, database, estimator, "--trustee", helper) as address,
+            Analyst(address) as analyst,
+        ):
+            for python in (old, NEW):
+                report(python, address, "shop", "ab" * 5)
+            analyst.collect("shop")
+            analyst.wait("shop", wave=1, timeout=60)
+            assert_exact(analyst.result("shop"), [30])
+
+
+@since(FORMAT_2)
 def test_both_servers_databases_open_with_a_wave_of_reports_under_way(
-    any_database, estimator, tmp_path, request
+    old, any_database, estimator, tmp_path, request
 ):
     on_postgres = "://" in any_database or "dbname" in any_database
     own = request.getfixturevalue("shared_postgres").new_database() if on_postgres else None
-    trustee = Trustee(tmp_path, own)
+    trustee = Trustee(old, tmp_path, own)
     with ExitStack() as stack:
-        helper = stack.enter_context(trustee.running(FORMAT_2))
+        helper = stack.enter_context(trustee.running(old))
         with (
-            server(FORMAT_2, any_database, estimator, "--trustee", helper) as address,
+            server(old, any_database, estimator, "--trustee", helper) as address,
             Analyst(address) as analyst,
         ):
             for name, arms in (("steady", "ab" * 30), ("ramped", "a" * 30 + "b" * 30)):
                 analyst.create(trustee.spec(name, devices=80))
-                report(address, name, arms)
+                report(old, address, name, arms)
                 analyst.collect(name)
                 analyst.wait(name, wave=1)
-            report(address, "steady", "ab" * 5)
+            report(old, address, "steady", "ab" * 5)
             stack.close()  # so the next wave waits for the trustee
             assert analyst.collect("steady").step == 4
     with (
