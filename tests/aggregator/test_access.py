@@ -128,7 +128,12 @@ async def test_a_device_gets_only_its_own_mail_and_no_token_is_stored(system):
     stored = b"".join(path.read_bytes() for path in Path(system.database).parent.iterdir())
     assert digest(credentials[0]) in stored
     assert not any(token.encode() in stored for token in (*credentials, ANALYST, ESTIMATOR, KEY))
-    assert Path(system.database).stat().st_mode & 0o077 == 0
+
+
+async def test_only_its_owner_can_read_the_database_that_the_aggregator_makes(tmp_path):
+    async with running(str(tmp_path / "db"), from_scratch=True) as system:
+        await system.populate(1)
+        assert Path(system.database).stat().st_mode & 0o077 == 0
 
 
 async def test_with_only_an_analyst_token_nobody_enrols_without_a_token(tmp_path):

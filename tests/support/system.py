@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 
 from fedab_client import AsyncDevice, Policy
 from fedab_common.credentials import digest
@@ -14,6 +15,7 @@ from fedab_common.wire.v1 import analyst_pb2, device_pb2
 from fedab_server.aggregator.daemon import Settings, serve_aggregator
 from fedab_server.estimator import serve_estimator
 from fedab_server.serving.listener import Listener
+from tests.support.migrated import copy_migrated
 
 ANALYST, ESTIMATOR, KEY = (
     f"{role}-credential-for-tests" for role in ("analyst", "estimator", "key")
@@ -138,7 +140,10 @@ class System:
 
 
 @asynccontextmanager
-async def running(database, **settings):
+async def running(database, *, from_scratch=False, **settings):
+    """A new SQLite file is a copy of a migrated one, unless the aggregator is to make it."""
+    if not from_scratch and (file := Path(database)).is_absolute() and not file.exists():
+        copy_migrated(file)
     async with AsyncExitStack() as stack:
         estimator = await stack.enter_async_context(serve_estimator(ANY_PORT, ESTIMATOR))
         defaults = {
