@@ -4,11 +4,13 @@ RELEASED := eb13e69 9607b5f 3682564
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+# The markers whose tests have a target of their own, whether or not they are slow.
+ELSEWHERE := mutation or chaos or newcomer or compat or web
 
 # Tests start hundreds of processes, which would each compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test mutation chaos newcomer compat floors web lint proto reference paper bench
+.PHONY: install demo test slow mutation chaos newcomer compat floors web lint proto reference paper bench
 
 install: .venv/installed
 
@@ -17,7 +19,10 @@ demo: .venv/installed
 
 # Many of these tests wait for a server, so a third process keeps two cores busy.
 test: .venv/installed-dev
-	$(PYTEST) --numprocesses 3 -m "not (mutation or chaos or newcomer or compat or web)"
+	$(PYTEST) --numprocesses 3 -m "not (slow or $(ELSEWHERE))"
+
+slow: .venv/installed-dev
+	$(PYTEST) --numprocesses 3 -m "slow and not ($(ELSEWHERE))"
 
 mutation: .venv/installed-dev
 	$(PYTEST) -m mutation
@@ -81,10 +86,11 @@ bench: .venv/installed-dev .venv-flower/installed
 	.venv-proto/bin/python -m pip install --quiet grpcio-tools==1.71.0
 	@touch $@
 
+# Tests load a small part of the libraries, so none is compiled ahead.
 .venv-released-%/installed:
 	$(PYTHON) -m venv $(@D)
 	git archive --prefix=source/ $* | tar -x -C $(@D)
-	cd $(@D)/source && ../bin/python -m pip install --quiet --constraint constraints.txt '.[postgres]'
+	cd $(@D)/source && ../bin/python -m pip install --quiet --no-compile --constraint constraints.txt '.[postgres]'
 	@touch $@
 
 client/web/node_modules/.installed: client/web/package.json

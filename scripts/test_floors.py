@@ -16,9 +16,10 @@ TOOLS += ["pytest", "pytest-asyncio", "pytest-timeout", "pytest-xdist"]
 # Between them they use every dependency, through the daemons, the SDK and the commands.
 FOLDERS = ["aggregator", "commands", "device", "files", "prio", "secagg", "serving", "trustee"]
 DEFAULT = [
-    "--numprocesses=2",
+    "--numprocesses=3",  # as in `make test`: many of these wait for a server
+    "--dist=worksteal",
     "-m",
-    "not (chaos or mutation)",
+    "not (chaos or mutation)",  # the slow ones too, which alone use PostgreSQL
     *(f"tests/{folder}" for folder in FOLDERS),
 ]
 

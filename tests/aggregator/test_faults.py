@@ -29,6 +29,7 @@ async def answer(devices):
     await asyncio.gather(*(device.step("test") for device in devices))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [lambda m: int.from_bytes(os.urandom(8)) % m, lambda m: m // 2])
 async def test_impossible_sums_give_no_effect_and_name_a_faulty_device(system, monkeypatch, count):
     upload, lied = protocol.upload, []
@@ -78,6 +79,7 @@ async def test_advancing_loses_a_wave_only_by_force(any_system):
     assert (await any_system.step(devices[2:8])).state == "released"
 
 
+@pytest.mark.slow
 async def test_a_device_that_garbles_half_its_boxes_aborts_one_wave_only(system, drawn):
     culprit = []
 
@@ -102,6 +104,7 @@ async def test_a_device_that_garbles_half_its_boxes_aborts_one_wave_only(system,
     assert "kept out" in (await system.task(culprit[0])).over.reason
 
 
+@pytest.mark.slow
 async def test_one_false_accuser_gets_nobody_barred(system):
     async def accuse(rpc, request, token):
         if rpc is rpcs.UPLOAD_COUNTS and not accusers:
@@ -115,6 +118,7 @@ async def test_one_false_accuser_gets_nobody_barred(system):
     assert sorted((arm.uploaded, arm.reported) for arm in status.arms) == [(10, 9), (10, 10)]
 
 
+@pytest.mark.slow
 async def test_devices_that_reject_every_box_get_no_dropout_barred(system):
     async def reject_all(rpc, request, token):
         if rpc is rpcs.UPLOAD_COUNTS:
@@ -132,6 +136,7 @@ async def test_devices_that_reject_every_box_get_no_dropout_barred(system):
     assert not any("kept out" in warning for warning in status.warnings)
 
 
+@pytest.mark.slow
 async def test_false_shares_are_corrected_and_named(system, drawn):
     async def falsify(rpc, request, token):
         if rpc is rpcs.REVEAL_SHARES and not liars:
@@ -144,6 +149,7 @@ async def test_false_shares_are_corrected_and_named(system, drawn):
     assert await system.released_sums() == system.plain_sums(drawn)
 
 
+@pytest.mark.slow
 async def test_a_dropout_that_dealt_shares_of_another_key_is_kept_out(system, monkeypatch):
     split = shamir.split
     metrics = [{"name": "x", "bounds": [0, 1], "missing": 0}]

@@ -32,6 +32,7 @@ def with_tls(certs, daemon, listener=ANY_PORT):
     return replace(listener, tls_cert=certs / f"{daemon}.pem", tls_key=certs / f"{daemon}.key")
 
 
+@pytest.mark.slow
 async def test_a_burst_of_ten_thousand_calls_loses_no_device(system):
     await system.create()
     requests = [

@@ -18,6 +18,7 @@ async def wave(system, number):
     return await system.settled()
 
 
+@pytest.mark.slow
 async def test_each_share_is_a_wave_and_enrolment_ends_at_the_planned_total(any_system):
     await create(any_system, devices=40, looks=[0.25, 0.5, 1])
     devices = await arrive(any_system, 4)
@@ -71,6 +72,7 @@ async def test_a_look_with_too_few_in_an_arm_is_passed_over(system, calendar):
     assert counted(await wave(system, 1)) == [("running", 15, 0)]
 
 
+@pytest.mark.slow
 async def test_closing_early_collects_those_who_came(system):
     await create(system, devices=100, looks=2)
     devices = await arrive(system, 6)

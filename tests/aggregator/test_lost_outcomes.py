@@ -44,6 +44,7 @@ async def ended(system):
     return status
 
 
+@pytest.mark.slow
 async def test_devices_catch_up_after_an_outage_across_the_end_of_their_window(
     tmp_path, wall, monkeypatch
 ):
@@ -95,6 +96,7 @@ async def test_the_service_clock_keeps_pace_while_it_is_beaten(any_system):
     assert read() <= time.time()
 
 
+@pytest.mark.slow
 async def test_reports_that_were_counted_before_a_restore_are_not_called_invalid(tmp_path):
     async with running_trustee(tmp_path) as trustee:
         async with aggregator(tmp_path / "db", trustee) as system:
@@ -113,6 +115,7 @@ async def test_reports_that_were_counted_before_a_restore_are_not_called_invalid
     assert any("already helped with 20 reports" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"waves": {"devices": 100}}], ids=["one wave", "waves"])
 async def test_cancelling_a_wave_that_waits_for_the_trustee_loses_nobody(tmp_path, changes):
     async with running_trustee(tmp_path) as trustee:
@@ -130,6 +133,7 @@ async def test_cancelling_a_wave_that_waits_for_the_trustee_loses_nobody(tmp_pat
         assert [arm.counted for arm in (await system.settled()).arms] == [10, 10]
 
 
+@pytest.mark.slow
 async def test_the_space_of_erased_reports_is_used_again(tmp_path):
     def pages():
         with closing(sqlite3.connect(tmp_path / "db")) as stored:

@@ -144,6 +144,7 @@ def mutations(message):
     return mutate()
 
 
+@pytest.mark.slow
 async def test_no_message_to_any_call_causes_an_unnamed_failure(any_system):
     devices = await any_system.populate(4)
     await any_system.collect()

@@ -32,7 +32,7 @@ def leftovers(system):
         return sum(connection.scalar(select(func.count()).select_from(t)) for t in TRANSIENT)
 
 
-@pytest.mark.parametrize("per_arm", [20, 75])
+@pytest.mark.parametrize("per_arm", [20, pytest.param(75, marks=pytest.mark.slow)])
 async def test_sums_are_exact_when_devices_vanish_at_every_step(
     any_system, drawn, per_arm, monkeypatch
 ):
@@ -108,6 +108,7 @@ async def test_no_second_wave_once_shares_were_requested(any_system, revealing, 
     assert leftovers(any_system) == 0
 
 
+@pytest.mark.slow
 async def test_several_experiments_run_at_once(any_system, drawn):
     names = ["one", "two'; DROP TABLE experiments; --", "три"]
 
@@ -162,6 +163,7 @@ async def test_a_changed_request_is_refused(any_system):
         await any_system.link.call(rpcs.ENROL, request, token)
 
 
+@pytest.mark.slow
 async def test_a_job_that_runs_twice_counts_once(any_system, drawn, monkeypatch):
     compute, rerun = runner._compute, set()
 
@@ -182,6 +184,7 @@ async def test_a_job_that_runs_twice_counts_once(any_system, drawn, monkeypatch)
     assert await any_system.released_sums() == any_system.plain_sums(drawn)
 
 
+@pytest.mark.slow
 async def test_a_device_that_sends_undecryptable_shares_is_survived(any_system, drawn):
     culprits = []
 
@@ -215,6 +218,7 @@ async def test_corrupted_shares_abort_rather_than_give_a_wrong_sum(system):
         await system.release()
 
 
+@pytest.mark.slow
 async def test_no_share_key_or_upload_stays_in_the_sqlite_files(system):
     def stored():
         return b"".join(
@@ -238,6 +242,7 @@ async def test_no_share_key_or_upload_stays_in_the_sqlite_files(system):
     assert traces() == 0
 
 
+@pytest.mark.slow
 async def test_sums_wait_while_the_estimator_is_down_and_can_be_analysed_anew(any_database):
     async with running(any_database) as first:
         devices = await first.populate(30)

@@ -194,6 +194,7 @@ async def test_a_cut_that_waited_for_the_lock_sees_the_wave_cut_meanwhile(databa
         assert isinstance(second, OutOfStep) and "being collected already" in str(second)
 
 
+@pytest.mark.slow
 async def test_a_device_that_two_jobs_find_guilty_is_barred_once(system, monkeypatch):
     """One job finds its garbled boxes, and a later one its false shares."""
 

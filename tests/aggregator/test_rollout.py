@@ -104,6 +104,7 @@ async def test_a_wrong_traffic_or_arm_changes_nothing(system):
     assert (status.traffic, status.show, status.closed) == (1, "", False)
 
 
+@pytest.mark.slow
 async def test_after_a_stop_every_kind_of_device_shows_the_arm_and_the_sums_hold(
     any_system, tmp_path, drawn
 ):
@@ -181,6 +182,7 @@ async def test_an_enrolled_device_asks_at_most_twice_a_minute_and_needs_no_answe
         assert await shown([enrolled]) == ["b"]
 
 
+@pytest.mark.slow
 async def test_deleting_keeps_the_result_or_nothing_and_frees_the_name(any_system, monkeypatch):
     monkeypatch.setattr(sweeping, "_PIECE", 7)
     await any_system.create("other")

@@ -71,7 +71,7 @@ class View:
         return value % np.uint64(self.plan.modulus)
 
 
-@pytest.mark.parametrize("per_arm", [25, 80])
+@pytest.mark.parametrize("per_arm", [25, pytest.param(80, marks=pytest.mark.slow)])
 async def test_server_cannot_recover_any_devices_count(system, drawn, per_arm):
     """False alarms: 1e-6 from the uniformity test, and about n/M² from chance equality."""
     devices = await system.populate(per_arm)

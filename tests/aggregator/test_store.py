@@ -74,6 +74,7 @@ def test_postgresqls_own_defaults_cannot_weaken_a_write(shared_postgres):
                 assert connection.scalar(text("SHOW synchronous_commit")) == "on"
 
 
+@pytest.mark.slow
 async def test_a_backup_that_holds_a_read_open_does_not_stop_a_wave(system):
     devices = await system.populate(4)
     with closing(Database(system.database)) as backup, backup.read() as connection:

@@ -19,6 +19,7 @@ from tests.support.system import ANY_CROWD, running
 FORMATS = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", FORMATS, ids=lambda path: path.name)
 async def test_stored_experiments_open_and_finish_exactly(stored, tmp_path, drawn):
     folder = shutil.copytree(stored, tmp_path / "copy")

@@ -72,6 +72,7 @@ async def test_a_counted_device_cannot_get_into_a_later_wave(any_system):
     assert (over.outcome, over.final) == (over.OUTCOME_REPORTED, True)
 
 
+@pytest.mark.slow
 async def test_waves_are_cut_on_time_among_those_whose_window_has_passed(system, calendar):
     await create(system, window_seconds=2 * DAY, every_seconds=DAY)
     first = await arrive(system, 5)
@@ -104,6 +105,7 @@ async def test_a_wave_waits_until_every_arm_has_its_devices(system, calendar):
     assert counted(await system.status()) == [("running", 10, 0)]
 
 
+@pytest.mark.slow
 async def test_a_lost_wave_costs_that_wave_alone(system):
     await create(system)
     first = await arrive(system, 5)

@@ -173,6 +173,7 @@ async def test_a_spec_above_the_size_limit_is_refused_but_a_stored_one_goes_on(
     assert await means(reporting) == pytest.approx([0, 1], abs=0.02)
 
 
+@pytest.mark.slow
 async def test_no_transaction_of_a_wave_changes_a_row_for_every_report(tmp_path, monkeypatch):
     """SQLite has one writer, so such a transaction would hold up every enrolment."""
     monkeypatch.setattr("fedab_common.trustee.sums._MAX_ITEMS", 4)

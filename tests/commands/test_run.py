@@ -12,7 +12,7 @@ import pytest
 
 import fedab
 import fedab_client
-from tests.support.commands import FEDAB, fedab_command
+from tests.support.commands import FEDAB, fedab_command, fedab_here
 from tests.support.system import spec
 
 SPEC = """
@@ -58,12 +58,14 @@ def test_run_replays_a_file_to_one_json_object_and_a_report(shop, tmp_path):
     assert "spend" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 def test_demo_prints_the_interval_beside_the_true_effect():
     output = fedab_command("demo", "--devices", 150, "--dropout", 0.04).stdout
     assert "95% interval" in output
     assert "true effect" in output
 
 
+@pytest.mark.slow
 def test_too_many_dropouts_exit_with_1_and_the_reason(shop):
     done = fedab_command(*shop, "--dropout", "0,0.6,0,0", "--json", status=1)
     assert "survivors and needs" in done.stderr
@@ -82,12 +84,12 @@ def test_too_many_dropouts_exit_with_1_and_the_reason(shop):
     ],
 )
 def test_bad_input_exits_with_2_and_names_the_cause(shop, more, cause):
-    assert cause in fedab_command(*shop, *more, status=2).stderr
+    assert cause in fedab_here(*shop, *more, status=2).stderr
 
 
 def test_an_arm_too_small_to_protect_exits_with_2(shop):
     shop[3].write_text("group,spend\n" + "old,1\n" * 30 + "new,1\n")
-    assert "Arm 'new' is too small to protect" in fedab_command(*shop, status=2).stderr
+    assert "Arm 'new' is too small to protect" in fedab_here(*shop, status=2).stderr
 
 
 @pytest.mark.chaos
@@ -118,11 +120,12 @@ def is_alive(process):
         return False
 
 
-def test_the_python_api_runs_a_frame():
+@pytest.mark.parametrize("masks", [pytest.param(None, marks=pytest.mark.slow), "both"])
+def test_the_python_api_runs_a_frame(masks):
     frame = pd.DataFrame({"arm": ["a", "b"] * 20, "x": [0, 1] * 20})
-    result = fedab.run(
-        spec(privacy={"epsilon": 5000, "delta": 1e-6}), frame, arm_column="arm", processes=1
-    )
+    table = spec(privacy={"epsilon": 5000, "delta": 1e-6})
+    result = fedab.run(table, frame, arm_column="arm", masks=masks, processes=1)
+    assert result.privacy.masks == (masks or "peers")
     assert result.effects[0].estimate == pytest.approx(1, abs=0.05)
     assert result.to_dict()["arms"][0]["reported"] == 20
     assert "<table" in result._repr_html_()

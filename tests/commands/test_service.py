@@ -15,7 +15,7 @@ from fedab.local_run.cluster import local_cluster
 from fedab.main import app
 from fedab_client import Device
 from tests.aggregator.test_signed_tokens import SIGNER, public
-from tests.support.commands import FEDAB, fedab_command
+from tests.support.commands import FEDAB, fedab_command, fedab_here
 from tests.support.system import spec
 
 SPEC = """
@@ -45,6 +45,7 @@ def env(cluster):
     }
 
 
+@pytest.mark.slow
 def test_an_experiment_from_tokens_to_result_with_shards_and_a_real_device(env, tmp_path):
     def run(*arguments, **options):
         return fedab_command(*arguments, env=env, cwd=tmp_path, **options).stdout
@@ -109,7 +110,7 @@ def test_errors_name_the_cause_and_the_remedy(env, cluster):
             "Check that the server is running",
         ),
     ]:
-        assert cause in fedab_command("experiment", *arguments, env=env, status=status).stderr
+        assert cause in fedab_here("experiment", *arguments, env=env, status=status).stderr
 
 
 def test_watch_draws_live_bars_on_a_terminal_and_ends_with_a_cancellation(env, cluster):
@@ -128,15 +129,15 @@ def test_watch_draws_live_bars_on_a_terminal_and_ends_with_a_cancellation(env, c
         shown = b""
         while not all(part in shown for part in (b"advertise keys", b"0/6", b" left")):
             shown += os.read(screen, 4096)
-        fedab_command("experiment", "cancel", "watched", "--collection-only", env=env)
+        fedab_here("experiment", "cancel", "watched", "--collection-only", env=env)
         while b"cancelled the wave" not in shown:
             shown += os.read(screen, 4096)
         watch.wait(60)
     os.close(screen)
     os.close(terminal)
     assert watch.returncode == 1
-    assert "No step" in fedab_command("experiment", "advance", "watched", env=env, status=1).stderr
-    assert "cancelled" in fedab_command("experiment", "cancel", "watched", env=env).stdout
+    assert "No step" in fedab_here("experiment", "advance", "watched", env=env, status=1).stderr
+    assert "cancelled" in fedab_here("experiment", "cancel", "watched", env=env).stdout
 
 
 def test_a_fleet_with_another_spec_than_the_servers_stops_at_once(env, cluster, tmp_path):
@@ -159,7 +160,7 @@ def test_every_flag_of_a_daemon_has_its_variable(daemon):
 
 def test_a_live_experiment_from_a_ramp_to_its_deletion(env, tmp_path):
     def run(*arguments, **options):
-        return fedab_command("experiment", *arguments, env=env, cwd=tmp_path, **options)
+        return fedab_here("experiment", *arguments, env=env, cwd=tmp_path, **options)
 
     (tmp_path / "spec.toml").write_text(SPEC.replace(NAME, "live").replace("new", "</script>"))
     (tmp_path / "signer.pem").write_text(public(SIGNER))

@@ -16,6 +16,7 @@ from tests.support import postgres
 from tests.support.system import running
 
 
+@pytest.mark.slow
 async def test_a_live_backup_keeps_results_and_lets_enrolled_devices_finish(
     any_database, tmp_path, request
 ):

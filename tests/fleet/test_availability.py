@@ -19,6 +19,7 @@ from tests.support.calendar import DAY, HOUR
 from tests.support.system import spec
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("returning", "batched"),
     [

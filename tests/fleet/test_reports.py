@@ -36,6 +36,7 @@ async def test_a_fleet_sends_compact_reports_and_its_faulty_ones_are_dropped(tru
     assert result.effects[0].estimate == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 async def test_invalid_reports_are_dropped_and_counted_and_the_result_is_that_of_the_rest(trusted):
     availability = Availability.parse(faulty=4)
     people = await fleet(trusted, Clock(), 396, availability, aggregation=trusted.masks("trustee"))
@@ -49,6 +50,7 @@ async def test_invalid_reports_are_dropped_and_counted_and_the_result_is_that_of
     assert result.effects[0].estimate == pytest.approx(0.5, abs=0.001)
 
 
+@pytest.mark.slow
 async def test_visitors_who_stay_a_minute_and_mostly_never_return_are_all_counted(
     trusted, monkeypatch
 ):
@@ -64,6 +66,7 @@ async def test_visitors_who_stay_a_minute_and_mostly_never_return_are_all_counte
     assert (await trusted.release()).result.effects[0].estimate == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 async def test_a_fleet_keeps_no_device_that_has_gone(trusted, monkeypatch):
     monkeypatch.setattr("fedab_fleet.scheduler._AT_ONCE", 20)
     people = await fleet(trusted, Clock(), 300, aggregation=trusted.masks("trustee"))

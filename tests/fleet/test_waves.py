@@ -15,6 +15,7 @@ SHARP = spec(
 )
 
 
+@pytest.mark.slow
 def test_one_faulty_device_among_ten_waves_costs_its_own_alone():
     """Each part has its own effect, so the estimate tells which waves were counted."""
     effects = [part / 10 for part in range(10)]

@@ -70,6 +70,7 @@ def test_brute_force_never_finds_a_delta_above_the_accountants(accountant):
     assert max(overspends(accountant)) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("accountant", "module", "name", "loosen"),
     [

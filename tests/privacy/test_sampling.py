@@ -164,6 +164,7 @@ def test_samples_follow_their_law(law, cdf):
     assert follows([sampling.draw(law) for _ in range(15_000)], cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "cdf"), CASES[1:6:2])
 def test_the_slow_path_alone_gives_the_same_law(monkeypatch, law, cdf):
     monkeypatch.setattr(sampling, "tolerance", lambda *_: math.inf)

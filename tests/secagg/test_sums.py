@@ -31,7 +31,8 @@ def small_round(**changes):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "complete"), [(st.integers(2, 40), True), (st.integers(65, 130), False)]
+    ("sizes", "complete"),
+    [(st.integers(2, 40), True), pytest.param(st.integers(65, 130), False, marks=pytest.mark.slow)],
 )
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(data=st.data(), seed=st.integers(0, 2**32), channels=st.integers(1, 5))
@@ -42,6 +43,7 @@ def test_unmasked_sum_is_the_survivors_plain_sum(sizes, complete, data, seed, ch
     assert run.run() == run.plain_sum(uploaders)
 
 
+@pytest.mark.slow
 @settings(max_examples=15, derandomize=True, deadline=None)
 @given(size=st.integers(10, 110), seed=st.integers(0, 2**32))
 def test_one_dropout_too_many_aborts_with_no_share_requested(size, seed):

@@ -35,6 +35,7 @@ def test_intervals_and_lifts_are_no_wider_than_their_level_asks(name):
     assert [coverage(key, found[key]) for key in plain] == pytest.approx([0.95, 0.95], abs=0.01)
 
 
+@pytest.mark.slow
 @needs("resume.csv", "cookie_cats.csv", "hillstrom.csv", "social_pressure.csv")
 def test_intervals_cover_on_real_experiments():
     for case, sizes in cases.files(DATA):

@@ -25,12 +25,14 @@ def name(value):
     return value.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases.MEANS, ids=name)
 def test_all_looks_cover_at_95_to_5_in_every_mode(case):
     settings = [(0.1, "peers"), (2, "both"), (2, "trustee")]
     assert failures(grid(case, schedules.HARDEST[0], settings, repeats=1_000)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", [schedules.WAVES[i] for i in (0, 4, 6, 7, 9)], ids=name)
 def test_all_looks_cover_with_few_many_and_unequal_waves_and_beyond_the_plan(timing):
     assert failures(grid(BINARY, timing)) == []
@@ -58,6 +60,7 @@ def test_the_grid_catches_honest_waves_that_are_set_aside(monkeypatch):
     assert [key.what for key in failures(grid(BINARY))] == ["set aside"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*cases.SEGMENTS[:4], *cases.SKIPPED], ids=name)
 def test_segments_and_skipped_values_cover_at_all_looks(case):
     found = grid(case, schedules.equal((20_000, 20_000), 4), [(2,)])
@@ -70,6 +73,7 @@ def test_an_empty_segment_gets_no_interval():
     assert [tally.given for tally in empty.values()] == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases.QUANTILES, ids=name)
 def test_quantiles_cover_at_all_looks(case):
     found = grid(case, schedules.equal((9_000, 9_000), 3), [(2,)], repeats=500)

@@ -270,6 +270,7 @@ def test_a_plan_that_does_not_fit_the_spec_is_refused():
             estimate(spec_of(), one_wave(wrong, totals), Analysis())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(12))
 def test_every_result_is_finite_and_ordered_whatever_the_data(seed):

@@ -49,6 +49,7 @@ def test_a_metric_that_every_row_of_an_arm_skips_is_refused_by_name():
             function(spec_of(SKIP), data=frame, arm_column="arm")
 
 
+@pytest.mark.slow
 def test_planned_power_and_margin_hold_for_a_long_tails_quantile():
     """The plan's own seeded draws add an error of 1.3 points."""
     control = pd.DataFrame({"x": np.random.default_rng(0).lognormal(5, 1, 4_000)})
@@ -75,6 +76,7 @@ def test_the_plan_shows_what_a_segmentation_costs_the_overall_interval():
     assert "Splitting by land widens the overall margin" in str(split)
 
 
+@pytest.mark.slow
 def test_each_segment_has_its_planned_margin_and_its_own_truth():
     def lands(french):
         parts = [("de", 0.3)] * 70 + [("fr", french)] * 29 + [("lu", 0.3)]

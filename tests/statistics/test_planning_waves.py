@@ -25,6 +25,7 @@ def simulated(spec, parts, **settings):
     return simulate(spec, frame(*parts), arm_column="arm", waves=len(parts), **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masks", ["peers", "both", "trustee"])
 def test_the_planned_devices_give_the_planned_power_and_width_in_every_mode(masks):
     """The spec has no [waves], no `missing` rule and no trustee's key."""

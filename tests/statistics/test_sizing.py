@@ -61,6 +61,7 @@ def test_planned_power_is_within_three_points_of_the_simulated(base, effect, eps
     assert found.power == pytest.approx(0.8, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", [RATIO, CUPED], ids=["ratio", "cuped"])
 @pytest.mark.parametrize("epsilon", [0.5, 4])
 def test_planned_power_holds_for_ratio_and_cuped(metric, epsilon):
@@ -129,6 +130,7 @@ def test_an_uncorrelated_covariate_never_pays():
     assert "does not pay" in str(sheet)
 
 
+@pytest.mark.slow
 def test_the_hardest_metric_sets_the_size():
     spec = spec_of(MEAN, MEAN | {"name": "z"}, arms="abc", weights=[2, 1, 1])
     sheet = plan(spec, effect={"x": 0.1, "z": 0.02})

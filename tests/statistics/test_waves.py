@@ -195,6 +195,7 @@ def test_a_release_that_contradicts_itself_is_refused(change):
             result_of(SPEC, wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(4))
 def test_every_kind_of_result_is_ordered_and_crosses_the_wire_whatever_the_data(seed):

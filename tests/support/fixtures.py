@@ -14,7 +14,7 @@ def shared_postgres():
         yield server
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
+@pytest.fixture(params=["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
 def any_database(request, tmp_path):
     if request.param == "sqlite":
         return str(tmp_path / "fedab.db")

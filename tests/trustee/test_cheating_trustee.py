@@ -63,6 +63,7 @@ async def one_wave(system, trustee, name, metrics=WIDE):
         return experiment.spec, release.so_far(connection, experiment).waves[0]
 
 
+@pytest.mark.slow
 @guarded_by(Guard("the aggregator's noise", ReportSum.release, {"self.open(term)": "term"}))
 async def test_a_victim_whom_the_trustee_leaves_alone_has_the_full_noise(aggregator, trustee):
     errors = []

@@ -59,6 +59,7 @@ def test_a_ramp_between_waves_is_compared_within_them_and_still_warns():
     assert warns(result, "differs from the spec's weights: test had 20.0% of the devices")
 
 
+@pytest.mark.slow
 def test_a_ramp_inside_a_wave_gives_no_verdict_though_the_aggregator_misses_it(monkeypatch):
     def blurred(*arguments):
         rows = replayed(*arguments)
@@ -76,6 +77,7 @@ def test_a_ramp_inside_a_wave_gives_no_verdict_though_the_aggregator_misses_it(m
     assert result.effects[0].finding == "withheld" and "must be run again" in str(result)
 
 
+@pytest.mark.slow
 def test_an_export_that_is_sorted_by_arm_is_no_ramp_also_with_looks(tmp_path):
     path = tmp_path / "sorted.csv"
     path.write_text("arm,conv\n" + "old,0\n" * 150 + "new,1\n" * 150)

@@ -30,6 +30,7 @@ def people(arms, rows=20_000):
     ).sample(frac=1, random_state=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "power"),
     [
@@ -52,6 +53,7 @@ def test_simulate_ships_as_often_as_plan_says(changes, power):
     assert max(v.do_not_ship for v in found.verdicts) < 0.002
 
 
+@pytest.mark.slow
 def test_it_does_so_with_a_quantiles_guardrail_too():
     spec = written("quantile-width") | {"waves": {"devices": 50_000, "looks": [0.1, 0.5, 1]}}
     spec["privacy"]["epsilon"], spec["metrics"][0]["buckets"] = 1, list(range(1_800, 3_000, 50))
@@ -70,6 +72,7 @@ def test_goals_that_move_together_are_no_second_chance():
     assert found.verdicts[0].ship == pytest.approx(0.8, abs=0.03)
 
 
+@pytest.mark.slow
 def test_plan_opens_with_the_answer_and_says_that_daily_waves_cost_much():
     rates = [word for name in RATES for word in ("--mean", f"{name}=3%")]
     words = ("--effect", "conv=0.003", *rates, "--waves", 14)
@@ -99,6 +102,7 @@ def follow(spec, saving):
     return spec
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "most"), [(10_000, 1.6), (100_000, 1.15)])
 def test_following_the_advice_alone_brings_a_web_experiment_near_a_plain_test(size, most):
     spec, given, prices = written("price-of-privacy"), copy.deepcopy(WEB), []
@@ -120,6 +124,7 @@ def test_following_the_advice_alone_brings_a_web_experiment_near_a_plain_test(si
     assert prices[0] > 1.7 and "looks" in spec["waves"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "most"), [(10_000, 1.6), (100_000, 1.15)])
 def test_three_looks_and_half_the_budget_cost_little_more_than_a_plain_test(size, most):
     spec = written("price-of-privacy") | {"waves": {"devices": 1, "looks": [0.1, 0.5, 1]}}
@@ -130,6 +135,7 @@ def test_three_looks_and_half_the_budget_cost_little_more_than_a_plain_test(size
     assert need.devices <= most * 2 * size
 
 
+@pytest.mark.slow
 def test_a_quantiles_baseline_has_no_buckets():
     spec = written("quantile-width")
     (outlook,) = fedab.plan(spec, [100_000] * 2, data=LOAD).effects

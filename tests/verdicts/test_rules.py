@@ -86,6 +86,7 @@ def test_only_the_planned_end_takes_all_the_risk_that_is_left(last, enrolled, pr
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases.NO_EFFECT, ids=lambda case: case.name)
 def test_ramped_a_a_tests_keep_their_level(case):
     """`failures` has one false alarm in 100 seeds at most."""
@@ -114,6 +115,7 @@ def test_thresholds_and_own_buckets_cover_at_planned_looks(case):
     assert failures(measure(case, schedules.PLANNED[0], *arguments)) == []
 
 
+@pytest.mark.slow
 def test_each_guard_stops_its_fault_and_hardly_an_honest_test():
     """Seeded. A rate of 0.6% passes 1.1% of 4,000 repeats once in 10,000 seeds."""
     rng, looks, sizes = np.random.default_rng(0), (0.1, 0.5, 1), (20_000, 20_000)
@@ -206,6 +208,7 @@ def test_with_open_enrolment_a_verdict_says_how_many_invented_devices_overturn_i
     assert after[0] == found.verdict != after[1]
 
 
+@pytest.mark.slow
 def test_ramping_the_traffic_while_the_baseline_drifts_keeps_the_level():
     """Seeded. Those who were turned away come again; 5.8% is three standard errors above 2.5%."""
     spec = spec_of(GOAL, epsilon=4, waves={"devices": 600})

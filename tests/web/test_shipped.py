@@ -8,6 +8,8 @@ import re
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from fedab_client import values
 from fedab_common import combine
 from fedab_common.spec import Spec
@@ -87,6 +89,7 @@ def test_python_combines_records_as_the_vectors_say():
         assert {key: combine.result(running) for key, running in kept.items()} == person["values"]
 
 
+@pytest.mark.slow
 def test_the_web_demo_names_an_option_that_it_would_ignore():
     assert "no --devices" in fedab_command("demo", "--web", "--devices", 5, status=2).stderr
     assert "goes with --web" in fedab_command("demo", "--seconds", 5, status=2).stderr
