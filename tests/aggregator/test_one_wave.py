@@ -75,6 +75,7 @@ async def test_every_step_ends_by_its_deadline_with_a_reason(any_system):
     assert "Arm 'a' has 0 survivors and needs 4. Nothing was released." in status.reason
 
 
+@pytest.mark.slow
 async def test_too_many_dropouts_request_no_share_and_allow_another_wave(any_system, drawn):
     devices = await any_system.populate(10)
     await any_system.collect()

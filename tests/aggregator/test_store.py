@@ -114,6 +114,7 @@ async def test_only_witnessed_time_counts_against_a_deadline(any_database, datab
     assert left_after(down=86_400, witnessed=0.5) == 99.5
 
 
+@pytest.mark.slow
 async def test_two_replicas_serve_one_wave(any_database, drawn):
     async with running(any_database) as one, running(any_database) as two:
         devices = await one.populate(10)

@@ -94,6 +94,7 @@ def test_an_experiment_from_tokens_to_result_with_shards_and_a_real_device(env, 
     run("experiment", "collect", NAME, status=1)
 
 
+@pytest.mark.slow
 def test_errors_name_the_cause_and_the_remedy(env, cluster):
     with Analyst(cluster.server, token=cluster.analyst_token) as analyst:
         analyst.create(spec("idle"))
@@ -113,6 +114,7 @@ def test_errors_name_the_cause_and_the_remedy(env, cluster):
         assert cause in fedab_here("experiment", *arguments, env=env, status=status).stderr
 
 
+@pytest.mark.slow
 def test_watch_draws_live_bars_on_a_terminal_and_ends_with_a_cancellation(env, cluster):
     with Analyst(cluster.server, token=cluster.analyst_token) as analyst:
         analyst.create(spec("watched"))
@@ -140,6 +142,7 @@ def test_watch_draws_live_bars_on_a_terminal_and_ends_with_a_cancellation(env, c
     assert "cancelled" in fedab_here("experiment", "cancel", "watched", env=env).stdout
 
 
+@pytest.mark.slow
 def test_a_fleet_with_another_spec_than_the_servers_stops_at_once(env, cluster, tmp_path):
     text = SPEC.replace(NAME, "swapped")
     with Analyst(cluster.server, token=cluster.analyst_token) as analyst:
@@ -158,6 +161,7 @@ def test_every_flag_of_a_daemon_has_its_variable(daemon):
     assert [flag.envvar for flag in flags] == [f"FEDAB_{flag.name.upper()}" for flag in flags]
 
 
+@pytest.mark.slow
 def test_a_live_experiment_from_a_ramp_to_its_deletion(env, tmp_path):
     def run(*arguments, **options):
         return fedab_here("experiment", *arguments, env=env, cwd=tmp_path, **options)

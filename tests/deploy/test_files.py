@@ -35,6 +35,7 @@ def validate(program, install, *arguments):
     return subprocess.run([found, *arguments], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_docker_compose_accepts_the_file_and_refuses_a_misspelt_one(tmp_path):
     def config(path):
         return validate("docker-compose", "apt-get install docker-compose", "-f", path, "config")
@@ -45,6 +46,7 @@ def test_docker_compose_accepts_the_file_and_refuses_a_misspelt_one(tmp_path):
     assert "capdrop" in config(wrong).stderr
 
 
+@pytest.mark.slow
 def test_kubernetes_validate_accepts_the_manifests_and_refuses_a_misspelt_one(tmp_path):
     def check(*paths):
         options = ("--strict", "--kubernetes-version", "1.33")

@@ -31,6 +31,7 @@ def exact_sum(name, channel, u, reporters):
     return np.arange(len(mass)) - len(noise) // 2 + int(floor) * reporters, mass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("u", [-1.0, 0.37])
 @pytest.mark.parametrize("name", oracle.MECHANISMS)
 def test_counts_have_the_documented_distribution(name, u):

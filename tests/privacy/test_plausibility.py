@@ -58,6 +58,7 @@ def test_a_sum_above_all_the_trials_is_impossible_however_large_the_noise():
         assert (privacy.impossible(spec, wave_of(plan, [total, 8])) is None) == possible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [1, 10_000])
 @pytest.mark.parametrize("setting", [SETTINGS[i] for i in (0, 2, 6, 7)], ids=str)
 def test_honest_devices_at_every_limit_pass_with_noise_of_eight_deviations(setting, epsilon):

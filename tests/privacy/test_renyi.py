@@ -34,6 +34,7 @@ def test_the_exact_accountant_matches_high_precision_from_above(m, theta, honest
     assert truth <= renyi.exact(m, theta, honest, order) <= truth * 1.0001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1.001, 21.7, 2.0**15])
 @pytest.mark.parametrize(
     ("theta", "honest"), [(0.25, 2), (0.01, 250), (1e-7, 300), (0.004, 2500), (0.25, 1500)]

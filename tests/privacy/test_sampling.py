@@ -159,6 +159,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "cdf"), CASES)
 def test_samples_follow_their_law(law, cdf):
     assert follows([sampling.draw(law) for _ in range(15_000)], cdf)

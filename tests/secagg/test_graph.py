@@ -39,6 +39,7 @@ def test_ring_shortcuts_agree_with_general_graph_algorithms(ring):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dropouts", "colluders", "threshold"), [(4, 0, 1), (0, 3, 3), (2, 2, 3)])
 def test_exposure_bound_holds_over_all_placements(dropouts, colluders, threshold):
     ring, bad, total = Ring(16, 4), 0, 0

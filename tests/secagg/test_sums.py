@@ -92,6 +92,7 @@ def garble(run, position, slots):
     run.sealed[position] = bytes(sealed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uploads", [True, False])
 @pytest.mark.parametrize("garbled", range(1, 13))
 def test_undecryptable_shares_are_survived(garbled, uploads):

@@ -22,6 +22,7 @@ async def shows(name, value, **labels):
     await until(lambda: REGISTRY.get_sample_value(f"fedab_{name}", labels) == value)
 
 
+@pytest.mark.slow
 async def test_a_trustee_that_refuses_shows_as_down_with_its_wave_and_reports(
     tmp_path, any_database, monkeypatch
 ):

@@ -73,6 +73,7 @@ def test_one_sided_results_match_tea_tasting():
     assert ours.p_value == pytest.approx(theirs.pvalue, rel=0.05)
 
 
+@pytest.mark.slow
 @needs("resume.csv", "hillstrom.csv", "cookie_cats.csv")
 @pytest.mark.parametrize(
     ("file", "column", "arms", "name", "high"),

@@ -57,6 +57,7 @@ def test_simulation_encodes_as_a_device_does(source):
     assert sample.square[0] == pytest.approx(np.square(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [{"privacy": {"mechanism": name}} for name in MECHANISMS]

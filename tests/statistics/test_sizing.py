@@ -40,6 +40,7 @@ def described(rows):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "effect", "epsilon", "tables"),
     [

@@ -78,6 +78,7 @@ async def test_a_lie_gets_its_status_even_when_it_is_alone(trustee, experiment, 
     assert await statuses(trustee, experiment.sum(), [lie(experiment)]) == [status]
 
 
+@pytest.mark.slow
 async def test_one_invalid_report_in_a_hundred_leaves_the_result_of_the_rest(trustee, sharp):
     stored = [sharp.report(number % 3 == 0) for number in range(693)]
     for place, (lie, _) in enumerate(LIES):
