@@ -177,6 +177,8 @@ async def test_no_message_to_any_call_causes_an_unnamed_failure(any_system):
     for rpc in CALLS:
         if rpc is not rpcs.DELETE:
             await asyncio.to_thread(attack, rpc)
+    # The well-formed Stop among those calls took effect.
+    release.result.show = release.release.show = "a"
     assert await any_system.release() == release
     await asyncio.to_thread(attack, rpcs.DELETE)
 
