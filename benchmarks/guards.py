@@ -16,10 +16,9 @@ from fedab.planning import schedule
 from fedab.planning.schedule import Sizes
 from fedab.simulation.resampled import Resampled
 from fedab.simulation.trial import Trial
-from fedab_common.encoding import blocks
 from fedab_common.release import ARRIVAL_PARTS, ArmTotals, WaveRelease
 from fedab_common.spec import Spec
-from fedab_server.statistics import findings, membership, split
+from fedab_server.statistics import Judgement, membership, split
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.channels import Channels, noise_of, stack
 
@@ -53,25 +52,12 @@ def seen(
         yield trial.decoded(spec, trial.release(spec, samples, rng))
 
 
-def load_times(with_value: float, worst_skipped: bool) -> dict[str, Any]:
-    control = np.append(_TIMES, _TIMES if with_value == 1 else _TIMES * np.nan)
-    worst = worst_skipped & (control >= _TIMES[len(_TIMES) * 9 // 10])
-    return {"x": np.append(control, np.where(worst, np.nan, control))}
-
-
-def skipping(
-    spec: Spec, columns: Mapping[str, Any], sizes: Sizes, repeats: int, rng: np.random.Generator
-) -> tuple[float, float, float]:
-    """The shares of repeats in which some look says "ship"; in which the guard fires; and in which
-    some look says "ship" with no caution about the shares."""
-    shipped = fired = plainly = 0
-    for arms in seen(spec, columns, sizes, repeats, rng):
-        ((*_, differ, vague),) = membership.with_value(arms).values()
-        compared = {("x", "b"): arms.compare(blocks(spec)[0], "b")}
-        found = findings.judge(spec, compared, {("x", "b"): differ})["b"]
-        shipped, fired = shipped + found.shipped.any(axis=0).sum(), fired + differ[-1].sum()
-        plainly += (found.shipped & ~vague).any(axis=0).sum()
-    return shipped / repeats, fired / repeats, plainly / repeats
+def honest_values(
+    spec: Spec, with_value: float, sizes: Sizes, repeats: int, rng: np.random.Generator
+) -> float:
+    values = np.append(_TIMES, _TIMES if with_value == 1 else _TIMES * np.nan)
+    batches = seen(spec, {"x": np.tile(values, 2)}, sizes, repeats, rng)
+    return sum(membership.with_value(arms)["x", "b"].differ[-1].sum() for arms in batches) / repeats
 
 
 def honest_segments(
@@ -118,8 +104,8 @@ def ramp_inside_a_wave(
             variance, scale = noise_of(spec, noise, n)
             mean = rng.normal([[2 * ones / n - 1, 1]], np.sqrt(variance))
             sides.append(stack([Channels(n, mean, variance, scale)]))
-        compared = Arms(spec, spec.analysis, sides, final=True).compare(blocks(spec)[0], "b")
-        shipped += findings.judge(spec, {("x", "b"): compared})["b"].shipped[-1, 0]
+        arms = Arms(spec, spec.analysis, sides, final=True)
+        shipped += Judgement(arms).findings["b"].shipped[-1, 0]
     return shipped / repeats
 
 
@@ -134,20 +120,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=10_000)
     repeats, rng, three = parser.parse_args().repeats, np.random.default_rng(0), (0.1, 0.5, 1)
-    sizes = (200, 500, 1_000, 2_000, 5_000, 20_000, 100_000)
-    print(f"## Ship, with one arm's worst tenth skipped, at these sizes of an arm: {sizes}")
-    honest = []
-    for (name, keys), with_value, looks in product(KINDS.items(), (1, 0.5), (1, three)):
-        row = []
-        for n in sizes:
-            spec = spec_of(LOAD | keys, 2 * n, looks)
-            row.append(skipping(spec, load_times(with_value, True), (n, n), repeats, rng))
-            for split_sizes in ((n, n), (19 * n // 10, n // 10)) if n >= 2_000 else ((n, n),):
-                found = skipping(spec, load_times(with_value, False), split_sizes, repeats, rng)
-                honest.append(found[1])
-        cells = " | ".join(f"{100 * ship:.1f} ({100 * plainly:.1f})" for ship, _, plainly in row)
-        print(f"| {name} | {with_value:.0%} | {np.size(looks)} | {cells} |", flush=True)
-    print(f"\n## Honest experiments in which a guard fires\nshares with a value: {_span(honest)}")
+    honest = [
+        honest_values(spec_of(LOAD | keys, sum(sizes), looks), with_value, sizes, repeats, rng)
+        for keys, with_value, looks in product(KINDS.values(), (1, 0.5), (1, three))
+        for n in (200, 500, 1_000, 2_000, 5_000, 20_000, 100_000)
+        for sizes in (((n, n), (19 * n // 10, n // 10)) if n >= 2_000 else ((n, n),))
+    ]
+    print(f"## Honest experiments in which a guard fires\nshares with a value: {_span(honest)}")
     cases = product(((0.5, 0.5), (0.7, 0.25, 0.05), [1 / 12] * 12), (1, three, 14))
     honest = [
         honest_segments(shares, sizes, looks, repeats, rng)

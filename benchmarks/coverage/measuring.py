@@ -147,10 +147,16 @@ def _scores(
             yield "effect", name, tally
             yield "lift", name, score(found.lift(), lift(base, level), 1e-12)
             if block.metric.guardrail:
-                for state, wrong in zip(("held", "broken"), findings.guardrail(found), strict=True):
+                for state, wrong in zip(
+                    ("held", "broken"),
+                    findings.gain_and_harm(found, found.setting.risk),
+                    strict=True,
+                ):
                     yield "guardrail", f"{name}, {state}", _errors(wrong)
         if block.metric.goal and null and not block.metric.guardrail:
-            (judged,) = findings.judge(spec, {(block.metric.name, "b"): compared[0]}).values()
+            (judged,) = findings.judge(
+                spec, {(block.metric.name, "b"): findings.Evidence(compared[0])}
+            ).values()
             yield "ship", name, _errors(judged.shipped)
         if block.segment and null:
             yield "differs", name, _errors(segments.segments_differ(compared) <= 0.05)

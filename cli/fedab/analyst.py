@@ -174,16 +174,19 @@ class Analyst:
         interval: IntervalKind | None = None,
         alternative: Alternative | None = None,
         trust_enrolment: bool = False,
+        missing_at_random: bool | None = None,
     ) -> Result:
         """Analyses the stored sums. Any number of analyses costs no further privacy.
 
-        With `trust_enrolment`, you vouch that no stranger had the enrolment key.
+        With `trust_enrolment`, you vouch that no stranger had the enrolment key. With
+        `missing_at_random`, you vouch that the devices that are missing are like the rest.
         """
         changes = {
             "confidence": confidence,
             "estimand": estimand,
             "interval": interval,
             "alternative": alternative,
+            "missing_at_random": missing_at_random,
         }
         Analysis().changed(**changes)
         request = pb.GetResultRequest(

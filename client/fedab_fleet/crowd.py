@@ -31,7 +31,7 @@ class Crowd:
 
     arms: NDArray[np.int64] | None  # None where the server assigns them
     outcomes: tuple[Values, ...]  # each device's combined values, were it in each arm
-    first_missed: NDArray[np.int64]
+    first_missed: NDArray[np.int64]  # a column for each arm that it may be in
     faulty: NDArray[np.bool_]
     places: NDArray[np.int64]  # in the whole crowd, of which this may be a shard
     whole: int
@@ -94,7 +94,7 @@ class Crowd:
         return cls(
             None if arms is None else np.insert(arms, before, arms[before]),
             outcomes,
-            np.insert(availability.first_missed(honest, rng), before, NEVER),
+            np.insert(availability.first_missed(spec, honest, rng), before, NEVER, axis=0),
             np.insert(np.zeros(honest, dtype=bool), before, True),
             np.arange(whole),
             whole,

@@ -29,6 +29,7 @@ class Person:
     faulty: bool
     misses: int  # the step before which it will vanish
     leaves: float  # when its visit ends
+    arm: int = 0
     furthest: int = 0  # the highest step of any wave at which it was accepted
     answers: int = 0  # how many it has sent
     nonce: bytes = b""  # of the wave that it last answered

@@ -92,7 +92,7 @@ class People:
             Participant(storage, self._policy, self._clock.now),
             storage,
             faulty=bool(self._crowd.faulty[number]),
-            misses=int(self._crowd.first_missed[number]),
+            misses=int(self._crowd.first_missed[number, 0]),
             leaves=self._clock.now() + self._availability.stay(self._rng),
         )
         if await self._enrol(person, number) and person.misses != STAYS_OUT:
@@ -119,7 +119,9 @@ class People:
             return False
         if not self.tally.answered[0]:
             _check_same(spec, person.device.spec(spec.name))
-        values = crowd.outcomes[spec.arms.index(arm)]
+        person.arm = spec.arms.index(arm)
+        person.misses = int(crowd.first_missed[number, person.arm])
+        values = crowd.outcomes[person.arm]
         person.device.replay(spec.name, {key: float(x[number]) for key, x in values.items()})
         person.rank = self.tally.answered[0] = self.tally.answered[0] + 1
         return True
@@ -177,7 +179,7 @@ class People:
         self._leave(person, self._next_visit(person))
 
     def _next_visit(self, person: Person) -> float:
-        begins = person.leaves + self._availability.absence(self._spec, self._rng)
+        begins = person.leaves + self._availability.absence(self._spec, person.arm, self._rng)
         person.leaves = begins + self._availability.stay(self._rng)
         return begins
 

@@ -24,6 +24,7 @@ class ArmTotals:
     invalid: int = 0  # reports that failed their check
     by_arrival: tuple[int, ...] = ()  # its devices in each equal part of the order of enrolment
     spent: int = 0  # reports that the trustee had helped with before
+    retired: int = 0  # among peers, the devices that no later wave invites
 
 
 @dataclass(frozen=True, slots=True)

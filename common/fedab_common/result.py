@@ -19,6 +19,8 @@ class Finding(StrEnum):
     UNCLEAR = "unclear"
     UNCONFIRMED = "unconfirmed"  # clear only if the other comparisons are not allowed for
     UNLIKE = "unlike"  # it compares different people
+    MISSING = "missing"  # clear among those counted, but not whatever the missing hold
+    REVERSED = "reversed"  # it was clear, and later waves by themselves show harm
     WITHHELD = "withheld"  # the comparison cannot be trusted, and the arm's decision says why
 
 
@@ -26,6 +28,8 @@ class Obstacle(StrEnum):
     """Why an arm has no verdict."""
 
     UNCLEAR = "unclear"  # the intervals are too wide
+    MISSING = "missing"  # the findings depend on who is missing
+    REVERSED = "reversed"
     TOO_FEW = "too-few"
     SPLIT_MISMATCH = "split-mismatch"
     ATTRITION = "attrition"
@@ -127,6 +131,7 @@ class Effect(Record):
     guardrail: float | None = None
     guardrail_state: Literal["held", "broken", "unknown"] | None = None
     with_value: ValueShares | None = None  # for a metric with missing = "skip"
+    missing_bounds: Range | None = None  # spans the intervals with the missing at each bound
     finding: str = ""  # a `Finding`; empty from a server older than version 0.4
     finding_wave: int = 0  # the earlier wave as of which the finding stands; 0 for this look
 
@@ -192,6 +197,17 @@ class SegmentTest(Record):
     p_value_holm: float  # adjusted over all such tests of the result
 
 
+class CountedShare(Record):
+    """Among peers, the share of those due that is counted in one arm, against the control's."""
+
+    arm: str
+    control_share: float
+    arm_share: float
+    estimate: float  # the difference, and its interval
+    lower: float
+    upper: float
+
+
 class Decision(Record):
     """What to do with one treatment arm, given the metrics' goals and guardrails."""
 
@@ -230,3 +246,5 @@ class Result(Record):
     caveats: tuple[str, ...] = ()  # on the headline, such as rows that a replay left out
     show: str = ""  # the arm that every device shows, once the experiment is stopped
     cancelled: bool = False
+    best_arm: str | None = None  # may ship, and is shown to beat every other arm that may
+    counted_shares: tuple[CountedShare, ...] = ()  # none for an arm if all who were due count

@@ -151,3 +151,17 @@ def test_rows_that_repeat_people_decide_nothing():
     assert [(d.verdict, "user_id" in d.reason) for d in result.decisions] == [
         ("not-yet-known", True)
     ]
+
+
+@pytest.mark.slow
+def test_a_run_rehearses_an_arm_that_loses_more_people():
+    spec = {
+        "name": "rehearsal",
+        "arms": ["a", "b"],
+        "privacy": {"epsilon": 1, "delta": 1e-6},
+        "metrics": [{"name": "x", "bounds": [0, 1]}],
+    }
+    (shares,) = fedab.run(spec, devices=400, dropout="0;0.4,0,0,0").counted_shares
+    # The standard error of the second is 0.025.
+    assert (shares.control_share, shares.arm_share) == pytest.approx((1, 0.6), abs=0.12)
+    assert shares.control_share == 1 and shares.upper < 0

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import random
 
 import numpy as np
 import pytest
@@ -9,12 +10,14 @@ import pytest
 from fedab.local_run import sources
 from fedab.planning.schedule import equal_parts
 from fedab_client import InvalidInput
+from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 from fedab_common.wire.connection import AsyncConnection
 from fedab_fleet.availability import Availability
 from fedab_fleet.scheduler import Clock, Scheduler
 from fedab_fleet.synthetic import Synthetic
 from tests.fleet.simulated import OnCalendar, fleet, until_closed
+from tests.statistics.support import spec_of
 from tests.support.calendar import DAY, HOUR
 from tests.support.system import spec
 
@@ -153,3 +156,18 @@ def test_a_dropout_may_be_a_percentage_but_a_delay_may_not():
     assert Availability.parse("7%,0,0.1,0.5 %") == Availability.parse([0.07, 0, 0.1, 0.005])
     with pytest.raises(InvalidInput, match="delay must be"):
         Availability.parse(delay="10%")
+
+
+def test_each_arm_can_have_its_own_dropout_and_return():
+    spec, habits = spec_of(), Availability.parse("0.1;0,0,30%,0", returning="1;0")
+    missed = habits.first_missed(spec, 1_000, np.random.default_rng(0))
+    assert [np.bincount(arm, minlength=6)[1:].tolist() for arm in missed.T] == [
+        [25, 25, 25, 25, 900],
+        [0, 0, 300, 0, 700],
+    ]
+    assert [habits.absence(spec, arm, random.Random(0)) < math.inf for arm in (0, 1)] == [
+        True,
+        False,
+    ]
+    with pytest.raises(InvalidInput, match="--return has 3 values"):
+        Availability.parse(returning="1;1;1").first_missed(spec, 10, np.random.default_rng(0))

@@ -74,12 +74,19 @@ def analyse(spec, arms, enrolled=None, seed=0, **analysis):
     return estimate(spec, release, spec.analysis.changed(**analysis))
 
 
-def release_of(spec, waves, *, finished=False, enrolled=None, seed=0):
-    """`waves` holds each wave's arms, as `collect` takes them."""
-    made = [collect(spec, arms, seed=[seed, index]) for index, arms in enumerate(waves)]
-    counted = np.sum([[arm.reported for arm in totals] for _, totals in made], axis=0).tolist()
-    waves = tuple(WaveRelease(k + 1, plan, tuple(totals)) for k, (plan, totals) in enumerate(made))
-    return Release(waves, tuple(enrolled or counted), finished)
+def release_of(spec, waves, *, finished=False, enrolled=None, seed=0, due=None):
+    """`waves` holds each wave's arms, as `collect` takes them, and `due` their new devices.
+
+    Those who are due and not counted are invited again, as by the aggregator.
+    """
+    made, carried, total = [], 0, 0
+    for index, arms in enumerate(waves):
+        invited = due and (carried + np.array(due[index])).tolist()
+        plan, totals = collect(spec, arms, invited, seed=[seed, index])
+        made.append(WaveRelease(index + 1, plan, tuple(totals)))
+        counted = np.array([arm.reported for arm in totals])
+        carried, total = invited - counted if due else 0, total + counted
+    return Release(tuple(made), tuple(enrolled or (total + carried).tolist()), finished)
 
 
 def result_of(spec, release, **analysis):

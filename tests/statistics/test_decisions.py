@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedab_server.statistics import guardrail
+from fedab_server.statistics.findings import gain_and_harm
 from tests.statistics.support import (
     analyse,
     binary,
@@ -19,6 +19,10 @@ CRASHED = {"name": "crashed", "bounds": [0, 1], "missing": 0, "goal": "lower", "
 
 def arm(bought, crashed, n=20_000):
     return {"bought": binary(bought * n, n)["x"], "crashed": binary(crashed * n, n)["x"]}
+
+
+def guardrail(comparison):
+    return gain_and_harm(comparison, comparison.setting.risk)
 
 
 CONTROL = arm(0.3, 0.1)
@@ -84,7 +88,7 @@ def test_a_guardrail_that_holds_only_for_one_arm_by_itself_does_not_ship_one_of_
 
 @pytest.mark.parametrize("interval", ["asymptotic", "finite-sample"])
 def test_a_fixed_interval_never_ships_an_open_experiment(interval):
-    spec, wave = spec_of(BOUGHT, waves={"devices": 80_000}), [CONTROL, arm(0.4, 0.1)]
+    spec, wave = spec_of(BOUGHT, waves={"devices": 40_000}), [CONTROL, arm(0.4, 0.1)]
     still_open, finished = (release_of(spec, [wave], finished=end) for end in (False, True))
     (decision,) = result_of(spec, still_open, interval=interval).decisions
     assert decision.verdict == "not-yet-known" and "sequential" in decision.reason
@@ -95,7 +99,9 @@ def test_a_fixed_interval_never_ships_an_open_experiment(interval):
 def test_a_comparison_that_may_be_biased_does_not_ship():
     spec = spec_of(BOUGHT)
     uneven = analyse(spec, [CONTROL, arm(0.4, 0.1, 18_000)])
-    lossy = analyse(spec, [CONTROL, arm(0.4, 0.1, 18_000)], enrolled=[20_000, 20_000])
+    lossy = analyse(
+        spec, [CONTROL, arm(0.4, 0.1, 18_000)], enrolled=[20_000, 20_000], missing_at_random=True
+    )
     for result, words in ((uneven, "intended split"), (lossy, "loses")):
         assert (
             result.decisions[0].verdict == "not-yet-known" and words in result.decisions[0].reason

@@ -13,8 +13,8 @@ from fedab_common.privacy import calibrate
 from fedab_common.spec import Analysis
 from fedab_server.statistics import estimate
 from fedab_server.statistics.channels import decode
+from fedab_server.statistics.effects import holm
 from fedab_server.statistics.moments import moments_of
-from fedab_server.statistics.multiplicity import holm
 from tests.statistics.support import (
     CUPED,
     MEAN,

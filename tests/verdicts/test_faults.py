@@ -30,7 +30,7 @@ def written(name):
     return tomllib.loads((FAULTS / name / "spec.toml").read_text())
 
 
-def run(name, spec=None, waves=1, id_column=None):
+def run(name, spec=None, waves=1, id_column=None, **analysis):
     """Reads the file as `fedab run` does, and draws each wave's sums with seeded noise."""
     (data,) = (FAULTS / name).glob("*.csv")
     arm_column = "variant" if "variant" in data.read_text().partition("\n")[0] else "arm"
@@ -39,14 +39,17 @@ def run(name, spec=None, waves=1, id_column=None):
     if waves > 1 and not spec.waves:
         spec = with_waves(spec, len(rows.arms))
     ends = edges_of(spec.looks or equal_parts(waves), len(rows.arms))
-    parts = [
-        [
-            {key: x[part[rows.arms[part] == arm]] for key, x in rows.values.items()}
-            for arm in range(len(spec.arms))
-        ]
-        for part in np.split(np.arange(len(rows.arms)), ends[1:-1])
-    ]
-    return fedab.Result(**dict(result_of(spec, release_of(spec, parts, finished=True))))
+    needed = [v.key for m in spec.metrics if not m.skips for v in m.variables if v.missing is None]
+    counted = ~np.isnan([rows.values[key] for key in needed] or [0.0 * rows.arms]).any(axis=0)
+    parts, due = [], []
+    for part in np.split(np.arange(len(rows.arms)), ends[1:-1]):
+        arms = [part[rows.arms[part] == arm] for arm in range(len(spec.arms))]
+        parts.append(
+            [{key: x[own[counted[own]]] for key, x in rows.values.items()} for own in arms]
+        )
+        due.append(list(map(len, arms)))
+    release = release_of(spec, parts, finished=True, due=due)
+    return fedab.Result(**dict(result_of(spec, release, **analysis)))
 
 
 def test_a_ramp_between_waves_is_compared_within_them_and_still_warns():
@@ -193,3 +196,51 @@ def test_each_arm_is_shown_beside_its_own_control_level():
     assert list(map(float, row)) == pytest.approx([42.2, 52.2, 10.0], abs=0.3)
     assert result.decisions[1].verdict == "not-yet-known"
     assert result.effects[1].finding == "withheld"
+
+
+@pytest.mark.parametrize(
+    ("name", "way_out"),
+    [("churn", "trustee"), ("crash-guardrail", "trustee"), ("skipped-tail", "`missing` a number")],
+)
+def test_no_verdict_rests_on_who_stayed(name, way_out):
+    result = run(name)
+    (decision,) = result.decisions
+    assert (decision.verdict, decision.obstacle) == ("not-yet-known", "missing")
+    assert way_out in decision.reason and "missing_at_random" in decision.reason
+    assert decision.reason.count(". ") == 0 and "depends on the missing" in str(result)
+    (assumed,) = run(name, missing_at_random=True).decisions
+    assert assumed.verdict == "ship" and "assumes that the missing" in assumed.reason
+
+
+@pytest.mark.slow
+def test_the_real_protocol_gives_the_uncounted_as_the_reason():
+    result = fedab.run(written("churn"), FAULTS / "churn/people.csv", arm_column="arm")
+    assert "who was not counted (234 in new, 200 in old)" in result.decisions[0].reason
+    (shares,) = result.counted_shares
+    assert shares.estimate == pytest.approx(-34 / result.arms[1].enrolled)
+    assert shares.lower < shares.estimate < shares.upper
+
+
+def test_a_win_is_withdrawn_when_a_later_wave_shows_harm_by_itself():
+    result = run("reversal")
+    (decision,) = result.decisions
+    assert decision.verdict == "not-yet-known"
+    assert "wave 2 by itself shows harm to bought" in decision.reason
+    assert result.effects[0].finding == "reversed"
+
+
+def test_the_best_arm_is_the_one_that_beats_the_others():
+    result = run("best-arm")
+    assert [decision.verdict for decision in result.decisions] == ["ship", "ship"]
+    assert result.best_arm == "one click" and "Ship one click, which beats banner." in str(result)
+
+
+def test_plan_opens_with_how_few_of_a_daily_apps_people_would_be_counted():
+    habits = {"session": 180, "away": 57_600, "returning": 0.96}
+    sizing = fedab.plan(written("daily-app"), mean="10%", effect="15%", **habits)
+    opening = " ".join(str(sizing).partition("Settings")[0].split())
+    assert opening.startswith("daily-app About 0.0% of the people who enrol would be counted.")
+    assert "You need" not in opening and 'masks = "trustee"' in opening
+    proposed = {name: getattr(sizing.proposal, name) for name in ("step_seconds", "max_dropout")}
+    better = fedab.plan(written("daily-app") | {"aggregation": proposed}, [900, 900], **habits)
+    assert better.counted == pytest.approx(sizing.proposal.counted) and better.counted > 0.1

@@ -11,7 +11,6 @@ from benchmarks.coverage import cases, schedules
 from benchmarks.coverage.measuring import Setting, failures, measure
 from fedab_common import rollout
 from fedab_server.statistics import arms as arms_module
-from fedab_server.statistics import membership
 from tests.statistics.support import analyse, binary, release_of, result_of, spec_of, warns
 
 GOAL = {"name": "x", "bounds": [0, 1], "missing": 0, "goal": "higher"}
@@ -35,7 +34,8 @@ def decision(spec, waves, **options):
 def test_only_harm_or_a_broken_experiment_takes_a_win_back():
     spec, win = watched(), wave(0.3, 0.36)
     assert decision(spec, [win]) == ("ship", 1)
-    assert decision(spec, [win, wave(0.36, 0.3)]) == ("ship", 1)
+    assert decision(spec, [win, wave(0.33, 0.32)]) == ("ship", 1)
+    assert decision(spec, [win, wave(0.36, 0.3)]) == ("not-yet-known", 0)
     assert decision(spec, [win, wave(0.5, 0.3)]) == ("do-not-ship", 2)
     assert decision(spec, [win, win], enrolled=[4_000, 5_000]) == ("not-yet-known", 0)
 
@@ -120,17 +120,10 @@ def test_each_guard_stops_its_fault_and_hardly_an_honest_test():
     """Seeded. A rate of 0.6% passes 1.1% of 4,000 repeats once in 10,000 seeds."""
     rng, looks, sizes = np.random.default_rng(0), (0.1, 0.5, 1), (20_000, 20_000)
     spec = guards.spec_of(guards.LOAD, sum(sizes), looks)
-    assert guards.skipping(spec, guards.load_times(1, True), sizes, 1_000, rng)[0] < 0.03
-    assert 0 < guards.skipping(spec, guards.load_times(0.5, False), sizes, 4_000, rng)[1] < 0.011
+    assert 0 < guards.honest_values(spec, 0.5, sizes, 4_000, rng) < 0.011
     assert 0 < guards.honest_segments((0.7, 0.25, 0.05), sizes, looks, 4_000, rng) < 0.011
     assert guards.honest_split(2_000, 0.05, 2, 2_000, rng) < 0.01
     assert guards.ramp_inside_a_wave(2_000_000, (0.1, 0.5), (0.03, 0.033), 200, rng) == 0
-
-
-def test_without_its_guard_skipping_the_worst_tenth_ships(monkeypatch):
-    monkeypatch.setattr(membership, "FALSE_ALARMS", 1e-290)
-    spec, rng = guards.spec_of(guards.LOAD, 4_000), np.random.default_rng(0)
-    assert guards.skipping(spec, guards.load_times(1, True), (2_000, 2_000), 200, rng)[0] > 0.9
 
 
 @pytest.mark.parametrize(
@@ -153,13 +146,6 @@ def test_other_shares_with_a_value_withhold_a_verdict_that_rests_on_that_metric(
     assert result.decisions[0].verdict == verdict and warns(result, "different people")
     assert result.effects[1].guardrail_state in (None, "unknown")
     assert analyse(spec, [buyers(0.4), buyers(0.3)]).decisions[0].verdict == "do-not-ship"
-
-
-@pytest.mark.parametrize(("size", "cautious"), [(200, True), (40_000, False)])
-def test_a_ship_says_when_a_tenth_could_be_missing_unnoticed(size, cautious):
-    arms = [{"x": np.resize([np.nan, np.nan, rate, 0, 1, 1], size)} for rate in (0, 1)]
-    (found,) = analyse(spec_of(GOAL | {"missing": "skip"}, epsilon=100), arms).decisions
-    assert found.verdict == "ship" and ("missing unnoticed" in found.reason) == cautious
 
 
 def test_a_fault_that_lost_people_and_was_mended_is_not_taken_for_a_ramp():

@@ -242,7 +242,9 @@ async def test_while_the_server_is_down_the_last_page_stays_and_says_so(server):
     site, up = visit(server), server.now
     await site.get(PAGE)
     server.now = Unavailable("Cannot reach it.")
-    assert "This is what it last said. Cannot reach it. checkout Ship one page." in await words(site)
+    assert "This is what it last said. Cannot reach it. checkout Ship one page." in await words(
+        site
+    )
     assert (await site.get("/")).status_code == 503
     assert (await site.get("/report.html?experiment=checkout")).status_code == 404
     server.now = up

@@ -22,12 +22,13 @@ READ = """import { parseSpec } from "./dist/spec.js";
 try { console.log(parseSpec(process.argv[1]).name); } catch (e) { console.log(e.message); }"""
 
 
-def test_the_browser_knows_every_key_but_the_one_that_devices_are_not_sent(built):
+def test_the_browser_knows_every_key_but_those_that_devices_are_not_sent(built):
     def browser(spec):
         return run(built, "node", "--input-type=module", "-e", READ, json.dumps(spec)).strip()
 
     spec = Spec.parse(EVERY_TABLE)
     every_key = spec.model_dump(mode="json")  # with the defaults, so a new key is here too
+    assert every_key["analysis"].pop("missing_at_random") is False
     assert "does not know spec.waves.looks" in browser(every_key)
     del every_key["waves"]["looks"]
     assert browser(every_key) == "all"

@@ -238,6 +238,7 @@ def result(
             help="No stranger had the enrolment key, so the verdict need not warn of that.",
         ),
     ] = False,
+    missing_at_random: options.MissingAtRandom = None,
     json: options.Json = False,
     report: options.Report = None,
 ) -> None:
@@ -253,6 +254,7 @@ def result(
         interval=interval,
         alternative=alternative,
         trust_enrolment=trust_enrolment,
+        missing_at_random=missing_at_random,
     )
     deliver(found, json, report)
 

@@ -43,11 +43,8 @@ def fleet(
         float | None, options.seconds("A visit's mean length. Without it, devices stay.")
     ] = None,
     returning: Annotated[
-        float,
-        Option(
-            "--return", metavar="P", help="The chance of another visit after each, or a dropout."
-        ),
-    ] = 0,
+        str, options.returning("The chance of another visit after each, or after a dropout.")
+    ] = "0",
     away: Annotated[
         float | None, options.seconds("The mean time between visits; by default, between waves.")
     ] = None,

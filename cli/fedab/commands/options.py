@@ -104,9 +104,25 @@ Dropout = Annotated[
     Option(
         metavar="F",
         help="The fraction of devices that vanishes, such as 0.1 or 10%: spread over the four "
-        "steps, or F1,F2,F3,F4.",
+        "steps, or F1,F2,F3,F4. For each arm its own, write '0.1;0.2'.",
     ),
 ]
+MissingAtRandom = Annotated[
+    bool | None,
+    Option(
+        "--missing-at-random/--no-missing-at-random",
+        help="Assume that devices that are not counted, or have no value, are like the rest. "
+        "Otherwise a gain must hold whatever their outcomes.",
+        show_default=False,
+    ),
+]
+
+
+def returning(meaning: str) -> Any:
+    """The option `--return`, with what it means in one command."""
+    return Option("--return", metavar="P", help=f"{meaning} For each arm its own, write '1;0.9'.")
+
+
 Waves = Annotated[
     int | None,
     Option(

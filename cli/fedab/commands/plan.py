@@ -6,9 +6,7 @@ from typer import Option
 
 from fedab.commands import options
 
-NeverCounted = Annotated[
-    str, Option(metavar="F", help="The fraction that is never counted, such as 0.1 or 10%.")
-]
+_NEVER_COUNTED = "The fraction that drops out and is not counted, such as 0.1 or 10%."
 Skipped = Annotated[
     list[str] | None,
     Option(
@@ -60,7 +58,8 @@ def plan(
     skipped: Skipped = None,
     *,
     files: options.DataFiles,
-    dropout: NeverCounted = "0",
+    dropout: Annotated[str, Option(metavar="F", help=_NEVER_COUNTED)] = "0",
+    missing_at_random: options.MissingAtRandom = None,
     waves: options.Waves = None,
     masks: options.OtherMasks = None,
     session: Annotated[
@@ -103,6 +102,7 @@ def plan(
         session=session,
         away=away,
         returning=returning,
+        missing_at_random=missing_at_random,
         **vars(files),
     )
     if as_json:
@@ -125,7 +125,13 @@ def simulate(
     masks: options.OtherMasks = None,
     repeats: Annotated[int, Option(help="How many experiments to simulate.")] = 2_000,
     seed: Annotated[int, Option(help="The same seed gives the same output.")] = 0,
-    dropout: NeverCounted = "0",
+    dropout: Annotated[
+        str, Option(metavar="F", help=f"{_NEVER_COUNTED} For each arm its own, write '0.1;0.2'.")
+    ] = "0",
+    returning: Annotated[
+        str, options.returning("The chance that a dropout joins the next wave after all.")
+    ] = "0",
+    missing_at_random: options.MissingAtRandom = None,
     as_json: options.Json = False,
 ) -> None:
     """Repeat an experiment many times, and measure its verdicts and intervals. Needs no server."""
@@ -144,6 +150,8 @@ def simulate(
             repeats=repeats,
             seed=seed,
             dropout=dropout,
+            returning=returning,
+            missing_at_random=missing_at_random,
             **vars(files),
         )
     if as_json:

@@ -26,9 +26,9 @@ def run(
     dropout: options.Dropout = "0",
     waves: options.Waves = None,
     returning: Annotated[
-        float,
-        Option("--return", metavar="P", help="The chance that a dropout joins the next wave."),
-    ] = 1.0,
+        str, options.returning("The chance that a dropout joins the next wave.")
+    ] = "1",
+    missing_at_random: options.MissingAtRandom = None,
     faulty: options.Faulty = 0,
     masks: Annotated[
         options.Masks | None,
@@ -54,6 +54,7 @@ def run(
         dropout=dropout,
         waves=waves,
         returning=returning,
+        missing_at_random=missing_at_random,
         faulty=faulty,
         masks=masks,
         seed=seed,

@@ -71,7 +71,8 @@ def run(
     outcomes: Sequence[str] = (),
     dropout: float | str | Sequence[float] = 0.0,
     waves: int | None = None,
-    returning: float = 1.0,
+    returning: float | str = 1.0,
+    missing_at_random: bool | None = None,
     faulty: int = 0,
     masks: Masks | None = None,
     seed: int | None = None,
@@ -90,10 +91,11 @@ def run(
     `time_column` they always arrive in order of first exposure. `where` maps columns to the value,
     or values, of the rows to read, and rows that repeat an id in `event_id_column` are left out.
     `dropout` is one fraction, or one for each of the four steps; `returning` is the chance that
-    such a device is back for the next wave. `faulty` more devices send impossible counts. `seed`
-    fixes who drops out and the synthetic outcomes; it never fixes keys or noise.
+    such a device is back for the next wave. Text such as "0.1;0.2" gives each arm its own of
+    either. `missing_at_random` replaces the spec's. `faulty` more devices send impossible counts.
+    `seed` fixes who drops out and the synthetic outcomes; it never fixes keys or noise.
     """
-    spec = for_local_run(load_spec(spec), replay=data is not None)
+    spec = for_local_run(load_spec(spec).assuming(missing_at_random), replay=data is not None)
     options = ReadOptions.parse(
         encoding, decimal, sheet, id_column, time_column, where, event_id_column
     )
@@ -106,7 +108,8 @@ def run(
     source = replace(source, warnings=(*source.warnings, *_about_looks(spec, source, waves)))
     spec, crowd = _adapt(spec.with_masks(masks or spec.aggregation.masks), source.crowd, waves)
     spec, parts = schedule.arranged(spec, waves)
-    source = replace(source, caveats=(*source.caveats, *_about_the_split(source, parts)))
+    caveats = *source.caveats, *_about_the_split(source, parts), *_about_blanks(spec, crowd)
+    source = replace(source, caveats=caveats)
     _check_sizes(spec, crowd, source.warnings)
     with local_cluster(trustee=spec.mode.has_trustee) as cluster:
         spec = cluster.with_trustee(spec)
@@ -164,6 +167,24 @@ def _about_the_split(source: sources.Source, parts: Sequence[Fraction]) -> Itera
         yield moved_reason(wave)
 
 
+def _about_blanks(spec: Spec, crowd: Crowd) -> Iterator[str]:
+    """Yields a caveat for rows that send no report, as a real device always would.
+
+    With a trustee the statistics put no bounds on such devices, since the arm cannot choose them.
+    """
+    blank = int((crowd.first_missed[:, 0] == STAYS_OUT).sum())
+    if (
+        blank
+        and spec.mode.takes_reports
+        and spec.has_verdict
+        and not spec.analysis.missing_at_random
+    ):
+        yield (
+            f"{blank:,} rows lack a value, and the arm may have decided which. Give `missing` a "
+            "number, as a trustee needs, or assume missing_at_random."
+        )
+
+
 def _adapt(spec: Spec, crowd: Crowd, waves: int | None) -> tuple[Spec, Crowd]:
     """Returns the spec with the waves of a local run, and the crowd that fits that spec."""
     table = spec.model_dump(exclude_unset=True, exclude_none=True)
@@ -188,7 +209,7 @@ def _adapt(spec: Spec, crowd: Crowd, waves: int | None) -> tuple[Spec, Crowd]:
 def _check_sizes(spec: Spec, crowd: Crowd, warnings: Sequence[str]) -> None:
     """Raises, before any process starts, if even one wave of everybody would be refused."""
     if crowd.arms is not None:
-        arms = crowd.arms[crowd.first_missed != STAYS_OUT]
+        arms = crowd.arms[crowd.first_missed[:, 0] != STAYS_OUT]
         sizes = np.bincount(arms, minlength=len(spec.arms)).tolist()
         try:
             rules.make_plan(spec, sizes)

@@ -16,7 +16,7 @@ from fedab.planning.question import Question
 from fedab.planning.records import PlannedArm, PlannedChannel, Saving
 from fedab.planning.savings import savings
 from fedab.planning.schedule import Sizes
-from fedab.planning.turnout import Visits, turnouts
+from fedab.planning.turnout import Visits, counted_share, proposal, turnouts
 from fedab.printable import Sizing
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import ArmPlan
@@ -24,6 +24,7 @@ from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
 from fedab_server.statistics import about_method, guarantee, idle_guardrail, noisy
 
+_HOPELESS = 0.02  # of the devices counted
 _COSTLY_WAVES = 0.1  # the saving from which fewer waves deserve a warning
 
 
@@ -43,6 +44,7 @@ def plan(
     session: float | None = None,
     away: float | None = None,
     returning: float | None = None,
+    missing_at_random: bool | None = None,
     data: object = None,
     arm_column: str | None = None,
     id_column: str | None = None,
@@ -62,8 +64,12 @@ def plan(
     counted, and `waves` the number of equal waves, where the spec has no `looks`.
     `session`, `away` and `returning` describe the
     devices' visits, from which follows the share that each mode would count.
+    `missing_at_random` replaces the spec's.
     """
-    written, waves = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    written, waves = (
+        named_options.with_masks(load_spec(spec).assuming(missing_at_random), masks),
+        schedule.checked(waves),
+    )
     loaded, parts = schedule.arranged(written, waves)
     spec = schedule.with_waves(loaded, 1) if waves and not loaded.waves else loaded
     power, dropout = named_options.number("power", power), sizes.checked_dropout(spec, dropout)
@@ -88,7 +94,12 @@ def plan(
             correlation=correlation,
             skipped=skipped,
         )
-        assumed, design = assume(spec), Design(spec, parts, dropout)
+        turnout = tuple(turnouts(spec, visits, len(parts))) if visits else ()
+        present = counted_share(spec, turnout) * _with_outcome(spec, rows)
+        # Where hardly anybody is counted, the tables show what it would be like if all were.
+        hopeless = present < _HOPELESS
+        assumed = assume(spec)
+        design = Design(spec, parts, dropout, absent=0.0 if hopeless else 1 - present)
         effects = assumptions.effects(spec, effect, assumed.outcomes)
         comparisons = Comparisons(design, assumed, effects, power)
         asked = Question(design, assumed, effects, power)
@@ -102,7 +113,11 @@ def plan(
     if question := asked.with_plain_effect(arms):
         needs = needs or question.needs()
         need = question.answer(needs, arms)
-        cheaper = savings(question, need.devices, assume) if need.plain_devices else []
+        if hopeless:
+            none = dict.fromkeys(("devices", "arms", "chance", "devices_at_random"))
+            need = need.model_copy(update=none | {"chance_as_planned": 0.0})
+        elif need.plain_devices:
+            cheaper = savings(question, need.devices, assume)
     planned_total = sum(arms) if spec.looks else counted
     return Sizing(
         experiment=spec.name,
@@ -111,6 +126,8 @@ def plan(
         arms=tuple(map(_describe, planned.arms, arms)),
         power=power,
         dropout=dropout,
+        counted=present * (1 - dropout),
+        proposal=proposal(spec, turnout),
         waves=len(cut),
         planned=planned_total if spec.waves else 0,
         verdict=need if asked.has_verdict else None,
@@ -119,7 +136,7 @@ def plan(
         assumptions=tuple(comparisons.assumptions()),
         effects=expected,
         segments=tuple(comparisons.of_segments(arms)),
-        turnout=tuple(turnouts(spec, visits, len(parts))) if visits else (),
+        turnout=turnout,
         warnings=(
             *(rows.warnings if rows else _guesses(spec, assumed, skipped)),
             *schedule.warnings(spec, waves, cut, arms),
@@ -136,10 +153,18 @@ def plan(
 def _usual(spec: Spec, rows: Rows | None) -> Sizes | None:
     """Where neither sizes nor an effect are given: the file's arms, or the spec's planned total."""
     if rows:
-        return tuple(
-            int(reported_values.members(spec, rows, arm).sum()) for arm in range(len(spec.arms))
+        sizes_with_outcome = (
+            reported_values.members(spec, rows, arm).sum() for arm in range(len(spec.arms))
         )
+        return tuple(round(size / _with_outcome(spec, rows)) for size in sizes_with_outcome)
     return sizes.split(spec, spec.waves.devices) if spec.waves else None
+
+
+def _with_outcome(spec: Spec, rows: Rows | None) -> float:
+    """Among peers, the share of the control's rows that a wave could count."""
+    if rows is None or not spec.mode.among_peers:
+        return 1.0
+    return float(reported_values.members(spec, rows, 0).sum() / (rows.arms == 0).sum())
 
 
 def _ask(spec: Spec) -> Sizes:

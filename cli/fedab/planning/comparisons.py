@@ -7,6 +7,7 @@ from fedab.planning import search
 from fedab.planning.assumptions import Assumptions
 from fedab.planning.design import Design
 from fedab.planning.forecast import Forecast, errors, forecast
+from fedab.planning.question import Question
 from fedab.planning.records import (
     Assumed,
     Outlook,
@@ -124,9 +125,10 @@ class Comparisons:
             one_wave, one_look = map(precision, (design.with_one_wave(), design.with_one_look()))
             waves = WaveCost(one_wave=one_wave, one_look=one_look)
         if metric.guardrail:
+            alone = self._guardrail_alone(name)
             guardrail = PlannedGuardrail(
                 tolerated=metric.guardrail,
-                power=under(design).holding(),
+                power=alone.chance(sizes) if alone else under(design).holding(),
                 devices_needed=self._for_guardrail(name, arm),
             )
         sampling, privacy = errors(under(design).comparison())
@@ -153,5 +155,14 @@ class Comparisons:
         return search.for_chance(design, outcome, arm, lambda f: f.power(effect), self._power)
 
     def _holding(self, name: str, arm: int) -> Sizes | None:
+        if alone := self._guardrail_alone(name):
+            return alone.needs()
         outcome = self._assumed.outcomes[name]
         return search.for_chance(self._design, outcome, arm, lambda f: f.holding(), self._power)
+
+    def _guardrail_alone(self, name: str) -> Question | None:
+        """Whether it holds, where that takes more than one interval: the bounds, or many arms."""
+        design, metric = self._design, self._assumed.outcomes[name].metric
+        if design.bounds_missing(metric) or len(self._treated) > 1:
+            return Question(design.deciding_on(metric), self._assumed, {}, self._power)
+        return None

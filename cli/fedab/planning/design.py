@@ -47,6 +47,7 @@ class Design:
     parts: Shares  # the waves that are asked for
     dropout: float
     noisy: bool = True
+    absent: float = 0.0  # the share of people who enrol and never reach a roster
 
     def totals(self, sizes: Sizes) -> Totals:
         """The totals at the last look, with the confidence that this look has by itself."""
@@ -62,7 +63,9 @@ class Design:
 
     def waves(self, sizes: Sizes) -> list[PlannedWave]:
         """The waves that arms of these sizes would make."""
-        return schedule.cut(self.spec, schedule.in_parts(sizes, self.parts), self.dropout)
+        return schedule.cut(
+            self.spec, schedule.in_parts(self._present(sizes), self.parts), self.dropout
+        )
 
     def totals_of(self, waves: Sequence[PlannedWave]) -> Totals:
         """The devices and noise of these waves together."""
@@ -83,7 +86,22 @@ class Design:
 
     def resized(self, totals: Totals, sizes: Sizes) -> Totals:
         """The same noise, with the devices that arms of these sizes would count."""
-        return replace(totals, counted=tuple(counted(size, self.dropout) for size in sizes))
+        return replace(
+            totals, counted=tuple(counted(size, self.dropout) for size in self._present(sizes))
+        )
+
+    @property
+    def counted_share(self) -> float:
+        """The share of those who enrol that is counted."""
+        return (1 - self.dropout) * (1 - self.absent)
+
+    def bounds_missing(self, metric: Metric) -> bool:
+        """Whether a gain in this metric must hold with the missing at both of its bounds."""
+        lacking = metric.skips or (self.spec.mode.among_peers and self.counted_share < 1)
+        return self.noisy and lacking and not self.spec.analysis.missing_at_random
+
+    def _present(self, sizes: Sizes) -> Sizes:
+        return tuple(max(round(size * (1 - self.absent)), 1) for size in sizes)
 
     @property
     def is_watched(self) -> bool:
@@ -106,7 +124,7 @@ class Design:
 
     def plain(self) -> Self:
         """An ordinary A/B test: no noise, no buckets, and one look at the end."""
-        return self.with_one_wave().without_privacy()
+        return replace(self.with_one_wave().without_privacy(), absent=0.0)
 
     def with_looks(self, looks: tuple[float, ...]) -> Self:
         """The same design with a wave and a look at each of these shares."""
@@ -118,6 +136,12 @@ class Design:
         metrics = tuple(m for m in self.spec.metrics if m != metric)
         split = any(m.kind.is_average for m in metrics)
         return self._with(metrics=metrics, segments=self.spec.segments if split else ())
+
+    def deciding_on(self, metric: Metric) -> Self:
+        """The design with no goal on any other metric."""
+        aimless = {"goal": None, "guardrail": None}
+        others = (m if m == metric else m.model_copy(update=aimless) for m in self.spec.metrics)
+        return self._with(metrics=tuple(others))
 
     def without_segment(self, segment: Segment) -> Self:
         """The design without this segmentation."""

@@ -91,11 +91,15 @@ class Question:
     def answer(self, needs: Sizes | None, sizes: Sizes) -> Need:
         """The record of the sizes needed, beside a plain test's and the chance at `sizes`."""
         plain = replace(self, design=self.design.plain()).needs()
+        assuming = replace(self.design, spec=self.design.spec.assuming(True))
+        bounded = self.has_verdict and any(map(self.design.bounds_missing, self.metrics))
+        at_random = replace(self, design=assuming).needs() if bounded else None
         return Need(
             devices=sum(needs) if needs else None,
             arms=needs,
             chance=self.chance(needs) if needs else None,
             plain_devices=sum(plain) if plain else None,
+            devices_at_random=sum(at_random) if at_random else None,
             chance_as_planned=self.chance(sizes),
             effects={m.name: self.effects[m.name] for m in self.metrics if m.name in self.effects},
         )

@@ -99,6 +99,14 @@ class Turnout(Record):
     seconds: float  # from the first enrolment to the last wave's end
 
 
+class Proposal(Record):
+    """The settings under which peers would count most of the devices."""
+
+    step_seconds: float
+    max_dropout: float
+    counted: float  # the share of the enrolled
+
+
 class Assumed(Record):
     """The control's outcome, as the outlook takes it to be."""
 
@@ -118,6 +126,7 @@ class Need(Record):
     arms: tuple[int, ...] | None
     chance: float | None  # at that size
     plain_devices: int | None  # for a test without privacy, with one look
+    devices_at_random: int | None  # with missing_at_random, if the bounds on the missing apply
     chance_as_planned: float  # at the sizes in `Sizing.arms`
     effects: dict[str, float]  # that are assumed, by metric; any other is 0
 
@@ -145,6 +154,8 @@ class Sizing(Record):
     arms: tuple[PlannedArm, ...]
     power: float
     dropout: float
+    counted: float  # the share of those who enrol, given the dropout, visits and data
+    proposal: Proposal | None  # None unless other settings would count clearly more
     waves: int
     planned: int  # the value for `[waves] devices`; 0 without waves
     verdict: Need | None  # for "ship"; None unless a metric has a goal

@@ -8,6 +8,8 @@ from itertools import pairwise
 from numbers import Integral
 from operator import add, sub
 
+import numpy as np
+
 from fedab.planning.sizes import counted
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
@@ -28,6 +30,7 @@ class PlannedWave:
     parts: range  # of the arrivals; several if it had to wait for devices
     roster: Sizes
     counted: Sizes
+    due: Sizes  # those of the roster that were on no earlier one
 
 
 def checked(waves: int | None) -> int | None:
@@ -80,24 +83,34 @@ def in_parts(sizes: Sizes, shares: Shares) -> list[Sizes]:
     return [tuple(map(sub, after, before)) for before, after in pairwise(so_far)]
 
 
-def cut(spec: Spec, arrivals: Sequence[Sizes], dropout: float = 0.0) -> list[PlannedWave]:
+def cut(
+    spec: Spec,
+    arrivals: Sequence[Sizes],
+    dropout: float | Sequence[float] = 0.0,
+    returning: Sequence[float] | None = None,
+) -> list[PlannedWave]:
     """The waves that these arrivals make.
 
     A wave waits until every arm has its floor, so the last few devices may not be counted.
+    `dropout` is one share or each arm's, and `returning` their share that is in the next wave.
     """
     waves, first, taken = [], 0, (0,) * len(spec.arms)
-    ready = taken
+    ready = back = taken
+    dropouts = np.broadcast_to(dropout, len(taken)).tolist()
     for part, arrived in enumerate(arrivals):
         ready = tuple(map(add, ready, arrived))
         # Dropouts are rounded over all waves together, so that small waves have their share.
         kept = tuple(
-            counted(before + size, dropout) - counted(before, dropout)
-            for before, size in zip(taken, ready, strict=True)
+            counted(before + size, own) - counted(before, own)
+            for before, size, own in zip(taken, ready, dropouts, strict=True)
         )
         if min(ready) >= floor(spec) and all(kept):
-            waves.append(PlannedWave(range(first, part + 1), ready, kept))
+            waves.append(
+                PlannedWave(range(first, part + 1), ready, kept, tuple(map(sub, ready, back)))
+            )
             taken = tuple(map(add, taken, ready))
-            first, ready = part + 1, (0,) * len(spec.arms)
+            back = tuple(np.rint(np.subtract(ready, kept) * (returning or 0)).astype(int).tolist())
+            first, ready = part + 1, back
     if not waves:
         size, name = min(zip(ready, spec.arms, strict=True))
         remedy = ", or lower min_devices" if spec.min_devices else ""
@@ -141,7 +154,7 @@ def warnings(
         )
     asked = len(spec.looks) or asked
     if len(waves) < (asked or 1):
-        left = sum(sizes) - sum(sum(wave.roster) for wave in waves)
+        left = sum(sizes) - sum(sum(wave.due) for wave in waves)
         yield (
             f"A wave waits until every arm has {floor(spec):,} devices, so "
             f"{len(waves):,} of the {asked:,} waves can be cut"

@@ -124,7 +124,7 @@ def _least(design: Design) -> int:
     if spec.mode.takes_reports:
         kept = 1 - design.dropout
     arm = max((_FEWEST_HONEST + 1) / kept, len(design.parts) * schedule.floor(spec))
-    return math.ceil(arm / min(spec.split))
+    return math.ceil(arm / min(spec.split) / (1 - design.absent))
 
 
 def _first(meets: Callable[[int], bool], low: int, high: int, tolerance: float) -> int:

@@ -4,6 +4,7 @@ A device is online, away or gone, and moves between those as the fleet's do. Tha
 chain, so the shares are computed and not simulated.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from fedab.planning import named_options
-from fedab.planning.records import Turnout
+from fedab.planning.records import Proposal, Turnout
 from fedab_common import limits
 from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
@@ -21,6 +22,7 @@ from fedab_common.spec import Spec, Waves
 _STEP_SECONDS = (10.0, 60.0, 600.0, 3_600.0, 21_600.0, 86_400.0, 604_800.0)
 _LAST_STEP_STRETCH = 10  # the last step stays open so many lengths while shares are missing
 _ONLINE, _AWAY, _GONE = range(3)
+_ABOUT_AS_MANY = 0.01
 _NOBODY = 1e-9
 
 
@@ -107,6 +109,26 @@ def turnouts(spec: Spec, visits: Visits, waves: int) -> Iterator[Turnout]:
         counted_at_best=1.0,
         seconds=waves * timing.every_seconds + timing.window_seconds,
     )
+
+
+def counted_share(spec: Spec, rows: Sequence[Turnout]) -> float:
+    """The share that the spec's own mode and steps would count; 1 if no visits are described."""
+    own = spec.aggregation.step_seconds if spec.mode.among_peers else None
+    return next((row.counted for row in rows if row.step_seconds == own), 1.0)
+
+
+def proposal(spec: Spec, rows: Sequence[Turnout]) -> Proposal | None:
+    """The shortest steps that count about as many as any, with room for their dropouts."""
+    options = [
+        Proposal(step_seconds=row.step_seconds[0], max_dropout=most, counted=row.counted_at_best)
+        for row in rows
+        if row.step_seconds and len(set(row.step_seconds)) == 1
+        if (most := math.ceil(20 * row.dropout + 1) / 20) + spec.aggregation.max_colluding < 1
+    ]
+    best = max((option.counted for option in options), default=0.0)
+    if best < counted_share(spec, rows) + _ABOUT_AS_MANY:
+        return None
+    return next(option for option in options if option.counted > best - _ABOUT_AS_MANY)
 
 
 def _among_peers(

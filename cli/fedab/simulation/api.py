@@ -24,8 +24,9 @@ from fedab.simulation.trial import Trial, questions
 from fedab_common.errors import InvalidInput
 from fedab_common.prose import listed
 from fedab_common.spec import Masks, Spec
+from fedab_fleet.availability import by_arm, for_each_arm, fraction
 from fedab_fleet.synthetic import Synthetic
-from fedab_server.statistics import about_method, guarantee
+from fedab_server.statistics import Judgement, about_method, guarantee
 
 MAX_REPEATS = 1_000_000
 _DEFAULT_DEVICES = 1_000  # in the average arm
@@ -50,6 +51,8 @@ def simulate(
     repeats: int = 2_000,
     seed: int = 0,
     dropout: float | str = 0.0,
+    returning: float | str = 0.0,
+    missing_at_random: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -59,13 +62,22 @@ def simulate(
     Devices are resampled from each arm's rows of `data` (paths, or pandas or Polars frames),
     or drawn from `outcomes` such as "clicked=bernoulli(0.3);bernoulli(0.35)". `devices` is each
     arm's size, by default the data's. With `waves` or the spec's `looks`, they arrive in parts, and
-    an interval covers only if it does at every look. The same seed gives the same result. The
-    result reveals the data's true means: it is not private.
+    an interval covers only if it does at every look. `dropout` is the share that misses its wave,
+    and `returning` the share of those that joins the next; text such as "0.1;0.2" gives each arm
+    its own. The same seed gives the same result. The result reveals the data's true means: it is
+    not private.
     """
-    written, waves = named_options.with_masks(load_spec(spec), masks), schedule.checked(waves)
+    written, waves = (
+        named_options.with_masks(load_spec(spec).assuming(missing_at_random), masks),
+        schedule.checked(waves),
+    )
     spec, parts = schedule.arranged(written, waves)
     _check(repeats, seed)
-    dropout = sizes.checked_dropout(spec, dropout)
+    dropouts = [
+        sizes.checked_dropout(spec, x) for x in for_each_arm("dropout", by_arm(dropout), spec)
+    ]
+    chances = [fraction("chance of returning", x) for x in by_arm(returning)]
+    returns = for_each_arm("return", chances, spec)
     chosen = None if devices is None else sizes.checked(spec, devices)
     options = ReadOptions.parse(
         encoding, decimal, sheet, id_column, time_column, where, event_id_column
@@ -79,11 +91,11 @@ def simulate(
         population, usual, warnings = _resampled(spec, data, arm_column, options, parts, waves)
     arms = chosen or usual
     if waves and not spec.waves:
-        spec = schedule.with_waves(spec, sum(sizes.counted(size, dropout) for size in arms))
+        spec = schedule.with_waves(spec, sum(map(sizes.counted, arms, dropouts)))
     elif spec.looks:
         spec = schedule.with_waves(spec, sum(arms))
     with explained(() if data is None else warnings):
-        cut = schedule.cut(spec, population.arrivals(arms, parts), dropout)
+        cut = schedule.cut(spec, population.arrivals(arms, parts), dropouts, returns)
         planned = schedule.smallest_plan(spec, cut)
         metrics, splits, verdicts = _repeat(Trial(spec, population, cut), repeats, seed)
     return Simulation(
@@ -119,17 +131,19 @@ def _repeat(
     splits = [OfSegments(trial, b, b.segment, arm) for b, arm in questions(spec) if b.segment]
     verdicts = OfVerdicts()
     for samples in trial.batches(repeats, rng):
+        due = trial.due(len(samples[0][0].mean), rng)
         seen = {
-            "fedab": trial.decoded(spec, trial.release(spec, samples, rng)),
+            "fedab": trial.decoded(spec, trial.release(spec, samples, rng), due),
             "non_private": trial.baseline(partial(baselines.non_private, spec), samples),
             "central": trial.baseline(partial(baselines.central, spec, rng=rng), samples),
             "local": trial.baseline(partial(baselines.local, spec, rng=rng), samples),
         }
         sate = spec.analysis.estimand == "sate"
         own = Counterfactuals(trial.samplers, samples, rng) if sate else None
-        verdicts.add(seen["fedab"])
+        judgement = Judgement(seen["fedab"])
+        verdicts.add(judgement, due)
         for metric in metrics:
-            metric.add(seen, own, rng)
+            metric.add(seen, judgement, own, rng)
         for split in splits:
             split.add(seen["fedab"])
     return metrics, splits, verdicts

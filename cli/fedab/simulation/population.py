@@ -42,6 +42,10 @@ class Population(ABC):
         """How many of each arm's devices arrive in each part."""
         return in_parts(sizes, parts)
 
+    def with_outcome(self, arm: int) -> float:
+        """The share of an arm's people that has an outcome to report. Only those are sampled."""
+        return 1.0
+
     @abstractmethod
     def samplers(self, arm: int, waves: Sequence[PlannedWave]) -> list[Sampler]:
         """A sampler of the arm's devices for each wave."""

@@ -37,6 +37,11 @@ class Resampled(Population):
         ends = edges_of(parts or (), len(rows.arms))
         self._starts = [np.searchsorted(members, ends) for members in self._members]
         self.sizes = tuple(map(len, self._members))
+        self._everyone = np.bincount(rows.arms, minlength=len(arms))
+
+    def with_outcome(self, arm: int) -> float:
+        """The share of the arm's rows that has every value that a device needs."""
+        return float(self.sizes[arm] / self._everyone[arm])
 
     def arrivals(self, sizes: Sizes, parts: Shares) -> list[Sizes]:
         """How many of each arm arrive in each part: as in the file, if its order counts."""

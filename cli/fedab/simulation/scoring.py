@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass
 from operator import add
 from typing import Any
@@ -25,14 +25,9 @@ from fedab.simulation.trial import Trial, cells
 from fedab_common.encoding import Block, Histogram
 from fedab_common.encoding.block import Floats
 from fedab_common.errors import InvalidInput
+from fedab_common.result import Finding
 from fedab_common.spec import Segment
-from fedab_server.statistics import (
-    Arms,
-    Interval,
-    guardrail,
-    judge_arms,
-    segments_differ,
-)
+from fedab_server.statistics import Arms, Interval, Judgement, attrition_differs, segments_differ
 
 
 @dataclass(frozen=True)
@@ -106,7 +101,11 @@ class OfMetric:
         self._plain = SampleQuantiles(trial, block, arm) if isinstance(block, Histogram) else None
 
     def add(
-        self, seen: Mapping[str, Arms], own: Counterfactuals | None, rng: np.random.Generator
+        self,
+        seen: Mapping[str, Arms],
+        judgement: Judgement,
+        own: Counterfactuals | None,
+        rng: np.random.Generator,
     ) -> None:
         """Scores a batch of repeats, as each method has `seen` them. `own` is given for SATE."""
         block, (control, treated) = self._block, self._levels
@@ -124,7 +123,8 @@ class OfMetric:
         self._tallies["lift"] += score(ours.lift(), lift(control, treated))
         self._events["warned"] += int(ours.approximate[-1].sum())
         if block.metric.guardrail:
-            for state, flags in zip(("held", "broken"), guardrail(ours), strict=True):
+            for state in (Finding.HELD, Finding.BROKEN):
+                flags = judgement.findings[self._key[1]].has(block.metric.name, state)
                 self._events[state] += int(flags.any(axis=0).sum())
 
     def record(self) -> SimulatedEffect:
@@ -192,11 +192,17 @@ class OfVerdicts:
         self._shipped: Counter[str] = Counter()
         self._harmful: Counter[str] = Counter()
 
-    def add(self, seen: Arms) -> None:
+    def add(self, judgement: Judgement, due: Sequence[Floats]) -> None:
         """Counts the verdicts in a batch of repeats."""
-        for arm, found in judge_arms(seen).items():
-            self._shipped[arm] += int(found.shipped[-1].sum())
-            self._harmful[arm] += int(found.harmful[-1].sum())
+        arms = judgement.arms
+        for arm, found in judgement.findings.items():
+            trusted = np.ones(1, np.bool_)
+            if arms.analysis.missing_at_random or not arms.spec.mode.among_peers:
+                counted = [np.sum(arms.waves[name].n) for name in (arms.control, arm)]
+                total = [due[side].sum(axis=0) for side in (0, arms.spec.arms.index(arm))]
+                trusted = ~attrition_differs(counted, total, len(due[0]))
+            self._shipped[arm] += int((found.shipped[-1] & trusted).sum())
+            self._harmful[arm] += int((found.harmful[-1] & trusted).sum())
 
     def records(self, repeats: int) -> Iterator[SimulatedVerdict]:
         """Each arm's share of each verdict."""

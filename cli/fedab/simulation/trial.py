@@ -1,6 +1,7 @@
 """One experiment, repeated: its waves' samples, what is seen at each look, and the truth."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -51,7 +52,23 @@ class Trial:
             for arm, own in enumerate(samples)
         ]
 
-    def decoded(self, spec: Spec, released: Sums) -> Arms:
+    def due(self, repeats: int, rng: np.random.Generator) -> list[Floats]:
+        """Each arm's devices that first had their chance in each wave, by wave and repeat.
+
+        The number counted is fixed, so it is the number lost on the way to it that is drawn.
+        """
+        found = []
+        for arm in range(len(self.spec.arms)):
+            counted, due = np.array([(w.counted[arm], w.due[arm]) for w in self.waves]).T[..., None]
+            due = due / self._population.with_outcome(arm)
+            if np.any(due > counted):
+                kept = counted / np.maximum(due, counted)
+                lost = rng.negative_binomial(counted, kept, (len(counted), repeats))
+                due = np.minimum(due, counted) + lost
+            found.append(due)
+        return found
+
+    def decoded(self, spec: Spec, released: Sums, due: Sequence[Floats] | None = None) -> Arms:
         """What fedab's estimator makes of a release."""
         waves = [
             [
@@ -60,7 +77,7 @@ class Trial:
             ]
             for arm, own in enumerate(released)
         ]
-        return self._arms(spec, waves)
+        return replace(self._arms(spec, waves), due=due if spec.mode.among_peers else None)
 
     def baseline(self, method: Callable[[Sample], Channels], samples: Samples) -> Arms:
         """What another method makes of the same samples."""

@@ -118,9 +118,9 @@ def _notes(result: Result, metric: Figures, effect: Effect) -> Iterator[Part]:
         yield Line(Sentence(words + end, names), "note")
     if effect.lift is None and effect.lift_withheld:
         yield Line(effect.lift_withheld, "note", Sentence("{}: lift withheld.", names[1:]))
-    if worst := effect.attrition_bounds:
+    if worst := effect.missing_bounds or effect.attrition_bounds:
         words = (
-            "With the devices that were not counted at their worst and best, the effect of {} "
+            "With the missing devices at their worst and best, the effect of {} "
             f"could lie anywhere from {unit.signed(worst.lower)} to {unit.change(worst.upper)}."
         )
         yield Line(Sentence(words, names[1:]), "note")

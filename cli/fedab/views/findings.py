@@ -17,6 +17,8 @@ _LABELS: dict[str, str] = {
     Finding.BROKEN: "guardrail broken",
     Finding.UNCONFIRMED: "not confirmed",
     Finding.UNLIKE: "not comparable",
+    Finding.MISSING: "depends on the missing",
+    Finding.REVERSED: "harm in later waves",
 }
 _ORDER = ("ship", "do-not-ship", "not-yet-known")
 _UNDECIDED = (Finding.UNCLEAR, Finding.UNCONFIRMED)
@@ -40,6 +42,8 @@ def meaning(effect: Effect) -> str:
         Finding.HELD: f"A {harm} is ruled out.",
         Finding.BROKEN: f"The data show a {harm}.",
         Finding.UNCLEAR: f"A {harm} is neither shown nor ruled out." if effect.guardrail else "",
+        Finding.MISSING: "It is clear among those who are counted, but not with every missing "
+        "value at its worst and at its best.",
         Finding.UNCONFIRMED: "Taken alone it would be clear, but not after allowing for the other "
         "comparisons made. Treat it as a lead for another experiment.",
     }
@@ -60,12 +64,18 @@ def headline(result: Result) -> Sentence:
     groups: dict[str, list[str]] = {}
     for decision in sorted(result.decisions, key=lambda each: _ORDER.index(each.verdict)):
         groups.setdefault(_advice(result, decision), []).append(decision.arm)
+    best = Sentence("")
+    if result.best_arm and len(groups["Ship {}."]) > 1:
+        others = [arm for arm in groups.pop("Ship {}.") if arm != result.best_arm]
+        whom = _slots(len(others)) if len(others) <= 4 else f"{len(others)} other good arms"
+        best = Sentence(f"Ship {{}}, which beats {whom}." + " " * bool(groups))
+        best += Sentence("", (result.best_arm, *others[: 4 * (len(others) <= 4)]))
     parts = [
         words.format(_slots(len(arms), "or") if len(arms) <= 4 else f"any of {len(arms)} arms")
         for words, arms in groups.items()
     ]
     names = (arm for arms in groups.values() if len(arms) <= 4 for arm in arms)
-    return Sentence(" ".join(parts), tuple(names))
+    return best + Sentence(" ".join(parts), tuple(names))
 
 
 def _advice(result: Result, decision: Decision) -> str:

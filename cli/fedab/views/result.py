@@ -109,6 +109,13 @@ def _uncounted(result: Result) -> Iterator[str | Sentence]:
             f"{left:,} of the {enrolled:,} enrolled devices ({figures.share(left / enrolled)}) "
             f"{verb[left > 1]} {fate}."
         )
+    for shares in result.counted_shares:
+        ends = (f"{100 * x:+.1f}" for x in (shares.estimate, shares.lower, shares.upper))
+        yield Sentence(
+            f"Of those who were due, {shares.arm_share:.1%} of {{}} and {shares.control_share:.1%} "
+            "of {} are counted: " + "{} points [{}, {}].".format(*ends),
+            (shares.arm, result.arms[0].name),
+        )
     if invalid := sum(arm.invalid for arm in result.arms):
         reports = figures.count(invalid, "invalid report")
         yield f"{reports} {'were' if invalid > 1 else 'was'} dropped."

@@ -8,7 +8,7 @@ from fedab.views import figures, findings
 from fedab.views.figures import Figures
 from fedab.views.plots import Axis, Meter, Plot
 from fedab.views.sections import Line, Part, Row, Section, Sentence, Table
-from fedab_common.result import Effect, Result, WaveEffect, WaveResult
+from fedab_common.result import Effect, Obstacle, Result, WaveEffect, WaveResult
 from fedab_common.status import WaveStatus
 
 _WIDEST = 5  # times the latest interval: a first look can be wide enough to flatten all others
@@ -53,8 +53,10 @@ def lost(waves: Sequence[WaveResult | WaveStatus]) -> Iterator[tuple[str, str]]:
 def stopping(result: Result) -> tuple[str, str]:
     """Whether one may stop here, and why."""
     undecided = [d for d in result.decisions if d.verdict == "not-yet-known"]
-    if result.finished:
+    if result.finished and result.safe_to_stop:
         return "The experiment has ended.", "No further wave can come."
+    if result.finished:
+        return "The experiment has ended.", "That was not at the size that these intervals need."
     if undecided and all(decision.is_spoiled for decision in undecided):
         return (
             "No further verdict can come.",
@@ -65,6 +67,8 @@ def stopping(result: Result) -> tuple[str, str]:
             "These intervals hold for one look, chosen beforehand. Sequential ones hold for all."
         )
     why = "The intervals allow for looking after every wave."
+    if undecided and all(d.obstacle != Obstacle.UNCLEAR for d in undecided):
+        return "Not all is clear yet.", "More waves alone may not help: see the verdict's reason."
     if not findings.settled(result):
         return "Not all is clear yet.", f"{why} Further waves would narrow them."
     return "It is safe to stop.", why

@@ -179,7 +179,14 @@ class Spec(Table):
     def for_devices(self) -> Self:
         """A copy without the keys that only the server reads, which older devices refuse."""
         waves = self.waves and self.waves.model_copy(update={"looks": None})
-        return self.model_copy(update={"waves": waves})
+        return self.assuming(False).model_copy(update={"waves": waves})
+
+    def assuming(self, missing_at_random: bool | None) -> Self:
+        """The spec with this value of `analysis.missing_at_random`; None leaves it as it is."""
+        if missing_at_random in (None, self.analysis.missing_at_random):
+            return self
+        analysis = self.analysis.model_copy(update={"missing_at_random": bool(missing_at_random)})
+        return self.model_copy(update={"analysis": analysis})
 
     def to_json(self) -> str:
         """Returns the canonical text that is stored. Devices get and hash that of `for_devices`.

@@ -151,6 +151,8 @@ class Analysis(Table):
     estimand: Estimand = "pate"
     interval: IntervalKind = "asymptotic"
     alternative: Alternative = "two-sided"
+    # The analyst's word that the missing are like the rest. Only the server reads it.
+    missing_at_random: Annotated[bool, Field(strict=True)] = False
 
     @field_validator("confidence", mode="before")
     @classmethod

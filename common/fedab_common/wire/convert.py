@@ -57,6 +57,7 @@ def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
         arm.invalid,
         tuple(arm.by_arrival),
         arm.spent,
+        arm.retired,
     )
 
 

@@ -2,10 +2,11 @@
 
 `estimate` gives a real experiment's whole result. Planning and simulation run its parts on many
 repeats at once: `decode` and `stack` make an arm's `Channels`, `Arms` or `compare` makes a
-`Comparison` of those, and `judge` gives the findings. Code outside the server imports only this.
+`Comparison` of those, and `Judgement` or `judge` gives the findings. Others import only this.
 """
 
 from fedab_server.statistics.arms import Arms, compare
+from fedab_server.statistics.attrition import attrition_differs
 from fedab_server.statistics.channels import (
     Channels,
     Flags,
@@ -17,11 +18,13 @@ from fedab_server.statistics.channels import (
 )
 from fedab_server.statistics.comparison import Comparison, Interval, Setting
 from fedab_server.statistics.experiment_warnings import about_method
-from fedab_server.statistics.findings import guardrail, judge
+from fedab_server.statistics.findings import Evidence, judge
+from fedab_server.statistics.judging import Judgement
 from fedab_server.statistics.levels import Level
 from fedab_server.statistics.membership import cell_size
 from fedab_server.statistics.metric_warnings import idle_guardrail, noisy
-from fedab_server.statistics.results import estimate, guarantee, judge_arms
+from fedab_server.statistics.missing import Bounded, bounded
+from fedab_server.statistics.results import estimate, guarantee
 from fedab_server.statistics.segments import segments_differ
 from fedab_server.statistics.sequential import Boundary
 from fedab_server.statistics.split import moved_reason, split_moves
@@ -30,23 +33,26 @@ from fedab_server.statistics.verdicts import withhold
 __all__ = [
     "Arms",
     "Boundary",
+    "Bounded",
     "Channels",
     "Comparison",
+    "Evidence",
     "Flags",
     "Interval",
+    "Judgement",
     "Level",
     "Setting",
     "Weight",
     "about_method",
+    "attrition_differs",
+    "bounded",
     "cell_size",
     "compare",
     "decode",
     "estimate",
     "guarantee",
-    "guardrail",
     "idle_guardrail",
     "judge",
-    "judge_arms",
     "moved_reason",
     "noise_of",
     "noisy",

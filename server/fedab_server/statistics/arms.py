@@ -1,21 +1,20 @@
 """All arms' waves, and the comparison of each treatment arm with the control within them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fedab_common.encoding import Block, Histogram, blocks
 from fedab_common.spec import Analysis, Spec
 from fedab_server.statistics.asymptotic import Asymptotic
-from fedab_server.statistics.channels import Channels, Floats, pool, wave_weights
-from fedab_server.statistics.comparison import Comparison, Setting
+from fedab_server.statistics.channels import Channels, Floats, Weight, pool, wave_weights
+from fedab_server.statistics.comparison import Comparison, Key, Pair, Setting
 from fedab_server.statistics.finite import FiniteSample
+from fedab_server.statistics.missing import Bounded, bounded
 from fedab_server.statistics.moments import moments_of
 from fedab_server.statistics.quantiles import Quantiles
-
-Pair = tuple[Channels, Channels, Setting]  # the control, and a treatment arm
 
 
 def compare(block: Block, pair: Pair, cell: int = 0) -> Comparison:
@@ -28,6 +27,7 @@ def compare(block: Block, pair: Pair, cell: int = 0) -> Comparison:
     return kind(metric, moments_of(block, control, cell), moments_of(block, treated, cell), setting)
 
 
+@dataclass(frozen=True, eq=False)
 class Arms:
     """Every arm's waves, from which any comparison follows at every look.
 
@@ -35,25 +35,30 @@ class Arms:
     wave cancels, however the split changes between them.
     """
 
-    def __init__(
-        self,
-        spec: Spec,
-        analysis: Analysis,
-        waves: Sequence[Channels | None],
-        final: bool,
-        since: int = 0,
-    ) -> None:
-        """`waves` holds each arm's, stacked; None for an arm in which nobody is counted.
+    spec: Spec
+    analysis: Analysis
+    stacked: Sequence[Channels | None]  # each arm's waves; None if nobody is counted in it
+    final: bool  # the last look is the end that was planned
+    # Among peers, each arm's devices that first had their chance in each wave, by wave and repeat.
+    due: Sequence[Floats] | None = None
+    since: int = 0  # the waves before this place get no weight
+    base: int = 0  # the place of the arm with which the others are compared
 
-        The waves before `since` get no weight.
-        """
-        self._since = since
-        self.spec, self.analysis, self._final = spec, analysis, final
-        self.waves = {name: own for name, own in zip(spec.arms, waves, strict=True) if own}
+    @property
+    def control(self) -> str:
+        """The name of the arm with which the others are compared."""
+        return self.spec.arms[self.base]
+
+    @cached_property
+    def waves(self) -> dict[str, Channels]:
+        """The stacked waves of each arm in which somebody is counted."""
+        return {name: own for name, own in zip(self.spec.arms, self.stacked, strict=True) if own}
+
+    @cached_property
+    def treated(self) -> list[str]:
+        """The arms that have the devices to be compared with the control."""
         enough = [name for name, own in self.waves.items() if np.sum(own.n) > 1]
-        self.treated = enough[1:] if spec.arms[0] in enough else []
-        self._everyone = np.array([own.n for own in self.waves.values()]).sum(axis=0)
-        self.pair = cache(self._pair)
+        return [name for name in enough if name != self.control] if self.control in enough else []
 
     @cached_property
     def metrics(self) -> dict[str, Block]:
@@ -61,24 +66,10 @@ class Arms:
         return {block.metric.name: block for block in blocks(self.spec) if not block.segment}
 
     @cached_property
-    def compared(self) -> dict[tuple[str, str], Comparison]:
+    def compared(self) -> dict[Key, Comparison]:
         """By metric and treatment arm, among all devices."""
         own = self.metrics.items()
-        return {
-            (name, arm): self.compare(block, arm) for name, block in own for arm in self.treated
-        }
-
-    def since(self, wave: int) -> "Arms":
-        """The same arms, with no weight on the waves before this place."""
-        waves = [self.waves.get(arm) for arm in self.spec.arms]
-        return Arms(self.spec, self.analysis, waves, self._final, wave)
-
-    def weights(self, arm: str) -> Floats:
-        """Of the waves, where this arm is compared with the control."""
-        control, treated = self.waves[self.spec.arms[0]].n, self.waves[arm].n
-        weights = wave_weights(control, treated)
-        weights[: self._since] = 0
-        return weights
+        return {(name, a): self.compare(block, a) for name, block in own for a in self.treated}
 
     def compare(self, block: Block, arm: str, cell: int = 0) -> Comparison:
         """One arm against the control, as of each look."""
@@ -87,14 +78,80 @@ class Arms:
     def compare_each_wave(self, block: Block, arm: str) -> Comparison:
         """One arm against the control, in each wave by itself."""
         setting = Setting(self.analysis, np.maximum(self._everyone, 1))
-        return compare(block, (self.waves[self.spec.arms[0]], self.waves[arm], setting))
+        return compare(block, (self.waves[self.control], self.waves[arm], setting))
 
-    def _pair(self, arm: str, analysis: Analysis) -> Pair:
-        sides = self.waves[self.spec.arms[0]], self.waves[arm]
-        weights, finite = self.weights(arm), analysis.interval == "finite-sample"
-        control, treated = (pool(side, weights, by_heaviest=finite) for side in sides)
+    def compare_latest(self, block: Block, arm: str) -> Comparison:
+        """One arm against the control: in the last wave, in the last two together, and so on."""
+        backwards = [own and own.backwards() for own in self.stacked]
+        single = self.spec.model_copy(update={"waves": None})
+        return Arms(single, self.analysis, backwards, False, base=self.base).compare(block, arm)
+
+    def pair(self, arm: str, analysis: Analysis) -> Pair:
+        """The control's and this arm's channels as of each look, with their setting."""
+        if (arm, analysis) not in self._pairs:
+            weights = self._from_since(wave_weights(*self._sizes(arm)))
+            self._pairs[arm, analysis] = self._pooled(arm, analysis, (weights, weights))
+        return self._pairs[arm, analysis]
+
+    def bounded(self, metric: str, arm: str) -> Bounded | None:
+        """The comparison with the missing at each bound; None if nobody can be missing from it."""
+        block = self.metrics[metric]
+        if not (block.metric.skips or self.has_uncounted(arm)):
+            return None
+        return bounded(block, *self.among_due(arm, self.analysis))
+
+    def has_uncounted(self, arm: str) -> bool:
+        """Whether any wave counted other devices of this arm or the control than were due."""
+        return any(np.any(a != b) for a, b in zip(self._due(arm), self._sizes(arm), strict=True))
+
+    def among_due(self, arm: str, analysis: Analysis) -> tuple[Pair, tuple[Weight, Weight]]:
+        """Like `pair`, with each arm's share of the due that is counted, as of each look.
+
+        The weights follow the split among those who were due, which the treatment cannot move.
+        """
+        if not self.has_uncounted(arm):
+            return self.pair(arm, analysis), (1.0, 1.0)
+        sizes, due = self._sizes(arm), self._due(arm)
+        total = due[0] + due[1]
+        # Devices that return in a wave with few new ones belong to the split of the waves before.
+        returned = np.maximum(sizes[0] + sizes[1] - total, 0)
+        so_far = due[1].cumsum(axis=0) / np.maximum(total.cumsum(axis=0), 1)
+        split = (due[1] + returned * so_far) / np.maximum(total + returned, 1)
+        whole = self._from_since(total * split * (1 - split)).cumsum(axis=0) + 1e-100
+        weights = [self._from_since(n * x) for n, x in zip(sizes, (split, 1 - split), strict=True)]
+        control, treated = (np.maximum(own.cumsum(axis=0) / whole, 1e-9) for own in weights)
+        usual = [own.mean(axis=-1, keepdims=True) for own in weights]  # over a simulation's repeats
+        return self._pooled(arm, analysis, usual), (control, treated)
+
+    def _pooled(self, arm: str, analysis: Analysis, weights: Sequence[Floats]) -> Pair:
+        finite = analysis.interval == "finite-sample"
+        control, treated = (
+            pool(self.waves[name], own, by_heaviest=finite)
+            for name, own in zip((self.control, arm), weights, strict=True)
+        )
         planned = self.spec.waves.devices if self.spec.waves else 0
-        setting = Setting(analysis, self._everyone.cumsum(axis=0), planned, self._final)
-        weight = weights.cumsum(axis=0)
-        each = weight / np.maximum(control.n, 1), weight / np.maximum(treated.n, 1)
-        return control, treated, replace(setting, weight=weight, weights_each=each)
+        so_far = [own.cumsum(axis=0) for own in weights]
+        each = so_far[0] / np.maximum(control.n, 1), so_far[1] / np.maximum(treated.n, 1)
+        everyone = self._everyone.cumsum(axis=0)
+        setting = Setting(analysis, everyone, planned, self.final)
+        return control, treated, replace(setting, weight=np.mean(so_far, axis=0), weights_each=each)
+
+    def _sizes(self, arm: str) -> list[Floats]:
+        return [np.asarray(self.waves[name].n) for name in (self.control, arm)]
+
+    def _due(self, arm: str) -> list[Floats]:
+        if self.due is None:
+            return self._sizes(arm)
+        return [self.due[self.spec.arms.index(name)] for name in (self.control, arm)]
+
+    def _from_since(self, weights: Floats) -> Floats:
+        return np.where(np.arange(len(weights))[:, None] < self.since, 0.0, weights)
+
+    @cached_property
+    def _everyone(self) -> Floats:
+        everyone: Floats = np.array([own.n for own in self.waves.values()]).sum(axis=0)
+        return everyone
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[str, Analysis], Pair]:
+        return {}

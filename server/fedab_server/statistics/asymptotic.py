@@ -94,8 +94,27 @@ class Asymptotic(Comparison):
     def _stretch(self, t: Weight, side: int, bent: bool = False) -> Floats:
         """Newcombe's margin over Wald's, towards lower (−1) or higher (1) effects."""
         score = np.hypot(_score(self.treated, t, side, bent), _score(self.control, t, -side, bent))
+        if (pooled := self._pooled_error) is not None:
+            control, treated = (replace(x, slope=x.steepest) for x in (self.control, self.treated))
+            most = np.hypot(_score(treated, t, side, bent), _score(control, t, -side, bent))
+            score = np.maximum(score, np.minimum(pooled, most))
         stretch: Floats = score / np.sqrt(self.control.variance + self.treated.variance + 1e-300)
         return stretch
+
+    @cached_property
+    def _pooled_error(self) -> Floats | None:
+        """The standard error if both arms had one spread; None where that changes nothing.
+
+        A small arm that by chance lacks a rare, far value has too low a mean and too low a spread.
+        The larger arm shows what the spread can be.
+        """
+        arms = self.control, self.treated
+        ratio = arms[0].n / arms[1].n
+        if np.all(np.abs(np.log(ratio)) < _NEGLIGIBLE_SKEW):
+            return None
+        control, treated = (np.maximum(arm.sampling, 0) for arm in arms)
+        error: Floats = np.sqrt(control * ratio + treated / ratio + self.privacy_variance)
+        return error
 
     def _widening(self, t: Floats, side: int) -> Floats:
         return 1 + self._allowance * np.maximum(self._stretch(t, side) - 1, 0)

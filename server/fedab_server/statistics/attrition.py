@@ -4,21 +4,34 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
+from fedab_common.prose import amount
 from fedab_common.result import ArmCounts, Effect, Range
 from fedab_server.sample_ratio import LEVEL
+from fedab_server.statistics.channels import Flags, Weight
 from fedab_server.statistics.comparison import Comparison
 
 _METRICS_NAMED = 3
 
 
 def uneven(arms: Sequence[ArmCounts], looks: int) -> dict[str, ArmCounts]:
-    """The arms that lose another share than the control. The level shrinks as looks go by."""
+    """The arms that lose another share than the control."""
     return {
         arm.name: arm
         for arm in arms[1:]
-        if arm.reported and arms[0].reported and _p_value(arms[0], arm) < LEVEL / looks
+        if arm.reported and arms[0].reported
+        if attrition_differs((arms[0].reported, arm.reported), (_due(arms[0]), _due(arm)), looks)
     }
+
+
+def attrition_differs(counted: Sequence[Weight], due: Sequence[Weight], looks: int) -> Flags:
+    """The two-proportion test with Yates's correction, at a level that shrinks with the looks."""
+    pooled, weight = (counted[0] + counted[1]) / (due[0] + due[1]), 1 / due[0] + 1 / due[1]
+    gap = np.abs(counted[0] / due[0] - counted[1] / due[1]) - weight / 2
+    error = np.sqrt(np.maximum(pooled * (1 - pooled), 0) * weight)
+    differs: Flags = gap > -ndtri(LEVEL / looks / 2) * error
+    return differs
 
 
 def bounds(comparison: Comparison, counts: Sequence[ArmCounts]) -> Range:
@@ -62,17 +75,8 @@ def warning(control: ArmCounts, treated: ArmCounts, effects: Sequence[Effect]) -
 
 
 def _span(effect: Effect, worst: Range) -> str:
-    if effect.is_rate:
-        return f"{100 * worst.lower:.3g} to {100 * worst.upper:.3g} points"
-    return f"{worst.lower:.3g} to {worst.upper:.3g}"
-
-
-def _p_value(control: ArmCounts, treated: ArmCounts) -> float:
-    """The two-proportion test, with Yates's correction."""
-    pooled = (control.missed + treated.missed) / (_due(control) + _due(treated))
-    weight = 1 / _due(control) + 1 / _due(treated)
-    gap = abs(_lost(control) - _lost(treated)) - weight / 2
-    return math.erfc(gap / math.sqrt(2 * pooled * (1 - pooled) * weight)) if gap > 0 else 1.0
+    rate = effect.is_rate
+    return f"{amount(worst.lower, rate).removesuffix(' points')} to {amount(worst.upper, rate)}"
 
 
 def _due(arm: ArmCounts) -> int:

@@ -30,6 +30,11 @@ class Channels:
     scale: Weight = 0.0  # how much heavier than a normal's the noise's tails are: see `tail`
     clear: "Channels | None" = None  # the same without noise, if a baseline is told the variances
 
+    def backwards(self) -> "Channels":
+        """Stacked waves in reverse order."""
+        n, scale = (np.asarray(x)[::-1] for x in (self.n, self.scale))
+        return Channels(n, self.mean[::-1], self.noise[::-1], scale)
+
     def tallies(self, place: slice | Sequence[int]) -> tuple[Floats, Floats, Floats]:
         """`mean`, `noise` and `scale` of the sums, with −1 counting for 0 and 1 for 1."""
         half = np.asarray(self.n)[..., None] / 2

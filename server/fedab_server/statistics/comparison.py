@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedab_common.spec import Analysis, Metric
-from fedab_server.statistics.channels import Flags, Floats, Weight
+from fedab_server.statistics.channels import Channels, Flags, Floats, Weight
 from fedab_server.statistics.levels import Level
 from fedab_server.statistics.sequential import LEAST_RISK, Boundary
 
@@ -50,6 +50,10 @@ class Setting:
     def standing(self, shown: Flags) -> Flags:
         """What has been shown by each look. Only a sequential interval's earlier looks count."""
         return np.logical_or.accumulate(shown, axis=0) if self.sequential else shown
+
+
+Key = tuple[str, str]  # a metric and a treatment arm
+Pair = tuple[Channels, Channels, Setting]  # the control's channels, and a treatment arm's
 
 
 class Comparison(ABC):

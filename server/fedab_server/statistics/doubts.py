@@ -17,7 +17,9 @@ class Doubts:
         self._mismatch = sample_ratio.mismatch(self._spec, history.release.enrolled)
         self._inside = [split.moved_inside(self._waves, arm) for arm in range(len(self._arms))]
         self.uneven: dict[str, ArmCounts] = attrition.uneven(history.arms, len(history.looks))
-        self.safe_to_stop = history.release.finished or analysis.interval == "sequential"
+        self.safe_to_stop = history.ended_as_planned or analysis.interval == "sequential"
+        # Among peers the bounds on the missing take the place of the test of attrition.
+        self._bounded = self._spec.mode.among_peers and not analysis.missing_at_random
 
     def against(self, index: int) -> tuple[Obstacle, str] | None:
         """Why this treatment arm gets no verdict, as a code and in words."""
@@ -32,11 +34,14 @@ class Doubts:
         if self._mismatch and not self.first_wave_with_intended_split:
             why = "The arms' sizes do not fit the intended split, so the comparison may be biased."
             return Obstacle.SPLIT_MISMATCH, why
-        if arm.name in self.uneven:
+        if arm.name in self.uneven and not self._bounded:
             why = "It loses another share of its devices than the control, which can bias it."
             return Obstacle.ATTRITION, why
         if not self.safe_to_stop:
-            why = "A fixed interval cannot decide an open experiment. Ask for the sequential one."
+            why = (
+                "A fixed interval cannot decide an experiment that is open, or that ended away "
+                "from its planned size. Ask for the sequential one."
+            )
             return Obstacle.FIXED_INTERVAL, why
         return None
 

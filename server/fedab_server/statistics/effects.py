@@ -1,21 +1,21 @@
 """From comparisons to the records of their effects, at every look."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from fedab_common.result import Distribution, Effect, Finding, Lift, Range, ValueShares, WaveEffect
 from fedab_common.spec import Analysis, Spec
-from fedab_server.statistics.comparison import Comparison
-from fedab_server.statistics.findings import Compared, Findings, Key, guardrail
+from fedab_server.statistics.comparison import Comparison, Key
+from fedab_server.statistics.findings import Findings, gain_and_harm
 from fedab_server.statistics.membership import Shares
-from fedab_server.statistics.multiplicity import holm
+from fedab_server.statistics.missing import Bounded
 from fedab_server.statistics.quantiles import Quantiles
 
 
 def by_look(
     spec: Spec,
-    compared: Compared,
+    compared: Mapping[Key, Comparison],
     shares: Mapping[Key, Shares],
     judged: Mapping[str, Findings],
     looks: int,
@@ -36,10 +36,10 @@ def by_look(
 def _finding(effect: Effect, analysis: Analysis, decided: Finding | None) -> Finding:
     """`decided` is the finding that the verdict uses; None for a metric with no goal."""
     level = 1 - analysis.confidence
-    if effect.with_value and effect.with_value.differ:
-        return Finding.UNLIKE
     if decided and decided != Finding.UNCLEAR:
         return decided
+    if effect.with_value and effect.with_value.differ:
+        return Finding.UNLIKE
     if not decided and effect.p_value_holm < level:
         side = analysis.alternative
         rose = effect.estimate > 0 if side == "two-sided" else side == "greater"
@@ -48,7 +48,7 @@ def _finding(effect: Effect, analysis: Analysis, decided: Finding | None) -> Fin
     return Finding.UNCONFIRMED if alone else Finding.UNCLEAR
 
 
-def by_wave(compared: Compared, waves: int) -> list[tuple[WaveEffect, ...]]:
+def by_wave(compared: Mapping[Key, Comparison], waves: int) -> list[tuple[WaveEffect, ...]]:
     """Each wave's own effects, from comparisons of each wave alone."""
     found: list[list[WaveEffect]] = [[] for _ in range(waves)]
     for (metric, arm), comparison in compared.items():
@@ -67,6 +67,14 @@ def distribution(comparison: Comparison) -> Distribution | None:
         return None
     control, treated = (tuple(np.diff(arm.cumulative[-1, 0])) for arm in comparison.arms)
     return Distribution(edges=tuple(comparison.arms[0].edges), control=control, arm=treated)
+
+
+def missing_bounds(bounded: Bounded | None) -> Range | None:
+    """The span of both bounds' intervals, as of the last look; None if they have none."""
+    if not (bounded and np.ravel(bounded.sound)[-1]):
+        return None
+    _, lower, upper, known = np.array([each.effect() for each in bounded[:2]])[..., -1, 0].T
+    return Range(lower=lower.min(), upper=upper.max()) if known.all() else None
 
 
 def _adjusted(effects: list[Effect], family: Collection[str]) -> tuple[Effect, ...]:
@@ -95,7 +103,8 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
     }
     if metric.guardrail:
         # By itself, until `with_finding` allows for the other comparisons.
-        columns["guardrail_state"] = np.select(guardrail(comparison), ["held", "broken"], "unknown")
+        states = gain_and_harm(comparison, comparison.setting.risk)
+        columns["guardrail_state"] = np.select(states, ["held", "broken"], "unknown")
     constants = {
         "metric": metric.name,
         "arm": arm,
@@ -122,3 +131,11 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
         return Effect.model_validate(fields)
 
     return {look: at(look) for look in np.flatnonzero(effect.known).tolist()}
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Holm's step-down adjustment, which holds whatever the dependence between the tests."""
+    adjusted, floor = list(p_values), 0.0
+    for rank, index in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
+        adjusted[index] = floor = max(floor, min(1.0, (len(p_values) - rank) * p_values[index]))
+    return adjusted

@@ -54,17 +54,19 @@ def about_waves(
             f"Wave {lopsided[-1].number} has devices in one arm only, so its "
             f"{counted(lopsided[-1]):,} add nothing to the effects."
         )
-    if not history.release.finished and analysis.interval != "sequential":
+    if not history.ended_as_planned and analysis.interval != "sequential":
+        state = "ended away from its planned size" if history.release.finished else "is still open"
         yield (
-            "The experiment is still open, and these intervals hold for one look that was chosen "
+            f"The experiment {state}, and these intervals hold for one look that was chosen "
             "beforehand. Stopping when they look clear errs far more often than stated. The "
             "sequential interval holds at every look."
         )
     if history.release.finished and any(map(_looks_cost_much, comparisons)):
         yield (
             "The sequential intervals are much wider than fixed ones, as the experiment ended away "
-            "from its planned size or with a small wave. If the results had no part in when it "
-            "ended, the asymptotic interval is valid too."
+            "from its planned size or with a small wave."
+            + " The asymptotic interval is valid too."
+            * history.ended_as_planned
         )
 
 

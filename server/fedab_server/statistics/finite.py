@@ -33,6 +33,7 @@ class FiniteSample(Comparison):
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         if self.analysis.estimand == "pate" and not self.metric.denominator:
             margin = levels.half_range(self.metric.bounds) * _joint_margin(*self.arms, risk)
+            margin = margin * self.arms[0].stretch
             return margin, margin
         (c_low, c_high), (t_low, t_high) = (self._limits(arm, risk / 2) for arm in self.arms)
         return self.difference - (t_low - c_high), t_high - c_low - self.difference
@@ -66,7 +67,7 @@ class FiniteSample(Comparison):
         arm, risk = arm.certain(risk)
         variance = _spread_bound(arm, term, _SPREAD * risk) ** 2 / arm.n
         margin = _bernstein(variance, arm.n, _SAMPLING * risk) + arm.tail(term, _NOISE * risk)
-        mean = arm.mean[term]
+        mean, margin = arm.centre(term), margin * arm.stretch
         return from_unit(mean - margin, bounds), from_unit(mean + margin, bounds)
 
 

@@ -12,7 +12,7 @@ from fedab_common.plan import Plan
 from fedab_common.release import Release, WaveRelease
 from fedab_common.result import ArmCounts
 from fedab_common.spec import Spec
-from fedab_server.statistics.channels import Channels, decode, stack
+from fedab_server.statistics.channels import Channels, Floats, decode, stack
 
 
 class Opened(NamedTuple):
@@ -68,6 +68,39 @@ class History:
             arm, sums = plan.arm(totals.name), np.array([totals.sums], np.int64)
             waves.append(decode(self.spec, arm.noise, totals.reported, sums) if arm else None)
         return stack(waves) if any(waves) else None
+
+    def due(self) -> list[Floats] | None:
+        """Among peers, each arm's devices that first had their chance in each look's wave.
+
+        A wave invites again all whom the earlier ones did not retire. One that retired devices and
+        was then lost takes the same share of every arm's due.
+        """
+        if not self.spec.mode.among_peers:
+            return None
+        looks = {wave.number for wave, _ in self.looks}
+        found, (cohort, carried) = [], np.zeros((2, len(self.spec.arms)))
+        for wave in (wave for wave in self.release.waves if wave.totals):
+            invited, counted, retired = np.array(
+                [(arm.enrolled, arm.reported, arm.retired) for arm in wave.totals]
+            ).T
+            retired = np.maximum(retired, counted) if wave.plan else retired
+            cohort, carried = cohort + np.maximum(invited - carried, 0), invited - retired
+            if wave.number in looks:
+                found.append(cohort)
+                cohort = np.zeros_like(cohort)
+            elif retired.sum() >= counted.sum() > 0:
+                cohort = cohort * max(1 - retired.sum() / max(cohort.sum(), 1), 0)
+        return list(np.transpose(found)[..., None])
+
+    @property
+    def ended_as_planned(self) -> bool:
+        """Whether the experiment has ended at a size that no result can have helped to choose."""
+        schedule, sizes = self.spec.waves, np.cumsum([counted(wave) for wave, _ in self.looks])
+        if not (schedule and self.release.finished):
+            return self.release.finished
+        reached = sum(self.release.enrolled) >= schedule.devices
+        unseen = len(self.looks) == 1 and self.looks[0].wave.last
+        return unseen or (reached and bool(np.sum(sizes[:-1] >= schedule.devices) <= 1))
 
     def require_a_look(self) -> None:
         if self.looks:

@@ -1,29 +1,40 @@
 """About how many invented devices would overturn a verdict, where anyone can enrol."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from fedab_common.result import Finding
 from fedab_server.statistics.channels import Floats
 from fedab_server.statistics.comparison import Comparison
-from fedab_server.statistics.findings import HARMS, Compared, Findings
+from fedab_server.statistics.findings import HARMS, Evidence, Findings
 from fedab_server.statistics.history import History
 
 
-def caution(history: History, arm: str, look: int, found: Findings, compared: Compared) -> str:
-    """For a verdict as of this look. Empty if tokens admitted more than enough of the devices."""
+def caution(history: History, found: Findings, evidence: Mapping[str, Evidence]) -> str:
+    """For an arm with a verdict. Empty if tokens admitted more than enough of the devices.
+
+    Any look that reaches the verdict upholds it, so the one that is hardest to overturn counts.
+    """
     if not history.release.without_token:
         return ""
 
-    def needed(*grounds: Finding) -> list[float]:
-        names = (name for name, finding in found.at(look).items() if finding in grounds)
-        return [_to_undo(compared[name, arm], look) for name in names]
+    def at(look: int) -> float:
+        def needed(*grounds: Finding) -> list[float]:
+            own = (evidence[name] for name, each in found.at(look).items() if each in grounds)
+            return [
+                min(_to_undo(x, look) for x in (each.comparisons if ship else [each.counted]))
+                for each in own
+            ]
 
-    if found.shipped[-1, 0]:  # it needs every guardrail, and any one gain
-        count = min([*needed(Finding.HELD), max(needed(Finding.BETTER), default=math.inf)])
-    else:
-        count = max(needed(*HARMS))
+        if ship:  # it needs every guardrail, and any one gain
+            return min([*needed(Finding.HELD), max(needed(Finding.BETTER), default=math.inf)])
+        return max(needed(*HARMS))
+
+    ship = bool(found.shipped[-1, 0])
+    looks = np.flatnonzero(found.winning if ship else found.count(*HARMS)).tolist()
+    count = max(map(at, looks if found.setting.sequential else looks[-1:]))
     if count > history.release.without_token:
         return ""
     rounded = math.ceil(float(f"{max(count, 1):.2g}"))

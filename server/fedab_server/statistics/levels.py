@@ -23,8 +23,9 @@ class Level:
     sampling: Floats  # the variance from sampling; noise can make it negative
     privacy: Floats  # the variance from privacy noise
     wobble: Floats  # the standard deviation that privacy noise gives `sampling`
-    slope: Floats  # how fast `sampling` grows with the true value
+    slope: Weight  # how fast `sampling` grows with the true value
     bend: Weight = 0.0  # half the rate at which `slope` falls as the true value grows
+    steepest: Weight = 0.0  # the `slope` if all of the tail lay at the further bound
 
     @property
     def variance(self) -> Floats:
@@ -44,37 +45,39 @@ def of_arms(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, 
 
 
 def _mean(metric: Metric, arm: Moments) -> Level:
-    return _linear(arm, from_unit(arm.mean["x"], metric.bounds), half_range(metric.bounds))
+    return _linear(arm, from_unit(arm.centre("x"), metric.bounds), half_range(metric.bounds))
 
 
 def denominator(metric: Metric, arm: Moments) -> tuple[Floats, Floats]:
     """The mean of a ratio's denominator, and its standard error."""
     bounds = metric.variables[1].bounds
     variance = np.maximum(arm.covariance("yy"), 0) / arm.n + arm.noise["y"]
-    return from_unit(arm.mean["y"], bounds), half_range(bounds) * np.sqrt(variance)
+    return from_unit(arm.centre("y"), bounds), half_range(bounds) * arm.stretch * np.sqrt(variance)
 
 
 def _ratio(metric: Metric, arm: Moments) -> Level:
     """The delta method. Meaningful only where the denominator is well above 0."""
     scale = half_range(metric.variables[1].bounds)
     below = np.maximum(denominator(metric, arm)[0], scale * 1e-15)
-    value = from_unit(arm.mean["x"], metric.bounds) / below
+    value = from_unit(arm.centre("x"), metric.bounds) / below
     level = _linear(arm, value, half_range(metric.bounds) / below, -value * scale / below)
-    return replace(level, size=arm.n * below)
+    return replace(level, size=level.size * below)
 
 
 def _cuped(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Floats]:
     """Both arms' adjusted means, and the variance of the error that they share."""
     arms = (control, treated)
     total = control.n + treated.n
-    centre = (control.n * control.mean["y"] + treated.n * treated.mean["y"]) / total
+    centre = (control.n * control.centre("y") + treated.n * treated.centre("y")) / total
     coefficient, optimism = _coefficient(control, treated)
     scale = half_range(metric.bounds)
 
     def adjusted(arm: Moments) -> Level:
-        u = arm.mean["x"] - coefficient * (arm.mean["y"] - centre)
+        u = arm.centre("x") - coefficient * (arm.centre("y") - centre)
         level = _linear(arm, from_unit(u, metric.bounds), scale, -coefficient * scale)
-        return replace(level, sampling=level.sampling + scale**2 * optimism / arm.n)
+        return replace(
+            level, sampling=level.sampling + (scale * arm.stretch) ** 2 * optimism / arm.n
+        )
 
     centre_variance = sum(
         (arm.n / total) ** 2 * (np.maximum(arm.covariance("yy"), 0) / arm.n + arm.noise["y"])
@@ -99,7 +102,7 @@ def _coefficient(control: Moments, treated: Moments) -> tuple[Floats, Floats]:
     yy_noise = sum((arm.covariance_noise(yy=arm.n / total) for arm in arms), zero)
     mean_noise = between * (control.noise["y"] + treated.noise["y"])
     divisor = np.maximum(np.maximum(yy, 0) + mean_noise + np.sqrt(yy_noise), 1e-30)
-    coefficient = xy / divisor
+    coefficient = control.admissible(xy / divisor)
     fit_noise = sum(
         (arm.covariance_noise(xy=1.0, yy=-coefficient) * (arm.n / total) ** 2 for arm in arms), zero
     )
@@ -108,6 +111,7 @@ def _coefficient(control: Moments, treated: Moments) -> tuple[Floats, Floats]:
 
 def _linear(arm: Moments, value: Floats, a: Weight, b: Weight | None = None) -> Level:
     """A level whose error is a·(the error of u's mean) + b·(that of v's)."""
+    a, b = a * arm.stretch, None if b is None else b * arm.stretch
     spread = a**2 * arm.covariance("xx")
     privacy = a**2 * arm.noise["x"] + np.zeros_like(value)
     if b is None:
@@ -119,9 +123,12 @@ def _linear(arm: Moments, value: Floats, a: Weight, b: Weight | None = None) -> 
         size = a**2 + b**2
         wobble = size * np.sqrt(arm.covariance_noise(a**2 / size, 2 * a * b / size, b**2 / size))
     n = arm.n + np.zeros_like(value)
-    bend = _bend(arm) / n
-    slope = -2 * a * np.clip(arm.mean["x"], -1, 1) * bend
-    return Level(arm.n, n, value, spread / n, privacy, wobble / n, slope, bend)
+    bend, u = _bend(arm) / n, np.clip(arm.mean["x"], -1, 1)
+    # No distribution with this mean and variance is more skewed than one with two values.
+    far = 1 + np.abs(u)
+    steepest = -np.sign(u) * a * (far - np.clip(arm.covariance("xx"), 0, 1 - u**2) / far) / n
+    size, slope = n / arm.stretch, -2 * a * u * bend
+    return Level(arm.n, size, value, spread / n, privacy, wobble / n, slope, bend, steepest)
 
 
 def _bend(arm: Moments) -> Floats:

@@ -13,13 +13,13 @@ from fedab_common.encoding import Block, blocks
 from fedab_common.spec import Analysis, Metric, Segment, Spec
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.asymptotic import Asymptotic
-from fedab_server.statistics.channels import Channels, Flags, Floats
+from fedab_server.statistics.channels import Channels, Flags, Floats, Weight
+from fedab_server.statistics.comparison import Comparison
 from fedab_server.statistics.moments import Moments
 
 # The chance, over all looks, of a false alarm in an arm: for its skipping metrics together, and for
 # its segments together.
 FALSE_ALARMS = 0.006
-_MISLEADING_GAP = 0.1  # of those with a value
 _RATE = Metric(name="share", bounds=(0, 1))
 
 
@@ -29,7 +29,6 @@ class Shares(NamedTuple):
     control: Floats
     treated: Floats
     differ: Flags
-    vague: Flags  # too uncertain to rule out a gap that could mislead
 
 
 def with_value(arms: Arms) -> dict[tuple[str, str], Shares]:
@@ -66,21 +65,31 @@ def cell_size(counting: Sequence[Block], cell: int, arm: Channels) -> tuple[Floa
     return (precisions / total * np.sum(counts, axis=-1)).sum(axis=0), 1 / total
 
 
+def counted(arms: Arms, arm: str) -> Comparison:
+    """Among peers, the shares of those due that were counted. They are public, so have no noise."""
+    (*sides, setting), shares = arms.among_due(arm, _for_shares(arms, arms.analysis.confidence))
+    control, treated = (
+        _as_rate(side.n / np.minimum(share, 1), np.asarray(side.n), 0.0)
+        for side, share in zip(sides, shares, strict=True)
+    )
+    return Asymptotic(_RATE, control, treated, setting)
+
+
 def _compare(arms: Arms, arm: str, counting: Sequence[Block], cell: int, tests: int) -> Shares:
-    watched = arms.analysis.interval == "sequential"
-    analysis = Analysis(interval="sequential" if watched else "asymptotic")
-    *sides, setting = arms.pair(arm, analysis)
-    control, treated = (_as_rate(side, *cell_size(counting, cell, side)) for side in sides)
+    *sides, setting = arms.pair(arm, _for_shares(arms))
+    control, treated = (_as_rate(side.n, *cell_size(counting, cell, side)) for side in sides)
     shares = Asymptotic(_RATE, control, treated, setting)
     more, fewer = shares.beyond(0.0, FALSE_ALARMS / tests / 2)
     levels = np.clip(shares.control.value, 0, 1), np.clip(shares.treated.value, 0, 1)
-    below, above = shares.margins(setting.risk)
-    widest = np.maximum(below - shares.difference, shares.difference + above)
-    vague = widest > _MISLEADING_GAP * np.maximum(*levels)
-    return Shares(*levels, setting.standing(more | fewer), vague)
+    return Shares(*levels, setting.standing(more | fewer))
 
 
-def _as_rate(arm: Channels, members: Floats, noise: Floats) -> Moments:
-    n = np.maximum(arm.n, 2.0)
+def _for_shares(arms: Arms, confidence: float = 0.95) -> Analysis:
+    watched = arms.analysis.interval == "sequential"
+    return Analysis(confidence=confidence, interval="sequential" if watched else "asymptotic")
+
+
+def _as_rate(devices: Weight, members: Floats, noise: Weight) -> Moments:
+    n = np.maximum(devices, 2.0)
     mean = {"x": 2 * members / n - 1, "xx": np.ones_like(members)}
-    return Moments(n, mean, {"x": 4 * noise / n**2, "xx": 0.0}, {}, np.greater(arm.n, 1))
+    return Moments(n, mean, {"x": 4 * noise / n**2, "xx": 0.0}, {}, np.greater(devices, 1))

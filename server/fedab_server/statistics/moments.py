@@ -25,6 +25,19 @@ class Moments:
     enough: Flags  # where this is false there are too few devices, and the rest means nothing
     clear: "Moments | None" = None
 
+    @property
+    def stretch(self) -> Weight:
+        """By how much an error in `mean` is magnified in `centre`."""
+        return 1.0
+
+    def centre(self, term: Term) -> Floats:
+        """The mean of "x" or "y" from which a metric's level is taken."""
+        return self.mean[term]
+
+    def admissible(self, coefficient: Floats) -> Floats:
+        """The CUPED coefficient nearest to this one for which these moments serve."""
+        return coefficient
+
     def tail(self, term: Term, risk: Weight) -> Floats:
         """The noise in a mean exceeds this with at most that risk."""
         return tail(self.noise[term], self.scale[term], risk)
@@ -75,6 +88,29 @@ class Cell(Moments):
     def certain(self, risk: Weight) -> tuple[Moments, Weight]:
         fewest = np.maximum(self.size - tail(self.size_noise, self.size_scale, risk / 10), 1)
         return Moments(fewest, self.mean, self.worst_noise, self.scale, self.enough), 0.9 * risk
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filled(Moments):
+    """The moments of all devices that were due, with every missing one set to a corner.
+
+    Both arms are then rid of as many such devices as the emptier one lacks. That leaves the
+    levels on the scale of those who are present, where a guardrail, or a ratio, has its meaning.
+    """
+
+    corner: Mapping[Term, Weight]  # −1 or 1, for "x" and any "y"
+    present: Weight  # the share that is not missing, in the arm where that is less
+
+    @property
+    def stretch(self) -> Weight:
+        return 1 / self.present
+
+    def centre(self, term: Term) -> Floats:
+        return self.corner[term] + (self.mean[term] - self.corner[term]) * self.stretch
+
+    def admissible(self, coefficient: Floats) -> Floats:
+        """The corner is the extreme of u − βv only for a β of one sign."""
+        return np.where(coefficient * self.corner["x"] * self.corner["y"] < 0, coefficient, 0.0)
 
 
 def moments_of(block: Block, arm: Channels, cell: int = 0) -> Moments:

@@ -21,24 +21,35 @@ from fedab_server.statistics.moments import least_size
 _CONCLUSIVE = 64.0  # evidence beyond the radius of any risk
 _RADII = np.linspace(0, _CONCLUSIVE - 1, 8_192)
 
+# With the missing at a bound: its side, −1 or 1, and the share that is present in the emptier arm.
+Fill = tuple[int, Weight]
+
 
 class Buckets:
     """One arm's histogram. The last axis counts buckets, or the edges between them."""
 
-    def __init__(self, block: Histogram, arm: Channels, finite: bool) -> None:
+    def __init__(
+        self, block: Histogram, arm: Channels, finite: bool, filled: Fill | None = None
+    ) -> None:
         assert block.metric.quantile
-        q = self._q = block.metric.quantile
+        self._q: Weight = block.metric.quantile
+        if filled:  # the same rank among those present, once the missing stand below or above them
+            side, present = filled
+            self._q = present * self._q + (1 - present) * (side < 0)
+        q = np.asarray(self._q)[..., None]
         self.edges = np.array(block.edges)
         self.counts, self.noise, scales = arm.tallies(block.place)
         (below, above), (below_noise, above_noise) = _sides(self.counts), _sides(self.noise)
         n = np.asarray(arm.n, np.float64)[..., None]
         # An edge's excess estimates how many more devices lie below it than the share q.
-        if block.metric.skips:
+        if block.metric.skips and not filled:
             size, least = self.counts.sum(axis=-1), least_size(self.noise.sum(axis=-1))
-            self.size, self.enough, lean = np.maximum(size, least), size >= least, np.array(q)
+            self.size, self.enough, lean = np.maximum(size, least), size >= least, q
         else:  # the known total lets each edge lean on its less noisy side
             self.size, self.enough = np.maximum(n[..., 0], 2), n[..., 0] > 1
             lean = below_noise / (below_noise + above_noise + 1e-300)
+            if block.metric.skips and filled:  # the skipped are known only as what the rest leave
+                lean = np.array(float(side < 0))
         self._excess = (1 - lean) * below - lean * above + (lean - q) * n
         self._privacy = (1 - lean) ** 2 * below_noise + lean**2 * above_noise
         self._sampling = q * (1 - q) * (np.maximum(n, 2) if finite else self.size[..., None])
@@ -58,7 +69,7 @@ class Buckets:
     @cached_property
     def cumulative(self) -> Floats:
         """The distribution function at each edge, made to rise from 0 to 1."""
-        raw = np.clip(self._q + self._excess / self.size[..., None], 0, 1)
+        raw = np.clip(np.asarray(self._q)[..., None] + self._excess / self.size[..., None], 0, 1)
         # The two outer edges have the least noise, so the others yield to them.
         raw = np.clip(raw, raw[..., :1], np.maximum(raw[..., :1], raw[..., -1:]))
         from_above = np.minimum.accumulate(raw[..., ::-1], axis=-1)[..., ::-1]
@@ -95,9 +106,9 @@ class Buckets:
     def _evidence(self, side: int) -> Floats:
         """The z for which the excess is z·σ + heavy·z²/2, after a correction for whole numbers."""
         variance = self._sampling + self._privacy + 1e-300
-        heavy = self._heavy
+        heavy, q = self._heavy, np.asarray(self._q)[..., None]
         if heavy is None:  # a binomial's skew, on its long side only
-            heavy = max(side * (1 - 2 * self._q), 0) * self._sampling / variance / 3
+            heavy = np.maximum(side * (1 - 2 * q), 0) * self._sampling / variance / 3
         excess = np.maximum(side * self._excess - 0.5, 0)
         z = 2 * excess / (np.sqrt(variance) + np.sqrt(variance + 2 * heavy * excess))
         evidence: Floats = np.minimum(z, _CONCLUSIVE)
@@ -114,11 +125,16 @@ class Buckets:
 
 class Quantiles(Comparison):
     def __init__(
-        self, block: Histogram, control: Channels, treated: Channels, setting: Setting
+        self,
+        block: Histogram,
+        control: Channels,
+        treated: Channels,
+        setting: Setting,
+        filled: Fill | None = None,
     ) -> None:
         self.metric, self.setting = block.metric, setting
         finite = setting.analysis.interval == "finite-sample"
-        self.arms = (Buckets(block, control, finite), Buckets(block, treated, finite))
+        self.arms = Buckets(block, control, finite, filled), Buckets(block, treated, finite, filled)
         self.control, self.treated = (arm.level() for arm in self.arms)
         self.enough = self.arms[0].enough & self.arms[1].enough
 

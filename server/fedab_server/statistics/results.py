@@ -1,6 +1,6 @@
 """Spec and release in, result out. This is post-processing: repeating it costs no privacy."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -8,7 +8,15 @@ from fedab_common.encoding import Histogram
 from fedab_common.plan import Plan
 from fedab_common.privacy import mechanism
 from fedab_common.release import Release
-from fedab_common.result import Decision, Effect, Guarantee, Result, WaveEffect, WaveResult
+from fedab_common.result import (
+    CountedShare,
+    Decision,
+    Effect,
+    Guarantee,
+    Result,
+    WaveEffect,
+    WaveResult,
+)
 from fedab_common.spec import Analysis, Spec
 from fedab_server.statistics import (
     attrition,
@@ -23,9 +31,8 @@ from fedab_server.statistics import (
 )
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.doubts import Doubts
-from fedab_server.statistics.findings import Findings, Key, judge
 from fedab_server.statistics.history import History, counted
-from fedab_server.statistics.membership import Shares
+from fedab_server.statistics.judging import Judgement
 
 
 def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
@@ -34,13 +41,14 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
     history = History(spec, release)
     history.require_a_look()
     waves = [history.channels(index) for index in range(len(spec.arms))]
-    arms, doubts = Arms(spec, analysis, waves, history.final), Doubts(history, analysis)
-    compared, shares = arms.compared, membership.with_value(arms)
+    arms = Arms(spec, analysis, waves, history.final, history.due())
+    doubts = Doubts(history, analysis)
+    judgement = Judgement(arms, doubts.first_wave_with_intended_split)
+    compared, shares, judged = arms.compared, judgement.shares, judgement.findings
     alone = {(name, arm): arms.compare_each_wave(arms.metrics[name], arm) for name, arm in compared}
-    judged = judge_arms(arms, doubts.first_wave_with_intended_split, shares)
     looks = effects.by_look(spec, compared, shares, judged, len(history.looks))
     decisions = tuple(
-        verdicts.decision(history, arm, judged[arm], compared, shares)
+        verdicts.decision(history, judgement, arm)
         if arm in judged
         else Decision(arm=arm, verdict="not-yet-known", reason="")  # a doubt below says why
         for arm in (spec.arms[1:] if spec.has_verdict else ())
@@ -56,9 +64,10 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
             )
             worst = attrition.bounds(plain, (history.arms[0], doubts.uneven[effect.arm]))
         picture = effects.distribution(compared[effect.metric, effect.arm])
-        latest.append(
-            effect.model_copy(update={"attrition_bounds": worst, "distribution": picture})
-        )
+        evidence = judgement.evidence.get((effect.metric, effect.arm))
+        span = effects.missing_bounds(evidence.bounded if evidence else None)
+        extras = {"attrition_bounds": worst, "distribution": picture, "missing_bounds": span}
+        latest.append(effect.model_copy(update=extras))
     within = segments.breakdowns(arms, shares)
     result = Result(
         experiment=spec.name,
@@ -90,21 +99,28 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         caveats=doubts.caveats(),
         show=release.show,
         cancelled=release.cancelled,
+        counted_shares=tuple(_counted_shares(arms)),
     )
     for index, arm in enumerate(spec.arms[1:], 1):
         if doubt := doubts.against(index):
             result = verdicts.withhold(result, [arm], *doubt)
-    return result
+    shipping = [decision.arm for decision in result.decisions if decision.verdict == "ship"]
+    return result.model_copy(update={"best_arm": judgement.best_arm(shipping)})
 
 
-def judge_arms(
-    arms: Arms, since_ramp: int = 0, shares: Mapping[Key, Shares] | None = None
-) -> dict[str, Findings]:
-    """Each treatment arm's findings. `shares` saves working out who has a value a second time."""
-    shares = membership.with_value(arms) if shares is None else shares
-    unlike = {key: each.differ[-1] for key, each in shares.items()}
-    recent = arms.since(since_ramp).compared if since_ramp else None
-    return judge(arms.spec, arms.compared, unlike, recent)
+def _counted_shares(arms: Arms) -> Iterator[CountedShare]:
+    for arm in filter(arms.has_uncounted, arms.treated):
+        found = membership.counted(arms, arm)
+        estimate, lower, upper, _ = (x[-1, 0] for x in found.effect())
+        control, own = (level.value[-1, 0] for level in (found.control, found.treated))
+        yield CountedShare(
+            arm=arm,
+            control_share=control,
+            arm_share=own,
+            estimate=estimate,
+            lower=lower,
+            upper=upper,
+        )
 
 
 def guarantee(spec: Spec, plan: Plan) -> Guarantee:

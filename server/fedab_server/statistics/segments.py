@@ -16,8 +16,8 @@ from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.asymptotic import Asymptotic
 from fedab_server.statistics.channels import Flags, Floats
 from fedab_server.statistics.comparison import Comparison
+from fedab_server.statistics.effects import holm
 from fedab_server.statistics.membership import Shares
-from fedab_server.statistics.multiplicity import holm
 
 _TOO_SMALL = "Too small: in one of the two arms, its devices are too few to tell from the noise."
 _MOVED = "Not comparable: the segment's sizes differ between the arms."

@@ -19,6 +19,10 @@ def check(spec: Spec, release: Release) -> None:
     opened = [(wave.plan, wave.totals) for wave in release.waves if wave.plan]
     for plan, totals in opened:
         _check_wave(spec, plan, totals)
+    _require(
+        all(len(wave.totals) in (0, len(spec.arms)) for wave in release.waves),
+        "the totals must list every arm of the spec",
+    )
     _require(len(release.enrolled) == len(spec.arms), "the enrolled must be given for every arm")
     for index, enrolled in enumerate(release.enrolled):
         _require(
@@ -51,7 +55,7 @@ def _check_wave(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
         _require(
             list(steps) == sorted(steps, reverse=True)
             and 0 <= counts.revealed <= counts.shared
-            and min(counts.reported, counts.invalid) >= 0
+            and min(counts.reported, counts.invalid, counts.retired) >= 0
             and max(counts.enrolled, counts.invalid) <= limits.MAX_DEVICES,
             f"the device counts of arm {counts.name!r} are out of range or grow from step to step",
         )

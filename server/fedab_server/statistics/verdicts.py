@@ -1,14 +1,16 @@
 """Each treatment arm's verdict in words, from its findings."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TypeVar
 
-from fedab_common.prose import listed
+import numpy as np
+
+from fedab_common.prose import amount, listed
 from fedab_common.result import Decision, Effect, Finding, Obstacle, Result
 from fedab_server.statistics import invented, metric_warnings
-from fedab_server.statistics.findings import GAINS, HARMS, Compared, Findings, Key
+from fedab_server.statistics.findings import GAINS, HARMS
 from fedab_server.statistics.history import History
-from fedab_server.statistics.membership import Shares
+from fedab_server.statistics.judging import Judgement
 
 R = TypeVar("R", bound=Result)
 
@@ -18,36 +20,38 @@ _GROUNDS = {
     Finding.BROKEN: "it harms {} by more than is tolerated",
     Finding.WORSE: "it makes {} worse",
 }
+_EARLY = 0.9  # of the planned devices: a win with fewer was selected for being large
 
 
-def decision(
-    history: History, arm: str, found: Findings, compared: Compared, shares: Mapping[Key, Shares]
-) -> Decision:
+def decision(history: History, judgement: Judgement, arm: str) -> Decision:
     """The verdict that an arm's findings give, with its reason."""
-    numbers = [wave.number for wave, _ in history.looks]
-    skipping = {name: shares[name, arm] for name in found.codes if (name, arm) in shares}
+    found, numbers = judgement.findings[arm], [wave.number for wave, _ in history.looks]
     ship = bool(found.shipped[-1, 0])
     reached = (found.shipped if ship else found.harmful)[:, 0]
     if not reached[-1]:
-        return _undecided(history, arm, found, skipping)
+        return _undecided(history, judgement, arm)
     look = int(reached.argmax()) if found.setting.sequential else len(numbers) - 1
+    gains = dict(_least_gains(judgement, arm, look)) if ship else {}
+    early = {name: f"{name} by at least {gain}" for name, gain in gains.items()}
     reason = "; ".join(
-        _GROUNDS[finding].format(listed(names))
+        _GROUNDS[finding].format(listed([early.get(name, name) for name in names]))
         for finding in _GROUNDS
         if finding in (GAINS if ship else HARMS) and (names := _with(found.at(look), finding))
     )
     reason = f"as of wave {numbers[look]}, {reason}" if numbers[1:] else reason
     reason = f"{reason[0].upper()}{reason[1:]}."
+    if gains:
+        reason += " An early win's estimate is usually too large, so count on that least gain."
     if ship and look < len(numbers) - 1:
         reason += " No later wave shows harm, so that stands."
-    if ship and (vague := [name for name, each in skipping.items() if each.vague[-1, 0]]):
-        reason += (
-            f" This assumes that the treatment does not change who has a value for "
-            f"{listed(vague)}: with so few devices, a tenth could be missing unnoticed."
-        )
-    reason += invented.caution(history, arm, look, found, compared)
-    return Decision(
-        arm=arm, verdict="ship" if ship else "do-not-ship", reason=reason, wave=numbers[look]
+    arms = judgement.arms
+    lacking = arms.has_uncounted(arm) or any(arms.metrics[n].metric.skips for n in found.codes)
+    if ship and lacking and arms.analysis.missing_at_random:
+        reason += " This assumes that the missing are like the rest (missing_at_random)."
+    reason += invented.caution(history, found, {n: judgement.evidence[n, arm] for n in found.codes})
+    verdict = "ship" if ship else "do-not-ship"
+    return Decision.model_validate(
+        {"arm": arm, "verdict": verdict, "reason": reason, "wave": numbers[look]}
     )
 
 
@@ -80,16 +84,43 @@ def withhold(result: R, arms: Collection[str], obstacle: Obstacle, reason: str) 
     )
     waves = (wave.model_copy(update={"effects": blank(wave.effects)}) for wave in result.waves)
     fields = {"decisions": tuple(decisions), "waves": tuple(waves)}
-    return result.model_copy(update=fields | {"effects": blank(result.effects)})
+    best = None if result.best_arm in arms else result.best_arm
+    return result.model_copy(update=fields | {"effects": blank(result.effects), "best_arm": best})
 
 
-def _undecided(
-    history: History, arm: str, found: Findings, skipping: Mapping[str, Shares]
-) -> Decision:
-    spec, finished, latest = history.spec, history.release.finished, found.at(-1)
+def _least_gains(judgement: Judgement, arm: str, look: int) -> Iterator[tuple[str, str]]:
+    """The near end of each gain's interval at this look, while the experiment is far from done."""
+    found = judgement.findings[arm]
+    if found.setting.sequential and np.max(found.setting.everyone) < _EARLY * found.setting.planned:
+        for name in _with(found.at(look), Finding.BETTER):
+            counted = judgement.evidence[name, arm].counted
+            metric, difference = counted.metric, counted.difference[look, 0]
+            margin = counted.margins(counted.risk)[metric.goal == "lower"][look, 0]
+            yield name, amount(abs(difference) - margin, metric.kind.is_rate(metric.bounds))
+
+
+def _undecided(history: History, judgement: Judgement, arm: str) -> Decision:
+    spec, finished, latest = history.spec, history.release.finished, judgement.findings[arm].at(-1)
     yet, obstacle = "" if finished else " yet", Obstacle.UNCLEAR
+    if _with(latest, Finding.REVERSED):
+        reason, obstacle = _reversal(history, judgement, arm), Obstacle.REVERSED
+        return Decision(arm=arm, verdict="not-yet-known", reason=reason, obstacle=obstacle)
     unlike, unclear = _with(latest, Finding.UNLIKE), _with(latest, Finding.UNCLEAR)
-    sentences = [metric_warnings.unlike(name, spec.arms[0], arm, skipping[name]) for name in unlike]
+    sentences = [
+        metric_warnings.unlike(name, spec.arms[0], arm, judgement.shares[name, arm])
+        for name in unlike
+    ]
+    at_random = judgement.findings_at_random[arm]
+    # Without the bounds, a win at an earlier look would stand.
+    look = int(at_random.winning[:, 0].argmax()) if at_random.shipped[-1, 0] else -1
+    lacking = _with(latest, Finding.MISSING) + unlike
+    lacking = lacking or _with(judgement.findings[arm].at(look), Finding.MISSING)
+    if lacking and not judgement.arms.analysis.missing_at_random:
+        obstacle = Obstacle.MISSING
+        sentences.append(_missing(judgement, arm, lacking))
+    elif unlike:
+        obstacle = Obstacle.UNLIKE
+    unclear = [name for name in unclear if name not in lacking]
     if better := _with(latest, Finding.BETTER):
         sentences.append(f"It improves {listed(better)}.")
     elif open_goals := [name for name in unclear if name in spec.goals]:
@@ -105,12 +136,47 @@ def _undecided(
             "At first the split was not the intended one, and the waves since do not decide on "
             f"{listed(ramped)} by themselves."
         )
-    if unlike:
-        obstacle = Obstacle.UNLIKE
-    else:
+    if not lacking:
         more = "It would take a larger experiment to tell." if finished else "More waves may tell."
         sentences.append(more)
     return Decision(arm=arm, verdict="not-yet-known", reason=" ".join(sentences), obstacle=obstacle)
+
+
+def _missing(judgement: Judgement, arm: str, names: Sequence[str]) -> str:
+    """One sentence on who is missing from these metrics, and on the ways out."""
+    arms, who, remedies = judgement.arms, [], []
+    if arms.due and arms.has_uncounted(arm):
+        control, treated = (
+            max(round(arms.due[arms.spec.arms.index(x)].sum() - np.sum(arms.waves[x].n)), 0)
+            for x in (arms.control, arm)
+        )
+        who.append(f"who was not counted ({treated:,} in {arm}, {control:,} in {arms.control})")
+        remedies.append("count everyone with a trustee")
+    if any(arms.metrics[name].metric.skips for name in names):
+        who.append("who has no value")
+        remedies.append("give `missing` a number")
+    if judgement.findings_at_random[arm].shipped[-1, 0]:
+        remedies.append(
+            'assume with missing_at_random that they are like the rest, which would give "ship"'
+        )
+    return (
+        f"What {listed(names)} {'show' if names[1:] else 'shows'} could come from "
+        f"{listed(who, 'or')}: {', or '.join(remedies)}."
+    )
+
+
+def _reversal(history: History, judgement: Judgement, arm: str) -> str:
+    found, numbers = judgement.findings[arm], [wave.number for wave, _ in history.looks]
+    harms = []
+    for name in _with(found.at(-1), Finding.REVERSED):
+        alone, onwards = (np.flatnonzero(x) for x in judgement.later_harm(name, arm, found.winning))
+        harms.append(
+            f"wave {numbers[alone[0]]} by itself shows harm to {name}"
+            if alone.size
+            else f"waves {numbers[onwards[0]]} to {numbers[-1]} by themselves show harm to {name}"
+        )
+    won = numbers[found.winning[:, 0].argmax()]
+    return f"It was ahead as of wave {won}, but {listed(harms)}. The gain may have been novelty."
 
 
 def _with(findings: Mapping[str, Finding], wanted: Finding) -> list[str]:

@@ -26,11 +26,24 @@ _CHANGES = {
 def sections(sizing: "Sizing") -> Iterator[Section]:
     """The answer to what the analyst asked, and the changes that would save most people."""
     if need := sizing.verdict or sizing.detection:
-        yield Section(sizing.experiment, *_answer(sizing, need))
+        yield Section(sizing.experiment, *_who_is_counted(sizing), *_answer(sizing, need))
     if sizing.savings:
         lines = [line for saving in sizing.savings for line in _saving(saving)]
         more = "Each figure is for that change alone. Make one, and plan again."
         yield Section("What would save most", *lines, more)
+
+
+def _who_is_counted(sizing: "Sizing") -> Iterator[str]:
+    if sizing.counted == 1 and not sizing.turnout:
+        return
+    yield f"About {sizing.counted:.1%} of the people who enrol would be counted."
+    if better := sizing.proposal:
+        yield (
+            f"Peers count most, {better.counted:.1%}, with step_seconds = "
+            f"{better.step_seconds:.10g} and max_dropout = {better.max_dropout:g}."
+        )
+    if sizing.privacy.mode.among_peers and sizing.counted < 1:
+        yield 'With masks = "trustee" all would be, also those who never come back.'
 
 
 def _answer(sizing: "Sizing", need: "Need") -> Iterator[str]:
@@ -48,6 +61,11 @@ def _answer(sizing: "Sizing", need: "Need") -> Iterator[str]:
         )
     else:
         yield f"You need {need.devices:,} people for {wanted}."
+    if need.devices_at_random:
+        yield (
+            "A gain must hold whatever the missing people's outcomes are. If you can assume that "
+            f"they are like the rest (missing_at_random), {need.devices_at_random:,} are enough."
+        )
     units = {outlook.metric: Unit.of(outlook.bounds, outlook.kind) for outlook in sizing.effects}
     given = {outlook.metric for outlook in sizing.effects if outlook.effect is not None}
     effects = [f"{units[name].change(x)} on {name}" for name, x in need.effects.items()]
@@ -59,7 +77,7 @@ def _answer(sizing: "Sizing", need: "Need") -> Iterator[str]:
         if need.effects.keys() - given
         else ""
     )
-    if total != need.devices:
+    if total != need.devices and (need.devices or need.chance_as_planned):
         yield f"With the {total:,} people below, the chance is {share(need.chance_as_planned)}."
 
 

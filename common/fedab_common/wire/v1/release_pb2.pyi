@@ -45,7 +45,7 @@ class Wave(_message.Message):
     def __init__(self, number: _Optional[int] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[ArmTotals, _Mapping]]] = ..., reason: _Optional[str] = ..., last: bool = ...) -> None: ...
 
 class ArmTotals(_message.Message):
-    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "sums", "invalid", "by_arrival", "spent")
+    __slots__ = ("name", "enrolled", "advertised", "shared", "reported", "revealed", "sums", "invalid", "by_arrival", "spent", "retired")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     ADVERTISED_FIELD_NUMBER: _ClassVar[int]
@@ -56,6 +56,7 @@ class ArmTotals(_message.Message):
     INVALID_FIELD_NUMBER: _ClassVar[int]
     BY_ARRIVAL_FIELD_NUMBER: _ClassVar[int]
     SPENT_FIELD_NUMBER: _ClassVar[int]
+    RETIRED_FIELD_NUMBER: _ClassVar[int]
     name: str
     enrolled: int
     advertised: int
@@ -66,4 +67,5 @@ class ArmTotals(_message.Message):
     invalid: int
     by_arrival: _containers.RepeatedScalarFieldContainer[int]
     spent: int
-    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., sums: _Optional[_Iterable[int]] = ..., invalid: _Optional[int] = ..., by_arrival: _Optional[_Iterable[int]] = ..., spent: _Optional[int] = ...) -> None: ...
+    retired: int
+    def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., sums: _Optional[_Iterable[int]] = ..., invalid: _Optional[int] = ..., by_arrival: _Optional[_Iterable[int]] = ..., spent: _Optional[int] = ..., retired: _Optional[int] = ...) -> None: ...

@@ -6,19 +6,21 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Analysis(_message.Message):
-    __slots__ = ("confidence", "estimand", "interval", "alternative")
+    __slots__ = ("confidence", "estimand", "interval", "alternative", "missing_at_random")
     CONFIDENCE_FIELD_NUMBER: _ClassVar[int]
     ESTIMAND_FIELD_NUMBER: _ClassVar[int]
     INTERVAL_FIELD_NUMBER: _ClassVar[int]
     ALTERNATIVE_FIELD_NUMBER: _ClassVar[int]
+    MISSING_AT_RANDOM_FIELD_NUMBER: _ClassVar[int]
     confidence: float
     estimand: str
     interval: str
     alternative: str
-    def __init__(self, confidence: _Optional[float] = ..., estimand: _Optional[str] = ..., interval: _Optional[str] = ..., alternative: _Optional[str] = ...) -> None: ...
+    missing_at_random: bool
+    def __init__(self, confidence: _Optional[float] = ..., estimand: _Optional[str] = ..., interval: _Optional[str] = ..., alternative: _Optional[str] = ..., missing_at_random: bool = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("experiment", "privacy", "analysis", "arms", "effects", "warnings", "scope", "waves", "planned", "finished", "safe_to_stop", "date", "source", "segments", "segment_tests", "decisions", "caveats", "show", "cancelled")
+    __slots__ = ("experiment", "privacy", "analysis", "arms", "effects", "warnings", "scope", "waves", "planned", "finished", "safe_to_stop", "date", "source", "segments", "segment_tests", "decisions", "caveats", "show", "cancelled", "best_arm", "counted_shares")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     PRIVACY_FIELD_NUMBER: _ClassVar[int]
     ANALYSIS_FIELD_NUMBER: _ClassVar[int]
@@ -38,6 +40,8 @@ class Result(_message.Message):
     CAVEATS_FIELD_NUMBER: _ClassVar[int]
     SHOW_FIELD_NUMBER: _ClassVar[int]
     CANCELLED_FIELD_NUMBER: _ClassVar[int]
+    BEST_ARM_FIELD_NUMBER: _ClassVar[int]
+    COUNTED_SHARES_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     privacy: Guarantee
     analysis: Analysis
@@ -57,7 +61,25 @@ class Result(_message.Message):
     caveats: _containers.RepeatedScalarFieldContainer[str]
     show: str
     cancelled: bool
-    def __init__(self, experiment: _Optional[str] = ..., privacy: _Optional[_Union[Guarantee, _Mapping]] = ..., analysis: _Optional[_Union[Analysis, _Mapping]] = ..., arms: _Optional[_Iterable[_Union[ArmCounts, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., scope: _Optional[str] = ..., waves: _Optional[_Iterable[_Union[WaveResult, _Mapping]]] = ..., planned: _Optional[int] = ..., finished: bool = ..., safe_to_stop: bool = ..., date: _Optional[str] = ..., source: _Optional[str] = ..., segments: _Optional[_Iterable[_Union[SegmentEffect, _Mapping]]] = ..., segment_tests: _Optional[_Iterable[_Union[SegmentTest, _Mapping]]] = ..., decisions: _Optional[_Iterable[_Union[Decision, _Mapping]]] = ..., caveats: _Optional[_Iterable[str]] = ..., show: _Optional[str] = ..., cancelled: bool = ...) -> None: ...
+    best_arm: str
+    counted_shares: _containers.RepeatedCompositeFieldContainer[CountedShare]
+    def __init__(self, experiment: _Optional[str] = ..., privacy: _Optional[_Union[Guarantee, _Mapping]] = ..., analysis: _Optional[_Union[Analysis, _Mapping]] = ..., arms: _Optional[_Iterable[_Union[ArmCounts, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[Effect, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., scope: _Optional[str] = ..., waves: _Optional[_Iterable[_Union[WaveResult, _Mapping]]] = ..., planned: _Optional[int] = ..., finished: bool = ..., safe_to_stop: bool = ..., date: _Optional[str] = ..., source: _Optional[str] = ..., segments: _Optional[_Iterable[_Union[SegmentEffect, _Mapping]]] = ..., segment_tests: _Optional[_Iterable[_Union[SegmentTest, _Mapping]]] = ..., decisions: _Optional[_Iterable[_Union[Decision, _Mapping]]] = ..., caveats: _Optional[_Iterable[str]] = ..., show: _Optional[str] = ..., cancelled: bool = ..., best_arm: _Optional[str] = ..., counted_shares: _Optional[_Iterable[_Union[CountedShare, _Mapping]]] = ...) -> None: ...
+
+class CountedShare(_message.Message):
+    __slots__ = ("arm", "control_share", "arm_share", "estimate", "lower", "upper")
+    ARM_FIELD_NUMBER: _ClassVar[int]
+    CONTROL_SHARE_FIELD_NUMBER: _ClassVar[int]
+    ARM_SHARE_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATE_FIELD_NUMBER: _ClassVar[int]
+    LOWER_FIELD_NUMBER: _ClassVar[int]
+    UPPER_FIELD_NUMBER: _ClassVar[int]
+    arm: str
+    control_share: float
+    arm_share: float
+    estimate: float
+    lower: float
+    upper: float
+    def __init__(self, arm: _Optional[str] = ..., control_share: _Optional[float] = ..., arm_share: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ...) -> None: ...
 
 class Guarantee(_message.Message):
     __slots__ = ("epsilon", "delta", "accountant", "mechanism", "max_dropout", "max_colluding", "masks")
@@ -102,7 +124,7 @@ class ArmCounts(_message.Message):
     def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., min_honest: _Optional[int] = ..., colluders: _Optional[int] = ..., invalid: _Optional[int] = ..., missed: _Optional[int] = ...) -> None: ...
 
 class Effect(_message.Message):
-    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state", "above", "with_value", "finding", "finding_wave")
+    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state", "above", "with_value", "finding", "finding_wave", "missing_bounds")
     METRIC_FIELD_NUMBER: _ClassVar[int]
     ARM_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
@@ -129,6 +151,7 @@ class Effect(_message.Message):
     WITH_VALUE_FIELD_NUMBER: _ClassVar[int]
     FINDING_FIELD_NUMBER: _ClassVar[int]
     FINDING_WAVE_FIELD_NUMBER: _ClassVar[int]
+    MISSING_BOUNDS_FIELD_NUMBER: _ClassVar[int]
     metric: str
     arm: str
     kind: str
@@ -155,7 +178,8 @@ class Effect(_message.Message):
     with_value: ValueShares
     finding: str
     finding_wave: int
-    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ..., above: _Optional[float] = ..., with_value: _Optional[_Union[ValueShares, _Mapping]] = ..., finding: _Optional[str] = ..., finding_wave: _Optional[int] = ...) -> None: ...
+    missing_bounds: Range
+    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ..., above: _Optional[float] = ..., with_value: _Optional[_Union[ValueShares, _Mapping]] = ..., finding: _Optional[str] = ..., finding_wave: _Optional[int] = ..., missing_bounds: _Optional[_Union[Range, _Mapping]] = ...) -> None: ...
 
 class ValueShares(_message.Message):
     __slots__ = ("control", "arm", "differ")

@@ -45,6 +45,7 @@ def wave(experiment: Experiment, stored: Wave, arms: Sequence[Row[Any]]) -> rele
             sums=tuple(np.frombuffer(arm.sums or b"", WORD).tolist()),
             invalid=arm.invalid,
             spent=arm.spent,
+            retired=arm.barred + arm.counted * stored.spends_devices,
             by_arrival=tuple(arm.by_arrival or ()),
         )
         for arm in arms
