@@ -4,13 +4,15 @@ A device cannot be given a seed: its samplers are in `fedab_common.privacy` and 
 with these.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fedab.simulation.population import Sample
 from fedab_common.encoding.block import Floats
 from fedab_common.plan import Channel, Noise
-from fedab_common.privacy import Mechanism, mechanism
+from fedab_common.privacy import Laplace, Mechanism, mechanism
 from fedab_common.spec import Spec
 
 Counts = NDArray[np.int64]
@@ -26,9 +28,8 @@ def sums(spec: Spec, noise: Noise, sample: Sample, rng: np.random.Generator) -> 
         if coder.name == "pbm":
             total = _pbm(channel, sample.n, mean, square, rng)
         else:
-            total = _additive(coder, channel, sample.n, mean, square, rng)
-        if servers := coder.server_variance(channel):
-            total += _normal(np.zeros_like(mean), servers, rng)
+            total = _rounded(channel, sample.n, mean, square, rng)
+        total += _noise(coder, channel, sample.n, np.zeros_like(mean), rng)
         columns.append(total)
     return np.column_stack(columns) & np.int64(noise.modulus - 1)
 
@@ -47,25 +48,31 @@ def _pbm(
     )
 
 
-def _additive(
-    coder: Mechanism,
-    channel: Channel,
-    n: int,
-    mean: Floats,
-    square: Floats,
-    rng: np.random.Generator,
+def _rounded(
+    channel: Channel, n: int, mean: Floats, square: Floats, rng: np.random.Generator
 ) -> Counts:
-    # The devices' random rounding, taken as normal with the most variance it can have.
+    """The devices' rounded counts. The rounding is normal, with the most variance it can have."""
     rounding = n * np.clip(channel.m**2 * (1 - square), 0, 1) / 4
-    signal = _normal(n * channel.m * (1 + mean) / 2, rounding, rng)
-    name, parameter, zero = coder.name, n * coder.device_noise(channel), np.zeros_like(mean)
+    return _normal(n * channel.m * (1 + mean) / 2, rounding, rng)
+
+
+def _noise(
+    coder: Mechanism, channel: Channel, n: int, zero: Floats, rng: np.random.Generator
+) -> Counts:
+    """All that devices or servers add to a sum of counts, for as many repeats as `zero` has."""
+    if isinstance(coder, Laplace):
+        law = zero + coder.shape(channel, n), -math.expm1(-1 / coder.scale(channel))
+        return rng.negative_binomial(*law) - rng.negative_binomial(*law)
+    if servers := coder.server_variance(channel):
+        return _normal(zero, servers, rng)
+    name, parameter = coder.name, n * coder.device_noise(channel)
     if not parameter:
-        return signal
+        return zero.astype(np.int64)
     if name == "binomial" and parameter < _HUGE:
-        return signal + _binomial(int(parameter), zero + 0.5, rng) - int(parameter) // 2
+        return _binomial(int(parameter), zero + 0.5, rng) - int(parameter) // 2
     if name == "skellam" and parameter < _HUGE:
-        return signal + rng.poisson(zero + parameter / 2) - rng.poisson(zero + parameter / 2)
-    return signal + _normal(zero, zero + parameter / (4 if name == "binomial" else 1), rng)
+        return rng.poisson(zero + parameter / 2) - rng.poisson(zero + parameter / 2)
+    return _normal(zero, zero + parameter / (4 if name == "binomial" else 1), rng)
 
 
 def _binomial(trials: int, p: Floats, rng: np.random.Generator) -> Counts:

@@ -38,7 +38,8 @@ class Span(NamedTuple):
 class Block(ABC):
     """Channels that move together when a device's input changes, and so are priced together.
 
-    A channel's weight w says that moving its value by Δ is a Gaussian shift of √w·Δ.
+    A channel's weight w says that moving its value by Δ is a Gaussian shift of √w·Δ. Under Laplace
+    noise, it says that the move costs w·|Δ| of ε.
     """
 
     metric: Metric
@@ -78,6 +79,15 @@ class Block(ABC):
     @abstractmethod
     def free_weights(self) -> Sequence[float]:
         """The weights that calibration aims at. Their squared shift is 4, as a mean's alone is."""
+
+    @abstractmethod
+    def l1_shift(self, weights: Sequence[float]) -> float:
+        """A bound on Σ w|Δ|, over every pair of one device's inputs. The weights are above 0."""
+
+    @property
+    @abstractmethod
+    def l1_weights(self) -> Sequence[float]:
+        """The weights that Laplace noise aims at. Their L1 shift is 2, as a mean's alone is."""
 
     def split_weights(self, mean_share: float) -> Sequence[float]:
         """Each channel's part of the block's budget, for an accountant that adds channels up."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fedab_common.encoding.block import Block, Span, Value, miscount, only, to_unit
+from fedab_common.encoding.moments import l1_of_variable
 from fedab_common.plan import Term
 
 PARTS = ("up", "down", "spread")
@@ -39,6 +40,11 @@ class Cells(Block):
         """The weights that calibration aims at: ½, ½ and ¼ in every cell."""
         return (0.5, 0.5, 0.25) * self.cells
 
+    @property
+    def l1_weights(self) -> Sequence[float]:
+        """The weights that Laplace noise aims at. A segment's `spread` takes a ninth of its ε."""
+        return (4 / 9, 4 / 9, 1 / 18) * self.cells if self.segment else (1 / 2, 1 / 2, 1 / 4)
+
     def members(self, cell: int = 0) -> Sequence[int]:
         """The places of a cell's x and 1 − x, which together count its devices."""
         return super().members()[len(PARTS) * cell :][:2]
@@ -58,6 +64,14 @@ class Cells(Block):
         """Bounds Σ wΔ² over all inputs, including a move between cells (Lemma 11)."""
         ends = max(*weights[0::3], *weights[1::3])
         return 8 * max(ends, ends / 2 + max(weights[2::3]))
+
+    def l1_shift(self, weights: Sequence[float]) -> float:
+        """Bounds Σ w|Δ| over all inputs, including a move between cells (Lemma 13)."""
+        leaving = 2 * (max(*weights[0::3], *weights[1::3]) + max(weights[2::3]))
+        if self.segment:
+            return 2 * leaving
+        up, down, spread = weights
+        return max(leaving, l1_of_variable(up + down, spread))
 
     def contradiction(self, spans: Sequence[Span]) -> str | None:
         """Names a negative variance or a wrong count of devices, if the spans imply one."""

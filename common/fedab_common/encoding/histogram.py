@@ -48,6 +48,11 @@ class Histogram(Block):
         """The weights that calibration aims at: ½ for every bucket."""
         return (0.5,) * len(self.terms)
 
+    @property
+    def l1_weights(self) -> Sequence[float]:
+        """The weights that Laplace noise aims at: ½ for every bucket."""
+        return (0.5,) * len(self.terms)
+
     def bucket(self, value: Value) -> NDArray[np.intp]:
         """The bucket of each value, clipped or not; −1 for NaN."""
         inner = np.searchsorted(self.edges[1:-2], value) + (value >= self.edges[-1])
@@ -65,6 +70,10 @@ class Histogram(Block):
     def squared_shift(self, weights: Sequence[float]) -> float:
         """Bounds Σ wΔ²: a device leaves at most one bucket, and enters one (Lemma 11)."""
         return 8 * max(weights)
+
+    def l1_shift(self, weights: Sequence[float]) -> float:
+        """Bounds Σ w|Δ|: a device leaves at most one bucket, and enters one (Lemma 13)."""
+        return 4 * max(weights)
 
     def contradiction(self, spans: Sequence[Span]) -> str | None:
         """Says so if the buckets count too many devices, or too few."""

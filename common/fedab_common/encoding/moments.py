@@ -11,6 +11,7 @@ class Mean(Block):
 
     terms = ("x", "xx")
     free_weights = (1.0, 0.69)
+    l1_weights = (1.0, 1 / 4)
 
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
         """Returns u and 2u² − 1 for the clipped outcome."""
@@ -19,6 +20,10 @@ class Mean(Block):
     def squared_shift(self, weights: Sequence[float]) -> float:
         """The largest Σ wΔ² between any two outcomes (Lemma 5)."""
         return single(*weights)
+
+    def l1_shift(self, weights: Sequence[float]) -> float:
+        """The largest Σ w|Δ| between any two outcomes (Lemma 13)."""
+        return l1_of_variable(*weights)
 
     def split_weights(self, mean_share: float) -> Sequence[float]:
         """Gives `mean_share` of the budget to u, and the rest to its square."""
@@ -34,6 +39,7 @@ class Pair(Block):
 
     terms = ("x", "xx", "y", "yy", "xy")
     free_weights = (0.5, 7 / 32, 0.5, 7 / 32, 0.5)
+    l1_weights = (1 / 2, 1 / 16, 1 / 2, 1 / 16, 1 / 4)
 
     def carry(self, values: Sequence[Value], label: Value) -> Iterable[Value]:
         """Returns the five moments of the clipped outcome and the second variable."""
@@ -43,6 +49,11 @@ class Pair(Block):
     def squared_shift(self, weights: Sequence[float]) -> float:
         """Bounds Σ wΔ² between any two pairs of values (Lemma 5)."""
         return paired(*weights)
+
+    def l1_shift(self, weights: Sequence[float]) -> float:
+        """Bounds Σ w|Δ| between any two pairs of values (Lemma 13)."""
+        x, xx, y, yy, xy = weights
+        return l1_of_variable(x, xx, xy) + l1_of_variable(y, yy, xy)
 
     def split_weights(self, mean_share: float) -> Sequence[float]:
         """Splits `mean_share` evenly over u and v, and the rest over the second moments."""
@@ -82,6 +93,12 @@ def paired(x: float, xx: float, y: float, yy: float, xy: float) -> float:
         return 4 * max(ends, ends / 2 + second + xy / 16)
 
     return half(x, xx) + half(y, yy)
+
+
+def l1_of_variable(first: float, square: float, product: float = 0.0) -> float:
+    """One variable's part of an L1 shift, from the weights of u, 2u² − 1 and uv (Lemma 13)."""
+    excess = max(4 * square + product - first, 0.0)
+    return 2 * first + excess**2 / (8 * square)
 
 
 def _most_variance(first: Span, second: Span) -> float:

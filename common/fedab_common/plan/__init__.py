@@ -15,6 +15,7 @@ class Channel:
     theta: float
     # Among peers, an additive mechanism's parameter for one device, and 0 for PBM. With masks =
     # "both", the trustee's fair coins; with "trustee", the σ² that each server adds to a sum.
+    # For Laplace noise, the shape of a device's part among peers, and its scale with "trustee".
     noise: float = 0.0
 
     @property

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import Channel, Noise
-from fedab_common.privacy import additive, gaussian, renyi, shifts, tight
+from fedab_common.privacy import additive, gaussian, laplace, renyi, shifts, tight
+from fedab_common.privacy.mechanisms import Laplace, mechanism
 from fedab_common.privacy.search import boundary
 from fedab_common.privacy.validation import check_noise
 from fedab_common.spec import Spec
@@ -49,6 +50,9 @@ def certificate(
     spec: Spec, channels: Sequence[Channel], accountant: str, order: float, honest: int
 ) -> Certificate:
     """Returns a test of whether the noise gives some ε. The noise must be well formed."""
+    if isinstance(randomiser := mechanism(spec), Laplace):
+        least = laplace.loss(spec, randomiser, channels, honest)
+        return lambda epsilon: least <= epsilon
     if spec.mode.takes_reports:
         return _additive(spec, channels, None, 1)
     if spec.mode.masks_twice:

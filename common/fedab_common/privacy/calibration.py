@@ -10,9 +10,9 @@ from fedab_common import limits
 from fedab_common.encoding import layout
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import Channel, Noise
-from fedab_common.privacy import gaussian, renyi, sampling, shifts, tight
+from fedab_common.privacy import gaussian, laplace, renyi, sampling, shifts, tight
 from fedab_common.privacy.accounting import certificate, coins_certificate
-from fedab_common.privacy.mechanisms import Additive, Reported, mechanism, report_bits
+from fedab_common.privacy.mechanisms import Additive, PeersLaplace, mechanism, report_bits, reported
 from fedab_common.privacy.search import MARGIN, boundary
 from fedab_common.privacy.validation import (
     MAX_COINS,
@@ -42,7 +42,9 @@ def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
     privacy, randomiser = spec.privacy, mechanism(spec)
     accountant = privacy.accountant
     order = gaussian.best_order(privacy.epsilon, privacy.noise_delta)
-    if isinstance(randomiser, Additive):
+    if isinstance(randomiser, PeersLaplace):
+        channels = laplace.peers_channels(spec, randomiser, min_honest)
+    elif isinstance(randomiser, Additive):
         m = privacy.m or _additive_levels(spec, min_honest)
         channels = _additive_channels(spec, randomiser, m, order, min_honest, MAX_NOISE)
     elif accountant == "renyi":
@@ -63,8 +65,11 @@ def calibrate(spec: Spec, *, devices: int, min_honest: int) -> Noise:
 @lru_cache(maxsize=64)
 def report_noise(spec: Spec) -> Noise:
     """The noise of every arm and wave with masks = "trustee", whatever their sizes."""
-    m = 2 ** report_bits(spec) - 1
-    channels = _additive_channels(spec, Reported(), m, 0.0, 1, MAX_REPORT_NOISE)
+    if spec.privacy.mechanism == "laplace":
+        channels = laplace.report_channels(spec)
+    else:
+        m = 2 ** report_bits(spec) - 1
+        channels = _additive_channels(spec, reported(spec), m, 0.0, 1, MAX_REPORT_NOISE)
     return _checked(spec, channels, "tight", 0.0, limits.MAX_DEVICES, 1)
 
 
@@ -86,7 +91,8 @@ def _checked(
 
 def _unreachable(spec: Spec, honest: int) -> str:
     privacy = spec.privacy
-    remedies = ["Raise epsilon or delta", "use fewer or more evenly weighted metrics"]
+    budget = "epsilon" if privacy.mechanism == "laplace" else "epsilon or delta"
+    remedies = [f"Raise {budget}", "use fewer or more evenly weighted metrics"]
     if privacy.m:
         remedies.append("leave m unset")
     if privacy.accountant != "tight" or privacy.mechanism != "pbm":
@@ -108,8 +114,7 @@ def server_noise(spec: Spec, noise: Noise) -> list[int]:
     if not spec.mode.has_trustee:
         return [0] * len(noise.channels)
     if spec.mode.takes_reports:
-        laws = (sampling.DiscreteGaussian(channel.noise) for channel in report_noise(spec).channels)
-        return [sampling.draw(law) for law in laws]
+        return list(map(reported(spec).server_noise, report_noise(spec).channels))
     check_channels(spec, [replace(channel, noise=2.0) for channel in noise.channels])
     channels = _with_coins(spec, noise.channels)
     if not channels or not coins_certificate(spec, channels)(spec.privacy.epsilon):

@@ -34,8 +34,8 @@ def log(n: int, digits: int) -> Interval:
     return Interval(nearest, nearest / 10 ** (digits - 1))
 
 
-def log_factorial(n: int, digits: int) -> Interval:
-    """ln n! − ½·ln 2π, by Stirling's series for ln Γ(z).
+def log_factorial(n: int | Fraction, digits: int) -> Interval:
+    """ln Γ(n + 1) − ½·ln 2π for n > −1, by Stirling's series for ln Γ(z).
 
     For z > 0 the series errs by less than the first term left out. Every n is moved up by the
     same distance, to a z at which that term shrinks to nothing as `digits` grows.
@@ -45,7 +45,11 @@ def log_factorial(n: int, digits: int) -> Interval:
         _bernoulli(k) / (k * (k - 1) * z ** (k - 1)) for k in range(2, digits // 2 + 4, 2)
     )
     series = Interval(sum(terms, Fraction(-z)), abs(left_out))
-    return log(z, digits) * (z - Fraction(1, 2)) + series - log(math.perm(z - 1, digits), digits)
+    top, bottom = z.numerator, z.denominator
+    log_bottom = log(bottom, digits)
+    # The product of n + 1, …, z − 1, by which Γ(z) exceeds Γ(n + 1).
+    moved = log(math.prod(range(top - digits * bottom, top, bottom)), digits) - log_bottom * digits
+    return (log(top, digits) - log_bottom) * (z - Fraction(1, 2)) + series - moved
 
 
 @cache

@@ -14,6 +14,8 @@ from fedab_common.privacy import sampling
 from fedab_common.spec import MechanismName, Spec
 
 WRAP_PROBABILITY = 2.0**-64  # that a channel's sum of additive noise wraps around the modulus
+MAX_SCALE = 2.0**46  # of Laplace noise, in counts
+_PEERS_SENSITIVITY = 2.0**24  # the counts by which a device may move all sums, under Laplace noise
 _GRID = 53  # a value is cut, towards zero, to a multiple of 2⁻⁵³
 
 
@@ -28,6 +30,10 @@ class Mechanism(ABC):
 
     def server_variance(self, channel: Channel) -> float:
         """The variance of all that the servers add to one sum of counts."""
+        return 0.0
+
+    def fourth_cumulant(self, channel: Channel, reporters: int) -> float:
+        """The fourth cumulant of the noise in the decoded mean; 0 for noise that is near normal."""
         return 0.0
 
     @abstractmethod
@@ -101,10 +107,13 @@ class Additive(Mechanism):
     """The count is m(1 + u)/2, rounded up or down at random without bias, plus symmetric noise."""
 
     _variance_per_unit = 1.0
-    _tail_scale = 0.0  # c in log E exp(λ·noise) ≤ λ²·variance/(2(1 − cλ))
 
     @abstractmethod
     def _noise(self, parameter: float) -> int: ...
+
+    def _tail_scale(self, channel: Channel) -> float:
+        """The c in log E exp(λ·noise) ≤ λ²·variance/(2(1 − cλ))."""
+        return 0.0
 
     def sample(self, channel: Channel, u: float) -> int:
         """Rounds m(1 + u)/2 at random, and adds one device's noise."""
@@ -141,7 +150,7 @@ class Additive(Mechanism):
     def _deviation(self, channel: Channel, reporters: int, probability: float) -> float:
         surprise = _surprise(probability)
         spread = math.sqrt(2 * self._sum_variance(channel, reporters) * surprise)
-        return spread + self._tail_scale * surprise
+        return spread + self._tail_scale(channel) * surprise
 
 
 class DiscreteGaussian(Additive):
@@ -157,7 +166,9 @@ class Skellam(Additive):
     """The noise is the difference of two Poisson(noise/2): `noise` is its variance."""
 
     name = "skellam"
-    _tail_scale = 1 / 3
+
+    def _tail_scale(self, channel: Channel) -> float:
+        return 1 / 3
 
     def _noise(self, parameter: float) -> int:
         law = sampling.Poisson(parameter / 2)
@@ -191,8 +202,82 @@ class Reported(Additive):
         """The variance of both servers' noise together."""
         return 2 * channel.noise
 
+    def server_noise(self, channel: Channel) -> int:
+        """Draws one server's noise for a sum."""
+        return sampling.draw(sampling.DiscreteGaussian(channel.noise))
+
     def _noise(self, parameter: float) -> int:
         return 0
+
+
+class Laplace(Additive):
+    """A sum's noise is the difference of two Pólya draws: at shape 1, discrete Laplace noise."""
+
+    name = "laplace"
+
+    @abstractmethod
+    def scale(self, channel: Channel) -> float:
+        """The t for which one source's noise on a sum has mass proportional to exp(−|k|/t)."""
+
+    @abstractmethod
+    def shape(self, channel: Channel, reporters: int) -> float:
+        """The Pólya shape of all the noise in a sum: how many whole Laplace draws it amounts to."""
+
+    def fourth_cumulant(self, channel: Channel, reporters: int) -> float:
+        """The exact fourth cumulant of the Laplace noise in the decoded mean (Lemma 15)."""
+        if not (scale := self.scale(channel)):
+            return 0.0
+        whole = 2 * math.exp(-1 / scale) / math.expm1(-1 / scale) ** 2  # one draw's variance
+        of_sum = self.shape(channel, reporters) * (whole + 3 * whole**2)
+        return of_sum / (reporters * (channel.m / 2)) ** 4
+
+    def _sum_variance(self, channel: Channel, reporters: int) -> float:
+        # 2t² is above one draw's variance by less than ⅙, and serves the tail bound (Lemma 15).
+        return self.shape(channel, reporters) * 2 * self.scale(channel) ** 2 + reporters / 4
+
+    def _tail_scale(self, channel: Channel) -> float:
+        return self.scale(channel)
+
+
+class PeersLaplace(Laplace):
+    """Each device adds a part of the noise, with shape `noise`.
+
+    The scale follows from ε, and is that of every channel. A channel's m sets its part of ε.
+    """
+
+    def __init__(self, epsilon: float) -> None:
+        self.common_scale = min(_PEERS_SENSITIVITY / epsilon, MAX_SCALE)
+
+    def scale(self, channel: Channel) -> float:
+        """The scale that all channels have."""
+        return self.common_scale
+
+    def shape(self, channel: Channel, reporters: int) -> float:
+        """The sum of the shapes of the devices' parts."""
+        return reporters * channel.noise
+
+    def _noise(self, parameter: float) -> int:
+        return sampling.draw_laplace(self.common_scale, parameter)
+
+
+class ReportedLaplace(Laplace, Reported):
+    """A device only rounds. Each of two servers adds discrete Laplace noise of scale `noise`."""
+
+    def scale(self, channel: Channel) -> float:
+        """The channel's `noise`."""
+        return channel.noise
+
+    def shape(self, channel: Channel, reporters: int) -> float:
+        """Always 2: one whole draw from each server."""
+        return 2.0
+
+    def server_variance(self, channel: Channel) -> float:
+        """Bounds the variance of both servers' noise together."""
+        return self._sum_variance(channel, 0)
+
+    def server_noise(self, channel: Channel) -> int:
+        """Draws one server's Laplace noise for a sum."""
+        return sampling.draw_laplace(channel.noise)
 
 
 _MECHANISMS = {
@@ -203,8 +288,15 @@ _MECHANISMS = {
 def mechanism(spec: Spec) -> Mechanism:
     """Returns the mechanism that a spec's devices use: its own, or `Reported` for reports."""
     if spec.mode.takes_reports:
-        return Reported()
+        return reported(spec)
+    if spec.privacy.mechanism == "laplace":
+        return PeersLaplace(spec.privacy.epsilon)
     return _MECHANISMS[spec.privacy.mechanism]
+
+
+def reported(spec: Spec) -> Reported:
+    """Returns the mechanism of a spec with masks = "trustee"."""
+    return ReportedLaplace() if spec.privacy.mechanism == "laplace" else Reported()
 
 
 def report_bits(spec: Spec) -> int:

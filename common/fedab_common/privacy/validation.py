@@ -7,7 +7,7 @@ from fedab_common.encoding import layout
 from fedab_common.errors import InvalidInput
 from fedab_common.plan import Channel, Noise
 from fedab_common.privacy.gaussian import MAX_ORDER
-from fedab_common.privacy.mechanisms import mechanism, report_bits
+from fedab_common.privacy.mechanisms import MAX_SCALE, mechanism, report_bits
 from fedab_common.spec import Spec
 
 MIN_THETA, MAX_THETA = 2.0**-40, 0.25
@@ -97,7 +97,11 @@ def _channel_problem(spec: Spec, channel: Channel) -> str | None:
         return None if even else "the trustee's coins must be an even number from 2 to 2⁵⁸"
     if channel.theta != 0.5:
         return "θ must be ½ for additive noise"
-    if not _within(channel.noise, MIN_NOISE, MAX_REPORT_NOISE if mode.takes_reports else MAX_NOISE):
+    if name == "laplace":
+        most = MAX_SCALE if mode.takes_reports else 1.0  # a server's scale, or a device's shape
+    else:
+        most = MAX_REPORT_NOISE if mode.takes_reports else MAX_NOISE
+    if not _within(channel.noise, MIN_NOISE, most):
         return "the noise parameter is out of range"
     if name == "binomial" and channel.noise % 2:
         return "binomial noise needs an even number of coins"

@@ -63,7 +63,13 @@ class Spec(Table):
             )
         if self.waves and self.without_missing:
             raise ValueError(f"with [waves], {_needs_missing(self.without_missing)}")
-        if self.mode.has_trustee:
+        if self.mode.masks_twice and self.privacy.mechanism == "laplace":
+            raise ValueError(
+                'masks = "both" takes no mechanism = "laplace": its trustee adds fair coins, which '
+                'hide only PBM\'s counts. Use masks = "peers" or "trustee", or leave '
+                "privacy.mechanism out"
+            )
+        if self.mode.has_trustee and self.privacy.mechanism != "laplace":
             for key in ("accountant", "mechanism", "m"):
                 if getattr(self.privacy, key) != Privacy.model_fields[key].default:
                     raise ValueError(

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from fedab_common import limits
 
 Accountant = Literal["tight", "renyi"]
-MechanismName = Literal["pbm", "discrete-gaussian", "skellam", "binomial"]
+MechanismName = Literal["pbm", "discrete-gaussian", "skellam", "binomial", "laplace"]
 Estimand = Literal["pate", "sate"]
 IntervalKind = Literal["asymptotic", "finite-sample", "sequential"]
 Alternative = Literal["two-sided", "greater", "less"]

@@ -54,6 +54,19 @@ class Privacy(Table):
             raise ValueError('mean_share needs accountant = "renyi": the tight one splits nothing')
         return self
 
+    @model_validator(mode="after")
+    def _laplace_takes_no_settings(self) -> Self:
+        if self.mechanism == "laplace" and self.accountant == "renyi":
+            raise ValueError(
+                'mechanism = "laplace" gives its ε directly, and accountant = "renyi" would only '
+                "add noise. Leave accountant out"
+            )
+        if self.mechanism == "laplace" and self.m:
+            raise ValueError(
+                'mechanism = "laplace" chooses m for each channel, to share out ε. Leave m out'
+            )
+        return self
+
     @property
     def graph_risk(self) -> float:
         """The part of δ set aside for the chance of drawing a weak masking graph."""
