@@ -121,6 +121,24 @@ def test_compact_reports_that_the_release_stored_are_summed_with_its_trustee(
 
 
 @since(FORMAT_2)
+def test_a_released_trustee_and_device_refuse_laplace_noise(old, estimator, tmp_path):
+    trustee = Trustee(old, tmp_path)
+    laplace = trustee.spec("shop", devices=20) | {"privacy": EXACT | {"mechanism": "laplace"}}
+    with ExitStack() as running:
+        helper = running.enter_context(trustee.running(old))
+        with (
+            server(NEW, str(tmp_path / "fedab.db"), estimator, "--trustee", helper) as address,
+            Analyst(address) as analyst,
+        ):
+            with pytest.raises(InvalidInput, match='too old for mechanism = "laplace"'):
+                analyst.create(laplace)
+            running.close()  # a trustee that is down cannot be asked
+            analyst.create(laplace)
+            with pytest.raises(AssertionError, match=r"privacy.*mechanism"):
+                report(old, address, "shop", "a")
+
+
+@since(FORMAT_2)
 def test_both_servers_databases_open_with_a_wave_of_reports_under_way(
     old, any_database, estimator, tmp_path, request
 ):

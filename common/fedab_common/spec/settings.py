@@ -45,7 +45,7 @@ class Privacy(Table):
     @classmethod
     def _delta_is_not_zero(cls, delta: object) -> object:
         if delta == 0:
-            raise ValueError("must be above 0: summed noise cannot give pure ε-DP; 1e-6 is usual")
+            raise ValueError("must be above 0: most mechanisms and masks need some; 1e-6 is usual")
         return delta
 
     @model_validator(mode="after")

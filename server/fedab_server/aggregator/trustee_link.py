@@ -84,10 +84,16 @@ class TrusteeLink:
                 f"The spec names the trustee {spec.aggregation.trustee}, but the one at "
                 f"{self._of(spec).address} has the key {key}. List the right one in --trustees."
             )
+        unknown = []
         if spec.is_compact and not reply.takes_compact_reports:
+            unknown.append('reports = "compact"')
+        if spec.privacy.mechanism == "laplace" and not reply.adds_laplace_noise:
+            unknown.append('mechanism = "laplace"')
+        if unknown:
+            keys = "those keys" if len(unknown) > 1 else "that key"
             raise InvalidInput(
-                f'The trustee at {self._of(spec).address} is too old for reports = "compact". Ask '
-                "its operator to upgrade it. A new experiment can instead leave that key out."
+                f"The trustee at {self._of(spec).address} is too old for {' and '.join(unknown)}. "
+                f"Ask its operator to upgrade it. A new experiment can instead leave {keys} out."
             )
 
     def _of(self, spec: Spec) -> KnownTrustee:

@@ -35,7 +35,9 @@ class Trustee:
         self._public = keys.public(private)
 
     def get_key(self, _request: wire.GetKeyRequest, _: Aggregator) -> wire.GetKeyResponse:
-        return wire.GetKeyResponse(public_key=self._public, takes_compact_reports=True)
+        return wire.GetKeyResponse(
+            public_key=self._public, takes_compact_reports=True, adds_laplace_noise=True
+        )
 
     def add_chunk(self, request: wire.AddChunkRequest, caller: Aggregator) -> wire.AddChunkResponse:
         total = self._sum(request.sum)

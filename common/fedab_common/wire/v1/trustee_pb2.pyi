@@ -9,12 +9,14 @@ class GetKeyRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class GetKeyResponse(_message.Message):
-    __slots__ = ("public_key", "takes_compact_reports")
+    __slots__ = ("public_key", "takes_compact_reports", "adds_laplace_noise")
     PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
     TAKES_COMPACT_REPORTS_FIELD_NUMBER: _ClassVar[int]
+    ADDS_LAPLACE_NOISE_FIELD_NUMBER: _ClassVar[int]
     public_key: bytes
     takes_compact_reports: bool
-    def __init__(self, public_key: _Optional[bytes] = ..., takes_compact_reports: bool = ...) -> None: ...
+    adds_laplace_noise: bool
+    def __init__(self, public_key: _Optional[bytes] = ..., takes_compact_reports: bool = ..., adds_laplace_noise: bool = ...) -> None: ...
 
 class Sum(_message.Message):
     __slots__ = ("spec", "verification_key", "wave", "arm", "plan")
