@@ -17,6 +17,8 @@ SETTINGS = [
     {"m": 256, "accountant": "renyi"},
     {"masks": "both"},
     {"masks": "trustee"},
+    {"mechanism": "laplace"},
+    {"mechanism": "laplace", "masks": "trustee"},
 ]
 
 

@@ -5,6 +5,7 @@ import itertools
 import math
 import random
 import sys
+from collections import Counter
 
 import mpmath
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 from scipy import stats
 
 from fedab_common.privacy import intervals, sampling
-from fedab_common.privacy.sampling import Binomial, DiscreteGaussian, Poisson
+from fedab_common.privacy.sampling import Binomial, DiscreteGaussian, Poisson, Polya
 from tests.privacy import oracle
 
 FALSE_ALARM = 1e-9
@@ -176,6 +177,99 @@ def test_the_slow_path_alone_gives_the_same_law(monkeypatch, law, cdf):
 def test_the_same_test_rejects_noise_that_is_30_percent_too_small():
     law = DiscreteGaussian(0.7**2 * 30)
     assert not follows([sampling.draw(law) for _ in range(15_000)], gaussian_cdf(30.0))
+
+
+POLYAS = [
+    Polya(shape, scale)
+    for shape in (1.0, 0.5, 1 / 750, 2.0**-40)
+    for scale in (0.5, 6.55, 2.0**24 / 3, 2.0**46)
+]
+
+
+def polya_log_ratio(law, k):
+    shape = mpmath.mpf(law.shape)
+    gammas = mpmath.loggamma(k + shape) - mpmath.loggamma(shape) - mpmath.loggamma(k + 1)
+    return gammas - k / mpmath.mpf(law.scale)
+
+
+@pytest.mark.parametrize("law", POLYAS, ids=str)
+def test_a_polya_law_lies_under_its_staircase_and_both_paths_compute_it(law):
+    stairs, width, _ = sampling.staircase(law)
+    heights = [(stair.start, stair.halvings) for stair in stairs]
+    heights += [(stairs[-1].start + n * width, stairs[-1].halvings + n) for n in (1, 5, 1000)]
+    with mpmath.workdps(80):
+        for k, halvings in heights:
+            truth, estimate = polya_log_ratio(law, k), law.log_ratio(k)
+            assert truth <= -halvings * mpmath.log(2) + 1e-60
+            assert abs(estimate - truth) < sampling.polya_tolerance(estimate) / 200
+    with mpmath.workdps(300):
+        for k in (1, width, 40 * width):
+            found = law.log_mass(k, 52) - law.log_mass(0, 52)
+            assert encloses(found, polya_log_ratio(law, k)) and found.radius < 1e-28
+
+
+@pytest.mark.parametrize("law", POLYAS, ids=str)
+def test_over_a_third_of_the_polya_proposals_are_accepted(law):
+    stairs, _, tickets = sampling.staircase(law)
+    mass_at_zero = (-math.expm1(-1 / law.scale)) ** law.shape
+    at_zero = 2 ** stairs[0].ticket_bits
+    assert 1 / 3 < at_zero / tickets / mass_at_zero <= 1 + 1e-12
+
+
+@pytest.mark.parametrize("law", [Polya(1.0, 0.5), Polya(1 / 3, 20.0), Polya(1 / 50, 7.0)], ids=str)
+def test_every_polya_proposal_is_as_likely_as_its_stair_is_high(monkeypatch, law):
+    proposed, heights = Counter(), {}
+
+    def record(law, k, halvings, *_):
+        heights[k] = halvings
+        return True
+
+    monkeypatch.setattr(sampling, "_decide", record)
+    for ticket, halvings in itertools.product(range(sampling.staircase(law).tickets), range(4)):
+        monkeypatch.setattr(sampling, "randbelow", lambda _, ticket=ticket: ticket)
+        monkeypatch.setattr(sampling, "_halvings", lambda halvings=halvings: halvings)
+        proposed[sampling.draw_polya(law)] += 2 ** -min(halvings + 1, 3)  # the last is 3 or more
+    whole = len(proposed) - sampling.staircase(law).last_width
+    assert len({proposed[k] * 2 ** heights[k] for k in range(whole)}) == 1
+
+
+def test_a_polya_draw_makes_the_same_calls_for_no_noise_as_for_any_other(monkeypatch):
+    law = Polya(1 / 750, 2.0**24)
+    monkeypatch.setattr(sampling, "randbits", lambda count: 2**40)  # so that each is accepted
+    drawn, calls = [], []
+    for stair in sampling.staircase(law).stairs:
+        monkeypatch.setattr(sampling, "randbelow", lambda _, stair=stair: stair.first_ticket)
+        calls.append(calls_made(lambda: drawn.append(sampling.draw_polya(law))))
+    assert drawn[0] == 0 and drawn[-1] > 10 * law.scale
+    assert max(calls) - min(calls) <= 1  # one comparison of the bisection
+    assert len({sampling.polya_tolerance(law.log_ratio(k)) for k in drawn}) == 1
+
+
+def polya_cdf(shape, scale):
+    return stats.nbinom(shape, -math.expm1(-1 / scale)).cdf
+
+
+@pytest.mark.parametrize("law", [(1.0, 4096.25), (0.5, 3.0), (1 / 15, 2.0**24)])
+def test_polya_samples_follow_their_law_and_not_one_whose_shape_is_30_percent_off(law):
+    shape, scale = law
+    samples = [sampling.draw_polya(Polya(shape, scale)) for _ in range(8000)]
+    fits = [follows(samples, polya_cdf(shape * off, scale)) for off in (0.7, 1, 1.3)]
+    assert fits == [False, True, False]
+
+
+def test_parts_add_up_to_laplace_noise_and_not_to_noise_whose_scale_is_30_percent_off():
+    sizes = [abs(sum(sampling.draw_laplace(50.0, 0.5) for _ in "ab")) for _ in range(6000)]
+
+    def cdf(scale):
+        return lambda k: np.maximum(2 * stats.dlaplace.cdf(k, 1 / scale) - 1, 0)
+
+    assert [follows(sizes, cdf(50 * off)) for off in (0.7, 1, 1.3)] == [False, True, False]
+
+
+def test_the_slow_path_alone_gives_the_polya_law(monkeypatch):
+    monkeypatch.setattr(sampling, "polya_tolerance", lambda _: math.inf)
+    monkeypatch.setattr(Polya, "log_mass", functools.cache(Polya.log_mass))
+    assert follows([sampling.draw_polya(Polya(0.4, 3.0)) for _ in range(1500)], polya_cdf(0.4, 3.0))
 
 
 def test_seeding_the_usual_generators_does_not_repeat_the_noise():

@@ -32,7 +32,7 @@ CAUSES = {
     "channels": "its channels",
     "m": "m must",
     "theta": "θ must",
-    "parameter": "coins must|no additive noise",
+    "parameter": "coins must|no additive noise|parameter is out of range",
     "accountant": "accountant",
     "modulus": "modulus",
     "noise": "too little noise",

@@ -26,6 +26,7 @@ from tests.trustee.rig import EVERY_KIND, Experiment, spec_text
 FILE = Path(__file__).parents[1] / "vectors/report.json"
 COMPACT_FILE = FILE.with_name("compact.json")
 MEAN = {"name": "x", "bounds": [0, 1], "missing": 0}
+LAPLACE = {"privacy": {"epsilon": 1.0, "delta": 1e-6, "mechanism": "laplace"}}
 CASES = {
     "one mean": {},
     "a ratio, and an arm that is not ASCII": {
@@ -34,6 +35,7 @@ CASES = {
     },
     "a large epsilon, so more bits and a padded last call": {"epsilon": 50.0},
     "segments, so fifteen calls": {"segments": [{"name": "s", "values": list("abcdefghijklm")}]},
+    "Laplace noise, which changes only the binding": LAPLACE,
 }
 COMPACT_CASES = {
     "every kind of metric, in two segmentations": EVERY_KIND,
@@ -49,6 +51,7 @@ COMPACT_CASES = {
         r'"covariate":null,"buckets":[1e-400,0.5,0.99999999999999995]}],"segments":[],'
         r'"segments":[{"name":"s","values":["p"],"values":["p","q"]}]}'
     },
+    "Laplace noise, in segments": LAPLACE | {"segments": [{"name": "s", "values": ["p"]}]},
 }
 PEOPLE = [
     {"x": 0.3, "y": 0.71, "s": 1, "t": 0},
