@@ -192,7 +192,7 @@ class Binomial(Additive):
 class Reported(Additive):
     """A device only rounds. Each of two servers adds a discrete Gaussian with σ² = `noise`."""
 
-    name = "discrete-gaussian"
+    name: ClassVar[MechanismName] = "discrete-gaussian"
 
     def device_noise(self, channel: Channel) -> float:
         """Always 0: a device that reports adds no noise."""
@@ -213,7 +213,7 @@ class Reported(Additive):
 class Laplace(Additive):
     """A sum's noise is the difference of two Pólya draws: at shape 1, discrete Laplace noise."""
 
-    name = "laplace"
+    name: ClassVar[MechanismName] = "laplace"
 
     @abstractmethod
     def scale(self, channel: Channel) -> float:
