@@ -16,6 +16,7 @@ from fedab_common.errors import InvalidInput, Refused
 from fedab_common.plan import Channel, rules
 from fedab_common.privacy import laplace
 from fedab_common.privacy.mechanisms import PeersLaplace, ReportedLaplace, rounded
+from fedab_common.spec import Spec
 from tests.privacy import oracle
 from tests.privacy.test_plausibility import verdict
 
@@ -240,3 +241,25 @@ def test_a_trustee_takes_its_scale_from_the_spec_whatever_the_plan_states(monkey
 def test_a_spec_is_told_which_keys_do_not_go_with_laplace_noise(keys, reason):
     with pytest.raises(InvalidInput, match=reason):
         spec_of(**keys)
+
+
+def test_a_larger_shape_buys_no_metric_another_metrics_part_of_epsilon():
+    metrics = [{"name": name, "bounds": [0, 1], "weight": w} for name, w in (("a", 1), ("b", 9))]
+    spec = Spec.parse(
+        {
+            "name": "test",
+            "arms": ["a", "b"],
+            "privacy": {"epsilon": 1, "delta": 1e-6, "mechanism": "laplace"},
+            "metrics": metrics,
+        }
+    )
+    arm = rules.make_plan(spec, [1_000, 1_000]).arms[0]
+    channels = tuple(
+        replace(c, m=3 * c.m, noise=9 * c.noise) if c.metric == "a" else replace(c, m=c.m // 2)
+        for c in arm.noise.channels
+    )
+    rules.check_arm(spec, arm)
+    with pytest.raises(Refused, match="more of the budget"):
+        rules.check_arm(
+            spec, replace(arm, noise=replace(arm.noise, channels=channels, modulus=2**63))
+        )

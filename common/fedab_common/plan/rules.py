@@ -118,6 +118,9 @@ def _check_shares(spec: Spec, arm: ArmPlan) -> None:
     """Raises `Refused` if a channel takes another's part of the budget."""
 
     def variance(channel: Channel) -> float:
+        # More than a whole Laplace draw adds variance but buys no ε, so only m counts there.
+        if spec.privacy.mechanism == "laplace":
+            return 1 / channel.m**2
         # A trustee finds its own coins, so those that the plan states can make up for nothing.
         alone = replace(channel, noise=0.0) if spec.mode.masks_twice else channel
         return privacy.mechanism(spec).variance(alone, 1)

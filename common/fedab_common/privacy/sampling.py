@@ -21,6 +21,7 @@ from fedab_common.privacy.intervals import Interval, log, log_factorial
 
 _GUARD = 2.0**-40  # some thousands of times the rounding error of one operation
 _STIRLING_FROM = 32  # where three terms of the series are as good as floating point
+_STEPS = tuple(map(float, range(_STIRLING_FROM)))
 
 
 class Law(Protocol):
@@ -118,7 +119,9 @@ class Polya:
         """Approximates log f(offset)/f(0), by the same operations for every offset from 0 on."""
         shape, moved = self.shape, offset + _STIRLING_FROM
         gammas = _log_rising(moved, shape - 1) + (shape - 1) * math.log(moved + 1)
-        passed = math.prod([(k + shape) / (k + 1) for k in range(offset, moved)])
+        # In floats, since Python makes small integers faster than large ones.
+        x = float(offset)
+        passed = math.prod([(x + j + shape) / (x + j + 1.0) for j in _STEPS])
         return gammas - math.log(passed) - math.lgamma(shape) - offset / self.scale
 
     def log_mass(self, k: int, digits: int) -> Interval:
