@@ -101,7 +101,7 @@ def ramp_inside_a_wave(
         sides = []
         for parts in (size // ARRIVAL_PARTS - treated, treated):
             n, ones = parts.sum(), rng.binomial(parts, np.linspace(*rates, ARRIVAL_PARTS)).sum()
-            variance, scale = noise_of(spec, noise, n)
+            variance, scale, _ = noise_of(spec, noise, n)
             mean = rng.normal([[2 * ones / n - 1, 1]], np.sqrt(variance))
             sides.append(stack([Channels(n, mean, variance, scale)]))
         arms = Arms(spec, spec.analysis, sides, final=True)

@@ -97,6 +97,7 @@ class Setting:
             if m == trials[0]:
                 yield "estimated", arms
         yield "tight", self._distributed(spec)
+        yield "laplace", self._distributed(_spec(epsilon, mechanism="laplace"))
         yield "trusted", [baselines.central(spec, sample, rng) for sample in self._samples]
 
     def _distributed(self, spec: Spec) -> list[Channels]:
@@ -148,6 +149,7 @@ def _markdown(table: Table, measured: Measured) -> Iterator[str]:
             yield ours("", row)
     yield ours("PBM, m = 256, private variance", "estimated")
     yield ours("**fedab's default**", "tight")
+    yield ours("**fedab with Laplace noise**", "laplace")
     yield ours("trusted server", "trusted")
     yield ""
 
@@ -163,11 +165,12 @@ def _draw(table: Table, measured: Measured, path: Path) -> None:
         ("paper's method, exact variance", widths(measured["256"]), "-", "#d55e00"),
         ("paper, printed", table["widths"]["256"], "x", "#d55e00"),
         ("fedab's default, private variance", widths(measured["tight"]), "o-", "#0072b2"),
+        ("fedab with Laplace noise", widths(measured["laplace"]), "^-", "#009e73"),
         ("trusted server, exact variance", trusted, "--", "#444444"),
     ):
         absolute.semilogy(EPSILONS, row, style, color=colour, label=label, markersize=5)
         relative.plot(EPSILONS, row / trusted, style, color=colour, markersize=5)
-    ticks = [0.05, 0.1, 0.2, 0.4, 0.8]
+    ticks = [0.02, 0.05, 0.1, 0.2, 0.4, 0.8]
     absolute.set_yticks(ticks, [str(tick) for tick in ticks])
     absolute.minorticks_off()
     absolute.set_ylabel("mean width of the 90% interval")
@@ -195,11 +198,13 @@ def main() -> int:
     gap = max(largest_gap(*result) for result in results if not result[0].get("misprinted"))
     paper = tight_against(measured, first["widths"]["256"])
     trusted = tight_against(measured, widths(measured["trusted"]))
+    laplace = np.divide(widths(measured["laplace"]), widths(measured["trusted"]))
     summary = (
         f"The measured PBM widths are within {gap:.1%} of the printed ones, the misprinted table "
         f"aside.\nIn the main table, fedab's default is {min(paper):.2f} to {max(paper):.2f} times "
         f"the printed PBM width,\nand {min(trusted):.3f} to {max(trusted):.3f} times the trusted "
-        "server's.\n"
+        f"server's. With Laplace noise it is {laplace.min():.2f} to {laplace.max():.2f} "
+        "times that.\n"
     )
     report = "\n".join([summary, *(line for result in results for line in _markdown(*result))])
     picture = ROOT / ("docs/img/paper.png" if options.docs else "build/paper.png")
@@ -209,7 +214,7 @@ def main() -> int:
         page = ROOT / "docs/protocol/paper.md"
         head = re.split(r"(?m)(?<=^## Tables\n)", page.read_text(encoding="utf-8"))[0]
         page.write_text(f"{head}\n{report}", encoding="utf-8")
-    return 0 if gap <= 0.03 and max(paper) < 1 and max(trusted) <= 1.05 else 1
+    return 0 if gap <= 0.03 and max(paper) < 1 and max(trusted) <= 1.05 and max(laplace) < 1 else 1
 
 
 if __name__ == "__main__":

@@ -105,6 +105,16 @@ class Grid:
         yield from table("case", found, columns)
         yield from table("schedule", found, columns)
 
+    def laplace(self) -> Iterator[str]:
+        settings = [
+            Setting(e, m, "tight", "laplace") for m in ("peers", "trustee") for e in (0.02, 1)
+        ]
+        outcomes = [*cases.EVERY_KIND, *cases.SEGMENTS[1:2]]
+        once = self._run(product(outcomes, schedules.ONE_WAVE[1::2]), settings, [FIXED])
+        watched = self._run(product(outcomes, schedules.PLANNED[:2]), settings, [SEQUENTIAL])
+        columns = by_looks("effect", "end") | {"segments": span("segment", "differs")}
+        yield from table("case", once | watched, columns)
+
     def _private(
         self, outcomes: Iterable[Case], timings: Sequence[Schedule] = schedules.LARGE
     ) -> Cells:
@@ -140,7 +150,7 @@ class Grid:
 
 def main() -> int:
     names = ("one-look", "waves", "looks", "ramps", "modes")
-    names += ("segments", "skipped", "quantiles", "guardrails")
+    names += ("segments", "skipped", "quantiles", "guardrails", "laplace")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--grid", choices=names, action="append", help="by default, all")
     parser.add_argument("--repeats", type=int, default=10_000)

@@ -248,9 +248,9 @@ NO_EFFECT = [
 
 def guarded(case: Case) -> Case:
     """With a guardrail that the true harm just meets; in an A/A case, with next to none."""
-    block, wave = blocks(case.spec)[0], PlannedWave(range(1), (1, 1), (1, 1))
+    block, wave = blocks(case.spec)[0], PlannedWave(range(1), (1, 1), (1, 1), (1, 1))
     trial = Trial(case.spec, case.population(None), [wave])
-    control, treated = (level[0, 0] for level in trial.levels(block, 0, 1))
+    control, treated = (level[0, 0] for level in trial.levels(block, 0, 1, trial.by_size(1)))
     limit = {"guardrail": max(abs(treated - control), 1e-9)}
     metric = block.metric.model_copy(
         update=limit | {"goal": "lower" if treated > control else "higher"}

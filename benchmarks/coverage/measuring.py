@@ -37,6 +37,7 @@ class Setting(NamedTuple):
     epsilon: float
     masks: str = "peers"
     accountant: str = "tight"
+    mechanism: str = "pbm"
 
 
 class Key(NamedTuple):
@@ -45,7 +46,7 @@ class Key(NamedTuple):
     setting: Setting
     interval: str
     estimand: str
-    what: str  # effect, lift, segment, empty segment, differs, guardrail, ship or set aside
+    what: str  # effect, end, lift, segment, empty segment, differs, guardrail, ship or set aside
     which: str = ""
 
 
@@ -94,6 +95,8 @@ def coverage(key: Key, tally: Scores) -> float:
 
 def target(key: Key) -> float:
     """A tenth more errors than the level allows, but none more for a finite-sample interval."""
+    if key.what == "end":
+        return 0.97 if key.setting.mechanism == "laplace" else 0.95
     level = {"guardrail": 0.025, "ship": 0.025, "set aside": 0.0}.get(key.what, 0.05)
     return 1 - level * (1 if key.interval == "finite-sample" else 1.1)
 
@@ -117,6 +120,7 @@ def _trials(key: Key, tally: Scores) -> int:
 
 def _under(spec: Spec, setting: Setting) -> Spec:
     budget = {"epsilon": setting.epsilon, "accountant": setting.accountant}
+    budget["mechanism"] = setting.mechanism
     return spec.model_copy(
         update={
             "privacy": spec.privacy.model_copy(update=budget),
@@ -132,9 +136,10 @@ def _scores(
         name = f"{block.metric.name}, {spec.arms[arm]}"
         compared = [seen.compare(block, spec.arms[arm], cell) for cell in cells(block)]
         for cell, found in enumerate(compared):
-            base, level = trial.levels(block, cell, arm)
+            weights = seen.weights(spec.arms[arm])[:, 0]
+            base, level = trial.levels(block, cell, arm, weights)
             if own and own.cover(block):
-                base, level = (own.level(block, side, trial.weights(arm)) for side in (0, arm))
+                base, level = (own.level(block, side, weights) for side in (0, arm))
             level = base if null else level
             tally = score(found.effect(), level - base, 1e-13 * max(map(abs, block.metric.bounds)))
             if block.segment:
@@ -145,6 +150,9 @@ def _scores(
                 )
                 continue
             yield "effect", name, tally
+            _, lower, upper, known = found.effect()
+            for end, wrong in (("lower", lower > level - base), ("upper", upper < level - base)):
+                yield "end", f"{name}, {end}", _errors(known & wrong)
             yield "lift", name, score(found.lift(), lift(base, level), 1e-12)
             if block.metric.guardrail:
                 for state, wrong in zip(

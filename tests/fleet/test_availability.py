@@ -10,7 +10,6 @@ import pytest
 from fedab.local_run import sources
 from fedab.planning.schedule import equal_parts
 from fedab_client import InvalidInput
-from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 from fedab_common.wire.connection import AsyncConnection
 from fedab_fleet.availability import Availability

@@ -85,7 +85,7 @@ def test_the_tail_that_adds_over_waves_is_the_mechanisms_own(tables):
     spec = spec_of(**tables)
     noise = calibrate(spec, devices=200, min_honest=150)
     expected = [mechanism(spec).tail(channel, 180, 1e-7) for channel in noise.channels]
-    assert tail(*noise_of(spec, noise, 180), 1e-7) == pytest.approx(expected, rel=1e-9)
+    assert tail(*noise_of(spec, noise, 180)[:2], 1e-7) == pytest.approx(expected, rel=1e-9)
 
 
 def test_the_interval_narrows_to_near_the_fixed_one_and_no_earlier_look_changes():

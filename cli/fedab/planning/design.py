@@ -1,6 +1,5 @@
 """A way to run the experiment, and the devices and noise that its last look would hold."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -13,30 +12,41 @@ from fedab.planning.schedule import PlannedWave, Shares, Sizes, equal_parts
 from fedab.planning.sizes import counted
 from fedab_common.encoding import Block, layout
 from fedab_common.encoding.block import Floats
-from fedab_common.spec import Analysis, Metric, Segment, Spec
-from fedab_server.statistics import Boundary, Channels, Setting, Weight, noise_of
+from fedab_common.spec import Analysis, MechanismName, Metric, Segment, Spec
+from fedab_server.statistics import (
+    Boundary,
+    Channels,
+    Setting,
+    Weight,
+    noise_of,
+    pool,
+    stack,
+    wave_weights,
+)
 
 
 @dataclass(frozen=True)
 class Totals:
-    """The counted devices and the noise of all waves together, with a row an arm and a column a
-    channel.
+    """The counted devices and the noise of all waves together.
 
     The noise in a sum hardly depends on the arm's size, so a search over sizes can move `counted`
     without calibrating at every step.
     """
 
     counted: Sizes
-    variance: Floats  # of the noise in the sums
-    scale: Floats
+    # Each arm's noise with the waves weighted, as if its mean were a sum. Its `n` is the share of
+    # the counted that unequal weights leave it worth.
+    sums: tuple[Channels, ...]
     analysis: Analysis  # for a single look, with the risk that the last one may take
     noisy: bool
 
     def channels(self, block: Block, arm: int, means: Floats) -> Channels:
         """One arm's channels of this block alone, with these means and the planned noise."""
-        n, place = self.counted[arm], block.place
-        noise = self.variance[arm, place] / n**2 + rounding(block) / n
-        return Channels(n, means, noise, self.scale[arm, place] / n)
+        n, own = self.counted[arm], self.sums[arm]
+        noise = own.noise[block.place] / n**2 + rounding(block) / n
+        return Channels(
+            n * own.n, means, noise, np.asarray(own.scale)[block.place] / n, own.kurtosis
+        )
 
 
 @dataclass(frozen=True)
@@ -69,15 +79,18 @@ class Design:
 
     def totals_of(self, waves: Sequence[PlannedWave]) -> Totals:
         """The devices and noise of these waves together."""
-        spec = self.spec
-        variance, scale = np.zeros((2, len(spec.arms), len(layout(spec))))
-        for arm in range(len(spec.arms)) if self.noisy else ():
-            kinds = Counter((wave.roster[arm], wave.counted[arm]) for wave in waves)
-            for (roster, n), times in kinds.items():
-                own = noise_of(spec, schedule.noise_for(spec, roster), n)
-                variance[arm] += times * n**2 * own[0]
-                scale[arm] = np.maximum(scale[arm], n * own[1])
-        return Totals(schedule.total(waves), variance, scale, spec.analysis, self.noisy)
+        spec, counted = self.spec, schedule.total(waves)
+        arms = [
+            stack([_noise(spec, wave.roster[arm], wave.counted[arm], self.noisy) for wave in waves])
+            for arm in range(len(spec.arms))
+        ]
+        weights, sums = wave_weights(spec, arms[0], arms[1]), []
+        for n, own in zip(counted, (pool(arm, weights) for arm in arms), strict=True):
+            worth, noise, scale, kurtosis = (
+                np.asarray(x)[-1, 0] for x in (own.n, own.noise, own.scale, own.kurtosis)
+            )
+            sums.append(Channels(worth / n, 0 * noise, noise * n**2, scale * n, kurtosis))
+        return Totals(counted, tuple(sums), spec.analysis, self.noisy)
 
     def setting(self, shares: Shares, everyone: Weight = 1.0) -> "PlannedSetting":
         """The setting of a comparison with looks at these shares of the devices."""
@@ -143,6 +156,10 @@ class Design:
         others = (m if m == metric else m.model_copy(update=aimless) for m in self.spec.metrics)
         return self._with(metrics=tuple(others))
 
+    def with_mechanism(self, mechanism: MechanismName) -> Self:
+        """The same design with this kind of noise."""
+        return self._with(privacy=self.spec.privacy.model_copy(update={"mechanism": mechanism}))
+
     def without_segment(self, segment: Segment) -> Self:
         """The design without this segmentation."""
         return self._with(segments=tuple(s for s in self.spec.segments if s != segment))
@@ -154,6 +171,14 @@ class Design:
 
     def _with(self, **changes: object) -> Self:
         return replace(self, spec=self.spec.model_copy(update=changes))
+
+
+@lru_cache(maxsize=1024)
+def _noise(spec: Spec, roster: int, counted: int, noisy: bool) -> Channels:
+    """One arm's noise in one wave, around means of 0."""
+    zero = np.zeros(len(layout(spec)))
+    noise = noise_of(spec, schedule.noise_for(spec, roster), counted) if noisy else (zero, zero, 0)
+    return Channels(counted, zero[None], *noise)
 
 
 def rounding(block: Block) -> Floats:

@@ -131,7 +131,7 @@ class Need(Record):
     effects: dict[str, float]  # that are assumed, by metric; any other is 0
 
 
-Change = Literal["looks", "weight", "bounds", "buckets", "above", "metric", "segment"]
+Change = Literal["mechanism", "looks", "weight", "bounds", "buckets", "above", "metric", "segment"]
 
 
 class Saving(Record):

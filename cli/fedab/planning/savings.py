@@ -15,7 +15,7 @@ from fedab.planning.records import Change, Saving
 from fedab_common.encoding import blocks
 from fedab_common.errors import InvalidInput
 from fedab_common.prose import listed
-from fedab_common.spec import Metric, Spec
+from fedab_common.spec import MechanismName, Metric, Spec
 
 FEW_LOOKS = (0.1, 0.5, 1)
 _WORTH_SAYING = 0.03
@@ -59,6 +59,10 @@ def savings(
 
 def _options(question: Question, assume: Callable[[Spec], Assumptions]) -> Iterator[Option]:
     design, spec = question.design, question.design.spec
+    if not (spec.mode.masks_twice or spec.privacy.m or spec.privacy.accountant == "renyi"):
+        other: MechanismName = "pbm" if spec.privacy.mechanism == "laplace" else "laplace"
+        changed = replace(question, design=design.with_mechanism(other))
+        yield Option("mechanism", other, (f'mechanism = "{other}"',), changed)
     if len(design.parts) > len(FEW_LOOKS):
         fewer = replace(question, design=design.with_looks(FEW_LOOKS))
         yield Option("looks", "", (f"looks = {list(FEW_LOOKS)}",), fewer)

@@ -178,7 +178,9 @@ def _of_histograms(
         errors = _running(shares / n, n, sampling)
         errors -= shares * errors.sum(axis=-1, keepdims=True)
         mean = 2 * (shares + errors) - 1 + _running(noise, n, privacy)
-        sides.append(Channels(whole.n, mean, noise, np.asarray(whole.scale)[..., :1]))
+        sides.append(
+            Channels(whole.n, mean, noise, np.asarray(whole.scale)[..., :1], whole.kurtosis)
+        )
         share, lost = counted or 1.0, _normals((arm, place, 1), 1, len(looks), _HISTOGRAMS)[0, 0]
         present.append(share + _running(share**2 * (1 - share) / n[..., 0], n[..., 0], lost))
     pair = sides[0], sides[1], setting
@@ -198,7 +200,7 @@ def _near(
     """Which of the edges between buckets matter, even at the first look."""
     q, n = block.metric.quantile or 0.5, first.counted[arm] * (1 - outcome.skipped)
     below = np.cumsum(outcome.channel_means(block) + 1)[:-1] / 2 / (1 - outcome.skipped)
-    noise = first.variance[arm, block.place].sum() / 4
+    noise = first.sums[arm].noise[block.place].sum() / 4
     lacking = 1 - counted * (1 - outcome.skipped)
     reach = _NEAR * np.sqrt((q * (1 - q) + 2 * lacking) / n + noise / n**2)
     start, stop = np.searchsorted(below, [q - reach, q + reach])

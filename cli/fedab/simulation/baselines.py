@@ -33,9 +33,9 @@ class SampleQuantiles:
         self._q, self._ranks = q, q + 0.999 * steps * np.where(steps < 0, q, 1 - q)
         self._values = [
             [people.quantiles(block.metric.variables[0], self._ranks) for people in side]
-            for side in trial.people(block, 0, arm)
+            for side in trial.people(block, 0, arm, trial.by_size(arm))
         ]
-        self._weights = trial.weights(arm)[:, None]
+        self._weights = trial.by_size(arm)[:, None]
 
     def compare(self, arms: Arms, rng: np.random.Generator) -> Comparison:
         """Draws both arms' sample quantiles at each look, and compares them."""

@@ -1,18 +1,21 @@
-"""Devices drawn one by one from named distributions."""
+"""Devices drawn from named distributions: one by one, or by kind where there are many."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from fedab.planning.reported_values import WeightedPeople, reported
 from fedab.planning.schedule import PlannedWave
+from fedab.simulation.kinds import Kinds
 from fedab.simulation.population import AT_ONCE, Population, Sample, Sampler, TruePeople
 from fedab_common.encoding import Block, Histogram, blocks, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Spec
 from fedab_fleet.synthetic import Synthetic
+
+_WHOLE_GAIN = 4  # drawing one kind's count costs about as much as drawing this many devices
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class Drawn(Population):
 
     def sample(self, arm: int, n: int, repeats: int, rng: np.random.Generator) -> Sample:
         """Draws n of the arm's devices for each repeat, and keeps their channels' means."""
+        if n >= _WHOLE_GAIN * len(kinds := self._kinds[arm]):
+            return kinds.sample(n, repeats, rng)
         totals = np.zeros((2, len(layout(self.spec)), repeats))
         rows = max(1, AT_ONCE // n)
         for first in range(0, repeats, rows):
@@ -47,6 +52,10 @@ class Drawn(Population):
                 sums = self._sums(arm, (last - first, min(AT_ONCE, n - done)), rng)
                 totals[:, :, first:last] += np.stack(list(sums), axis=1)
         return Sample(n, totals[0].T / n, totals[1].T / n)
+
+    @cached_property
+    def _kinds(self) -> list[Kinds]:
+        return [Kinds(self.spec, self.source, self.skipped, a) for a in range(len(self.spec.arms))]
 
     def _sums(
         self, arm: int, shape: tuple[int, int], rng: np.random.Generator

@@ -86,7 +86,7 @@ class OfMetric:
     def __init__(self, trial: Trial, block: Block, arm: int) -> None:
         self._trial, self._block, self._arm = trial, block, arm
         self._levels, self._key = (
-            trial.levels(block, 0, arm),
+            trial.levels(block, 0, arm, trial.by_size(arm)),
             (block.metric.name, trial.spec.arms[arm]),
         )
         self._tallies: defaultdict[str, Scores] = defaultdict(Scores)
@@ -108,18 +108,21 @@ class OfMetric:
         rng: np.random.Generator,
     ) -> None:
         """Scores a batch of repeats, as each method has `seen` them. `own` is given for SATE."""
-        block, (control, treated) = self._block, self._levels
-        if own and own.cover(block):
-            control, treated = (
-                own.level(block, side, self._trial.weights(self._arm)) for side in (0, self._arm)
-            )
+        block, name, levels = self._block, self._key[1], {}
         compared = {method: arms.compared[self._key] for method, arms in seen.items()}
         if self._plain:
             compared["non_private"] = self._plain.compare(seen["non_private"], rng)
         slack = 1e-13 * max(map(abs, block.metric.bounds))
         for method, found in compared.items():
+            # Each method weights the waves by its own noise, and so has its own truth.
+            weights = seen[method].weights(name)[:, 0]
+            levels[method] = self._trial.levels(block, 0, self._arm, weights)
+            self._levels = levels[method] if method == "fedab" else self._levels
+            if own and own.cover(block):
+                levels[method] = [own.level(block, side, weights) for side in (0, self._arm)]
+            control, treated = levels[method]
             self._tallies[method] += score(found.effect(), treated - control, slack)
-        ours = compared["fedab"]
+        ours, (control, treated) = compared["fedab"], levels["fedab"]
         self._tallies["lift"] += score(ours.lift(), lift(control, treated))
         self._events["warned"] += int(ours.approximate[-1].sum())
         if block.metric.guardrail:
@@ -153,8 +156,8 @@ class OfSegments:
 
     def __init__(self, trial: Trial, block: Block, segment: Segment, arm: int) -> None:
         self._trial, self._block, self._segment, self._arm = trial, block, segment, arm
-        self._truths = [np.diff(trial.levels(block, cell, arm), axis=0)[0] for cell in cells(block)]
-        self._tallies = [Scores() for _ in self._truths]
+        self._truths: list[Floats] = []
+        self._tallies = [Scores() for _ in cells(block)]
         self._rejections = 0
         self._names: dict[str, Any] = {"segment": segment.name, "metric": block.metric.name}
         self._names["arm"] = trial.spec.arms[arm]
@@ -163,6 +166,9 @@ class OfSegments:
         """Scores a batch of repeats."""
         spec, block = self._trial.spec, self._block
         compared = [seen.compare(block, spec.arms[self._arm], cell) for cell in cells(block)]
+        weights = seen.weights(spec.arms[self._arm])
+        levels = (self._trial.levels(block, cell, self._arm, weights) for cell in cells(block))
+        self._truths = [treated - control for control, treated in levels]
         for cell, found in enumerate(compared):
             self._tallies[cell] += score(found.effect(), self._truths[cell])
         rejects = segments_differ(compared) <= 1 - spec.analysis.confidence

@@ -12,7 +12,7 @@ from fedab.simulation.population import Population, Sample, TruePeople
 from fedab_common.encoding import Block, Cells, blocks, layout
 from fedab_common.encoding.block import Floats
 from fedab_common.spec import Spec
-from fedab_server.statistics import Arms, Channels, decode, stack, wave_weights
+from fedab_server.statistics import Arms, Channels, decode, stack
 
 Samples = Sequence[Sequence[Sample]]  # by arm, then by wave
 Sums = Sequence[Sequence[noise.Counts]]  # likewise
@@ -27,7 +27,7 @@ class Trial:
     def __init__(self, spec: Spec, population: Population, waves: Sequence[PlannedWave]) -> None:
         self.spec, self.waves, self._population = spec, waves, population
         self.samplers = [population.samplers(arm, waves) for arm in range(len(spec.arms))]
-        self.levels = cache(self._levels)
+        self._cached_levels = cache(self._levels)
 
     def batches(self, repeats: int, rng: np.random.Generator) -> Iterator[Samples]:
         """The repeats, so many at a time that memory does not grow with them."""
@@ -83,22 +83,27 @@ class Trial:
         """What another method makes of the same samples."""
         return self._arms(self.spec, [list(map(method, own)) for own in samples])
 
-    def weights(self, arm: int) -> Floats:
-        """The waves' weights, where this arm is compared with the control."""
-        counted = np.array([wave.counted for wave in self.waves], np.float64)
-        return wave_weights(counted[:, 0], counted[:, arm])
-
-    def people(self, block: Block, cell: int, arm: int) -> list[Iterable[TruePeople]]:
-        """The people whom the control and this arm stand for, at each look."""
-        weights = self.weights(arm)
+    def people(
+        self, block: Block, cell: int, arm: int, weights: Floats
+    ) -> list[Iterable[TruePeople]]:
+        """The people whom the control and this arm stand for at each look, with these weights."""
         return [self._population.so_far(block, cell, x, self.waves, weights) for x in (0, arm)]
 
-    def _levels(self, block: Block, cell: int, arm: int) -> list[Floats]:
-        """Their true levels, one row a look; NaN where there is none."""
+    def by_size(self, arm: int) -> Floats:
+        """The waves' weights without noise, where this arm is compared with the control."""
+        control, treated = np.array([(w.counted[0], w.counted[arm]) for w in self.waves]).T
+        weights: Floats = control * treated / (control + treated)
+        return weights
+
+    def levels(self, block: Block, cell: int, arm: int, weights: Floats) -> list[Floats]:
+        """The control's and this arm's true levels, one row a look; NaN where there is none."""
+        return self._cached_levels(block, cell, arm, tuple(np.ravel(weights)))
+
+    def _levels(self, block: Block, cell: int, arm: int, weights: Sequence[float]) -> list[Floats]:
         metric = block.metric
         return [
             np.array([[metric.kind.level(metric, people)] for people in side])
-            for side in self.people(block, cell, arm)
+            for side in self.people(block, cell, arm, np.array(weights))
         ]
 
     def _arms(self, spec: Spec, waves: Sequence[Sequence[Channels]]) -> Arms:

@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -13,6 +14,7 @@ from fedab.views.figures import share
 from fedab.views.terminal import safe
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
+from fedab_common.privacy import calibrate, mechanism
 from fedab_common.spec import Masks, Spec
 
 _NO_ARM = re.compile(r"(?i)multiple|mixed|several|unknown|excluded")
@@ -54,14 +56,14 @@ class Draft:
         )
         environment.filters.update(toml=_toml, share=share)
         template = environment.get_template("spec.toml.jinja")
-        text = template.render(draft=self, masks=masks, combined=_COMBINED)
+        render = partial(template.render, draft=self, masks=masks, combined=_COMBINED)
         try:
-            Spec.parse(tomllib.loads(text))
+            usual = Spec.parse(tomllib.loads(render(laplace=False)))
+            return render(laplace=_laplace_is_better(usual))
         except InvalidInput as error:
             raise InvalidInput(
                 f"No spec can be made from these names and values. {error}"
             ) from None
-        return text
 
     def advice(self) -> list[str]:
         """Returns the lines that tell the user what was chosen for them, and what to check."""
@@ -119,6 +121,18 @@ def from_profile(name: str, profile: Profile, control: str | None, chosen: bool)
     sizes, segment = [profile.arms[arm] for arm in arms], proposal.segment(profile)
     id_column = profile.options.id_column
     return Draft(_name(name), arms, metrics, sizes, skipped, segment, id_column, profile.warnings)
+
+
+def _laplace_is_better(spec: Spec) -> bool:
+    """Whether Laplace noise on the first metric has clearly less variance than the default's."""
+    if spec.mode.masks_twice:
+        return False
+    laplace = spec.privacy.model_copy(update={"mechanism": "laplace"})
+    variances = [
+        mechanism(own).variance(calibrate(own, devices=1_000, min_honest=750).channels[0], 1_000)
+        for own in (spec.model_copy(update={"privacy": laplace}), spec)
+    ]
+    return variances[0] < 0.8 * variances[1]  # with room for its heavier tails
 
 
 def _name(stem: str) -> str:

@@ -13,6 +13,7 @@ from fedab_server.statistics.channels import (
     Weight,
     decode,
     noise_of,
+    pool,
     stack,
     wave_weights,
 )
@@ -56,6 +57,7 @@ __all__ = [
     "moved_reason",
     "noise_of",
     "noisy",
+    "pool",
     "segments_differ",
     "split_moves",
     "stack",

@@ -9,7 +9,14 @@ import numpy as np
 from fedab_common.encoding import Block, Histogram, blocks
 from fedab_common.spec import Analysis, Spec
 from fedab_server.statistics.asymptotic import Asymptotic
-from fedab_server.statistics.channels import Channels, Floats, Weight, pool, wave_weights
+from fedab_server.statistics.channels import (
+    Channels,
+    Floats,
+    Weight,
+    noise_discounts,
+    pool,
+    wave_weights,
+)
 from fedab_server.statistics.comparison import Comparison, Key, Pair, Setting
 from fedab_server.statistics.finite import FiniteSample
 from fedab_server.statistics.missing import Bounded, bounded
@@ -86,10 +93,14 @@ class Arms:
         single = self.spec.model_copy(update={"waves": None})
         return Arms(single, self.analysis, backwards, False, base=self.base).compare(block, arm)
 
+    def weights(self, arm: str) -> Floats:
+        """What each wave counts for, where this arm is compared with the control."""
+        return self._from_since(wave_weights(self.spec, self.waves[self.control], self.waves[arm]))
+
     def pair(self, arm: str, analysis: Analysis) -> Pair:
         """The control's and this arm's channels as of each look, with their setting."""
         if (arm, analysis) not in self._pairs:
-            weights = self._from_since(wave_weights(*self._sizes(arm)))
+            weights = self.weights(arm)
             self._pairs[arm, analysis] = self._pooled(arm, analysis, (weights, weights))
         return self._pairs[arm, analysis]
 
@@ -117,8 +128,11 @@ class Arms:
         returned = np.maximum(sizes[0] + sizes[1] - total, 0)
         so_far = due[1].cumsum(axis=0) / np.maximum(total.cumsum(axis=0), 1)
         split = (due[1] + returned * so_far) / np.maximum(total + returned, 1)
-        whole = self._from_since(total * split * (1 - split)).cumsum(axis=0) + 1e-100
-        weights = [self._from_since(n * x) for n, x in zip(sizes, (split, 1 - split), strict=True)]
+        worth = self._from_since(
+            noise_discounts(self.spec, self.waves[self.control], self.waves[arm])
+        )
+        whole = (worth * total * split * (1 - split)).cumsum(axis=0) + 1e-100
+        weights = [worth * n * x for n, x in zip(sizes, (split, 1 - split), strict=True)]
         control, treated = (np.maximum(own.cumsum(axis=0) / whole, 1e-9) for own in weights)
         usual = [own.mean(axis=-1, keepdims=True) for own in weights]  # over a simulation's repeats
         return self._pooled(arm, analysis, usual), (control, treated)

@@ -12,6 +12,7 @@ from fedab_server.statistics.channels import Flags, Floats, Weight
 from fedab_server.statistics.comparison import Comparison, Setting
 from fedab_server.statistics.levels import Level
 from fedab_server.statistics.moments import CLEAR_DENOMINATOR, Moments
+from fedab_server.statistics.tails import heavier
 
 CLEAR_CONTROL = 3.29  # standard errors by which a lift's divisor must clear zero
 # Skew that would lengthen a 95% margin by less than this costs no coverage worth having, and is
@@ -80,12 +81,25 @@ class Asymptotic(Comparison):
         return np.ones_like(self.difference) if self.metric.guardrail else self.skewed
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
-        t = student(self.freedom, risk)
+        t = self._multiplier(risk)
         return t * self.error * self._widening(t, -1), t * self.error * self._widening(t, 1)
 
+    @cached_property
+    def tails(self) -> tuple[Floats, Weight]:
+        """The share of the error's variance that is noise, and that noise's excess kurtosis."""
+        noise = self.privacy_variance + 1e-300
+        parts = zip((self.control, self.treated), self.arms, strict=True)
+        kurtosis = sum((level.privacy / noise) ** 2 * arm.kurtosis for level, arm in parts)
+        return noise / (self.error**2 + 1e-300), kurtosis
+
+    def _multiplier(self, risk: Weight) -> Floats:
+        """How many standard errors the error passes with this risk."""
+        return np.asarray(heavier(student(self.freedom, risk), *self.tails))
+
     def _least_denominator(self) -> Floats:
+        least_z = heavier(CLEAR_DENOMINATOR, *self.tails)
         clear = [
-            np.where(mean > CLEAR_DENOMINATOR * error, mean - (CLEAR_DENOMINATOR - 1) * error, 0)
+            np.where(mean > least_z * error, mean - (least_z - 1) * error, 0)
             for mean, error in (levels.denominator(self.metric, arm) for arm in self.arms)
         ]
         least: Floats = np.minimum(*clear)
@@ -121,19 +135,21 @@ class Asymptotic(Comparison):
 
     def _risk_to_reach(self, gap: Floats) -> Floats:
         plain: Floats = stdtr(self.freedom, -np.abs(gap) / np.maximum(self.error, 1e-200))
-        if not self._allowance.any():
+        if not (widened := (self._allowance > 0) | (np.asarray(self.tails[1]) > 0)).any():
             return plain
-        return np.where(self._allowance > 0, np.minimum(super()._risk_to_reach(gap), 0.5), plain)
+        return np.where(widened, np.minimum(super()._risk_to_reach(gap), 0.5), plain)
 
     def _control_leeway(self) -> Floats:
-        return CLEAR_CONTROL * np.sqrt(self.control.variance + self._shared)
+        return heavier(CLEAR_CONTROL, self.tails[0], self.arms[0].kurtosis) * np.sqrt(
+            self.control.variance + self._shared
+        )
 
     def _opposed(self, risk: Floats) -> Floats:
         return 1 - risk
 
     def _quotient(self) -> tuple[Floats, Floats, Flags]:
         """Fieller's interval. At a quotient of 1 its margins are those of the PATE."""
-        t, base = student(self.freedom, self.risk), self.control.value
+        t, base = self._multiplier(self.risk), self.control.value
         quotient, sign = self.treated.value / base, np.sign(base)
         pooled = np.sqrt(super().sampling_variance + self.privacy_variance)
         shared = (t / base) ** 2 * self._shared

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fedab_common.encoding import blocks
 from fedab_common.plan import Noise
 from fedab_common.privacy import mechanism
 from fedab_common.spec import Spec
@@ -18,6 +19,9 @@ from fedab_common.spec import Spec
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Weight = Floats | float
+
+# Weights must not follow the data, so they take every outcome to vary about as a rate of 10% does.
+_USUAL_VARIANCE = 0.35  # on the scale of [−1, 1]
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,13 @@ class Channels:
     mean: Floats  # unbiased, on the scale of [−1, 1]
     noise: Floats  # a bound on the variance of the noise in `mean`
     scale: Weight = 0.0  # how much heavier than a normal's the noise's tails are: see `tail`
+    kurtosis: Weight = 0.0  # the noise's excess kurtosis, which all channels share; shaped as `n`
     clear: "Channels | None" = None  # the same without noise, if a baseline is told the variances
 
     def backwards(self) -> "Channels":
         """Stacked waves in reverse order."""
-        n, scale = (np.asarray(x)[::-1] for x in (self.n, self.scale))
-        return Channels(n, self.mean[::-1], self.noise[::-1], scale)
+        n, scale, kurtosis = (np.asarray(x)[::-1] for x in (self.n, self.scale, self.kurtosis))
+        return Channels(n, self.mean[::-1], self.noise[::-1], scale, kurtosis)
 
     def tallies(self, place: slice | Sequence[int]) -> tuple[Floats, Floats, Floats]:
         """`mean`, `noise` and `scale` of the sums, with −1 counting for 0 and 1 for 1."""
@@ -56,12 +61,13 @@ def tail(variance: Weight, scale: Weight, risk: Weight) -> Floats:
     return bound
 
 
-def noise_of(spec: Spec, noise: Noise, reporters: int) -> tuple[Floats, Floats]:
-    """`Channels.noise` and `Channels.scale`. A mechanism's tail bound has the form of `tail`."""
+def noise_of(spec: Spec, noise: Noise, reporters: int) -> tuple[Floats, Floats, float]:
+    """The `noise`, `scale` and `kurtosis` of `Channels`. Tail bounds have the form of `tail`."""
     coder = mechanism(spec)
     variances = np.array([coder.variance(channel, reporters) for channel in noise.channels])
     tails = np.array([coder.tail(channel, reporters, 1 / math.e) for channel in noise.channels])
-    return variances, np.maximum(tails - np.sqrt(2 * variances), 0)
+    kurtosis = coder.fourth_cumulant(noise.channels[0], reporters) / (variances[0] ** 2 or 1)
+    return variances, np.maximum(tails - np.sqrt(2 * variances), 0), float(kurtosis)
 
 
 def decode(spec: Spec, noise: Noise, reporters: int, sums: NDArray[np.int64]) -> Channels:
@@ -84,6 +90,7 @@ def stack(waves: Sequence[Channels | None]) -> Channels:
         np.stack([part.mean for part in parts]),
         np.stack([part.noise for part in parts])[:, None],
         np.stack([np.broadcast_to(part.scale, some.noise.shape) for part in parts])[:, None],
+        np.array([part.kurtosis for part in parts], np.float64)[:, None],
         some.clear and stack([wave and wave.clear for wave in waves]),
     )
 
@@ -100,16 +107,29 @@ def pool(waves: Channels, weights: Weight, *, by_heaviest: bool = False) -> Chan
     else:
         n = total**2 / (np.cumsum(weights * each, axis=0) + 1e-300)
     own, divisor = np.asarray(weights)[..., None], total[..., None] + 1e-100
+    each_noise = (own**2 * waves.noise)[..., 0]
+    parts = each_noise / (each_noise.max() + 1e-300)
     return Channels(
         np.round(n, 6),
         np.cumsum(own * waves.mean, axis=0) / divisor,
         np.cumsum(own**2 * waves.noise, axis=0) / divisor**2,
         np.maximum.accumulate(own * waves.scale, axis=0) / divisor,
+        np.cumsum(parts**2 * waves.kurtosis, axis=0) / (np.cumsum(parts, axis=0) ** 2 + 1e-300),
         waves.clear and pool(waves.clear, weights, by_heaviest=by_heaviest),
     )
 
 
-def wave_weights(control: Weight, treated: Weight) -> Floats:
-    """What each wave's difference counts for, from its two arms' sizes."""
-    weights: Floats = control * treated / np.maximum(control + treated, 1)
-    return weights
+def wave_weights(spec: Spec, control: Channels, treated: Channels) -> Floats:
+    """What each stacked wave's difference counts for: the inverse of its expected variance."""
+    by_size: Floats = control.n * treated.n / np.maximum(control.n + treated.n, 1)
+    return by_size * noise_discounts(spec, control, treated)
+
+
+def noise_discounts(spec: Spec, control: Channels, treated: Channels) -> Floats:
+    """The share of each wave's expected variance that is not noise, in the first goal metric.
+
+    Every wave has the full noise, so a small one tells less for each of its devices.
+    """
+    lead = next((block.start for block in blocks(spec) if block.metric.goal), 0)
+    by_size = control.n * treated.n / np.maximum(control.n + treated.n, 1)
+    return 1 / (1 + by_size * (control.noise + treated.noise)[..., lead] / _USUAL_VARIANCE)

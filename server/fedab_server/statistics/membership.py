@@ -5,6 +5,7 @@ such devices is compared like any rate. A difference shows that the treatment ha
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,10 @@ def counted(arms: Arms, arm: str) -> Comparison:
 
 def _compare(arms: Arms, arm: str, counting: Sequence[Block], cell: int, tests: int) -> Shares:
     *sides, setting = arms.pair(arm, _for_shares(arms))
-    control, treated = (_as_rate(side.n, *cell_size(counting, cell, side)) for side in sides)
+    control, treated = (
+        replace(_as_rate(side.n, *cell_size(counting, cell, side)), kurtosis=side.kurtosis / 2)
+        for side in sides
+    )
     shares = Asymptotic(_RATE, control, treated, setting)
     more, fewer = shares.beyond(0.0, FALSE_ALARMS / tests / 2)
     levels = np.clip(shares.control.value, 0, 1), np.clip(shares.treated.value, 0, 1)

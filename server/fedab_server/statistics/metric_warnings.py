@@ -10,6 +10,7 @@ from fedab_server.statistics.comparison import Comparison
 from fedab_server.statistics.experiment_warnings import MUCH
 from fedab_server.statistics.membership import Shares
 from fedab_server.statistics.quantiles import Quantiles
+from fedab_server.statistics.tails import heavier
 
 _CLEAR_COUNT = 4.0  # standard deviations of its noise
 
@@ -113,7 +114,8 @@ def _at_bounds(metric: Metric, comparisons: Sequence[Quantiles]) -> Iterator[str
         shares = [
             min(arm.counts[-1, 0, end] / arm.size[-1, 0], 1)
             for arm in arms
-            if arm.counts[-1, 0, end] > _CLEAR_COUNT * np.sqrt(arm.noise[-1, 0, end])
+            if arm.counts[-1, 0, end] / np.sqrt(arm.noise[-1, 0, end] + 1e-300)
+            > np.ravel(heavier(_CLEAR_COUNT, 1, arm.kurtosis))[-1]
         ]
         if not (shares and metric.quantile):
             continue

@@ -92,6 +92,7 @@ def _filled(
         {term: noise[..., place] for term, place in places.items()},
         {term: scale[..., place] for term, place in places.items()},
         np.greater(arm.n, 1),
+        kurtosis=arm.kurtosis,
         corner=corner,
         present=present,
     )
@@ -101,6 +102,5 @@ def _padded(arm: Channels, counted: Weight, place: int) -> Channels:
     """An arm's channels over all who were due, with the uncounted in the bucket at this place."""
     share = np.asarray(counted)[..., None]
     absent: Floats = np.where(np.arange(arm.mean.shape[-1]) == place, 1.0, -1.0)
-    return Channels(
-        arm.n, share * arm.mean + (1 - share) * absent, share**2 * arm.noise, share * arm.scale
-    )
+    mean = share * arm.mean + (1 - share) * absent
+    return replace(arm, mean=mean, noise=share**2 * arm.noise, scale=share * arm.scale)

@@ -8,6 +8,7 @@ import numpy as np
 from fedab_common.encoding import Block, Cells
 from fedab_common.plan import Term
 from fedab_server.statistics.channels import Channels, Flags, Floats, Weight, tail
+from fedab_server.statistics.tails import heavier
 
 CLEAR_DENOMINATOR = 4.0  # standard errors by which a noisy size or denominator must clear zero
 FEWEST_IN_A_CELL = 10
@@ -24,6 +25,7 @@ class Moments:
     scale: Mapping[Term, Weight]
     enough: Flags  # where this is false there are too few devices, and the rest means nothing
     clear: "Moments | None" = None
+    kurtosis: Weight = 0.0  # of the noise in one channel, and so at least that in any mix of them
 
     @property
     def stretch(self) -> Weight:
@@ -122,12 +124,16 @@ def moments_of(block: Block, arm: Channels, cell: int = 0) -> Moments:
         for values in (arm.mean, arm.noise, np.broadcast_to(arm.scale, arm.noise.shape))
     )
     clear = moments_of(block, arm.clear) if arm.clear else None
-    return Moments(np.maximum(arm.n, 2.0), mean, noise, scale, np.greater(arm.n, 1), clear)
+    return Moments(
+        np.maximum(arm.n, 2.0), mean, noise, scale, np.greater(arm.n, 1), clear, arm.kurtosis
+    )
 
 
-def least_size(noise: Floats) -> Floats:
-    """The smallest noisy number of devices that can be told from none."""
-    return np.maximum(CLEAR_DENOMINATOR * np.sqrt(noise), FEWEST_IN_A_CELL)
+def least_size(noise: Floats, kurtosis: Weight) -> Floats:
+    """The smallest number of devices, added up over two channels or more, that clears its noise."""
+    return np.maximum(
+        heavier(CLEAR_DENOMINATOR, 1, kurtosis / 2) * np.sqrt(noise), FEWEST_IN_A_CELL
+    )
 
 
 def _cell(arm: Channels, start: int) -> Cell:
@@ -136,7 +142,7 @@ def _cell(arm: Channels, start: int) -> Cell:
     up, down, spread = np.moveaxis(sums, -1, 0)
     up_noise, down_noise, spread_noise = np.moveaxis(noises, -1, 0)
     size, size_noise, scale = up + down, up_noise + down_noise, scales.max(axis=-1)
-    least = least_size(size_noise)
+    least = least_size(size_noise, arm.kurtosis)
     n = np.maximum(size, least)
     mean = {"x": (up - down) / n, "xx": 1 - 2 * spread / n}
 
@@ -155,6 +161,7 @@ def _cell(arm: Channels, start: int) -> Cell:
         dict.fromkeys(mean, 2 * scale / n),
         size >= least,
         _cell(arm.clear, start) if arm.clear else None,
+        arm.kurtosis,
         size=size,
         size_noise=size_noise,
         size_scale=scale,

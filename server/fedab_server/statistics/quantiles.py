@@ -17,6 +17,7 @@ from fedab_server.statistics.channels import Channels, Flags, Floats, Weight
 from fedab_server.statistics.comparison import Comparison, Setting
 from fedab_server.statistics.levels import Level
 from fedab_server.statistics.moments import least_size
+from fedab_server.statistics.tails import as_normal
 
 _CONCLUSIVE = 64.0  # evidence beyond the radius of any risk
 _RADII = np.linspace(0, _CONCLUSIVE - 1, 8_192)
@@ -43,7 +44,10 @@ class Buckets:
         n = np.asarray(arm.n, np.float64)[..., None]
         # An edge's excess estimates how many more devices lie below it than the share q.
         if block.metric.skips and not filled:
-            size, least = self.counts.sum(axis=-1), least_size(self.noise.sum(axis=-1))
+            size, least = (
+                self.counts.sum(axis=-1),
+                least_size(self.noise.sum(axis=-1), arm.kurtosis),
+            )
             self.size, self.enough, lean = np.maximum(size, least), size >= least, q
         else:  # the known total lets each edge lean on its less noisy side
             self.size, self.enough = np.maximum(n[..., 0], 2), n[..., 0] > 1
@@ -52,6 +56,9 @@ class Buckets:
                 lean = np.array(float(side < 0))
         self._excess = (1 - lean) * below - lean * above + (lean - q) * n
         self._privacy = (1 - lean) ** 2 * below_noise + lean**2 * above_noise
+        self.kurtosis, (below_4, above_4) = arm.kurtosis, _sides(self.noise**2)
+        mixed = ((1 - lean) ** 4 * below_4 + lean**4 * above_4) / (self._privacy**2 + 1e-300)
+        self._edge_kurtosis = np.asarray(arm.kurtosis)[..., None] * mixed
         self._sampling = q * (1 - q) * (np.maximum(n, 2) if finite else self.size[..., None])
         self._heavy = 1 / 3 + scales.max(axis=-1, keepdims=True) if finite else None
 
@@ -111,6 +118,8 @@ class Buckets:
             heavy = np.maximum(side * (1 - 2 * q), 0) * self._sampling / variance / 3
         excess = np.maximum(side * self._excess - 0.5, 0)
         z = 2 * excess / (np.sqrt(variance) + np.sqrt(variance + 2 * heavy * excess))
+        if self._heavy is None:  # Bernstein's inequality allows for the noise's tails itself
+            z = as_normal(z, self._privacy / variance, self._edge_kurtosis)
         evidence: Floats = np.minimum(z, _CONCLUSIVE)
         return evidence
 

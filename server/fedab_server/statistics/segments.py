@@ -18,6 +18,7 @@ from fedab_server.statistics.channels import Flags, Floats
 from fedab_server.statistics.comparison import Comparison
 from fedab_server.statistics.effects import holm
 from fedab_server.statistics.membership import Shares
+from fedab_server.statistics.tails import as_normal
 
 _TOO_SMALL = "Too small: in one of the two arms, its devices are too few to tell from the noise."
 _MOVED = "Not comparable: the segment's sizes differ between the arms."
@@ -129,9 +130,11 @@ def _welch(cells: Sequence[Comparison], known: Flags, effects: Floats) -> Floats
         shares = weights / (weights.sum(axis=0) + 1e-300)
         common = (shares * effects).sum(axis=0)
         errors = np.where(effects > common, below, above)
-    statistic = np.where(known, (effects - common) / (errors + 1e-150), 0) ** 2
+    gaps = np.where(known, np.abs(effects - common) / (errors + 1e-150), 0)
+    normal = [cell for cell in cells if isinstance(cell, Asymptotic)]
+    statistic = np.array([as_normal(x, *c.tails) for x, c in zip(gaps, normal, strict=True)]) ** 2
     groups = np.maximum(known.sum(axis=0), 2)
-    freedom = np.array([cell.freedom for cell in cells if isinstance(cell, Asymptotic)])
+    freedom = np.array([cell.freedom for cell in normal])
     doubt = (known * (1 - shares) ** 2 / freedom).sum(axis=0) / (groups**2 - 1) + 1e-12
     ratio = statistic.sum(axis=0) / (groups - 1) / (1 + 2 * (groups - 2) * doubt)
     p: Floats = fdtrc(groups - 1, 1 / (3 * doubt), ratio)

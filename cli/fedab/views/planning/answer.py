@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fedab.planning.records import Need, Saving, Sizing
 
 _CHANGES = {
+    "mechanism": "Use another kind of noise, with the same privacy. Under [privacy], write",
     "looks": "Look three times. Leave --waves out, and under [waves] write",
     "weight": "Give {name} more of the privacy budget. Write",
     "bounds": "Narrow the bounds of {name}, which clips {clipped} of its total. Write",
