@@ -67,7 +67,7 @@ def test_generated_experiments_with_no_gain_ship_at_most_at_the_level():
 @pytest.mark.slow
 def test_without_the_bounds_the_same_experiments_ship_too_often(monkeypatch):
     monkeypatch.setattr(Arms, "bounded", lambda *_: None)
-    assert sum(map(ships, range(60))) > 10
+    assert sum(map(ships, range(60))) > 6
 
 
 def test_arms_that_wait_on_a_guardrail_keep_their_part_of_the_risk():

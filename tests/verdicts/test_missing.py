@@ -1,6 +1,7 @@
 """No verdict rests on who stayed."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,9 @@ import pytest
 import fedab
 from benchmarks import missing
 from fedab_common.release import ArmTotals, WaveRelease
+from fedab_server.statistics import Arms, Channels, Judgement, stack
 from fedab_server.statistics.history import History
-from tests.statistics.support import analyse, binary, release_of, result_of, spec_of
+from tests.statistics.support import analyse, binary, release_of, repeated, result_of, spec_of
 
 GOAL = {"name": "x", "bounds": [0, 1], "missing": 0, "goal": "higher"}
 ROUTES = [(name, False) for name in missing.KINDS]
@@ -151,3 +153,54 @@ def test_simulate_gives_each_arm_its_own_dropout_and_return():
     assert counted(dropout="0.1;20%", returning="0;1") == [900, 880]
     with pytest.raises(fedab.InvalidInput, match="3 values, and the spec 2 arms"):
         counted(dropout="0.1;0.1;0.1")
+
+
+def test_two_treatments_that_lose_different_people_are_not_ranked():
+    arms = [binary(6_000, 20_000), binary(8_000, 19_400), binary(7_400, 19_400)]
+    result = analyse(spec_of(GOAL, arms="abc"), arms, [20_000] * 3)
+    assert [d.verdict for d in result.decisions] == ["ship"] * 2 and result.best_arm is None
+    arms[1] = binary(10_000, 19_400)
+    assert analyse(spec_of(GOAL, arms="abc"), arms, [20_000] * 3).best_arm == "b"
+
+
+def test_a_lost_wave_that_left_one_arm_more_latecomers_gives_no_verdict():
+    spec = spec_of(GOAL, waves={"devices": 80_000})
+    waves = [[binary(6_000, 20_000), binary(6_400, 20_000)]]
+    release = release_of(spec, waves, enrolled=[40_000] * 2, due=[[20_000, 22_000]])
+    first = lost(1, (20_000, 20_000), (20_000, 18_000), (20_000, 18_000))
+    release = replace(release, waves=(first, replace(release.waves[0], number=2)))
+    assert "Wave 1 was lost" in result_of(spec, release).decisions[0].reason
+
+
+def test_a_ratio_of_either_sign_has_no_bound():
+    ratio = GOAL | {"bounds": [-1, 1], "denominator": {"column": "y", "bounds": [1, 2]}}
+    arms = [binary(ones, 2_000) | {"y": np.ones(2_000)} for ones in (400, 1_200)]
+    (decision,) = analyse(spec_of(ratio), arms, [2_001] * 2).decisions
+    assert decision.verdict == "not-yet-known" and "nothing limits" in decision.reason
+
+
+def test_a_wide_guardrail_allows_for_the_error_in_the_share_that_is_present():
+    """The control alone keeps 5% who are at the bound. Seeded; 3% is two errors above 2.5%."""
+    metric = {"name": "x", "bounds": [0, 100], "missing": "skip", "goal": "higher", "guardrail": 15}
+    spec, people = spec_of(metric, epsilon=8), {"x": np.array([np.nan, 0, 17, 23, 2, 8])}
+    wave = [(50_000, [0.45, 0.05, 0.25, 0.25, 0, 0]), (50_000, [0.5, 0, 0, 0, 0.25, 0.25])]
+    stacked = repeated(spec, people, [wave], np.random.default_rng(0), 4_000)
+    assert Judgement(Arms(spec, spec.analysis, stacked, True)).findings["b"].shipped.mean() < 0.03
+
+
+def test_a_chance_split_gives_a_returning_device_the_weight_of_its_gap():
+    spec, due = spec_of(GOAL, epsilon=10_000), np.array([[25_150, 24_850], [24_850, 25_150]])
+    sizes = due + np.array([[-5_000], [5_000]])
+    stacked = [stack([Channels(n, np.zeros((1, 2)), np.zeros(2)) for n in arm]) for arm in sizes.T]
+    arms = Arms(spec, spec.analysis, stacked, True, list(due.T[..., None] * 1.0))
+    assert [share[-1, 0] for share in arms.among_due("b", spec.analysis)[1]] == pytest.approx(
+        [1, 1]
+    )
+
+
+def test_an_early_wins_least_gain_allows_for_the_missing():
+    spec = spec_of(GOAL, epsilon=100, waves={"devices": 160_000, "looks": 4})
+    waves = [[binary(10_000, 20_000), binary(10_600, 18_000)]]
+    result = result_of(spec, release_of(spec, waves, due=[[20_000] * 2]))
+    least = re.search(r"by at least ([\d.]+) points", result.decisions[0].reason)[1]
+    assert float(least) == pytest.approx(100 * result.effects[0].missing_bounds.lower, abs=0.01)

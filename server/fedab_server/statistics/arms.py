@@ -21,16 +21,20 @@ from fedab_server.statistics.comparison import Comparison, Key, Pair, Setting
 from fedab_server.statistics.finite import FiniteSample
 from fedab_server.statistics.missing import Bounded, bounded
 from fedab_server.statistics.moments import moments_of
-from fedab_server.statistics.quantiles import Quantiles
+from fedab_server.statistics.quantiles import Buckets, Quantiles
+
+_RAMP = 4.0  # standard errors by which a wave's split differs from that before, if it has changed
 
 
 def compare(block: Block, pair: Pair, cell: int = 0) -> Comparison:
     """The comparison that the analysis asks for; in a segment's block, for one of its values."""
     control, treated, setting = pair
+    finite = setting.analysis.interval == "finite-sample"
     if isinstance(block, Histogram):
-        return Quantiles(block, control, treated, setting)
+        buckets = Buckets(block, control, finite), Buckets(block, treated, finite)
+        return Quantiles(block.metric, *buckets, setting)
     metric = block.metric.without_covariate() if block.segment else block.metric
-    kind = FiniteSample if setting.analysis.interval == "finite-sample" else Asymptotic
+    kind = FiniteSample if finite else Asymptotic
     return kind(metric, moments_of(block, control, cell), moments_of(block, treated, cell), setting)
 
 
@@ -109,7 +113,8 @@ class Arms:
         block = self.metrics[metric]
         if not (block.metric.skips or self.has_uncounted(arm)):
             return None
-        return bounded(block, *self.among_due(arm, self.analysis))
+        # Two treatments may each lose other people, though each only loses some of the control's.
+        return bounded(block, *self.among_due(arm, self.analysis), monotone=not self.base)
 
     def has_uncounted(self, arm: str) -> bool:
         """Whether any wave counted other devices of this arm or the control than were due."""
@@ -123,19 +128,15 @@ class Arms:
         if not self.has_uncounted(arm):
             return self.pair(arm, analysis), (1.0, 1.0)
         sizes, due = self._sizes(arm), self._due(arm)
-        total = due[0] + due[1]
-        # Devices that return in a wave with few new ones belong to the split of the waves before.
-        returned = np.maximum(sizes[0] + sizes[1] - total, 0)
-        so_far = due[1].cumsum(axis=0) / np.maximum(total.cumsum(axis=0), 1)
-        split = (due[1] + returned * so_far) / np.maximum(total + returned, 1)
-        worth = self._from_since(
-            noise_discounts(self.spec, self.waves[self.control], self.waves[arm])
+        split = _steady_splits(*(own.mean(axis=-1) for own in due))[:, None]
+        worth = noise_discounts(self.spec, self.waves[self.control], self.waves[arm])
+        each = self._from_since(worth * split), self._from_since(worth * (1 - split))
+        control, treated = (
+            (x * n).cumsum(axis=0) / ((x * owed).cumsum(axis=0) + 1e-100) + 1e-100
+            for x, n, owed in zip(each, sizes, due, strict=True)
         )
-        whole = (worth * total * split * (1 - split)).cumsum(axis=0) + 1e-100
-        weights = [worth * n * x for n, x in zip(sizes, (split, 1 - split), strict=True)]
-        control, treated = (np.maximum(own.cumsum(axis=0) / whole, 1e-9) for own in weights)
-        usual = [own.mean(axis=-1, keepdims=True) for own in weights]  # over a simulation's repeats
-        return self._pooled(arm, analysis, usual), (control, treated)
+        weights = [x * n for x, n in zip(each, sizes, strict=True)]
+        return self._pooled(arm, analysis, weights), (control, treated)
 
     def _pooled(self, arm: str, analysis: Analysis, weights: Sequence[Floats]) -> Pair:
         finite = analysis.interval == "finite-sample"
@@ -169,3 +170,20 @@ class Arms:
     @cached_property
     def _pairs(self) -> dict[tuple[str, Analysis], Pair]:
         return {}
+
+
+def _steady_splits(control: Floats, treated: Floats) -> Floats:
+    """For each wave, the treatment's share of the due in the run of waves that has its split.
+
+    A device that returns within such a run then has the weight of the gap that it left.
+    """
+    splits, start, total = np.full(len(control), 0.5), 0, control + treated
+    for wave in range(len(control)):
+        before, size = total[start:wave].sum(), total[wave]
+        if before and size:
+            pooled = treated[start : wave + 1].sum() / (before + size)
+            error = np.sqrt(pooled * (1 - pooled) * (1 / before + 1 / size))
+            start = wave if abs(treated[wave] / size - splits[start]) > _RAMP * error else start
+        run = slice(start, wave + 1)
+        splits[run] = treated[run].sum() / max(total[run].sum(), 1)
+    return splits

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from functools import cached_property
 
+import numpy as np
+
 from fedab_common.result import ArmCounts, Obstacle
 from fedab_common.spec import Analysis
 from fedab_server import sample_ratio
@@ -12,7 +14,7 @@ from fedab_server.statistics.history import History
 
 class Doubts:
     def __init__(self, history: History, analysis: Analysis) -> None:
-        self._spec, self._arms = history.spec, history.arms
+        self._spec, self._arms, self._lost = history.spec, history.arms, history.lost
         self._waves = [wave for wave, _ in history.looks]
         self._mismatch = sample_ratio.mismatch(self._spec, history.release.enrolled)
         self._inside = [split.moved_inside(self._waves, arm) for arm in range(len(self._arms))]
@@ -37,6 +39,11 @@ class Doubts:
         if arm.name in self.uneven and not self._bounded:
             why = "It loses another share of its devices than the control, which can bias it."
             return Obstacle.ATTRITION, why
+        if self._bounded and (wave := self._lost_unevenly(index)):
+            return Obstacle.ATTRITION, (
+                f"Wave {wave} was lost, and left another share of this arm than of the control "
+                "to later waves, which can bias it."
+            )
         if not self.safe_to_stop:
             why = (
                 "A fixed interval cannot decide an experiment that is open, or that ended away "
@@ -67,6 +74,15 @@ class Doubts:
                     f"{self._told(arm, move)}. Arms are compared within each wave, so a ramp "
                     "biases nothing. If you did not ramp, an arm lost people: check the assignment."
                 )
+
+    def _lost_unevenly(self, index: int) -> int:
+        """The number of such a wave, or 0. Its late devices hide as many missing in later ones."""
+        for wave in self._lost:
+            counted, due = np.array([(x.reported, x.enrolled) for x in wave.totals])[[0, index]].T
+            earlier = wave.number < self._waves[-1].number and due.all()
+            if earlier and attrition.attrition_differs(list(counted), list(due), len(self._lost)):
+                return wave.number
+        return 0
 
     @property
     def _can_ramp(self) -> bool:

@@ -69,6 +69,16 @@ class History:
             waves.append(decode(self.spec, arm.noise, totals.reported, sums) if arm else None)
         return stack(waves) if any(waves) else None
 
+    @cached_property
+    def lost(self) -> list[WaveRelease]:
+        """The waves that retired their survivors, and then gave nothing."""
+        return [
+            wave
+            for wave in self.release.waves
+            if wave.number in self.set_aside
+            or (not wave.plan and sum(arm.retired for arm in wave.totals) >= counted(wave) > 0)
+        ]
+
     def due(self) -> list[Floats] | None:
         """Among peers, each arm's devices that first had their chance in each look's wave.
 
@@ -77,18 +87,18 @@ class History:
         """
         if not self.spec.mode.among_peers:
             return None
-        looks = {wave.number for wave, _ in self.looks}
+        looks, lost = {w.number for w, _ in self.looks}, {w.number for w in self.lost}
         found, (cohort, carried) = [], np.zeros((2, len(self.spec.arms)))
         for wave in (wave for wave in self.release.waves if wave.totals):
-            invited, counted, retired = np.array(
+            invited, reported, retired = np.array(
                 [(arm.enrolled, arm.reported, arm.retired) for arm in wave.totals]
             ).T
-            retired = np.maximum(retired, counted) if wave.plan else retired
+            retired = np.maximum(retired, reported) if wave.plan else retired
             cohort, carried = cohort + np.maximum(invited - carried, 0), invited - retired
             if wave.number in looks:
                 found.append(cohort)
                 cohort = np.zeros_like(cohort)
-            elif retired.sum() >= counted.sum() > 0:
+            elif wave.number in lost:
                 cohort = cohort * max(1 - retired.sum() / max(cohort.sum(), 1), 0)
         return list(np.transpose(found)[..., None])
 

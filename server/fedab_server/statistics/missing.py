@@ -17,9 +17,10 @@ from fedab_server.statistics.channels import Channels, Flags, Floats, Weight
 from fedab_server.statistics.comparison import Comparison, Pair
 from fedab_server.statistics.finite import FiniteSample
 from fedab_server.statistics.moments import Filled, moments_of
-from fedab_server.statistics.quantiles import Quantiles
+from fedab_server.statistics.quantiles import Buckets, Quantiles
 
 _LEAST_PRESENT = 1e-3
+_SURE = 3.0  # standard errors
 
 
 class Bounded(NamedTuple):
@@ -30,42 +31,58 @@ class Bounded(NamedTuple):
     sound: Flags  # false where devices are missing, and this kind of interval has no bound for that
 
 
-def bounded(block: Block, pair: Pair, counted: tuple[Weight, Weight]) -> Bounded:
-    """Both bounds on a metric's own block. `counted` is each arm's share of those who were due."""
+def bounded(
+    block: Block, pair: Pair, counted: tuple[Weight, Weight], *, monotone: bool = True
+) -> Bounded:
+    """Both bounds on a metric's own block. `counted` is each arm's share of those who were due.
+
+    Without `monotone` selection, the control's missing go to the opposite bound (Manski's bounds).
+    """
     *arms, setting = pair
     finite, metric = setting.analysis.interval == "finite-sample", block.metric
     due = [replace(arm, n=arm.n / share) for arm, share in zip(arms, counted, strict=True)]
-    shares = [
-        arm.tallies(block.members())[0].sum(axis=-1) / np.maximum(arm.n, 1) * share
-        if metric.skips
-        else share
-        for arm, share in zip(arms, counted, strict=True)
-    ]
-    present = np.clip(np.minimum(shares[0], shares[1]), _LEAST_PRESENT, 1)
+    shares = [_present(block, *each) for each in zip(arms, counted, strict=True)]
+    present = np.clip(np.minimum(shares[0], shares[1]), _LEAST_PRESENT, 1) if monotone else 1.0
 
     def at(side: int) -> Comparison:
+        sides = zip(due, counted, (side if monotone else -side, side), strict=True)
         if isinstance(block, Histogram):
-            place = block.start if side < 0 else block.place.stop - 1
-            padded = [_padded(*each, place) for each in zip(due, counted, strict=True)]
-            return Quantiles(block, padded[0], padded[1], setting, (side, present))
-        corner = _corner(block, arms[0], side)
-        filled = [_filled(block, *each, corner, present) for each in zip(due, counted, strict=True)]
+            control, treated = (
+                Buckets(block, _padded(block, arm, share, end), finite, (end, present))
+                for arm, share, end in sides
+            )
+            return Quantiles(metric, control, treated, setting)
+        filled = [
+            _filled(block, arm, share, _corner(block, arms[0], end), present)
+            for arm, share, end in sides
+        ]
         return (FiniteSample if finite else Asymptotic)(metric, filled[0], filled[1], setting)
 
-    complete = np.minimum(*counted) >= 1
-    return Bounded(at(-1), at(1), complete | (not (finite and metric.denominator)))
+    no_bound = bool(metric.denominator) and (finite or metric.bounds[0] < 0 < metric.bounds[1])
+    return Bounded(at(-1), at(1), (np.minimum(*counted) >= 1) | (not no_bound))
+
+
+def _present(block: Block, arm: Channels, counted: Weight) -> Floats:
+    """The share of an arm's due that has a value; for an average, a lower limit for that.
+
+    A guardrail's scale rests on it, and too low a share only makes that stricter.
+    """
+    n, share, noise = np.maximum(arm.n, 1), np.asarray(counted), np.zeros(1)
+    if block.metric.skips:
+        sizes, noises, _ = arm.tallies(block.members())
+        share, noise = share * sizes.sum(axis=-1) / n, (share / n) ** 2 * noises.sum(axis=-1)
+    error = np.sqrt(np.maximum(share * (1 - share), 0) * counted / n + noise)
+    least: Floats = share - _SURE * error * block.metric.kind.is_average
+    return least
 
 
 def _corner(block: Block, control: Channels, side: int) -> dict[Term, Weight]:
     """The values, on the scale of [−1, 1], that pull a level furthest to this side."""
     if len(block.variables) == 1:
         return {"x": side}
-    low, high = block.metric.bounds
-    moments = moments_of(block, control)
-    # The second variable is subtracted, times the ratio or times CUPED's coefficient.
-    factor = moments.covariance("xy")
-    if block.metric.denominator:
-        factor = low + high + (high - low) * moments.mean["x"]
+    # The second variable is subtracted, times CUPED's coefficient or times the ratio.
+    ratio = block.metric.denominator
+    factor = np.sum(block.metric.bounds) if ratio else moments_of(block, control).covariance("xy")
     return {"x": side, "y": np.where(factor >= 0, -side, side) * 1.0}
 
 
@@ -98,9 +115,9 @@ def _filled(
     )
 
 
-def _padded(arm: Channels, counted: Weight, place: int) -> Channels:
-    """An arm's channels over all who were due, with the uncounted in the bucket at this place."""
-    share = np.asarray(counted)[..., None]
+def _padded(block: Block, arm: Channels, counted: Weight, side: int) -> Channels:
+    """An arm's channels over all who were due, with the uncounted in this side's last bucket."""
+    share, place = np.asarray(counted)[..., None], block.start if side < 0 else block.place.stop - 1
     absent: Floats = np.where(np.arange(arm.mean.shape[-1]) == place, 1.0, -1.0)
     mean = share * arm.mean + (1 - share) * absent
     return replace(arm, mean=mean, noise=share**2 * arm.noise, scale=share * arm.scale)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
 from fedab_common.encoding import Histogram
+from fedab_common.spec import Metric
 from fedab_server.statistics.channels import Channels, Flags, Floats, Weight
 from fedab_server.statistics.comparison import Comparison, Setting
 from fedab_server.statistics.levels import Level
@@ -134,16 +135,9 @@ class Buckets:
 
 class Quantiles(Comparison):
     def __init__(
-        self,
-        block: Histogram,
-        control: Channels,
-        treated: Channels,
-        setting: Setting,
-        filled: Fill | None = None,
+        self, metric: Metric, control: Buckets, treated: Buckets, setting: Setting
     ) -> None:
-        self.metric, self.setting = block.metric, setting
-        finite = setting.analysis.interval == "finite-sample"
-        self.arms = Buckets(block, control, finite, filled), Buckets(block, treated, finite, filled)
+        self.metric, self.setting, self.arms = metric, setting, (control, treated)
         self.control, self.treated = (arm.level() for arm in self.arms)
         self.enough = self.arms[0].enough & self.arms[1].enough
 

@@ -93,10 +93,11 @@ def _least_gains(judgement: Judgement, arm: str, look: int) -> Iterator[tuple[st
     found = judgement.findings[arm]
     if found.setting.sequential and np.max(found.setting.everyone) < _EARLY * found.setting.planned:
         for name in _with(found.at(look), Finding.BETTER):
-            counted = judgement.evidence[name, arm].counted
-            metric, difference = counted.metric, counted.difference[look, 0]
-            margin = counted.margins(counted.risk)[metric.goal == "lower"][look, 0]
-            yield name, amount(abs(difference) - margin, metric.kind.is_rate(metric.bounds))
+            metric, ends = judgement.arms.metrics[name].metric, []
+            for each in judgement.evidence[name, arm].comparisons:
+                margin = each.margins(each.risk)[metric.goal == "lower"]
+                ends.append((np.abs(each.difference) - margin)[look, 0])
+            yield name, amount(min(ends), metric.kind.is_rate(metric.bounds))
 
 
 def _undecided(history: History, judgement: Judgement, arm: str) -> Decision:
@@ -150,7 +151,8 @@ def _missing(judgement: Judgement, arm: str, names: Sequence[str]) -> str:
             max(round(arms.due[arms.spec.arms.index(x)].sum() - np.sum(arms.waves[x].n)), 0)
             for x in (arms.control, arm)
         )
-        who.append(f"who was not counted ({treated:,} in {arm}, {control:,} in {arms.control})")
+        numbers = f"not counted ({treated:,} in {arm}, {control:,} in {arms.control})"
+        who.append(f"who was {numbers if control or treated else 'counted late'}")
         remedies.append("count everyone with a trustee")
     if any(arms.metrics[name].metric.skips for name in names):
         who.append("who has no value")
@@ -159,10 +161,11 @@ def _missing(judgement: Judgement, arm: str, names: Sequence[str]) -> str:
         remedies.append(
             'assume with missing_at_random that they are like the rest, which would give "ship"'
         )
-    return (
-        f"What {listed(names)} {'show' if names[1:] else 'shows'} could come from "
-        f"{listed(who, 'or')}: {', or '.join(remedies)}."
-    )
+    bounds = (judgement.evidence[name, arm].bounded for name in names)
+    claim = f"What {listed(names)} {'show' if names[1:] else 'shows'} could come from"
+    if not any(each and np.ravel(each.sound)[-1] for each in bounds):
+        claim = f"For a ratio such as {names[0]}, nothing limits the part played by"
+    return f"{claim} {listed(who, 'or')}: {', or '.join(remedies)}."
 
 
 def _reversal(history: History, judgement: Judgement, arm: str) -> str:
