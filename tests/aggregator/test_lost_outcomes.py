@@ -9,13 +9,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from fedab_common.trustee import reports
 from fedab_common.wire import rpcs
 from fedab_server.aggregator.store import clock
 from fedab_server.aggregator.waves import outages
 from fedab_server.database import transactions
 from tests.aggregator.test_waves import close
 from tests.aggregator.test_with_trustee import EXACT, METRICS, Reporter, crowd, means, with_trustee
-from tests.support.calendar import DAY, HOUR
+from tests.support.calendar import DAY, HOUR, Calendar
 from tests.support.system import running
 from tests.trustee.rig import TOKEN, running_trustee
 
@@ -65,6 +66,30 @@ async def test_devices_catch_up_after_an_outage_across_the_end_of_their_window(
             assert await means(system) == pytest.approx([1, 1], abs=0.05)
             [warning] = [w for w in (await system.release()).result.warnings if "was down" in w]
             assert "3,60" in warning and "windows of 20 devices" in warning
+
+
+async def test_a_wave_leaves_time_for_the_report_at_the_end_of_a_window(tmp_path, monkeypatch):
+    waves = {"devices": 8, "looks": 1, "window_seconds": 40}
+    async with with_trustee(tmp_path, str(tmp_path / "db"), waves=waves, privacy=EXACT) as system:
+        with closing(Calendar(monkeypatch, system)) as calendar:
+            devices = [await Reporter.enrol(system, arm, 0.0) for arm in "ab" * 4]
+            await calendar.advance(49)
+            assert [await each.send(2, 1.0) for each in devices] == [(2, False)] * 8
+            await calendar.advance(2)
+            assert await means(system) == pytest.approx([1, 1], abs=0.1)
+
+
+async def test_a_report_is_superseded_exactly_when_another_is_kept(tmp_path, any_database):
+    async with with_trustee(tmp_path, any_database) as system:
+        device = await Reporter.enrol(system, "a")
+        one, other = (bytes([n]) * reports.size(device.binding) for n in (1, 2))
+
+        async def superseded(version, report):
+            request = rpcs.SEND_REPORT.request(experiment="test", version=version, report=report)
+            return (await system.link.call(rpcs.SEND_REPORT, request, device.credential)).superseded
+
+        sent = [(2, one), (2, one), (2, other), (1, other), (3, other)]
+        assert [await superseded(*each) for each in sent] == [False, False, True, True, False]
 
 
 async def test_a_clock_that_jumps_a_year_ends_no_window_and_puts_nothing_off(tmp_path, wall):

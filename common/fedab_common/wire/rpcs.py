@@ -36,6 +36,7 @@ class Rpc(Generic[Request, Response]):
 
 _DEVICE = "fedab.v1.DeviceService"
 ENROL = Rpc(_DEVICE, "Enrol", device.EnrolRequest, device.EnrolResponse)
+GET_SPEC = Rpc(_DEVICE, "GetSpec", device.EnrolRequest, device.GetSpecResponse)
 GET_ROLLOUT = Rpc(_DEVICE, "GetRollout", rollout.GetRolloutRequest, rollout.Rollout, public=True)
 GET_TASK = Rpc(_DEVICE, "GetTask", device.GetTaskRequest, device.Task)
 ADVERTISE_KEYS = Rpc(_DEVICE, "AdvertiseKeys", device.AdvertiseKeysRequest, device.Accepted)

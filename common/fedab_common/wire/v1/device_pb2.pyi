@@ -8,26 +8,40 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class EnrolRequest(_message.Message):
-    __slots__ = ("experiment", "credential_hash", "arm")
+    __slots__ = ("experiment", "credential_hash", "arm", "accepts_uncounted")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     CREDENTIAL_HASH_FIELD_NUMBER: _ClassVar[int]
     ARM_FIELD_NUMBER: _ClassVar[int]
+    ACCEPTS_UNCOUNTED_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     credential_hash: bytes
     arm: str
-    def __init__(self, experiment: _Optional[str] = ..., credential_hash: _Optional[bytes] = ..., arm: _Optional[str] = ...) -> None: ...
+    accepts_uncounted: bool
+    def __init__(self, experiment: _Optional[str] = ..., credential_hash: _Optional[bytes] = ..., arm: _Optional[str] = ..., accepts_uncounted: bool = ...) -> None: ...
+
+class GetSpecResponse(_message.Message):
+    __slots__ = ("spec",)
+    SPEC_FIELD_NUMBER: _ClassVar[int]
+    spec: str
+    def __init__(self, spec: _Optional[str] = ...) -> None: ...
 
 class EnrolResponse(_message.Message):
-    __slots__ = ("arm", "spec", "verification_key_hash", "show")
+    __slots__ = ("arm", "spec", "verification_key_hash", "show", "window_left_seconds", "uncounted", "created_at")
     ARM_FIELD_NUMBER: _ClassVar[int]
     SPEC_FIELD_NUMBER: _ClassVar[int]
     VERIFICATION_KEY_HASH_FIELD_NUMBER: _ClassVar[int]
     SHOW_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_LEFT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    UNCOUNTED_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
     arm: str
     spec: str
     verification_key_hash: bytes
     show: str
-    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ..., verification_key_hash: _Optional[bytes] = ..., show: _Optional[str] = ...) -> None: ...
+    window_left_seconds: float
+    uncounted: bool
+    created_at: float
+    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ..., verification_key_hash: _Optional[bytes] = ..., show: _Optional[str] = ..., window_left_seconds: _Optional[float] = ..., uncounted: bool = ..., created_at: _Optional[float] = ...) -> None: ...
 
 class GetTaskRequest(_message.Message):
     __slots__ = ("experiment", "wait_seconds")
@@ -38,7 +52,7 @@ class GetTaskRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., wait_seconds: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("collection", "retry_after_seconds", "show", "wait", "advertise", "share", "upload", "reveal", "over")
+    __slots__ = ("collection", "retry_after_seconds", "show", "window_left_seconds", "wait", "advertise", "share", "upload", "reveal", "over")
     class Wait(_message.Message):
         __slots__ = ()
         def __init__(self) -> None: ...
@@ -88,6 +102,7 @@ class Task(_message.Message):
     COLLECTION_FIELD_NUMBER: _ClassVar[int]
     RETRY_AFTER_SECONDS_FIELD_NUMBER: _ClassVar[int]
     SHOW_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_LEFT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     WAIT_FIELD_NUMBER: _ClassVar[int]
     ADVERTISE_FIELD_NUMBER: _ClassVar[int]
     SHARE_FIELD_NUMBER: _ClassVar[int]
@@ -97,13 +112,14 @@ class Task(_message.Message):
     collection: bytes
     retry_after_seconds: float
     show: str
+    window_left_seconds: float
     wait: Task.Wait
     advertise: Task.Advertise
     share: Task.Share
     upload: Task.Upload
     reveal: Task.Reveal
     over: Task.Over
-    def __init__(self, collection: _Optional[bytes] = ..., retry_after_seconds: _Optional[float] = ..., show: _Optional[str] = ..., wait: _Optional[_Union[Task.Wait, _Mapping]] = ..., advertise: _Optional[_Union[Task.Advertise, _Mapping]] = ..., share: _Optional[_Union[Task.Share, _Mapping]] = ..., upload: _Optional[_Union[Task.Upload, _Mapping]] = ..., reveal: _Optional[_Union[Task.Reveal, _Mapping]] = ..., over: _Optional[_Union[Task.Over, _Mapping]] = ...) -> None: ...
+    def __init__(self, collection: _Optional[bytes] = ..., retry_after_seconds: _Optional[float] = ..., show: _Optional[str] = ..., window_left_seconds: _Optional[float] = ..., wait: _Optional[_Union[Task.Wait, _Mapping]] = ..., advertise: _Optional[_Union[Task.Advertise, _Mapping]] = ..., share: _Optional[_Union[Task.Share, _Mapping]] = ..., upload: _Optional[_Union[Task.Upload, _Mapping]] = ..., reveal: _Optional[_Union[Task.Reveal, _Mapping]] = ..., over: _Optional[_Union[Task.Over, _Mapping]] = ...) -> None: ...
 
 class AdvertiseKeysRequest(_message.Message):
     __slots__ = ("experiment", "collection", "seal_key", "mask_key", "commitment", "wait_seconds")
@@ -192,14 +208,18 @@ class SendReportRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., version: _Optional[int] = ..., report: _Optional[bytes] = ..., withdraw: bool = ...) -> None: ...
 
 class SendReportResponse(_message.Message):
-    __slots__ = ("final", "version", "show")
+    __slots__ = ("final", "version", "show", "superseded", "window_left_seconds")
     FINAL_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     SHOW_FIELD_NUMBER: _ClassVar[int]
+    SUPERSEDED_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_LEFT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     final: bool
     version: int
     show: str
-    def __init__(self, final: bool = ..., version: _Optional[int] = ..., show: _Optional[str] = ...) -> None: ...
+    superseded: bool
+    window_left_seconds: float
+    def __init__(self, final: bool = ..., version: _Optional[int] = ..., show: _Optional[str] = ..., superseded: bool = ..., window_left_seconds: _Optional[float] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("calls",)

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/rollout.proto\x12\x08\x66\x65\x64\x61\x62.v1\"\x91\x01\n\x07Rollout\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0c\n\x04\x61rms\x18\x02 \x03(\t\x12\x0f\n\x07weights\x18\x03 \x03(\x01\x12\x0f\n\x07traffic\x18\x04 \x01(\x01\x12\x0c\n\x04salt\x18\x05 \x01(\t\x12\x0c\n\x04show\x18\x06 \x01(\t\x12\x11\n\tenrolling\x18\x07 \x01(\x08\x12\x13\n\x0b\x61rm_by_rule\x18\x08 \x01(\x08\"\'\n\x11GetRolloutRequest\x12\x12\n\nexperiment\x18\x01 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/rollout.proto\x12\x08\x66\x65\x64\x61\x62.v1\"\xa5\x01\n\x07Rollout\x12\x12\n\nexperiment\x18\x01 \x01(\t\x12\x0c\n\x04\x61rms\x18\x02 \x03(\t\x12\x0f\n\x07weights\x18\x03 \x03(\x01\x12\x0f\n\x07traffic\x18\x04 \x01(\x01\x12\x0c\n\x04salt\x18\x05 \x01(\t\x12\x0c\n\x04show\x18\x06 \x01(\t\x12\x11\n\tenrolling\x18\x07 \x01(\x08\x12\x13\n\x0b\x61rm_by_rule\x18\x08 \x01(\x08\x12\x12\n\ncreated_at\x18\t \x01(\x01\"\'\n\x11GetRolloutRequest\x12\x12\n\nexperiment\x18\x01 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,7 +32,7 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'fedab_common.wire.v1.rollou
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_ROLLOUT']._serialized_start=37
-  _globals['_ROLLOUT']._serialized_end=182
-  _globals['_GETROLLOUTREQUEST']._serialized_start=184
-  _globals['_GETROLLOUTREQUEST']._serialized_end=223
+  _globals['_ROLLOUT']._serialized_end=202
+  _globals['_GETROLLOUTREQUEST']._serialized_start=204
+  _globals['_GETROLLOUTREQUEST']._serialized_end=243
 # @@protoc_insertion_point(module_scope)

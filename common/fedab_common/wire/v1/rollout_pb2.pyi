@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Optional as _Op
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Rollout(_message.Message):
-    __slots__ = ("experiment", "arms", "weights", "traffic", "salt", "show", "enrolling", "arm_by_rule")
+    __slots__ = ("experiment", "arms", "weights", "traffic", "salt", "show", "enrolling", "arm_by_rule", "created_at")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     ARMS_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
@@ -15,6 +15,7 @@ class Rollout(_message.Message):
     SHOW_FIELD_NUMBER: _ClassVar[int]
     ENROLLING_FIELD_NUMBER: _ClassVar[int]
     ARM_BY_RULE_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     arms: _containers.RepeatedScalarFieldContainer[str]
     weights: _containers.RepeatedScalarFieldContainer[float]
@@ -23,7 +24,8 @@ class Rollout(_message.Message):
     show: str
     enrolling: bool
     arm_by_rule: bool
-    def __init__(self, experiment: _Optional[str] = ..., arms: _Optional[_Iterable[str]] = ..., weights: _Optional[_Iterable[float]] = ..., traffic: _Optional[float] = ..., salt: _Optional[str] = ..., show: _Optional[str] = ..., enrolling: bool = ..., arm_by_rule: bool = ...) -> None: ...
+    created_at: float
+    def __init__(self, experiment: _Optional[str] = ..., arms: _Optional[_Iterable[str]] = ..., weights: _Optional[_Iterable[float]] = ..., traffic: _Optional[float] = ..., salt: _Optional[str] = ..., show: _Optional[str] = ..., enrolling: bool = ..., arm_by_rule: bool = ..., created_at: _Optional[float] = ...) -> None: ...
 
 class GetRolloutRequest(_message.Message):
     __slots__ = ("experiment",)

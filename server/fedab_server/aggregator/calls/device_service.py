@@ -45,6 +45,7 @@ class DeviceService:
         self._credentials = CredentialCheck(database, rate)
         read, write = database.read, database.write
         self._enrolments = _batched(write, partial(enrolment.enrol, max_devices=max_devices))
+        self._specs = _batched(read, enrolment.get_specs)
         self._rollouts = _batched(read, _find_rollouts)
         self._tasks = _batched(read, tasks.get_tasks)
         self._answers = _batched(write, answers.accept)
@@ -54,6 +55,7 @@ class DeviceService:
     def register(self, routes: Routes) -> None:
         served: dict[rpcs.Rpc[Any, Any], Any] = {
             rpcs.ENROL: self._enrol,
+            rpcs.GET_SPEC: self._get_spec,
             rpcs.GET_ROLLOUT: lambda request, _: self._rollouts.submit(None, request.experiment),
             rpcs.GET_TASK: self._get_task,
             **{rpc: partial(self._answer, step) for rpc, step in rpcs.STEP_OF.items()},
@@ -64,17 +66,30 @@ class DeviceService:
         routes.add(rpcs.BATCH, partial(_batch, handlers))
 
     async def _enrol(self, request: pb.EnrolRequest, token: str) -> pb.EnrolResponse:
-        name, hashed = request.experiment, request.credential_hash
-        has_key = self._is_enrolment_key(token)
-        applicant = Applicant(hashed, request.arm, credentials.digest(token), has_key)
-        applicant = await self._credentials.admit_applicant(name, applicant, token)
+        response = await self._apply(self._enrolments, request, token)
+        if not response.uncounted:
+            self._credentials.remember(request.experiment, request.credential_hash)
+        return response
+
+    async def _get_spec(self, request: pb.EnrolRequest, token: str) -> pb.GetSpecResponse:
+        return await self._apply(self._specs, request, token)
+
+    async def _apply(
+        self, batcher: Batcher[str, Applicant, Out], request: pb.EnrolRequest, token: str
+    ) -> Out:
+        applicant = Applicant(
+            request.credential_hash,
+            request.arm,
+            credentials.digest(token),
+            self._is_enrolment_key(token),
+            request.accepts_uncounted,
+        )
+        applicant = await self._credentials.admit_applicant(request.experiment, applicant, token)
         try:
-            response = await self._enrolments.submit(name, applicant)
+            return await batcher.submit(request.experiment, applicant)
         except AccessDenied:  # a token that is used up, or a key that no longer admits
             self._rate.refund()
             raise
-        self._credentials.remember(name, hashed)
-        return response
 
     async def _get_task(self, request: pb.GetTaskRequest, credential: str) -> pb.Task:
         name, until = request.experiment, _until(request.wait_seconds)
@@ -114,8 +129,10 @@ class DeviceService:
                 return task
             looked = time.monotonic()
             if not await self._long_polls.wait(name, mark, until):
-                left = task.retry_after_seconds - (time.monotonic() - looked)
-                task.retry_after_seconds = max(left, 0)
+                held = time.monotonic() - looked
+                task.retry_after_seconds = max(task.retry_after_seconds - held, 0)
+                if task.HasField("window_left_seconds"):
+                    task.window_left_seconds -= held
                 return task
 
 

@@ -2,14 +2,13 @@
 
 import secrets
 from dataclasses import dataclass, replace
-from functools import partial
 
 from sqlalchemy import Connection
 
 from fedab_common import rollout
 from fedab_common.errors import AccessDenied, Conflict, FedabError, InvalidInput, OutOfStep
 from fedab_common.trustee.binding import key_hash
-from fedab_common.wire.v1.device_pb2 import EnrolResponse
+from fedab_common.wire.v1.device_pb2 import EnrolResponse, GetSpecResponse
 from fedab_server.aggregator.store import experiments, members, schema
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
@@ -25,6 +24,7 @@ class Applicant:
     arm: str
     token_hash: bytes
     has_key: bool  # the shared enrolment key, or the server asks for none
+    accepts_uncounted: bool = False
     signed: bool = False  # its token was, and `token_hash` stands for the subject
 
 
@@ -32,18 +32,41 @@ def enrol(
     connection: Connection, name: str, applicants: list[Applicant], max_devices: int
 ) -> list[EnrolResponse | FedabError]:
     experiment = experiments.get(connection, name, lock=True)
-    admissions = _Admissions(connection, experiment, applicants, max_devices)
+    admissions = _Admissions(connection, experiment, applicants)
     hashed = experiment.verification_key and key_hash(experiment.verification_key)
-    response = partial(EnrolResponse, spec=experiment.spec_json, show=experiment.shown)
     answers: list[EnrolResponse | FedabError] = []
     for applicant in applicants:
         try:
-            arm = experiment.spec.arms[admissions.admit(applicant).arm]
-            answers.append(response(arm=arm, verification_key_hash=hashed))
+            first = admissions.first_device(applicant)
+            member = first or admissions.admit(applicant, max_devices)
         except FedabError as error:
             answers.append(error)
+            continue
+        response = EnrolResponse(
+            arm=experiment.spec.arms[member.arm],
+            spec=experiment.spec_json,
+            verification_key_hash=hashed,
+            show=experiment.shown,
+            window_left_seconds=member.window_left(experiment, admissions.time),
+            uncounted=first is not None,
+            created_at=experiment.created_at,
+        )
+        answers.append(response)
     admissions.save(connection)
     return answers
+
+
+def get_specs(
+    connection: Connection, name: str, applicants: list[Applicant]
+) -> list[GetSpecResponse | FedabError]:
+    """Gives the spec to each applicant whose token or key Enrol would take. It changes nothing."""
+    experiment = experiments.get(connection, name)
+    admissions = _Admissions(connection, experiment, applicants)
+    response = GetSpecResponse(spec=experiment.spec_json)
+    return [
+        response if admissions.first_device(each) or admissions.allows(each) else denied()
+        for each in applicants
+    ]
 
 
 def issued(connection: Connection, experiment: int, hashes: list[bytes]) -> set[bytes]:
@@ -60,14 +83,10 @@ def denied() -> AccessDenied:
 
 class _Admissions:
     def __init__(
-        self, connection: Connection, experiment: Experiment, applicants: list[Applicant], most: int
+        self, connection: Connection, experiment: Experiment, applicants: list[Applicant]
     ) -> None:
         self._experiment = experiment
-        self._most = most
-        self._time = now(connection)
-        self._known = members.find(
-            connection, experiment.id, (a.credential_hash for a in applicants)
-        )
+        self.time = now(connection)
         self._new: dict[bytes, Member] = {}
         self._spent: list[dict[str, object]] = []
         self._tokens: dict[bytes, bytes | None] = {}
@@ -75,19 +94,34 @@ class _Admissions:
             offered = [applicant.token_hash for applicant in applicants]
             found = _TOKENS(connection, experiment.id, keys=offered)
             self._tokens = {row.token_hash: row.used_by for row in found}
+        hashes = {*(a.credential_hash for a in applicants), *filter(None, self._tokens.values())}
+        self._known = members.find(connection, experiment.id, hashes)
 
-    def admit(self, applicant: Applicant) -> Member:
+    def first_device(self, applicant: Applicant) -> Member | None:
+        """The other device with which the signed token's subject has enrolled, if any.
+
+        That device keeps its place, or an empty first report could replace one with an outcome.
+        """
+        if not (applicant.signed and applicant.accepts_uncounted):
+            return None
+        used_by = self._tokens.get(applicant.token_hash)
+        is_new = applicant.credential_hash not in self._known
+        return self._known.get(used_by) if used_by and is_new else None
+
+    def allows(self, applicant: Applicant) -> bool:
+        """Whether the applicant's token or key is good for this device."""
+        if not self._experiment.tokens_only:
+            return applicant.has_key
+        hashed = applicant.credential_hash
+        # The device that used a token may ask again with it; no other may.
+        used_by = self._tokens.get(applicant.token_hash, None if applicant.signed else False)
+        # So may one that the key admitted before there were tokens.
+        return used_by in (None, hashed) or (applicant.has_key and hashed in self._known)
+
+    def admit(self, applicant: Applicant, most: int) -> Member:
+        """Returns the applicant's place, which is new unless it has asked before."""
         experiment, hashed = self._experiment, applicant.credential_hash
-        if experiment.tokens_only:
-            # The device that used a token may ask again with it; no other may.
-            allowed = self._tokens.get(
-                applicant.token_hash, None if applicant.signed else False
-            ) in (None, hashed)
-            # So may one that the key admitted before there were tokens.
-            allowed |= applicant.has_key and hashed in self._known
-        else:
-            allowed = applicant.has_key
-        if not allowed:
+        if not self.allows(applicant):
             raise denied()
         if len(hashed) != 32:
             raise InvalidInput(f"credential_hash has {len(hashed):,} bytes, and must have 32.")
@@ -106,9 +140,9 @@ class _Admissions:
                 f"Experiment {experiment.name!r} admits only a share of devices, and not this one. "
                 "Show the control."
             )
-        if number >= self._most:
-            raise OutOfStep(f"The experiment has reached the limit of {self._most:,} devices.")
-        member = self._known[hashed] = self._new[hashed] = Member(number, arm, self._time)
+        if number >= most:
+            raise OutOfStep(f"The experiment has reached the limit of {most:,} devices.")
+        member = self._known[hashed] = self._new[hashed] = Member(number, arm, self.time)
         if experiment.tokens_only:
             self._tokens[applicant.token_hash] = hashed
             self._spent.append(

@@ -8,6 +8,7 @@ from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.trustee.reports import check
 from fedab_common.wire.v1.device_pb2 import SendReportResponse
 from fedab_server.aggregator.store import experiments, members, reports
+from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.reports import Held
 
@@ -51,13 +52,21 @@ def accept(
     too_late = experiment.cancelled or experiment.finished or last
     stored = reports.put(connection, experiment, withdrawals if too_late else newest | withdrawals)
     if stored and not (too_late or withdrawals):
-        held = {member.device: Held(newest[member][0], final=False) for member in newest}
+        held = {m.device: Held(version, False, body) for m, (version, body) in newest.items()}
     else:
         held = reports.find(connection, experiment, (member.device for member in known.values()))
-    show = experiment.shown
+    time = now(connection) if experiment.window else 0.0
 
     def response(sent: Sent) -> SendReportResponse:
-        version, final = held.get(known[sent.credential_hash].device, Held(0, final=False))
-        return SendReportResponse(final=final or too_late, version=version, show=show)
+        member = known[sent.credential_hash]
+        version, final, body = held.get(member.device, Held(0, False, b""))
+        final |= too_late
+        return SendReportResponse(
+            final=final,
+            version=version,
+            show=experiment.shown,
+            superseded=not final and (version, body) != (sent.version, sent.report),
+            window_left_seconds=member.window_left(experiment, time),
+        )
 
     return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]

@@ -22,6 +22,7 @@ def of(experiment: Experiment) -> Rollout:
         show=experiment.shown,
         enrolling=experiment.enrolling,
         arm_by_rule=experiment.arm_by_rule,
+        created_at=experiment.created_at,
     )
 
 

@@ -19,6 +19,8 @@ from fedab_server.aggregator.store import waves
 from fedab_server.aggregator.store.schema import arms, experiments
 from fedab_server.aggregator.store.waves import State, Wave
 
+_SHORTEST_GRACE, _LONGEST_GRACE = 2.0, 60.0  # seconds
+
 
 @dataclass(frozen=True)
 class MaskingGroup:
@@ -64,8 +66,18 @@ class Experiment:
 
     @property
     def window(self) -> float:
-        """The seconds from a device's enrolment until it is ready."""
+        """The seconds after a device's enrolment in which its records count; 0 for no limit."""
         return self.spec.waves.window_seconds if self.spec.waves else 0.0
+
+    @property
+    def ready_after(self) -> float:
+        """The seconds from a device's enrolment until a wave may take it.
+
+        A device sends its last report when its window ends, and that report needs time to arrive.
+        """
+        if not (self.window and self.spec.mode.takes_reports):
+            return self.window
+        return self.window + min(max(self.window / 4, _SHORTEST_GRACE), _LONGEST_GRACE)
 
     @property
     def next_look(self) -> int | None:

@@ -29,6 +29,10 @@ class Member(NamedTuple):
         """Whether the latest wave invites this device. Its values have no bearing on that."""
         return self.device < experiment.ready and self.retired_by is None
 
+    def window_left(self, experiment: Experiment, time: float) -> float | None:
+        """The seconds until this device's window ends, negative after that; None without one."""
+        return self.enrolled_at + experiment.window - time if experiment.window else None
+
 
 _MEMBERS = Lookup(devices, *Member._fields)
 

@@ -21,7 +21,7 @@ from fedab_server.database.lookup import Lookup
 WAITING = 0
 _WITHDRAWN = -1
 WITHDRAWAL = 0, b""  # in place of a version and a body. Its row shuts out reports still on the way.
-_HELD = Lookup(reports, "version", "wave")
+_HELD = Lookup(reports, "version", "wave", "body")
 _c = reports.c
 # As text: building the statement and its parameters costs SQLAlchemy more than running it.
 _PUT = f"""INSERT INTO reports (experiment, device, arm, version, body, wave)
@@ -34,11 +34,12 @@ _PUT = f"""INSERT INTO reports (experiment, device, arm, version, body, wave)
 class Held(NamedTuple):
     version: int
     final: bool  # taken by a wave, or withdrawn
+    body: bytes
 
 
 def find(connection: Connection, experiment: Experiment, devices: Iterable[int]) -> dict[int, Held]:
     rows = _HELD(connection, experiment.id, keys=devices)
-    return {device: Held(version, wave != WAITING) for device, version, wave in rows}
+    return {device: Held(version, wave != WAITING, body) for device, version, wave, body in rows}
 
 
 def put(

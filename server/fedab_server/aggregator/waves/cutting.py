@@ -23,9 +23,9 @@ _FEWEST_REPORTS = 2  # an arm's variance needs as many
 
 def cut(connection: Connection, experiment: Experiment, nonce: bytes) -> None:
     """Cuts a wave now, or raises `InvalidInput` with the reason why it would come to nothing."""
-    schedule, window, time = experiment.spec.waves, experiment.window, now(connection)
+    schedule, wait, time = experiment.spec.waves, experiment.ready_after, now(connection)
     # Without a window everyone is ready, even if the clock has gone back.
-    ready = members.make_ready(connection, experiment, time - window if window else float("inf"))
+    ready = members.make_ready(connection, experiment, time - wait if wait else float("inf"))
     experiment = replace(experiment, ready=ready, closed=experiment.closed or not schedule)
     last = experiment.closed and ready == experiment.enrolled
     if last:
@@ -81,13 +81,14 @@ def close(connection: Connection, experiment: Experiment) -> None:
 
 
 def _all_ready(connection: Connection, experiment: Experiment) -> float:
-    return members.enrolment_time(connection, experiment, experiment.enrolled) + experiment.window
+    last = members.enrolment_time(connection, experiment, experiment.enrolled)
+    return last + experiment.ready_after
 
 
 def _look_due(connection: Connection, experiment: Experiment) -> float | None:
     """When the next planned look is due; None until enough have enrolled."""
     if (count := experiment.next_look) and count <= experiment.enrolled:
-        return members.enrolment_time(connection, experiment, count) + experiment.window
+        return members.enrolment_time(connection, experiment, count) + experiment.ready_after
     return _all_ready(connection, experiment) if experiment.closed else None
 
 
