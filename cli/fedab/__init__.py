@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         AccessDenied,
         FedabError,
         InvalidInput,
+        NotFound,
         OutOfStep,
         Unavailable,
     )
@@ -24,6 +25,7 @@ __all__ = [
     "Analyst",
     "FedabError",
     "InvalidInput",
+    "NotFound",
     "OutOfStep",
     "Result",
     "Simulation",

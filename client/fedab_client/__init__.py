@@ -3,7 +3,14 @@
 from fedab_client.device import AsyncDevice, Device
 from fedab_client.policy import Policy
 from fedab_client.progress import Progress, Spent
-from fedab_common.errors import AccessDenied, FedabError, InvalidInput, OutOfStep, Unavailable
+from fedab_common.errors import (
+    AccessDenied,
+    FedabError,
+    InvalidInput,
+    NotFound,
+    OutOfStep,
+    Unavailable,
+)
 
 __all__ = [
     "AccessDenied",
@@ -11,6 +18,7 @@ __all__ = [
     "Device",
     "FedabError",
     "InvalidInput",
+    "NotFound",
     "OutOfStep",
     "Policy",
     "Progress",

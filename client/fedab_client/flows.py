@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 from google.protobuf.message import Message
 
 from fedab_client import steps
-from fedab_client.participant import OutgoingReport, Participant, Ticket
+from fedab_client.participant import Participant, Ticket
 from fedab_client.progress import SOON, Progress
 from fedab_client.waves import Declined
 from fedab_common import limits
@@ -25,26 +25,35 @@ from fedab_common.errors import (
     InvalidInput,
     NotFound,
     OutOfStep,
+    Refused,
     Unavailable,
 )
 from fedab_common.secagg.step import Step
 from fedab_common.wire import rpcs
-from fedab_common.wire.v1.device_pb2 import DeclineRequest, GetTaskRequest, RevealSharesRequest
+from fedab_common.wire.v1.device_pb2 import (
+    DeclineRequest,
+    GetTaskRequest,
+    RevealSharesRequest,
+    SendReportRequest,
+)
 from fedab_common.wire.v1.rollout_pb2 import GetRolloutRequest
 
 
 class Call(NamedTuple):
-    """An RPC that a flow wants made. A `hasty` one gets a single short try at each replica."""
+    """An RPC that a flow wants made. With `try_seconds`, each replica gets one try of that long."""
 
     rpc: rpcs.Rpc[Any, Any]
     request: Message
     token: str | None
-    hasty: bool = False
+    try_seconds: float = 0.0
 
 
 Out = TypeVar("Out")
 Flow = Generator[Call | float, Any, Out]  # a float is a pause, in seconds
 
+BRIEF_SECONDS = 2.0  # for a call that an app's first screen waits for
+STEP_SECONDS = 10.0  # for one from an app's timer, which may carry a report over a slow link
+_RETRY_SECONDS = 10.0
 _TOO_LATE = Progress("waiting", retry_after=SOON, reason="The step closed before the answer came.")
 
 
@@ -53,45 +62,119 @@ def join(
 ) -> Flow[str]:
     """Enrols the device if need be, and returns the arm that its app should show.
 
-    `due` says whether it is time to ask for the rollout again.
+    `due` says whether a member should ask for the rollout again.
     """
     arms = device.arm_state(name)
-    if (arms.shown and due()) or arms.kept_out:
-        yield from refresh_rollout(device, name)
+    if arms.opted_out:
+        raise Refused("This device's owner has opted out. Give `enrol` a fallback.")
+    applies = arms.shown is None
+    if arms.kept_out or (arms.own and due()):
+        applies = yield from refresh_rollout(device, name)
         arms = device.arm_state(name)
-    settled = arms.own and arm in (None, arms.own) and not arms.owes_first_report
-    if not (settled or arms.kept_out):
-        try:
-            yield from enrol(device, name, token, arm)
-        except (OutOfStep, AccessDenied):
-            yield from refresh_rollout(device, name)
-            if not device.arm_state(name).kept_out:
-                raise
+    if applies:
+        yield from _apply(device, name, token, arm)
+        arms = device.arm_state(name)
+    elif arms.own and (arms.owes_first_report or arm not in (None, arms.own)):
+        yield from enrol(device, name, token, arm)
         arms = device.arm_state(name)
     assert arms.shown
     return arms.shown
 
 
-def refresh_rollout(device: Participant, name: str) -> Flow[None]:
-    """Fetches the experiment's rollout and applies it. If no server answers, nothing changes."""
+def _apply(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[None]:
+    """Enrols the device, unless its policy or the experiment's rollout keeps it out."""
     try:
-        found = yield Call(rpcs.GET_ROLLOUT, GetRolloutRequest(experiment=name), None, hasty=True)
+        if (yield from _consents(device, name, token, arm)):
+            yield from enrol(device, name, token, arm)
+        else:
+            yield from refresh_rollout(device, name)  # the experiment may have been stopped
+    except (OutOfStep, AccessDenied):
+        invited = yield from refresh_rollout(device, name)
+        if invited or not device.arm_state(name).kept_out:
+            raise
+
+
+def _consents(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[bool]:
+    """Reads the spec before enrolling, so that a device that declines it is in no count."""
+    request = device.enrol_request(name, arm)
+    if isinstance(request, str):  # another process has enrolled it meanwhile
+        return True
+    try:
+        response = yield Call(rpcs.GET_SPEC, request, _checked(token))
+    except (Unavailable, AccessDenied):
+        raise
+    except FedabError:  # an aggregator before 0.4 lacks the call, and Enrol gives the spec too
+        return True
+    return device.consents(name, response.spec)
+
+
+def _checked(token: str | None) -> str | None:
+    return token and check_token("enrolment token", token)
+
+
+def refresh_rollout(device: Participant, name: str, denied: bool = False) -> Flow[bool]:
+    """Fetches and applies the rollout, and returns whether the device should apply to enrol.
+
+    If no server answers, nothing changes.
+    """
+    try:
+        found = yield Call(
+            rpcs.GET_ROLLOUT, GetRolloutRequest(experiment=name), None, BRIEF_SECONDS
+        )
     except NotFound:
         found = None
     except FedabError:
-        return
-    device.apply_rollout(name, found)
+        return False
+    return device.apply_rollout(name, found, denied)
 
 
-def with_rollout_refresh(device: Participant, name: str, flow: Flow[Out]) -> Flow[Out]:
+def with_rollout_refresh(device: Participant, name: str, flow: Flow[Progress]) -> Flow[Progress]:
     """Runs `flow`, and refreshes the rollout wherever its replies would not tell of a stop."""
     if device.needs_rollout_refresh(name):
         yield from refresh_rollout(device, name)
     try:
         return (yield from flow)
-    except (NotFound, AccessDenied):  # the experiment, or its devices, may have been deleted
-        yield from refresh_rollout(device, name)
+    except (NotFound, AccessDenied) as error:  # the experiment may have been deleted
+        yield from refresh_rollout(device, name, isinstance(error, AccessDenied))
+        if device.arm_state(name).kept_out:  # and its name used again
+            return device.progress(name)
         raise
+
+
+def step_all(device: Participant) -> Flow[dict[str, Progress]]:
+    """Steps every experiment that has an arm to show. A failure becomes that one's `reason`."""
+    yield from withdraw(device)
+    found = {}
+    for name in device.arms():
+        try:
+            found[name] = yield from with_rollout_refresh(device, name, step(device, name))
+        except Unavailable as error:
+            found[name] = Progress("waiting", retry_after=_RETRY_SECONDS, reason=str(error))
+        except FedabError as error:
+            found[name] = Progress("left-out", reason=str(error))
+    return found
+
+
+def opt_out(device: Participant) -> Flow[bool]:
+    """Leaves every experiment, and returns whether the server has confirmed each withdrawal."""
+    device.opt_out()
+    return (yield from withdraw(device))
+
+
+def withdraw(device: Participant) -> Flow[bool]:
+    """Has the server erase the reports that an opt-out took back. True once none is left."""
+    confirmed = True
+    for withdrawal in device.withdrawals():
+        request = SendReportRequest(experiment=withdrawal.experiment, withdraw=True)
+        try:
+            # A server that does not know the device holds no report of it.
+            with suppress(NotFound, AccessDenied):
+                yield Call(rpcs.SEND_REPORT, request, withdrawal.credential, STEP_SECONDS)
+        except FedabError:
+            confirmed = False
+        else:
+            device.withdrawn(withdrawal)
+    return confirmed
 
 
 def enrol(device: Participant, name: str, token: str | None, arm: str | None) -> Flow[str]:
@@ -109,8 +192,7 @@ def register(device: Participant, name: str, token: str | None, arm: str | None)
     request = device.enrol_request(name, arm)
     if isinstance(request, str):
         return request
-    token = token and check_token("enrolment token", token)
-    return device.enrolled(name, (yield Call(rpcs.ENROL, request, token)))
+    return device.enrolled(name, (yield Call(rpcs.ENROL, request, _checked(token))))
 
 
 def step(
@@ -121,13 +203,18 @@ def step(
     The server may hold a call for the next task, up to `until` on the monotonic clock. The device
     then carries on for as long as replies bring tasks, or until it has answered step `last`.
     """
-    begun = device.begin_step(name)
-    if isinstance(begun, Progress):
-        return begun
-    if isinstance(begun, OutgoingReport):
+    # An answer may call for a second report, and no server can make the device send more.
+    for _ in range(2):
+        begun = device.begin_step(name)
+        if isinstance(begun, Progress):
+            return begun
+        if isinstance(begun, Ticket):
+            return (yield from _answer(device, name, begun, until, last))
         response = yield Call(rpcs.SEND_REPORT, begun.request, begun.credential)
-        return device.reported(name, begun, response)
-    return (yield from _answer(device, name, begun, until, last))
+        progress, again = device.reported(name, begun, response)
+        if not again:
+            break
+    return progress
 
 
 def _answer(
@@ -172,6 +259,24 @@ def participate(device: Participant, name: str, timeout: float | None) -> Flow[P
         if progress.done or left <= 0:
             return progress
         yield min(jittered(progress.retry_after), left)
+
+
+def briefly(flow: Flow[Out], seconds: float) -> Flow[Out]:
+    """Runs a flow with no retries: each of its calls gets one try of `seconds` at each replica."""
+    try:
+        wanted = next(flow)
+        while True:
+            if isinstance(wanted, Call) and not wanted.try_seconds:
+                wanted = wanted._replace(try_seconds=seconds)
+            try:
+                reply = yield wanted
+            except FedabError as error:
+                wanted = flow.throw(error)
+            else:
+                wanted = flow.send(reply)
+    except StopIteration as end:
+        result: Out = end.value
+        return result
 
 
 def jittered(seconds: float) -> float:

@@ -1,25 +1,25 @@
 """A device's logic without its network. Each change of state is stored before anything is sent."""
 
 import math
-import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from fedab_client import reporting, steps, values, waves
+from fedab_client import membership, reporting, steps, values, waves, window
 from fedab_client.policy import Policy
 from fedab_client.progress import SOON, Progress, Spent, progress_of
-from fedab_client.state import DeviceState, Ended, Enrolment, parse_spec
+from fedab_client.state import DeviceState, Ended, Enrolment, Withdrawal, parse_spec
 from fedab_client.storage import Storage
-from fedab_common import combine, credentials, rollout
+from fedab_common import combine, credentials
 from fedab_common.errors import Conflict, InvalidInput, NotFound, Refused
-from fedab_common.spec import Spec, check_size
+from fedab_common.spec import Spec
 from fedab_common.wire.v1 import device_pb2
 from fedab_common.wire.v1.rollout_pb2 import Rollout
 
 _REPORT_AGAIN_SECONDS = 60.0  # if the server has taken none, and may yet
+_OPTED_OUT = Progress("declined", reason=membership.OPTED_OUT.reason)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -53,6 +53,7 @@ class ArmState:
     own: str | None = None  # its arm, once it is enrolled
     shown: str | None = None  # None until it has an arm, or knows that it is kept out
     owes_first_report: bool = False
+    opted_out: bool = False
 
     @property
     def kept_out(self) -> bool:
@@ -89,85 +90,84 @@ class Participant:
             enrolment = state.experiments[name]
         if enrolment.arm is None:
             hashed = credentials.digest(enrolment.credential)
-            return device_pb2.EnrolRequest(experiment=name, credential_hash=hashed, arm=arm)
+            return device_pb2.EnrolRequest(
+                experiment=name, credential_hash=hashed, arm=arm, accepts_uncounted=True
+            )
         if arm not in (None, enrolment.arm):
             raise Conflict(f"This device is already in arm {enrolment.arm!r}, and stays there.")
         return enrolment.arm
 
-    def enrolled(self, name: str, response: device_pb2.EnrolResponse) -> str:
-        """Checks and stores the server's answer to Enrol, and returns the device's arm."""
-        try:
-            check_size(response.spec)
-        except InvalidInput as error:
-            raise Refused(str(error)) from None
-        text = sys.intern(response.spec)  # a fleet's devices then share it
-        spec = parse_spec(text)
-        if spec.name != name or response.arm not in spec.arms:
-            raise Refused("The server answered with another experiment's spec or arm.")
-        spec.check_deployable()  # or one that lacks a `missing` rule could show who has a value
-        report = reporting.open_report(response) if spec.aggregation.trustee else None
+    def consents(self, name: str, spec: str) -> bool:
+        """Whether the device may apply for the experiment with this spec, or else is kept out."""
+        membership.served_spec(name, spec)
         with self._storage.transaction() as state:
             enrolment = _known(state, name)
-            if enrolment.arm is None:
-                enrolment.show, enrolment.stopped = "", False
-                enrolment.arm, enrolment.spec, enrolment.report = response.arm, text, report
-                enrolment.pinned = bool(self._policy.trustees)
-                if spec.waves and spec.waves.window_seconds:
-                    enrolment.frozen_from = self._now() + spec.waves.window_seconds
-            enrolment.stop(response.show)
-            return enrolment.arm
+            return bool(enrolment.arm) or membership.consents(state, enrolment, self._policy, spec)
 
-    def apply_rollout(self, name: str, found: Rollout | None) -> None:
-        """Updates the arm to show. `found` is None if the server knows no such experiment."""
+    def enrolled(self, name: str, response: device_pb2.EnrolResponse) -> str:
+        """Checks and stores the server's answer to Enrol, and returns the device's arm.
+
+        A device that does not consent to the spec stays out, and returns the arm that it shows.
+        """
+        spec = membership.served_spec(name, response.spec)
+        if response.arm not in spec.arms:
+            raise Refused("The server answered with another experiment's arm.")
+        if spec.aggregation.trustee:
+            reporting.check_binding(response)
         with self._storage.transaction() as state:
-            enrolment = _known(state, name)
-            if enrolment.arm is None:
-                if found and found.arms:
-                    hashed = credentials.digest(enrolment.credential)
-                    admitted = rollout.admits(found.salt, hashed, found.traffic)
-                    admitted &= found.enrolling or not enrolment.show
-                    enrolment.show, enrolment.stopped = "" if admitted else found.arms[0], False
-            elif not enrolment.stopped:  # it may be only a wrong database, so this can be undone
-                enrolment.show = "" if found else enrolment.parsed.arms[0]
-            enrolment.stop(found.show if found else "")
+            enrolment, now = _known(state, name), self._now()
+            if enrolment.arm is None and membership.consents(
+                state, enrolment, self._policy, response.spec
+            ):
+                membership.join(enrolment, response, now)
+                enrolment.pinned = bool(self._policy.trustees)
+                window.apply_answer(enrolment, _window_left(response), now)
+            enrolment.stop(response.show)
+            return enrolment.arm or enrolment.show
+
+    def apply_rollout(self, name: str, found: Rollout | None, denied: bool = False) -> bool:
+        """Stores what a rollout says. See `membership.apply_rollout`."""
+        with self._storage.transaction() as state:
+            _known(state, name)
+            return membership.apply_rollout(state, name, found, denied)
 
     def arm_state(self, name: str) -> ArmState:
         """Returns what the device knows of its arm; nothing, for an unknown experiment."""
         with self._storage.transaction() as state:
             if not (enrolment := state.experiments.get(name)):
-                return ArmState()
+                return ArmState(opted_out=state.opted_out)
             unsent = enrolment.report is not None and not enrolment.report.version
             owes = unsent and enrolment.parsed.mode.takes_reports
-            return ArmState(enrolment.arm, enrolment.shown, owes)
+            return ArmState(enrolment.arm, enrolment.shown, owes, state.opted_out)
 
     def needs_rollout_refresh(self, name: str) -> bool:
         """Whether the next step may make no call, so that no reply would tell of a stop."""
         with self._storage.transaction() as state:
-            enrolment = _enrolled_or_kept_out(state, name)
+            if state.opted_out:
+                return False
+            enrolment = _applied_for(state, name)
             return bool(
                 enrolment.final or enrolment.show or (enrolment.ended and enrolment.ended.unwilling)
             )
 
     def record(self, name: str, recorded: values.Recorded) -> None:
-        """Combines new outcomes with the stored ones. They are ignored once those are frozen."""
+        """Combines new outcomes with the stored ones. A device that is no member ignores them."""
         with self._storage.recording() as state:
-            enrolment = _enrolled_or_kept_out(state, name)
-            if enrolment.arm is None:
+            if state.opted_out or (enrolment := _applied_for(state, name)).arm is None:
                 return
             pinned = enrolment.pinned or bool(self._policy.trustees)
-            merged = values.merge(enrolment.parsed, enrolment.values, recorded, distrusted=pinned)
-            self._keep(enrolment, merged)
+            kept = window.latest(enrolment)
+            self._keep(enrolment, values.merge(enrolment.parsed, kept, recorded, distrusted=pinned))
 
     def replay(self, name: str, combined: Mapping[str, float]) -> None:
         """Stores a person's combined values, as if all their records had been made here."""
         with self._storage.transaction() as state:
             known = {key: combine.Running(x) for key, x in combined.items() if not math.isnan(x)}
-            self._keep(_enrolment(state, name), known)
+            self._keep(_applied_for(state, name), known)
 
     def _keep(self, enrolment: Enrolment, merged: dict[str, combine.Running]) -> None:
-        frozen = enrolment.frozen_from is not None and self._now() >= enrolment.frozen_from
-        if not (frozen or enrolment.final or enrolment.show):
-            enrolment.values = merged
+        if not (enrolment.final or enrolment.show):
+            window.keep(enrolment, merged, self._now())
 
     def begin_step(self, name: str) -> Ticket | OutgoingReport | Progress:
         """Returns a ticket for asking for a task, a report to send, or why there is neither.
@@ -175,11 +175,14 @@ class Participant:
         The device's own copy of the spec decides which, and never what the server asks for.
         """
         with self._storage.transaction() as state:
-            enrolment = _enrolled_or_kept_out(state, name)
+            if state.opted_out:
+                return _OPTED_OUT
+            enrolment = _applied_for(state, name)
             if enrolment.final or enrolment.arm is None:
                 return progress_of(enrolment)
             if enrolment.parsed.mode.among_peers:
                 return _ticket(enrolment)
+            window.apply_clock(enrolment, self._now())
             request = reporting.next_version(enrolment, state.ledger, self._policy)
             return (
                 OutgoingReport(request, enrolment.credential) if request else progress_of(enrolment)
@@ -187,25 +190,38 @@ class Participant:
 
     def reported(
         self, name: str, sent: OutgoingReport, response: device_pb2.SendReportResponse
-    ) -> Progress:
-        """Stores the server's answer to a report, and returns the device's progress."""
+    ) -> tuple[Progress, bool]:
+        """Stores the answer to a report. Returns the progress, and whether to send another now.
+
+        That follows from version numbers and clocks, and never from the values.
+        """
         with self._storage.transaction() as state:
-            enrolment = _enrolment(state, name)
+            enrolment, now = _applied_for(state, name), self._now()
+            if enrolment.credential != sent.credential:  # it has left the experiment meanwhile
+                return progress_of(enrolment, _REPORT_AGAIN_SECONDS), False
             enrolment.stop(response.show)
-            if enrolment.credential == sent.credential:  # or it was forgotten meanwhile
-                reporting.answered(enrolment, state.ledger, response)
-            return progress_of(enrolment, _REPORT_AGAIN_SECONDS)
+            clock_jumped = window.apply_answer(enrolment, _window_left(response), now)
+            reporting.answered(enrolment, state.ledger, sent.request.version, response)
+            left = window.seconds_left(enrolment, now)
+            progress = progress_of(enrolment, min(left or math.inf, _REPORT_AGAIN_SECONDS))
+            if enrolment.final:
+                return progress, False
+            if progress.done and left:
+                progress = replace(progress, retry_after=left)
+            return progress, clock_jumped or not progress.done
 
     def handle(
         self, name: str, ticket: Ticket, task: device_pb2.Task
     ) -> StepMessage | waves.Declined | Progress:
         """Acts on a task: returns the answer to send, a decline, or else the progress."""
         with self._storage.transaction() as state:
-            enrolment = _enrolment(state, name)
-            enrolment.stop(task.show)
+            enrolment = _applied_for(state, name)
+            if enrolment.credential == ticket.credential:
+                enrolment.stop(task.show)
             if ticket != _ticket(enrolment):
                 # Another process moved the state on while this task was on its way.
                 return progress_of(enrolment, SOON)
+            window.apply_answer(enrolment, _window_left(task), self._now())
             outcome = waves.handle(enrolment, state.ledger, self._policy, task)
             return (
                 StepMessage(outcome, _ticket(enrolment)) if isinstance(outcome, tuple) else outcome
@@ -214,16 +230,41 @@ class Participant:
     def accepted(self, name: str, task: device_pb2.Task) -> Progress:
         """Notes that the server took the answer to `task`. After step 4, that ends the wave."""
         with self._storage.transaction() as state:
-            enrolment = _enrolment(state, name)
-            if task.HasField("reveal"):
+            enrolment = _applied_for(state, name)
+            if task.HasField("reveal") and enrolment.arm:
                 waves.end(enrolment, state.ledger, Ended(task.collection, "reported", "", True))
             return progress_of(enrolment, task.retry_after_seconds)
 
     def forget(self, name: str) -> None:
         """Erases all that is stored for an experiment, except its charges in the ledger."""
         with self._storage.transaction() as state:
-            waves.end(_known(state, name), state.ledger, Ended(b"", "left-out", "", True))
-            del state.experiments[name]
+            _known(state, name)
+            membership.erase(state, name)
+
+    def opt_out(self) -> None:
+        """Ends every membership for good, and allows no other until `opt_in`."""
+        with self._storage.transaction() as state:
+            membership.opt_out(state)
+
+    def opt_in(self) -> None:
+        """Lets the device join experiments again, except those that it has left."""
+        with self._storage.transaction() as state:
+            state.opted_out = False
+
+    def opted_out(self) -> bool:
+        """Whether an opt-out stands."""
+        with self._storage.transaction() as state:
+            return state.opted_out
+
+    def withdrawals(self) -> list[Withdrawal]:
+        """Returns the reports that the server is still to erase."""
+        with self._storage.transaction() as state:
+            return list(state.withdrawals)
+
+    def withdrawn(self, withdrawal: Withdrawal) -> None:
+        """Notes that the server holds this report no more."""
+        with self._storage.transaction() as state:
+            state.withdrawals = [each for each in state.withdrawals if each != withdrawal]
 
     def arms(self) -> dict[str, str]:
         """Returns the arm to show, for each experiment that has one."""
@@ -231,14 +272,16 @@ class Participant:
             return {name: e.shown for name, e in state.experiments.items() if e.shown}
 
     def spec(self, name: str) -> Spec:
-        """Returns the spec that the device was served when it enrolled."""
+        """Returns the spec that the device was served when it enrolled, or declined to."""
         with self._storage.transaction() as state:
-            return _enrolment(state, name).parsed
+            if not (enrolment := _applied_for(state, name)).spec:
+                raise _not_enrolled(name)
+            return enrolment.parsed
 
     def progress(self, name: str) -> Progress:
         """Returns where the device stands in an experiment, from its stored state alone."""
         with self._storage.transaction() as state:
-            return progress_of(_enrolled_or_kept_out(state, name))
+            return _OPTED_OUT if state.opted_out else progress_of(_applied_for(state, name))
 
     def spent(self) -> Spent:
         """Adds up the ledger's ε and δ over all experiments."""
@@ -255,17 +298,22 @@ def _known(state: DeviceState, name: str) -> Enrolment:
     return state.experiments[name]
 
 
-def _enrolment(state: DeviceState, name: str) -> Enrolment:
-    enrolment = state.experiments.get(name)
-    if enrolment is None or enrolment.arm is None:
-        raise NotFound(f"This device is not enrolled in {name!r}. Enrol it first.")
-    return enrolment
+def _applied_for(state: DeviceState, name: str) -> Enrolment:
+    """The enrolment of a device that has called `enrol`, whatever came of that."""
+    if name not in state.experiments:
+        raise _not_enrolled(name)
+    return state.experiments[name]
 
 
-def _enrolled_or_kept_out(state: DeviceState, name: str) -> Enrolment:
-    """The enrolment of a device that has an arm to show, whether or not it was admitted."""
-    enrolment = state.experiments.get(name)
-    return enrolment if enrolment and enrolment.show else _enrolment(state, name)
+def _not_enrolled(name: str) -> NotFound:
+    return NotFound(f"This device is not enrolled in {name!r}. Enrol it first.")
+
+
+def _window_left(
+    answer: device_pb2.EnrolResponse | device_pb2.SendReportResponse | device_pb2.Task,
+) -> float | None:
+    left = answer.window_left_seconds
+    return left if answer.HasField("window_left_seconds") and math.isfinite(left) else None
 
 
 def _ticket(enrolment: Enrolment) -> Ticket:

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from fedab_client.state import Charge
 from fedab_common.errors import InvalidInput, Refused
@@ -14,7 +15,7 @@ from fedab_common.spec import Spec
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:
-    """A device stays out of any wave that breaks one of these limits.
+    """A device stays out of any experiment or wave that breaks one of these limits.
 
     `max_epsilon` and `max_delta` bound one experiment; the budgets bound the sum over all that
     the device's state has recorded. `min_colluding` is the smallest fraction of colluders that
@@ -67,17 +68,47 @@ def check_spec(policy: Policy, spec: Spec) -> None:
 
 def charge(policy: Policy, spec: Spec, ledger: list[Charge], nonce: bytes) -> None:
     """Enters the experiment's (ε, δ) in the ledger, or raises `Refused` if over a budget."""
-    epsilon, delta = exact(spec.privacy.epsilon), exact(spec.privacy.delta)
+    check_budget(policy, spec, ledger)
+    ledger.append(Charge(spec.name, nonce, *_cost(spec)))
+
+
+def check_budget(
+    policy: Policy, spec: Spec, ledger: list[Charge], promised: Sequence[Spec] = ()
+) -> None:
+    """Raises `Refused` unless the budgets cover the spec, the ledger, and all that is promised."""
+    charges = [*((entry.epsilon, entry.delta) for entry in ledger), *map(_cost, promised)]
+    epsilon, delta = _cost(spec)
     for name, cost, spent, budget in (
-        ("ε", epsilon, sum(entry.epsilon for entry in ledger), policy.budget_epsilon),
-        ("δ", delta, sum(entry.delta for entry in ledger), policy.budget_delta),
+        ("ε", epsilon, sum(entry[0] for entry in charges), policy.budget_epsilon),
+        ("δ", delta, sum(entry[1] for entry in charges), policy.budget_delta),
     ):
         if budget is not None and spent + cost > exact(budget):
             raise Refused(
                 f"The experiment costs {name} = {float(cost):g}, and this device has already spent "
                 f"{float(spent):g} of its budget of {budget:g}."
             )
-    ledger.append(Charge(spec.name, nonce, epsilon, delta))
+
+
+def check_renewal(policy: Policy, spec: Spec, ledger: list[Charge]) -> None:
+    """Raises `Refused` unless all experiments of this name together keep to the limits for one.
+
+    Only the server says that a name was created again. One that cheats could otherwise ask for the
+    same outcome as often as it liked.
+    """
+    earlier = [entry for entry in ledger if entry.experiment == spec.name]
+    epsilon, delta = _cost(spec)
+    epsilon += sum(entry.epsilon for entry in earlier)
+    delta += sum(entry.delta for entry in earlier)
+    if epsilon > exact(policy.max_epsilon) or delta > exact(policy.max_delta):
+        raise Refused(
+            f"With earlier experiments of the same name, this one would cost ε = {float(epsilon):g}"
+            f", δ = {float(delta):g}; this device's policy allows ε = {policy.max_epsilon:g}, "
+            f"δ = {policy.max_delta:g}. A new name would start afresh."
+        )
+
+
+def _cost(spec: Spec) -> tuple[Fraction, Fraction]:
+    return exact(spec.privacy.epsilon), exact(spec.privacy.delta)
 
 
 def check_crowd(policy: Policy, arm: ArmPlan) -> None:

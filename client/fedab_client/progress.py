@@ -18,7 +18,8 @@ class Progress:
     missed a step, or was never admitted), "declined" (by its own checks) or "aborted", with the
     cause in `reason`. With [waves], a device that a later wave can take is "waiting" still, and
     `reason` says why.
-    `step` is the last one it has answered, while waiting; `retry_after` is in seconds.
+    `step` is the last one it has answered, while waiting; `retry_after` is in seconds. On a
+    device that has reported, it is the time until its window ends, when it should step once more.
     """
 
     state: Literal["waiting", "reported", "left-out", "declined", "aborted"]
@@ -49,6 +50,10 @@ def progress_of(enrolment: Enrolment, retry_after: float | None = None) -> Progr
         0.0 if retry_after is None else min(retry_after, _LATEST) if retry_after > SOON else SOON
     )
     ended = enrolment.ended
+    if enrolment.arm is None and ended:
+        return Progress(ended.ending, reason=ended.reason)
+    if enrolment.arm is None and not enrolment.show:
+        return Progress("left-out", reason="The device has not been able to enrol.")
     if enrolment.arm is None:
         why = "was stopped before this device came" if enrolment.stopped else "does not admit it"
         return Progress("left-out", reason=f"The experiment {why}.")

@@ -12,12 +12,16 @@ from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportRequest, Se
 _LAST_VERSION = 2**32 - 1
 
 
-def open_report(response: EnrolResponse) -> ReportState:
-    """Draws the device's one report id. Under a second, the trustee would count it again."""
+def check_binding(response: EnrolResponse) -> None:
+    """Raises `Refused` unless the device could seal a report for the trustee that is named."""
     try:
         binding.bind(response.spec, response.verification_key_hash)
     except InvalidInput as error:
         raise Refused(f"The server's answer does not fit a trustee. {error}") from None
+
+
+def open_report(response: EnrolResponse) -> ReportState:
+    """Draws the device's one report id. Under a second, the trustee would count it again."""
     return ReportState(secrets.token_bytes(keys.ID_BYTES), response.verification_key_hash)
 
 
@@ -45,13 +49,17 @@ def next_version(
     return SendReportRequest(experiment=spec.name, version=report.version, report=sealed)
 
 
-def answered(enrolment: Enrolment, ledger: list[Charge], response: SendReportResponse) -> None:
-    """Notes which version the server holds, and ends the device's part if that is final."""
+def answered(
+    enrolment: Enrolment, ledger: list[Charge], version: int, response: SendReportResponse
+) -> None:
+    """Notes whether the server took this version, and ends the device's part if that is final."""
     report = enrolment.report
     assert report
     # A state file that was set back catches up, so that its next version is taken.
     report.version = max(report.version, response.version)
-    report.accepted |= response.version > 0
+    # An aggregator before 0.4 does not say `superseded`.
+    superseded = response.superseded or (response.version > version and not response.final)
+    report.accepted = response.version > 0 and not superseded
     if response.final and report.accepted:
         waves.end(enrolment, ledger, Ended(b"", "reported", "", final=True))
     elif response.final:

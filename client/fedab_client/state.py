@@ -63,12 +63,28 @@ class Ended:
     unwilling: bool = False  # it declined the experiment itself, not one wave's plan or mail
 
 
+@dataclass(frozen=True, slots=True)
+class LateRecord:
+    """A record that the device's clock puts after the window. See `window`."""
+
+    time: float
+    values: dict[str, combine.Running] = field(repr=False)  # combined with all before it
+
+
+@dataclass(frozen=True, slots=True)
+class Withdrawal:
+    """A report that the server is still to erase, after an opt-out."""
+
+    experiment: str
+    credential: str = field(repr=False)
+
+
 @dataclass(slots=True)
 class Enrolment:
     """All that a device remembers of one experiment."""
 
     credential: str = field(repr=False)
-    arm: str | None = None  # None until the server has answered
+    arm: str | None = None  # None unless it is a member: see `membership`
     spec: str = ""  # the exact text that was served
     pinned: bool = False  # it enrolled under a policy that pins a trustee
     frozen_from: float | None = None  # the end of the window, by this device's clock
@@ -79,6 +95,10 @@ class Enrolment:
     revealed: bool = False
     show: str = ""  # in place of its own arm: it is not admitted, or the experiment is over
     stopped: bool = False  # for good
+    window_closed: bool = False  # the server has said so
+    late: list[LateRecord] = field(default_factory=list)
+    created_at: float = 0.0  # the experiment's, as in its rollout; 0 if unknown
+    renewed: bool = False  # it replaces a deleted experiment of the same name
 
     def __post_init__(self) -> None:
         self.spec = sys.intern(self.spec)  # so that a cache finds it without comparing its text
@@ -118,10 +138,12 @@ class Enrolment:
 class DeviceState:
     """The whole state file: every enrolment, and the ledger of privacy spent."""
 
-    version: Literal[4] = 4
+    version: Literal[5] = 5
     edition: str = ""  # random, and new whenever the file is written; it must stay second
     experiments: dict[str, Enrolment] = field(default_factory=dict)
     ledger: list[Charge] = field(default_factory=list)
+    opted_out: bool = False
+    withdrawals: list[Withdrawal] = field(default_factory=list)
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """Where a device's state lives: a private file, or memory for a simulated device.
 
-The file is written in format 4. Formats 1 to 4 are read.
+The file is written in format 5. Formats 1 to 5 are read.
 """
 
 import functools
@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 from pydantic import ConfigDict, TypeAdapter
 
-from fedab_client.state import DeviceState
+from fedab_client.state import DeviceState, LateRecord
 from fedab_common.combine import Running
 from fedab_common.errors import InvalidInput, Unavailable
 
@@ -114,10 +114,10 @@ class FileStorage:
         return False
 
     def _read(self) -> DeviceState:
-        exists = self._path.exists()
-        state = _parse(self._path.read_bytes(), self._path) if exists else DeviceState()
-        if not state.edition:  # it is new, or of an earlier format
-            self._write(state)
+        text = self._path.read_bytes() if self._path.exists() else None
+        state = DeviceState() if text is None else _parse(text, self._path)
+        if not (text and state.edition and text.startswith(_head(state))):
+            self._write(self._with_values(state))  # it is new, or of an earlier format
         return state
 
     def _with_values(self, state: DeviceState) -> DeviceState:
@@ -173,27 +173,36 @@ def _dump(state: DeviceState) -> bytes:
 
 def _head(state: DeviceState) -> bytes:
     """The bytes with which this edition of the state file begins, and no other."""
-    return f'{{"version":4,"edition":"{state.edition}"'.encode()
+    return f'{{"version":5,"edition":"{state.edition}"'.encode()
 
 
 def _dump_values(state: DeviceState) -> bytes:
     """The values file's text, padded to whole pages so that its size hides the values' digits."""
-    values = {
-        name: {key: (running.value, running.count) for key, running in enrolment.values.items()}
-        for name, enrolment in state.experiments.items()
-    }
-    text = json.dumps({"edition": state.edition, "values": values}).encode()
+
+    def plain(values: dict[str, Running]) -> dict[str, tuple[float, int]]:
+        return {key: (running.value, running.count) for key, running in values.items()}
+
+    enrolments = state.experiments.items()
+    values = {name: plain(each.values) for name, each in enrolments}
+    late = {name: [(r.time, plain(r.values)) for r in each.late] for name, each in enrolments}
+    text = json.dumps({"edition": state.edition, "values": values, "late": late}).encode()
     return text + b" " * (-len(text) % _PAGE_BYTES)
 
 
 def _apply_values(text: bytes, path: Path, state: DeviceState) -> bool:
     """Copies a values file into the state. False if the file is an older edition's."""
+
+    def parsed(values: dict[str, tuple[float, int]]) -> dict[str, Running]:
+        return {key: Running(*x) for key, x in values.items()}
+
     try:
         table = json.loads(text)
         if table["edition"] != state.edition:
             return False
         for name, kept in table["values"].items():
-            state.experiments[name].values = {key: Running(*x) for key, x in kept.items()}
+            state.experiments[name].values = parsed(kept)
+        for name, late in table.get("late", {}).items():  # format 4 has none
+            state.experiments[name].late = [LateRecord(time, parsed(kept)) for time, kept in late]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise InvalidInput(
             f"{path} is damaged. Remove it to go on without the latest values."
@@ -206,16 +215,16 @@ def _parse(text: bytes, path: Path) -> DeviceState:
         table = json.loads(text)
         if table["version"] == 1:
             _upgrade_from_1(table)
-        if table["version"] in (2, 3):  # the later formats only add fields
-            table["version"] = 4
-        if table["version"] == 4:
+        if table["version"] in (2, 3, 4):  # the later formats only add fields
+            table["version"] = 5
+        if table["version"] == 5:
             return _adapter().validate_json(json.dumps([table]))[0]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise InvalidInput(
             f"{path} is not a device's state file, or is damaged. It was left as it is."
         ) from None
     raise InvalidInput(
-        f"{path} has state format {table['version']!r:.20}, and this fedab reads formats 1 to 4. "
+        f"{path} has state format {table['version']!r:.20}, and this fedab reads formats 1 to 5. "
         "Upgrade fedab. The file was left as it is."
     )
 

@@ -31,9 +31,13 @@ class Gateway(AsyncConnection):
         self._filling: _Batch | None = None
 
     async def call(
-        self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
+        self,
+        rpc: Rpc[Request, Response],
+        request: Request,
+        token: str | None,
+        try_seconds: float = 0.0,
     ) -> Response:
-        serialised, pauses = request.SerializeToString(), self._pauses(hasty)
+        serialised, pauses = request.SerializeToString(), self._pauses(try_seconds)
         while True:
             batch, index = self._pack(rpc.method, serialised, token)
             reply = (await batch.sent).replies[index]

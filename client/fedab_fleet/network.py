@@ -79,7 +79,12 @@ class Network:
         person.answers, person.step = person.answers + 1, step
 
     async def call(
-        self, person: Person, rpc: rpcs.Rpc[Any, Any], request: Any, token: str | None, hasty: bool
+        self,
+        person: Person,
+        rpc: rpcs.Rpc[Any, Any],
+        request: Any,
+        token: str | None,
+        try_seconds: float,
     ) -> Any:
         if step := rpcs.STEP_OF.get(rpc):
             self._note(person, request.collection, step)
@@ -89,7 +94,7 @@ class Network:
                 await self._clock.sleep(random.uniform(0, most))
         if person.faulty:
             _corrupt(person, rpc, request)
-        reply = await self._connection.call(rpc, request, token, hasty)
+        reply = await self._connection.call(rpc, request, token, try_seconds)
         if rpc is rpcs.SEND_REPORT and reply.version:
             step = Step.UPLOAD
         while step and person.furthest < step:

@@ -8,7 +8,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from fedab_client import Policy
+from fedab_client import AsyncDevice, Policy
 from fedab_common.credentials import new_token
 from fedab_common.errors import Aborted, AccessDenied, InvalidInput, OutOfStep
 from fedab_common.secagg import device as protocol
@@ -159,9 +159,11 @@ async def test_a_dropout_that_dealt_shares_of_another_key_is_kept_out(system, mo
     assert "kept out" in (await dealer.step("test")).reason
 
 
-async def test_a_step_does_not_wait_for_those_who_decline(any_system):
+async def test_a_step_does_not_wait_for_those_who_decline(any_system, tmp_path):
     devices = await any_system.populate(5)
-    decliner = await any_system.enrol("a", policy=Policy(max_epsilon=0.1))
+    await any_system.enrol("a", state=tmp_path / "device")
+    strict = Policy(max_epsilon=0.1)
+    decliner = AsyncDevice(any_system.tap, state=tmp_path / "device", policy=strict)
     undecided = await any_system.enrol("b", value=None)
     await any_system.collect()
     for _ in range(2):

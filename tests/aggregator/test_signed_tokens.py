@@ -42,11 +42,28 @@ async def test_a_subject_is_admitted_once_however_many_tokens_it_has(any_system)
     [(request, _)] = any_system.tap.sent(rpcs.ENROL)
     again = token(exp=time.time() + 900)
     assert (await any_system.link.call(rpcs.ENROL, request, again)).arm == "a"
-    for refused in (again, KEY):
-        with pytest.raises(AccessDenied):
-            await any_system.enrol("b", token=refused)
+    released = rpcs.ENROL.request(experiment="test", credential_hash=bytes(32), arm="b")
+    for rpc in rpcs.GET_SPEC, rpcs.ENROL:
+        for refused in (again, KEY):
+            with pytest.raises(AccessDenied):
+                await any_system.link.call(rpc, released, refused)
     await any_system.enrol("b", token=token("another"))
     assert [arm.enrolled for arm in (await any_system.status()).arms] == [1, 1]
+
+
+async def test_a_person_who_reinstalls_is_shown_their_arm_and_counted_once(system, drawn):
+    await create(system)
+    first = [await system.enrol(arm, token=token(str(n))) for n, arm in enumerate("ab" * 4)]
+    await system.collect()  # which closes enrolment
+    again = AsyncDevice(system.tap, state=None)
+    assert await again.enrol("test", token=token("1"), arm="a") == "b"
+    again.record("test", {"x": 1})
+    status = await system.finish([*first, again])
+    assert [(arm.enrolled, arm.counted) for arm in status.arms] == [(4, 4), (4, 4)]
+    assert (again.progress("test").state, again.spent().epsilon, len(drawn)) == ("left-out", 0, 8)
+    await system.analyst(rpcs.STOP, experiment="test")
+    await again.step()
+    assert again.arms() == {"test": "a"}
 
 
 @pytest.mark.parametrize(
@@ -76,9 +93,10 @@ async def test_signers_are_rotated_with_no_gap_and_a_subject_stays_used(system):
     for place, keys in enumerate(([SIGNER, OTHER], [OTHER])):
         await system.analyst(rpcs.SET_SIGNERS, experiment="test", signers=map(public, keys))
         await system.enrol("a", token=token(str(place), keys[0]))
-    for refused in (token("new"), token("0", OTHER)):
-        with pytest.raises(AccessDenied):
-            await system.enrol("a", token=refused)
+    with pytest.raises(AccessDenied):
+        await system.enrol("a", token=token("new"))
+    await system.enrol("a", token=token("0", OTHER))
+    assert (await system.status()).arms[0].enrolled == 2
     for unfit in ("text", public(rsa.generate_private_key(65537, 1024))):
         with pytest.raises(InvalidInput, match="Ed25519 or P-256"):
             await system.analyst(rpcs.SET_SIGNERS, experiment="test", signers=[unfit])
@@ -92,7 +110,8 @@ async def test_no_device_can_choose_its_arm_by_its_credential(system):
     found = await system.link.call(rpcs.GET_ROLLOUT, asked, None)
     agree = {
         response.arm == "ab"[rollout.arm(found.salt, request.credential_hash, found.weights)]
-        for _, request, _, response in system.tap.calls
+        for rpc, request, _, response in system.tap.calls
+        if rpc is rpcs.ENROL
     }
     assert not found.arm_by_rule and agree == {True, False}  # false alarms: 2 in 2^40
 
@@ -103,9 +122,9 @@ async def test_the_example_back_end_signs_tokens_that_admit(system):
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     await create(system)
-    await system.enrol("a", token=example["token_for"](private, b"secret", "test", "someone"))
-    with pytest.raises(AccessDenied):
+    for _ in range(2):
         await system.enrol("a", token=example["token_for"](private, b"secret", "test", "someone"))
+    assert (await system.status()).arms[0].enrolled == 1
 
 
 async def test_they_admit_on_a_server_without_credentials_too(tmp_path):

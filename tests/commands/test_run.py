@@ -129,7 +129,7 @@ def test_the_python_api_runs_a_frame():
 
 
 def test_the_public_names_are_kept():
-    errors = {"AccessDenied", "FedabError", "InvalidInput", "OutOfStep", "Unavailable"}
+    errors = {"AccessDenied", "FedabError", "InvalidInput", "NotFound", "OutOfStep", "Unavailable"}
     for package, names in (
         (fedab, {"Aborted", "Analyst", "Result", "Status", "plan", "run", "simulate"}),
         (fedab_client, {"AsyncDevice", "Device", "Policy", "Progress", "Spent"}),

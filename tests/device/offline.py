@@ -23,6 +23,12 @@ def enrolled(device, name="test", **changes):
     return device
 
 
+def enrolled_earlier(device, name="test", **changes):
+    """It enrolled under the default policy, and has been given its own since."""
+    enrolled(Participant(device._storage, Policy()), name, **changes)
+    return device
+
+
 def tell(device, name="test", wave=b"one", **task):
     return device.handle(name, device.begin_step(name), Task(collection=wave, **task))
 
@@ -32,7 +38,7 @@ def invite(device, name="test", wave=b"one"):
 
 
 def joined(device, name, value=1, **privacy):
-    enrolled(device, name, privacy={"epsilon": 1.0, "delta": 1e-6} | privacy)
+    enrolled_earlier(device, name, privacy={"epsilon": 1.0, "delta": 1e-6} | privacy)
     device.record(name, {"x": value})
     return invite(device, name)
 

@@ -13,7 +13,7 @@ from fedab_common.plan import rules
 from fedab_common.spec import Spec
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import Task
-from tests.device.offline import enrolled, invite, joined, participant
+from tests.device.offline import enrolled_earlier, invite, joined, participant
 from tests.support.system import ANY_CROWD, spec
 
 SPEC = Spec.parse(spec())
@@ -69,7 +69,9 @@ def test_device_declines_what_its_policy_forbids_and_spends_nothing(policy):
 )
 def test_a_device_that_pins_a_trustee_declines_an_experiment_without_it(aggregation, cause):
     metrics = [{"name": "x", "bounds": [0, 1], "missing": 0}]
-    device = enrolled(participant(trustees=["AB" * 32]), aggregation=aggregation, metrics=metrics)
+    device = enrolled_earlier(
+        participant(trustees=["AB" * 32]), aggregation=aggregation, metrics=metrics
+    )
     device.record("test", {"x": 1})
     assert cause in invite(device).progress.reason
     assert device.spent().delta == 0

@@ -12,7 +12,7 @@ from fedab_common.errors import InvalidInput, Refused
 from fedab_common.trustee.reports import Report
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportResponse
-from tests.device.offline import WAVES, enrolled, kept, participant
+from tests.device.offline import WAVES, enrolled, enrolled_earlier, kept, participant
 from tests.fleet.simulated import SHARP, with_trustee
 from tests.support.commands import fedab_command
 from tests.support.system import KEY
@@ -49,7 +49,7 @@ async def test_enrol_reports_and_every_step_replaces_the_report_for_one_charge(t
 
     # Those who recorded nothing made the same calls, of the same size, as those who did.
     calls = [(rpc.method, request.ByteSize()) for rpc, request, _, _ in trusted.tap.calls]
-    assert calls == calls[:5] * 4
+    assert calls == calls[:6] * 4
     sent = [request for request, _ in trusted.tap.sent(rpcs.SEND_REPORT)][:3]
     assert [request.version for request in sent] == [1, 2, 3]
     parts = zip(*(Report.parse(request.report) for request in sent), strict=True)
@@ -118,7 +118,7 @@ async def test_with_both_masks_a_repeated_upload_is_the_same_and_the_sum_is_righ
     "policy", [{"trustees": ["ab" * 32]}, {"max_epsilon": 0.5}, {"budget_epsilon": 0.5}]
 )
 def test_no_report_leaves_a_device_whose_policy_forbids_it(policy):
-    device = enrolled(participant(**policy), **REPORTS)
+    device = enrolled_earlier(participant(**policy), **REPORTS)
     assert list(flows.enrol(device, "test", None, None)) == []
     assert (device.progress("test").state, device.spent()) == ("declined", Spent(0, 0))
 
@@ -133,8 +133,15 @@ def test_a_device_that_came_too_late_is_left_out_and_stays_charged():
 def test_a_state_that_was_set_back_catches_up_with_the_servers_version():
     device = enrolled(participant(), **REPORTS)
     next(script := flows.step(device, "test"))
-    finish(script, SendReportResponse(version=7))
-    assert next(flows.step(device, "test")).request.version == 8
+    assert script.send(SendReportResponse(version=7)).request.version == 8  # as 0.3 answers
+    assert device.progress("test").state == "waiting"
+    assert finish(script, SendReportResponse(version=8)).state == "reported"
+
+
+def test_no_server_can_make_one_step_send_more_than_two_reports():
+    next(script := flows.step(enrolled(participant(), **REPORTS), "test"))
+    script.send(SendReportResponse(version=1, superseded=True))
+    assert finish(script, SendReportResponse(version=2, superseded=True)).state == "waiting"
 
 
 def test_a_second_answer_to_enrol_changes_neither_the_id_nor_the_binding():

@@ -87,7 +87,7 @@ def test_experiments_that_ask_at_once_cannot_overspend(tmp_path, monkeypatch, in
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ('{"version": 5}', "state format 5.*Upgrade"),
+        ('{"version": 6}', "state format 6.*Upgrade"),
         ('{"version": 2, "experiments": {"a": {}}}', "damaged"),
         ('{"version": 1, "experiments": {"a": []}}', "damaged"),
         ('{"version": 1, "ledger": 5}', "damaged"),
@@ -110,7 +110,7 @@ def test_a_file_of_format_1_opens_whole_at_every_step(tmp_path, number):
     before = json.loads(path.read_text())
     Device(NOWHERE, state=path).close()
     after = json.loads(path.read_text())
-    assert (before["version"], after["version"]) == (1, 4)
+    assert (before["version"], after["version"]) == (1, 5)
     assert [list(entry.values()) for entry in after["ledger"]] == [
         list(entry.values()) for entry in before["ledger"]
     ]
@@ -126,6 +126,19 @@ def test_a_file_of_format_1_opens_whole_at_every_step(tmp_path, number):
             assert list(wave["protocol"].values()) == list(under_way["protocol"].values())
             assert wave["id"] == under_way["collection"]
             assert (wave["encoded"], wave["plan"]) == (under_way["encoded"], under_way["plan"])
+
+
+def test_a_file_of_format_4_opens_with_the_values_beside_it(tmp_path):
+    for name in "device.json", "device.json.values":
+        shutil.copy(FORMAT_1.with_name("state-4") / name, tmp_path)
+    before = json.loads((tmp_path / "device.json").read_text())
+    Device(NOWHERE, state=tmp_path / "device.json").close()
+    after = json.loads((tmp_path / "device.json").read_text())
+    assert (before["version"], after["version"], after["ledger"]) == (4, 5, before["ledger"])
+    recorded = {"values": {"x": {"value": 0.5, "count": 1}}}
+    assert (
+        after["experiments"]["test"].items() >= (before["experiments"]["test"] | recorded).items()
+    )
 
 
 def test_retries_back_off_with_jitter(monkeypatch):

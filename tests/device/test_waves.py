@@ -9,7 +9,7 @@ from fedab_client import AsyncDevice, InvalidInput, Policy, Spent, flows
 from fedab_client.flows import Call
 from fedab_common.wire import rpcs
 from fedab_common.wire.v1.device_pb2 import Accepted, Task
-from tests.device.offline import WAVES, enrolled, invite, kept, participant, tell
+from tests.device.offline import WAVES, enrolled, enrolled_earlier, invite, kept, participant, tell
 from tests.support.system import ANY_CROWD, KEY
 
 LEFT_OUT = Task.Over(outcome=Task.Over.OUTCOME_LEFT_OUT, reason="It missed a step.")
@@ -71,7 +71,9 @@ async def test_a_device_that_has_revealed_joins_no_other_wave(system):
 
 
 def test_a_device_that_declines_says_so_and_minds_no_server_that_cannot_hear_it():
-    script = flows.participate(enrolled(participant(max_epsilon=0.1), **WAVES), "test", None)
+    script = flows.participate(
+        enrolled_earlier(participant(max_epsilon=0.1), **WAVES), "test", None
+    )
     next(script)
     call = script.send(Task(collection=b"one", advertise=Task.Advertise()))
     assert (call.rpc, call.request.collection) == (rpcs.DECLINE, b"one")
@@ -126,9 +128,10 @@ async def test_participate_carries_on_through_an_aborted_wave_until_it_is_counte
     assert device.spent() == Spent(1, Fraction(1, 10**6) + RING)
 
 
-async def test_a_step_does_not_wait_for_a_device_that_declined(system):
+async def test_a_step_does_not_wait_for_a_device_that_declined(system, tmp_path):
     devices = await system.populate(4)
-    unwilling = await system.enrol("a", policy=Policy(max_epsilon=0.1))
+    await system.enrol("a", state=tmp_path / "device")
+    unwilling = AsyncDevice(system.tap, state=tmp_path / "device", policy=Policy(max_epsilon=0.1))
     await system.collect()
     await asyncio.gather(*(device.step("test") for device in (*devices, unwilling)))
     assert (await system.settled()).step == 2
@@ -142,11 +145,11 @@ async def test_a_devices_traffic_does_not_depend_on_what_it_recorded(system):
     for device, values in zip(devices, [[], [0], [1, 10**309, 0.5], [1, None]] * 2, strict=True):
         for value in values:
             device.record("test", {"x": value})
-    assert len(system.tap.calls) == 8
+    assert len(system.tap.calls) == 16
     await system.collect()
     await system.finish(devices)
     traffic = {kept(device).credential: [] for device in devices}
-    for rpc, request, token, _ in system.tap.calls[8:]:
+    for rpc, request, token, _ in system.tap.calls[16:]:
         traffic[token].append((rpc.method, request.ByteSize()))
     first, *rest = traffic.values()
     assert (len(first), rest) == (8, [first] * 7)

@@ -40,10 +40,10 @@ class Tap(AsyncConnection):
         self.calls = []
         self.meddle = None
 
-    async def call(self, rpc, request, token, hasty=False):
+    async def call(self, rpc, request, token, try_seconds=0.0):
         if self.meddle:
             await self.meddle(rpc, request, token)
-        response = await super().call(rpc, request, token, hasty)
+        response = await super().call(rpc, request, token, try_seconds)
         self.calls.append((rpc, request, token, response))
         return response
 

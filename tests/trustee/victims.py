@@ -69,7 +69,9 @@ class Victim:
     def device_columns(self):
         return [metric["name"] for metric in self.device.spec("shop")["metrics"]]
 
-    async def call(self, rpc, request, token, _hasty=False):
+    async def call(self, rpc, request, token, _try_seconds=0.0):
+        if rpc is rpcs.GET_SPEC:
+            return rpc.response(spec=self.experiment.text)
         if rpc is rpcs.ENROL:
             hashed = key_hash(self.experiment.verification_key)
             return EnrolResponse(arm="a", spec=self.experiment.text, verification_key_hash=hashed)

@@ -19,7 +19,6 @@ from fedab_common.wire.status import error_from
 CALL_SECONDS = 60.0
 # During a call, a connection is pinged after this much silence, and replaced after as much again.
 SILENCE_SECONDS = 10.0
-_HASTY_SECONDS = 2.0
 _LARGEST_RESPONSE = 32 << 20  # a full batch of the largest mail
 _jitter = random.SystemRandom()
 
@@ -39,8 +38,8 @@ class _Link:
     the host is not loopback, unless `insecure` turns it off. The certificate must be for the host,
     or for `name` if that is given.
 
-    A call that fails for a passing reason is repeated for `patience` seconds. A `hasty` one gives
-    each replica a single short try.
+    A call that fails for a passing reason is repeated for `patience` seconds. With `try_seconds`,
+    it gives each replica a single try of that long.
     """
 
     _grpc: Any
@@ -86,7 +85,12 @@ class _Link:
         return self._grpc.secure_channel(target, grpc.ssl_channel_credentials(self._roots), options)
 
     def _start(
-        self, replica: int, rpc: Rpc[Request, Any], request: Request, token: str | None, hasty: bool
+        self,
+        replica: int,
+        rpc: Rpc[Request, Any],
+        request: Request,
+        token: str | None,
+        try_seconds: float,
     ) -> Any:
         method = self._methods.get((replica, rpc))
         if method is None:
@@ -96,12 +100,12 @@ class _Link:
                 rpc.path, rpc.request.SerializeToString, rpc.response.FromString
             )
         metadata = (("authorization", f"Bearer {token}"),) if token else None
-        return method(request, metadata=metadata, timeout=_HASTY_SECONDS if hasty else CALL_SECONDS)
+        return method(request, metadata=metadata, timeout=try_seconds or CALL_SECONDS)
 
-    def _pauses(self, hasty: bool) -> Iterator[float]:
+    def _pauses(self, try_seconds: float) -> Iterator[float]:
         started = time.monotonic()
         yield from [0.0] * (len(self._addresses) - 1)
-        yield from backoff(0 if hasty else self._patience, started)
+        yield from backoff(0 if try_seconds else self._patience, started)
 
     def _recover(self, replica: int, failure: grpc.RpcError, pauses: Iterator[float]) -> float:
         """How long to wait before trying the next replica; raises if there is no point."""
@@ -123,14 +127,18 @@ class Connection(_Link):
     _grpc = grpc
 
     def call(
-        self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
+        self,
+        rpc: Rpc[Request, Response],
+        request: Request,
+        token: str | None,
+        try_seconds: float = 0.0,
     ) -> Response:
         """Makes an RPC with a bearer token, retrying while the service is unavailable."""
-        pauses = self._pauses(hasty)
+        pauses = self._pauses(try_seconds)
         while True:
             replica = self._current
             try:
-                response: Response = self._start(replica, rpc, request, token, hasty)
+                response: Response = self._start(replica, rpc, request, token, try_seconds)
                 return response
             except grpc.RpcError as failure:
                 time.sleep(self._recover(replica, failure, pauses))
@@ -147,14 +155,18 @@ class AsyncConnection(_Link):
     _grpc = grpc.aio
 
     async def call(
-        self, rpc: Rpc[Request, Response], request: Request, token: str | None, hasty: bool = False
+        self,
+        rpc: Rpc[Request, Response],
+        request: Request,
+        token: str | None,
+        try_seconds: float = 0.0,
     ) -> Response:
         """Makes an RPC with a bearer token, retrying while the service is unavailable."""
-        pauses = self._pauses(hasty)
+        pauses = self._pauses(try_seconds)
         while True:
             replica = self._current
             try:
-                response: Response = await self._start(replica, rpc, request, token, hasty)
+                response: Response = await self._start(replica, rpc, request, token, try_seconds)
                 return response
             except grpc.RpcError as failure:
                 await asyncio.sleep(self._recover(replica, failure, pauses))
