@@ -48,7 +48,8 @@ async def test_call_refuses_a_missing_wrong_or_other_roles_credential(system, rp
         await (await system.enrol("a", name)).step(name)
     own, foreign = (token for _, token in system.tap.sent(rpcs.GET_TASK))
     tokens = {"analyst": ANALYST, "estimator": ESTIMATOR, "enrolment": KEY, "device": own}
-    right = tokens.pop("enrolment" if rpc is rpcs.ENROL else ROLES[rpc.service.split(".")[-1]])
+    enrols = rpc in (rpcs.ENROL, rpcs.GET_SPEC)
+    right = tokens.pop("enrolment" if enrols else ROLES[rpc.service.split(".")[-1]])
     fields = {"experiment": "test", "spec": json.dumps(spec()), "credential_hash": bytes(32)}
     request = rpc.request(**{k: v for k, v in fields.items() if hasattr(rpc.request(), k)})
     address = system.estimator if rpc is rpcs.ESTIMATE else system.address

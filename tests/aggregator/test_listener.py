@@ -120,7 +120,7 @@ async def test_health_reflection_and_metrics_answer(tmp_path):
 async def test_limits_on_devices_and_rate_are_refused_by_name(tmp_path, monkeypatch):
     monkeypatch.setattr(access, "WINDOW_SECONDS", 1000)
     monkeypatch.setattr(access, "DEVICE_CALLS", 3)
-    async with running(str(tmp_path / "db"), max_devices=2, max_rate=0.007) as system:
+    async with running(str(tmp_path / "db"), max_devices=2, max_rate=0.01) as system:
         first, second = await system.populate(1)
         with pytest.raises(OutOfStep, match="limit of 2 devices"):
             await system.enrol("a")

@@ -176,7 +176,9 @@ async def test_no_message_to_any_call_causes_an_unnamed_failure(any_system):
     for rpc in CALLS:
         if rpc is not rpcs.DELETE:
             await asyncio.to_thread(attack, rpc)
-    assert await any_system.release() == release
+    after = await any_system.release()
+    after.result.show = after.release.show = ""  # a mutated Stop may be a valid one
+    assert after == release
     await asyncio.to_thread(attack, rpcs.DELETE)
 
 

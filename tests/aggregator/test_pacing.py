@@ -89,7 +89,8 @@ async def test_a_whole_wave_takes_six_calls_when_answers_are_held(any_system):
     devices = await any_system.populate(4)
     await any_system.collect()
     await asyncio.gather(*(device.participate("test") for device in devices))
-    assert len(any_system.tap.calls) == 6 * len(devices)
+    calls = [rpc.method for rpc, *_ in any_system.tap.calls if rpc.method != "GetSpec"]
+    assert len(calls) == 6 * len(devices)
 
 
 async def held_call(system, seconds):

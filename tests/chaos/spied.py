@@ -37,7 +37,7 @@ def sample(*arguments):
 
 
 def call(connection, rpc, *rest):
-    if rpc is rpcs.GET_TASK:
+    if rpc in (rpcs.GET_TASK, rpcs.GET_SPEC):
         return real_call(connection, rpc, *rest)
     moment("unsent")
     reply = real_call(connection, rpc, *rest)
