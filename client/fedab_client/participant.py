@@ -101,7 +101,7 @@ class Participant:
         """Whether the device may apply for the experiment with this spec, or else is kept out."""
         membership.served_spec(name, spec)
         with self._storage.transaction() as state:
-            enrolment = _known(state, name)
+            enrolment = _applied_for(state, name)
             return bool(enrolment.arm) or membership.consents(state, enrolment, self._policy, spec)
 
     def enrolled(self, name: str, response: device_pb2.EnrolResponse) -> str:
@@ -115,7 +115,7 @@ class Participant:
         if spec.aggregation.trustee:
             reporting.check_binding(response)
         with self._storage.transaction() as state:
-            enrolment, now = _known(state, name), self._now()
+            enrolment, now = _applied_for(state, name), self._now()
             if enrolment.arm is None and membership.consents(
                 state, enrolment, self._policy, response.spec
             ):
@@ -128,7 +128,7 @@ class Participant:
     def apply_rollout(self, name: str, found: Rollout | None, denied: bool = False) -> bool:
         """Stores what a rollout says. See `membership.apply_rollout`."""
         with self._storage.transaction() as state:
-            _known(state, name)
+            _applied_for(state, name)
             return membership.apply_rollout(state, name, found, denied)
 
     def arm_state(self, name: str) -> ArmState:
@@ -238,7 +238,7 @@ class Participant:
     def forget(self, name: str) -> None:
         """Erases all that is stored for an experiment, except its charges in the ledger."""
         with self._storage.transaction() as state:
-            _known(state, name)
+            _applied_for(state, name)
             membership.erase(state, name)
 
     def opt_out(self) -> None:
@@ -290,12 +290,6 @@ class Participant:
                 sum((charge.epsilon for charge in state.ledger), Fraction(0)),
                 sum((charge.delta for charge in state.ledger), Fraction(0)),
             )
-
-
-def _known(state: DeviceState, name: str) -> Enrolment:
-    if name not in state.experiments:
-        raise NotFound(f"This device knows no experiment {name!r}.")
-    return state.experiments[name]
 
 
 def _applied_for(state: DeviceState, name: str) -> Enrolment:
