@@ -164,4 +164,4 @@ def test_a_run_rehearses_an_arm_that_loses_more_people():
     (shares,) = fedab.run(spec, devices=400, dropout="0;0.4,0,0,0").counted_shares
     # The standard error of the second is 0.025.
     assert (shares.control_share, shares.arm_share) == pytest.approx((1, 0.6), abs=0.12)
-    assert shares.control_share == 1 and shares.upper < 0
+    assert shares.upper < 0

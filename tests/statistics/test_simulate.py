@@ -51,7 +51,7 @@ def test_simulation_encodes_as_a_device_does(source):
         population = Drawn(
             spec, Synthetic.parse(spec, [f"{k}=constant({x})" for k, x in person.items()])
         )
-    (draw,) = population.samplers(1, [PlannedWave(range(1), (9, 9), (9, 9))])
+    (draw,) = population.samplers(1, [PlannedWave(range(1), (9, 9), (9, 9), (9, 9))])
     sample, expected = draw(9, 1, np.random.default_rng(0)), encode(spec, person | {"land": 0})
     assert sample.mean[0] == pytest.approx(expected)
     assert sample.square[0] == pytest.approx(np.square(expected))

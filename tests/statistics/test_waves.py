@@ -122,7 +122,9 @@ def test_sequential_without_waves_is_the_one_look():
 @pytest.mark.parametrize("interval", ["sequential", "asymptotic", "finite-sample"])
 @pytest.mark.parametrize("finished", [False, True])
 def test_only_a_fixed_interval_on_an_open_experiment_is_unsafe(interval, finished):
-    result = result_of(SPEC, release_of(SPEC, [WAVE], finished=finished), interval=interval)
+    planned = [SPEC.waves.devices // 2] * 2
+    release = release_of(SPEC, [WAVE], finished=finished, enrolled=planned)
+    result = result_of(SPEC, release, interval=interval)
     assert result.safe_to_stop == (finished or interval == "sequential")
     assert warns(result, "still open") != result.safe_to_stop
 

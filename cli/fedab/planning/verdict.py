@@ -32,7 +32,7 @@ from fedab_server.statistics import (
 )
 
 _DRAWS = 8_000
-_HISTOGRAMS = 1_000  # a quantile's draws are dearer, so each serves several times
+_HISTOGRAMS = 2_000  # a quantile's draws are dearer, so each serves several times
 # Further looks move the chance by under a point. The noise of every wave still counts.
 _MOST_LOOKS, _MOST_LOOKS_AT_HISTOGRAMS = 14, 7
 _NEAR = 7.0  # standard errors beyond which an edge cannot be taken for the quantile
