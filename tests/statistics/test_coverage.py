@@ -32,7 +32,8 @@ def test_intervals_cover(name):
 def test_intervals_and_lifts_are_no_wider_than_their_level_asks(name):
     found = grid(CASES[name], sizes=(1_000, 1_000), epsilons=[2.0], repeats=6_000)
     plain = [key for key in found if (key.interval, key.estimand) == ANALYSES[0]]
-    assert [coverage(key, found[key]) for key in plain] == pytest.approx([0.95, 0.95], abs=0.01)
+    levels = [0.95, 0.975, 0.975, 0.95]  # the effect, each of its ends, and the lift
+    assert [coverage(key, found[key]) for key in plain] == pytest.approx(levels, abs=0.01)
 
 
 @pytest.mark.slow

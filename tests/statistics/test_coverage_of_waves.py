@@ -40,7 +40,7 @@ def test_all_looks_cover_with_few_many_and_unequal_waves_and_beyond_the_plan(tim
 
 def test_the_same_test_fails_on_fixed_intervals():
     found = grid(BINARY, analyses=[FIXED])
-    assert {key.what for key in failures(found)} == {"effect", "lift"}
+    assert {key.what for key in failures(found)} == {"effect", "end", "lift"}
 
 
 def test_the_last_look_is_at_most_a_fifth_wider_than_a_fixed_one():

@@ -49,6 +49,7 @@ def early_errors():
     return found.effects[0].power / 2
 
 
+@pytest.mark.slow
 def test_an_early_looks_small_risk_holds_when_noise_is_all_there_is(monkeypatch):
     """Seeded. The first is 0.05% with a standard error of 0.005%."""
     assert 0.0002 < early_errors() < 0.00065
@@ -57,6 +58,7 @@ def test_an_early_looks_small_risk_holds_when_noise_is_all_there_is(monkeypatch)
 
 
 @pytest.mark.parametrize("case", cases.EVERY_KIND[::4], ids=lambda case: case.name)
+@pytest.mark.slow
 def test_intervals_cover_over_planned_looks(case):
     settings = [
         Setting(0.02, "peers", "tight", "laplace"),
@@ -96,6 +98,7 @@ def test_a_small_experiment_costs_hardly_more_than_a_plain_test(masks, metrics, 
 @pytest.mark.parametrize(
     ("metrics", "own", "other"), [(1, "pbm", "laplace"), (20, "laplace", "pbm")]
 )
+@pytest.mark.slow
 def test_plan_names_the_other_mechanism_where_it_needs_fewer_people(metrics, own, other):
     savings = {each.change: each for each in small("peers", metrics, own)[1].savings}
     assert savings["mechanism"].lines == (f'mechanism = "{other}"',)

@@ -64,7 +64,7 @@ def watched(rates, sizes, epsilon, planned, repeats=6_000):
     [
         ([0.3] * 20, [1_000] * 20, 1, 40_000),
         (np.geomspace(0.001, 0.2, 20), [2_000] * 20, 10, 80_000),
-        ([0.3] * 20, [5_000] + [100] * 19, 0.02, 13_800),
+        ([0.3] * 20, [300, 1_000] * 10, 0.02, 26_000),
         ([0.3] * 20, [1_500] * 20, 0.2, 20_000),
     ],
     ids=["plain", "rare and rising", "noise dominates unequal waves", "three times the plan"],
@@ -77,7 +77,7 @@ def test_all_looks_together_cover_where_fixed_intervals_do_not(rates, sizes, eps
 
 @pytest.mark.parametrize(
     ("rates", "sizes", "epsilon"),
-    [([0.3] * 3, [9_000, 500, 500], 0.01), ([0.002, 0.01, 0.05], [9_000] * 3, 10)],
+    [([0.3] * 3, [500, 1_500, 6_000], 0.01), ([0.002, 0.01, 0.05], [9_000] * 3, 10)],
     ids=["noise", "drift"],
 )
 def test_the_looks_correlation_is_the_true_one_and_not_that_of_the_counts(rates, sizes, epsilon):

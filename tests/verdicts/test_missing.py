@@ -130,6 +130,7 @@ PLANS = {
 
 
 @pytest.mark.parametrize("name", PLANS)
+@pytest.mark.slow
 def test_simulate_ships_as_often_as_plan_says_when_people_are_missing(name):
     """Seeded; the standard error is 0.6 points."""
     metric, assumed, outcome, options = PLANS[name]

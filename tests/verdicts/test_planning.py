@@ -176,9 +176,16 @@ def test_wide_bounds_are_named_with_what_narrower_ones_clip():
     assert propose_bounds(revenue) == ((0, 500), pytest.approx(clipped))
     assert propose_bounds(-revenue) == ((-500, 0), pytest.approx(clipped))
     assert propose_bounds(rng.uniform(0, 101, 1_000)) == ((0, 200), 0)
-    (best,) = fedab.plan(spec, effect="20%", data=pd.DataFrame({"rev": revenue})).savings
+
+    def by_bounds(**given):
+        (found,) = (
+            s for s in fedab.plan(spec, effect="20%", **given).savings if s.change == "bounds"
+        )
+        return found
+
+    best = by_bounds(data=pd.DataFrame({"rev": revenue}))
     assert best.lines == ("bounds = [0, 500]",) and best.clipped == pytest.approx(clipped)
-    (guess,) = fedab.plan(spec, effect="20%", mean=revenue.mean(), sd=revenue.std()).savings
+    guess = by_bounds(mean=revenue.mean(), sd=revenue.std())
     assert best.saving > guess.saving > 0.5 and guess.clipped <= 0.05
 
 
