@@ -39,7 +39,8 @@ def test_the_reference_names_every_export_option_and_method():
 
     names = set()
     for built in json.loads((web / "package.json").read_text())["exports"].values():
-        if (entry := Path(built).stem) != "fedab":
+        if isinstance(built, dict):
+            entry = Path(built["default"]).stem
             names.update(re.findall(r"^export (?:async )?\w+ (\w+)", source(entry), re.M))
             for listed in re.findall(r"^export (?:type )?{(.*)}", source(entry), re.M):
                 names.update(name.split()[-1] for name in listed.split(","))

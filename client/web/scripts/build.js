@@ -2,7 +2,7 @@
 
 import { execSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { copyFileSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
 
@@ -32,6 +32,32 @@ await build({
   },
   footer: { js: `/*!\n${notices.join("\n\n")}\n*/` },
 });
+
+// CommonJS, for Jest. The libraries are ES modules alone, so each file takes in what it uses of them.
+const sources = readdirSync("src", { recursive: true }).filter((path) => path.endsWith(".ts"));
+await build({
+  entryPoints: sources.map((path) => `src/${path}`),
+  outdir: "dist/cjs",
+  bundle: true,
+  format: "cjs",
+  platform: "neutral",
+  target: "es2022",
+  plugins: [
+    {
+      name: "all but the libraries stay apart",
+      setup: ({ onResolve }) =>
+        onResolve({ filter: /./ }, ({ path, importer, kind }) => {
+          const inLibrary = path.startsWith("@noble/") || importer.includes("@noble");
+          return inLibrary || kind === "entry-point" ? undefined : { path, external: true };
+        }),
+    },
+  ],
+});
+for (const types of sources.map((path) => path.replace(/ts$/, "d.ts"))) {
+  copyFileSync(`dist/${types}`, `dist/cjs/${types}`);
+}
+writeFileSync("dist/cjs/package.json", '{ "type": "commonjs", "sideEffects": false }\n');
+writeFileSync("dist/cjs/LICENCES", notices.join("\n\n"));
 
 const script = readFileSync(SCRIPT);
 const integrity = `sha384-${createHash("sha384").update(script).digest("base64")}`;

@@ -1,15 +1,31 @@
 // IndexedDB for the state and localStorage for the shelf, both of this origin. Each holds a copy of
 // the other: sites clear localStorage when someone logs out, and iOS loses IndexedDB for a while.
+//
+// A page cannot read IndexedDB before it paints, so to it a cleared localStorage looks like a new
+// visitor's. A cookie with a constant value tells the two apart.
 
 import { FedabError } from "./errors.js";
+import { BLANK } from "./state.js";
 import { blocked, type Edit, type Storage, tolerate } from "./storage.js";
 
 const COPY = "fedab/state";
-const JOURNAL = /^fedab\/[0-9a-f]{16}\//;
+const JOURNAL = /^fedab\/[0-9a-f]{16}\/(mark|version)\//;
+const COOKIE = "fedab=1";
+const COOKIE_SECONDS = 400 * 86_400; // the most that browsers allow
 
 export function browserStorage(): Storage {
   const keys = () => Object.keys(localStorage);
   const copy = () => localStorage.getItem(COPY) ?? undefined;
+  const hasState = () =>
+    keys().some((key) => JOURNAL.test(key)) ||
+    tolerate(() => document.cookie.split("; ").includes(COOKIE));
+  let renewed = false;
+  const renewCookie = () => {
+    if (renewed) return;
+    renewed = true;
+    const cookie = `${COOKIE}; path=/; max-age=${COOKIE_SECONDS}; samesite=strict`;
+    tolerate(() => Object.assign(document, { cookie }));
+  };
   return {
     shelf: {
       keys,
@@ -17,11 +33,11 @@ export function browserStorage(): Storage {
       set: (key, text) => localStorage.setItem(key, text),
       delete: (key) => localStorage.removeItem(key),
     },
-    // A journal shows that there is a state, although no copy of it was made.
-    peek: () => copy() ?? (keys().some((key) => JOURNAL.test(key)) ? undefined : ""),
+    peek: () => copy() ?? (hasState() ? undefined : ""),
     async update(change) {
       // Copied only once it is durable, as a page acts on the copy.
       const text = await edit("state", (kept) => change(kept ?? tolerate(copy)));
+      if (text !== BLANK) renewCookie();
       tolerate(() => {
         if (copy() === text) return;
         localStorage.removeItem(COPY); // if there is no room, none is better than an old one
@@ -29,6 +45,7 @@ export function browserStorage(): Storage {
       });
     },
     async backUp(name, change) {
+      renewCookie();
       await edit(`backup/${name}`, change);
     },
   };

@@ -12,7 +12,8 @@ import { transaction } from "./state.js";
 import type { Storage } from "./storage.js";
 import { LONGEST_TIMER_MS } from "./timeout.js";
 import { checkRecorded, type Recorded } from "./values.js";
-import { Visit } from "./visit.js";
+import type { Assignment } from "./visit.js";
+import { VisitRunner } from "./visit-runner.js";
 
 export type ChangeListener = (experiment: string, arm: string) => void;
 
@@ -45,9 +46,7 @@ export class Device {
   readonly #context: Context;
   readonly #forced: ReadonlyMap<string, string | null | undefined>;
   readonly #listeners = new Set<ChangeListener>();
-  readonly #visits = new Map<string, Visit>();
-  /** The experiments for which `enrol`, `arm` or `resume` has been called. */
-  readonly #joined = new Set<string>();
+  readonly #visits = new Map<string, VisitRunner>();
   #stopWatching: (() => void) | undefined;
 
   constructor(server: string, options: DeviceOptions) {
@@ -83,7 +82,7 @@ export class Device {
    */
   arm(experiment: string, options: EnrolOptions = {}): string | undefined {
     const open = () => void this.#open(experiment);
-    return this.#forced.get(experiment) || this.#visit(experiment).now(options, open);
+    return this.#forced.get(experiment) || this.#visit(experiment).arm(options, open);
   }
 
   /** For a page that only records: the arm to show if the device is enrolled, and otherwise null. */
@@ -110,7 +109,15 @@ export class Device {
 
   /** Sends a report now. Never call it because of an outcome: the moment would tell. */
   async report(experiment: string): Promise<Progress> {
-    return this.#visits.get(experiment)?.reporter?.send() ?? this.progress(experiment);
+    if (this.#forced.get(experiment)) return this.progress(experiment);
+    return this.#joinedVisit(experiment).report();
+  }
+
+  /** Which arm the visitor is to see, and why. It starts nothing, and reads no storage. */
+  assignment(experiment: string): Assignment {
+    const arm = this.#forced.get(experiment);
+    if (arm) return { reason: "forced", arm };
+    return this.#visits.get(experiment)?.assignment ?? { reason: "pending", arm: undefined };
   }
 
   progress(experiment: string): Progress {
@@ -130,8 +137,9 @@ export class Device {
   }
 
   /** Erases the enrolment and the outcomes, in every tab. The ledger keeps what was spent. */
-  forget(experiment: string): Promise<void> {
-    return forget(this.#context.storage, experiment);
+  async forget(experiment: string): Promise<void> {
+    await forget(this.#context.storage, experiment);
+    await this.#visits.get(experiment)?.reload();
   }
 
   /**
@@ -139,11 +147,15 @@ export class Device {
    * has taken. The device joins no others until `optIn`. False if the server is still to be told.
    */
   optOut(): Promise<boolean> {
-    return optOut(this.#context);
+    const withdrawn = optOut(this.#context);
+    for (const visit of this.#visits.values()) visit.refresh();
+    return withdrawn;
   }
 
-  optIn(): Promise<void> {
-    return optIn(this.#context.storage);
+  /** Ends an opt-out. This page then enrols in the experiments for which it has asked for an arm. */
+  async optIn(): Promise<void> {
+    await optIn(this.#context.storage);
+    await Promise.all([...this.#visits.values()].map((visit) => visit.reload()));
   }
 
   optedOut(): Promise<boolean> {
@@ -158,36 +170,32 @@ export class Device {
     await Promise.all([...this.#visits.values()].map((visit) => visit.close()));
   }
 
-  #visit(experiment: string): Visit {
+  #visit(experiment: string): VisitRunner {
     const changed = (arm: string) => {
       for (const listener of [...this.#listeners]) listener(experiment, arm);
     };
-    const visit = this.#visits.get(experiment) ?? new Visit(this.#context, experiment, changed);
+    const visit =
+      this.#visits.get(experiment) ?? new VisitRunner(this.#context, experiment, changed);
     this.#visits.set(experiment, visit);
     return visit;
   }
 
-  #open(experiment: string): Visit {
+  #open(experiment: string): VisitRunner {
     if (!this.#stopWatching) {
-      const each = (act: (visit: Visit) => unknown) => this.#visits.forEach(act);
+      const each = (act: (visit: VisitRunner) => void) => this.#visits.forEach(act);
       this.#stopWatching = this.#context.lifecycle.watch({
-        leave: (last) => each(({ reporter }) => reporter?.leave(last)),
-        comeBack: () => each((visit) => visit.ask()),
-        online: () => {
-          each((visit) => visit.ask());
-          each(({ reporter }) => reporter?.backOnline());
-        },
+        leave: (last) => each((visit) => visit.leave(last)),
+        comeBack: () => each((visit) => visit.wake()),
+        online: () => each((visit) => visit.backOnline()),
       });
       finishOptOut(this.#context);
     }
-    const visit = this.#visit(experiment);
-    this.#joined.add(experiment);
-    visit.open();
-    return visit;
+    return this.#visit(experiment);
   }
 
-  #joinedVisit(experiment: string): Visit {
-    if (this.#joined.has(experiment)) return this.#visit(experiment);
+  #joinedVisit(experiment: string): VisitRunner {
+    const visit = this.#visits.get(experiment);
+    if (visit?.joined) return visit;
     const advice = "Nothing is reported until it calls `enrol` or `resume`.";
     throw new FedabError("not-found", `This page has not joined ${quoted(experiment)}. ${advice}`);
   }

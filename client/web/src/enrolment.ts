@@ -6,9 +6,9 @@ import { KEEPALIVE_BYTES } from "./connection.js";
 import type { Context } from "./context.js";
 import { FedabError, quoted, refused } from "./errors.js";
 import { Journal } from "./journal.js";
-import { inPage, whenShown } from "./page.js";
+import { inPage } from "./page.js";
 import { randomHex } from "./pending.js";
-import { charge, checkSpec } from "./policy.js";
+import { charge, checkSpec, checkSuccessor } from "./policy.js";
 import { ID_BYTES } from "./report/report.js";
 import { canSealTo } from "./report/seal.js";
 import type { Rollout } from "./rollout.js";
@@ -28,67 +28,107 @@ export interface EnrolOptions {
   readonly arm?: string;
   /** With it, the arm is known without the server, unless tokens admit. */
   readonly rollout?: Rollout;
+  /** A returning visitor's arm waits for the server to say whether the experiment is stopped, if it
+   * last said so at least this long ago. By default the arm never waits. */
+  readonly confirmAfterMs?: number;
 }
+
+/** All that a page needs to finish an enrolment that another has begun. This is a stored format. */
+export interface Application {
+  readonly token: string | undefined;
+  readonly arm: string | undefined;
+  /** The rollout whose rule gives the arm to show until the server answers. */
+  readonly rule: Rollout | undefined;
+  /** The traffic is likely to leave the visitor out, which a cached rollout can tell. */
+  readonly askFirst: boolean;
+}
+
+/** The state with the new membership; or the arm of a person whom another device stands for. */
+export type Answer =
+  | { readonly show: string; readonly state: State }
+  | { readonly show: string; readonly arm: string; readonly createdAt: number };
 
 /** An enrolment that the device has checked, and can report in. */
 export interface Member {
   readonly enrolment: Enrolment;
+  readonly journal: Journal;
   readonly spec: Spec;
   readonly arm: string;
   readonly sender: Sender;
   /** The most that the request with a report takes. */
   readonly bytes: number;
-  /** The end of the window, by this device's clock. */
-  readonly frozenFrom: number;
-  /** What the reply to its enrolment said of a stop. */
-  readonly show?: string;
+  /** The end of the window by this device's clock, until the server corrects it. */
+  readonly end: number;
 }
 
 /** Tabs that enrol at once share one credential, so the server sees one device ask twice. */
 export function identify(storage: Storage, state: State, experiment: string, credential: string) {
   const kept = find(state, experiment);
-  if (kept && !new Journal(storage.shelf, kept.journal).has("forgotten")) return kept;
-  const fresh: Enrolment = { experiment, credential, journal: randomHex(8), backup: [] };
+  const journal = kept && new Journal(storage.shelf, kept.journal);
+  if (journal && !journal.has("forgotten")) return;
+  const fresh: Enrolment = {
+    experiment,
+    credential,
+    journal: randomHex(8),
+    backup: [],
+    ...(journal?.has("replaced") && { successor: true }),
+  };
   state.enrolments = [...state.enrolments.filter((enrolment) => enrolment !== kept), fresh];
-  return fresh;
 }
 
+/** Calls `Enrol`. If the device accepts the answer, it is stored and charged. */
 export async function apply(
   context: Context,
   applicant: Enrolment,
-  { token, arm }: EnrolOptions,
+  { token, arm }: Application,
   signal: AbortSignal,
-): Promise<Member> {
+): Promise<Answer> {
   const { connection, storage, policy } = context;
   const { experiment, credential } = applicant;
   probe(storage);
-  await new Promise<void>((resolve) => whenShown(resolve));
-  const fields = [experiment, sha256(utf8ToBytes(credential)), arm ?? ""];
+  const acceptsUncounted = 1;
+  const fields = [experiment, sha256(utf8ToBytes(credential)), arm ?? "", acceptsUncounted];
   const reply = await connection.call({ method: "Enrol", fields, token, signal });
+  const [show, createdAt] = [reply.text(4), reply.doubles(7)[0] ?? 0];
+  if (reply.number(6)) return { show, arm: reply.text(1), createdAt };
   const offered = {
     arm: reply.text(1),
     spec: reply.text(2),
     verificationKeyHash: bytesToHex(reply.bytes(3)),
     reportId: randomHex(ID_BYTES),
     since: Date.now(),
+    createdAt,
   };
-  const { spec } = check(context, applicant, offered);
+  const journal = new Journal(storage.shelf, applicant.journal);
+  const { spec } = check(context, applicant, offered, journal);
   if (!canSealTo(hexToBytes(spec.trustee ?? "")))
     throw refused("The trustee's key is not a usable X25519 key.");
   // The first answer stands. Under a second report id, the trustee would help with it again.
-  const [enrolment, membership] = await transaction(storage, (state) => {
-    const kept = find(state, experiment);
+  const state = await transaction(storage, (whole) => {
+    const kept = find(whole, experiment);
     if (signal.aborted || kept?.credential !== credential) {
       throw new FedabError("not-found", `This device gave up ${quoted(experiment)} meanwhile.`);
     }
-    if (!kept.membership) charge(policy, spec, state.ledger);
-    kept.membership ??= offered;
-    return [kept, kept.membership] as const;
+    if (!kept.membership) {
+      if (kept.successor) checkSuccessor(policy, spec, whole.ledger);
+      charge(policy, spec, whole.ledger);
+      kept.membership = offered;
+    }
+    return whole;
   });
-  return { ...check(context, enrolment, membership), show: reply.text(4) };
+  const [secondsLeft] = reply.doubles(5);
+  if (secondsLeft !== undefined) journal.set("end", `${offered.since + 1000 * secondsLeft}`);
+  journal.mark("enrolled");
+  return { show, state };
 }
 
-export function check(context: Context, enrolment: Enrolment, membership: Membership): Member {
+/** Refuses a membership that the policy does not allow, or that this page could not report in. */
+export function check(
+  context: Context,
+  enrolment: Enrolment,
+  membership: Membership,
+  journal: Journal,
+): Member {
   const { arm, since } = membership;
   const spec = parseSpec(membership.spec);
   if (spec.name !== enrolment.experiment || !spec.arms.includes(arm)) {
@@ -102,14 +142,8 @@ export function check(context: Context, enrolment: Enrolment, membership: Member
         'last values would be lost. Give the spec reports = "compact", or set `reportEveryMs`.',
     );
   }
-  return {
-    enrolment,
-    spec,
-    arm,
-    sender,
-    bytes,
-    frozenFrom: spec.windowSeconds ? since + 1000 * spec.windowSeconds : Number.POSITIVE_INFINITY,
-  };
+  const end = spec.windowSeconds ? since + 1000 * spec.windowSeconds : Number.POSITIVE_INFINITY;
+  return { enrolment, journal, spec, arm, sender, bytes, end };
 }
 
 function probe({ shelf }: Storage): void {

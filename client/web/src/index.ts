@@ -7,3 +7,4 @@ export type { Progress } from "./reporter.js";
 export type { Rollout } from "./rollout.js";
 export { memoryStorage, type Shelf, type Storage } from "./storage.js";
 export type { Recorded } from "./values.js";
+export type { Assignment } from "./visit.js";

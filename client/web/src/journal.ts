@@ -4,26 +4,42 @@
 //
 //   record/STAMP.TAB    the changes of one `record`; the keys' order is the records' order
 //   record/STAMP.TAB=   the values after all records up to that one, which it replaces
+//   late/STAMP.TAB      a record that this device's clock puts after the window; it is in no report
+//   late/STAMP.TAB=     says that the server's clock has decided all up to that one, which it replaces
 //   version/NUMBER      a version that was used; the highest replaces the others
-//   show/NUMBER         the arm to show in place of its own, or nothing; the highest stands
+//   NAME/NUMBER.TAB     a text that can change, see `Register`; the highest stands
 //   mark/NAME           see `Mark`
 //
 // No tab overwrites another's entry, and an entry is deleted only after the one that replaces it
 // has been written. So copies are merged by their union, and a tab that is behind loses nothing.
 //
-// A `record` reads and writes only record/ entries. If it refreshed or restored the others, then
+// A `record` reads and writes only records' entries. If it refreshed or restored the others, then
 // the next version's number, or whether there is one, could differ for those who have an outcome.
 
 import { bytesToHex, randomBytes } from "@noble/hashes/utils.js";
 import { type Shelf, tolerate } from "./storage.js";
 import { apply, type Change, combined, type Running } from "./values.js";
 
-/** The server holds a report; it will take no other; the page has called `forget`; the
- * experiment was stopped; its enrolment timed out, and the entry names the fallback it showed. */
-export type Mark = "accepted" | "final" | "forgotten" | "stopped" | "timed-out";
+export type Mark =
+  | "enrolled" // the server has answered the enrolment
+  | "accepted" // it holds a report
+  | "closed" // the window has ended by its clock
+  | "final" // it will take no other report
+  | "stopped"
+  | "kept-out" // by the traffic, at least once
+  | "created" // the text is the `created_at` of an experiment that the device is no member of
+  | "timed-out" // the text is the arm that the visitor keeps, uncounted
+  | "forgotten"
+  | "replaced"; // and so forgotten: the name belongs to another experiment
+
+/** The arm to show in place of its own; and by this device's clock, the window's end and when the
+ * server last said whether the experiment is stopped. */
+export type Register = "show" | "end" | "heard";
 export type Entry = [key: string, text: string];
 export const RECORDS = "record/";
+export const LATE = "late/";
 
+const REGISTERS: readonly Register[] = ["show", "end", "heard"];
 const LAST_VERSION = 2 ** 32 - 1;
 // Records are folded together only after this long, when every tab has seen all earlier ones.
 const SETTLE_MS = 10_000;
@@ -67,6 +83,22 @@ export class Journal {
     this.#sync(RECORDS, [[key, JSON.stringify(changes)]]);
   }
 
+  /** Keeps a record that seems to be after the window, until `decideLate`. */
+  setAside(changes: readonly Change[], stamp: number, id = this.#tab): void {
+    const after = numberIn([...this.#read(LATE).keys()].pop()) + 1;
+    this.#sync(LATE, [[`late/${padded(Math.max(stamp, after))}.${id}`, JSON.stringify(changes)]]);
+  }
+
+  /** Of the records that were set aside, takes all up to the last that is in time. Drops the rest. */
+  decideLate(inTime: (stamp: number) => boolean): void {
+    const late = [...this.#read(LATE)].filter(([key]) => !key.endsWith("="));
+    const taken = late.map(([key]) => inTime(numberIn(key))).lastIndexOf(true) + 1;
+    for (const [key, text] of late.slice(0, taken)) {
+      this.insert(numberIn(key), key.slice(key.indexOf(".") + 1), JSON.parse(text));
+    }
+    if (late.length) this.#sync(LATE, [[`${late[late.length - 1]?.[0]}=`, ""]]);
+  }
+
   /** The values, and a version above any whose values this tab has seen. */
   nextVersion(): { version: number; values: Map<string, number> } {
     const version = Math.min(this.version + 1, LAST_VERSION);
@@ -82,14 +114,15 @@ export class Journal {
     this.#sync("", [[`version/${padded(version)}`, ""]]);
   }
 
-  get show(): string {
-    return [...this.#read("show/").values()].pop() ?? "";
+  /** "" if it was never set. */
+  get(register: Register): string {
+    return [...this.#read(`${register}/`).values()].pop() ?? "";
   }
 
-  set show(arm: string) {
-    if (arm === this.show) return;
-    const number = numberIn([...this.#read("show/").keys()].pop()) + 1;
-    this.#sync("", [[`show/${padded(number)}.${this.#tab}`, arm]]);
+  set(register: Register, text: string): void {
+    if (text === this.get(register)) return;
+    const number = numberIn([...this.#read(`${register}/`).keys()].pop()) + 1;
+    this.#sync("", [[`${register}/${padded(number)}.${this.#tab}`, text]]);
   }
 
   mark(mark: Mark, text = ""): void {
@@ -97,13 +130,27 @@ export class Journal {
   }
 
   has(mark: Mark): boolean {
-    return this.#read(`mark/${mark}`).size > 0;
+    return this.text(mark) !== undefined;
   }
 
-  /** The fallback that the visitor keeps after a timeout, unless another tab has got through. */
-  get keptFallback(): string | undefined {
-    const gotThrough = this.version || this.has("final");
-    return gotThrough ? undefined : this.#read("mark/").get("mark/timed-out");
+  text(mark: Mark): string | undefined {
+    const key = `mark/${mark}`;
+    return (
+      this.#entries.get(key) ?? tolerate(() => this.#shelf.get(this.#prefix + key)) ?? undefined
+    );
+  }
+
+  /** The arm that the visitor keeps uncounted, unless another tab has got through. */
+  get keptArm(): string | undefined {
+    const arm = this.text("timed-out");
+    return arm === undefined || this.has("enrolled") || this.has("final") || this.version
+      ? undefined
+      : arm;
+  }
+
+  /** Whether it has nothing but records, as it does after the shelf was cleared. */
+  get isBlank(): boolean {
+    return !["mark/", "version/", "show/"].some((kind) => this.#read(kind).size);
   }
 
   /** The entries of this tab and the shelf whose keys start so, in order, less the replaced. */
@@ -119,8 +166,7 @@ export class Journal {
   }
 
   #isOver(known: ReadonlyMap<string, string>): boolean {
-    const marks = [...known.keys(), ...this.#entries.keys(), ...this.#shelved("mark/")];
-    return marks.includes("mark/final") || marks.includes("mark/forgotten");
+    return (["final", "forgotten"] as const).some((m) => known.has(`mark/${m}`) || this.has(m));
   }
 
   /** If the shelf fails, this tab's copy still serves, and is backed up. */
@@ -146,10 +192,13 @@ export class Journal {
 /** `keys` are in order. */
 function replaced(keys: readonly string[], over: boolean): string[] {
   const of = (kind: string) => keys.filter((key) => key.startsWith(kind));
-  const [records, versions, shows] = [of(RECORDS), of("version/"), of("show/").slice(0, -1)];
-  if (over) return [...records, ...versions, ...shows];
-  const folded = records.filter((key) => key.endsWith("=")).pop() ?? "";
-  return [...records.filter((key) => key < folded), ...versions.slice(0, -1), ...shows];
+  const outdated = REGISTERS.flatMap((register) => of(`${register}/`).slice(0, -1));
+  if (over) return [...of(RECORDS), ...of(LATE), ...of("version/"), ...outdated];
+  const summarised = [RECORDS, LATE].map(of).flatMap((records) => {
+    const summary = records.filter((key) => key.endsWith("=")).pop() ?? "";
+    return records.filter((key) => key < summary);
+  });
+  return [...summarised, ...of("version/").slice(0, -1), ...outdated];
 }
 
 function fold(records: Iterable<Entry>): Map<string, Running> {

@@ -10,6 +10,20 @@ import {
 } from "@openfeature/web-sdk";
 import type { Device } from "./device.js";
 import type { EnrolOptions } from "./enrolment.js";
+import type { Assignment } from "./visit.js";
+
+const REASONS: Record<Assignment["reason"], string> = {
+  pending: "STALE",
+  assigned: "SPLIT",
+  uncounted: "CACHED",
+  "kept-out": "DEFAULT",
+  "not-enrolled": "DEFAULT",
+  stopped: "STATIC",
+  forced: "STATIC",
+  excluded: "DISABLED",
+  deleted: "ERROR",
+  error: "ERROR",
+};
 
 export class OpenFeatureProvider implements Provider {
   readonly metadata = { name: "fedab" };
@@ -32,18 +46,27 @@ export class OpenFeatureProvider implements Provider {
     await Promise.all([...this.#experiments.keys()].map((name) => this.#device.resume(name)));
   }
 
+  /** Reports, as the process may be ending. The device is the app's, and so stays open. */
   async onClose(): Promise<void> {
     this.#unsubscribe?.();
-    await this.#device.close();
+    const report = (name: string) => this.#device.report(name).catch(() => {}); // it tries again
+    await Promise.all([...this.#experiments.keys()].map(report));
   }
 
   resolveStringEvaluation(flag: string, fallback: string): ResolutionDetails<string> {
     const options = this.#experiments.get(flag);
     if (!options) return this.#unfit(flag, fallback);
-    const arm = this.#device.arm(flag, { fallback, ...options });
-    return arm
-      ? { value: arm, variant: arm, reason: "SPLIT" }
-      : { value: fallback, reason: "STALE" };
+    // The caller's default is not passed on: the device would give it to every later caller.
+    const shown = this.#device.arm(flag, options);
+    const { reason, error } = this.#device.assignment(flag);
+    if (error || reason === "deleted") {
+      const missing = !error || error.code === "not-found";
+      const errorCode = missing ? ErrorCode.FLAG_NOT_FOUND : ErrorCode.GENERAL;
+      const errorMessage = error?.message ?? "The experiment has been deleted.";
+      return { value: fallback, reason: REASONS[reason], errorCode, errorMessage };
+    }
+    const arm = reason === "excluded" ? options.fallback : shown;
+    return { value: arm ?? fallback, reason: REASONS[reason], ...(arm && { variant: arm }) };
   }
 
   resolveBooleanEvaluation = this.#unfit<boolean>;

@@ -25,6 +25,8 @@ export interface Charge extends Spent {
 }
 
 const LIMITS = ["maxEpsilon", "maxDelta", "budgetEpsilon", "budgetDelta"];
+const MAX_EPSILON = 5;
+const MAX_DELTA = 1e-5;
 const PLACES = 340; // every double's shortest decimal fits
 
 export function parsePolicy(policy: Policy | undefined): Policy {
@@ -49,7 +51,8 @@ export function parsePolicy(policy: Policy | undefined): Policy {
 }
 
 /** Gives the trustee's key, if the policy allows the experiment. */
-export function checkSpec({ trustees, maxEpsilon = 5, maxDelta = 1e-5 }: Policy, spec: Spec) {
+export function checkSpec(policy: Policy, spec: Spec): string {
+  const { trustees, maxEpsilon = MAX_EPSILON, maxDelta = MAX_DELTA } = policy;
   if (spec.masks !== "trustee") {
     throw refused(
       `The experiment has masks = ${quoted(spec.masks)}, which needs a device four times. ` +
@@ -67,6 +70,23 @@ export function checkSpec({ trustees, maxEpsilon = 5, maxDelta = 1e-5 }: Policy,
     throw refused(`The experiment has ${has}; this device's policy asks for one that it pins.`);
   }
   return spec.trustee;
+}
+
+/**
+ * Refuses an experiment that replaces others of its name, if together they cost more than one may.
+ * A server that cheats could otherwise have the same outcomes reported again and again.
+ */
+export function checkSuccessor(policy: Policy, spec: Spec, ledger: readonly Charge[]): void {
+  const { maxEpsilon = MAX_EPSILON, maxDelta = MAX_DELTA } = policy;
+  const { name, epsilon, delta } = spec;
+  const earlier = ledger.filter(({ experiment }) => experiment === name);
+  const all = [...earlier, { experiment: name, epsilon, delta }];
+  if (total(all, "epsilon") <= exact(maxEpsilon) && total(all, "delta") <= exact(maxDelta)) return;
+  const cost = spent(all);
+  throw refused(
+    `The experiments called ${quoted(name)} would cost this device ε = ${cost.epsilon}, ` +
+      `δ = ${cost.delta}; its policy allows ε = ${maxEpsilon}, δ = ${maxDelta}. Use a new name.`,
+  );
 }
 
 /** Enters the experiment's (ε, δ) in the ledger, if the budgets allow it. */

@@ -28,10 +28,19 @@ export interface NativeModules {
   readonly getRandomValues?: (bytes: Uint8Array) => unknown;
 }
 
+/** An app's lifecycle, which can be told that leaving the foreground does not end the visit. */
+export interface NativeLifecycle extends Lifecycle {
+  /**
+   * Runs `work`, and makes no request because the app leaves or comes back meanwhile. Wrap whatever
+   * only some people open, such as a payment sheet: Android reports that as "background".
+   */
+  quietly<T>(work: () => Promise<T>): Promise<T>;
+}
+
 /** Options for the app's one `Device` or `FedabProvider`. Call it once, as the app starts. */
 export async function nativeOptions(
   modules: NativeModules,
-): Promise<{ storage: Storage; lifecycle: Lifecycle }> {
+): Promise<{ storage: Storage; lifecycle: NativeLifecycle }> {
   provideRandomness(modules.getRandomValues);
   return { storage: await load(modules.storage), lifecycle: follow(modules.appState) };
 }
@@ -93,15 +102,35 @@ async function load(store: AsyncStorage): Promise<Storage> {
   };
 }
 
-function follow(appState: AppState): Lifecycle {
+function follow(appState: AppState): NativeLifecycle {
+  let quiet = 0;
+  /** The app is in the background, and went there quietly. */
+  let awayQuietly = false;
   return {
-    inView: () => appState.currentState !== "background",
-    // "inactive" counts, as iOS ends an app from its switcher without a word.
+    inView: () => appState.currentState !== "background" || awayQuietly,
+    // "inactive" does not count: iOS reports it for a payment sheet, Face ID or a permission dialog.
     watch({ leave, comeBack }) {
-      const listening = appState.addEventListener("change", (state) =>
-        state === "active" ? comeBack() : leave(false),
-      );
+      let away = appState.currentState === "background";
+      const listening = appState.addEventListener("change", (state) => {
+        if (state === "active") {
+          const wasAway = away;
+          [away, awayQuietly] = [false, false];
+          if (wasAway) comeBack();
+        } else if (state === "background" && !away) {
+          awayQuietly ||= quiet > 0;
+          away = !awayQuietly;
+          if (away) leave(false);
+        }
+      });
       return () => listening.remove();
+    },
+    async quietly(work) {
+      quiet++;
+      try {
+        return await work();
+      } finally {
+        quiet--;
+      }
     },
   };
 }

@@ -1,18 +1,19 @@
-// One page's part in one experiment: it keeps what is recorded, and sends versions of the report.
+// Sends versions of a member's report from one page.
 //
 // Whether and when it sends never depends on the values, nor on whether they have changed.
 
-import { backUp } from "./backup.js";
 import { KEEPALIVE_BYTES, KEEPALIVE_SHARE } from "./connection.js";
 import type { Context } from "./context.js";
 import type { Member } from "./enrolment.js";
 import { FedabError, quoted, warn } from "./errors.js";
-import { Journal, RECORDS } from "./journal.js";
+import type { Journal } from "./journal.js";
 import { isOptedOut } from "./leaving.js";
 import { inPage } from "./page.js";
-import type { EarlyRecord } from "./pending.js";
+import type { Pending } from "./pending.js";
+import type { Message } from "./protobuf.js";
+import { Recorder } from "./recorder.js";
 import { inTime, LONGEST_TIMER_MS, REPLY_MS } from "./timeout.js";
-import { Columns, type Recorded } from "./values.js";
+import type { MeasurementWindow } from "./window.js";
 
 export interface Progress {
   /** "reported" once the server holds a report; "left-out" if no wave can take one any more. */
@@ -23,65 +24,50 @@ export interface Progress {
 
 const FIRST_RETRY_MS = 1_000;
 const LONGEST_RETRY_MS = 120_000;
+const CLOCK_SLACK_MS = 1_000; // an answer's delay moves the window's end by less
 const CROWDED_EVERY_MS = 10_000; // for a report that a closing page has no room for
 
+/** What a report's answer can tell the visit. */
+export interface News {
+  stopped(show: string): void;
+  /** The server does not know the device's credential. */
+  disowned(): void;
+}
+
 export class Reporter {
+  readonly member: Member;
+  readonly recorder: Recorder;
   readonly #context: Context;
-  readonly #member: Member;
   readonly #journal: Journal;
-  readonly #columns: Columns;
-  readonly #onHeard: () => void;
+  readonly #pending: Pending;
+  readonly #window: MeasurementWindow;
+  readonly #news: News;
   readonly #everyMs: number;
-  /** The kinds of entries that are about to be backed up. */
-  readonly #backupsDue = new Set<string>();
   #timer: ReturnType<typeof setTimeout> | undefined;
   #failures = 0;
-  #sent = 0;
+  /** The report that this page made last: when, and whether the server kept another in its place. */
+  #latest = { madeAt: Number.NaN, superseded: false };
   #running = false;
 
-  constructor(context: Context, member: Member, onHeard: () => void) {
-    this.#onHeard = onHeard;
+  constructor(context: Context, member: Member, pending: Pending, news: News) {
+    this.member = member;
     this.#context = context;
-    this.#member = member;
-    this.#journal = new Journal(context.storage.shelf, member.enrolment.journal);
-    this.#columns = new Columns(member.spec);
+    this.#journal = member.journal;
+    this.#pending = pending;
+    this.recorder = new Recorder(context.storage, member);
+    this.#window = this.recorder.window;
+    this.#news = news;
     this.#everyMs = context.reportEveryMs || timerIfCrowded(context, member);
-    this.#backUp();
+    this.recorder.backUp();
   }
 
   start(): void {
     if (this.#running) return;
     this.#running = true;
+    this.recorder.take(this.#pending);
     // Every page sends one, as none can know whether the last one's farewell arrived. It also has
     // the browser ask for CORS, which a closing page should not need to wait for.
     this.#timer = setTimeout(() => void this.sendQuietly());
-  }
-
-  /** The one that it is counted in. */
-  get ownArm(): string {
-    return this.#member.arm;
-  }
-
-  /** The one to show. */
-  get arm(): string {
-    return this.#journal.show || this.#member.arm;
-  }
-
-  /** Takes what the server says of the arm to show; null if it knows no such experiment. */
-  follow(show: string | null): void {
-    const { arms } = this.#member.spec;
-    if (show && arms.includes(show)) {
-      this.#journal.mark("stopped");
-      this.#journal.show = show;
-    } else if (!this.#journal.has("stopped")) {
-      this.#journal.show = show === null ? (arms[0] ?? "") : ""; // it may be only a wrong database
-    }
-    this.#backUp();
-    this.#onHeard();
-  }
-
-  get stopped(): boolean {
-    return this.#journal.has("stopped");
   }
 
   get forgotten(): boolean {
@@ -90,35 +76,27 @@ export class Reporter {
 
   get progress(): Progress {
     const final = this.#journal.has("final") || this.forgotten;
-    const state = this.#journal.has("accepted") ? "reported" : final ? "left-out" : "waiting";
-    return { state, final };
+    const held = this.#journal.has("accepted") && (final || !this.#latest.superseded);
+    return { state: held ? "reported" : final ? "left-out" : "waiting", final };
   }
 
-  record(recorded: Recorded): void {
-    const changes = this.#columns.toChanges(recorded);
-    if (this.#isFrozen(Date.now())) return;
-    this.#journal.record(changes);
-    this.#backUp(RECORDS);
-  }
-
-  recordEarlier({ stamp, id, values }: EarlyRecord): void {
-    const changes = this.#columns.toChanges(values);
-    if (this.#isFrozen(stamp)) return;
-    this.#journal.insert(stamp, id, changes);
-    this.#backUp(RECORDS);
-  }
-
-  /** Nothing is awaited until the request is with the browser. */
-  async send(keepAliveUpTo = 0): Promise<Progress> {
+  /** Nothing is awaited until the request is with the browser. `again` allows one more at once. */
+  async send(keepAliveUpTo = 0, again = true): Promise<Progress> {
     clearTimeout(this.#timer);
+    this.recorder.take(this.#pending);
     if (this.progress.final) return this.progress;
-    const { spec, sender, enrolment } = this.#member;
+    const { spec, sender, enrolment } = this.member;
     const { version, values } = this.#journal.nextVersion();
     const [fields, token] = [[spec.name, version, sender.report(values)], enrolment.credential];
-    const turn = ++this.#sent;
-    this.#backUp();
+    if (this.#window.endedSince(this.#latest.madeAt)) this.#failures = 0; // the wave will not wait
+    const [report, end] = [{ ...this.#latest, madeAt: Date.now() }, this.#window.end];
+    this.#latest = report;
+    this.recorder.backUp();
+    this.#setTimer(this.#window.leftMs); // the answer may not come before then
+    if (inPage()) setTimeout(() => this.#running && sender.prepare());
+    let reply: Message;
     try {
-      const reply = await inTime(REPLY_MS, (signal) =>
+      reply = await inTime(REPLY_MS, (signal) =>
         this.#context.connection.call({
           method: "SendReport",
           fields,
@@ -127,17 +105,23 @@ export class Reporter {
           keepAliveUpTo,
         }),
       );
-      const behind = this.#answered(reply.number(1) > 0, reply.number(2));
-      if (reply.text(3)) this.follow(reply.text(3));
-      if (turn === this.#sent) this.#plan(behind);
-      return this.progress;
     } catch (error) {
       const { code, message } = error as FedabError;
-      if (turn === this.#sent) this.#plan(code === "unavailable");
+      if (report === this.#latest) this.#plan(code === "unavailable");
       if (code !== "access-denied") throw error;
-      const advice = `If the experiment was created anew, call forget(${quoted(spec.name)}).`;
+      this.#news.disowned();
+      const advice = `If its database was set back, call forget(${quoted(spec.name)}).`;
       throw new FedabError(code, `${message} ${advice}`);
     }
+    const wasClosed = this.#window.closed;
+    report.superseded = this.#answered(reply, version);
+    if (reply.text(3)) this.#news.stopped(reply.text(3));
+    // Both reasons to send again follow from clocks and version numbers, and not from the records.
+    const reopened = !wasClosed && report.madeAt >= end && this.#window.end > end + CLOCK_SLACK_MS;
+    const outdated = report.superseded || reopened;
+    if (outdated && again) return this.send(keepAliveUpTo, false);
+    if (outdated || report === this.#latest) this.#plan(outdated);
+    return this.progress;
   }
 
   async sendQuietly(keepAliveUpTo = 0): Promise<void> {
@@ -155,6 +139,11 @@ export class Reporter {
     if (this.#running && this.#failures) void this.sendQuietly();
   }
 
+  /** Reports if the window has ended with no timer noticing: after a sleep, or a change of the clock. */
+  checkClock(): void {
+    if (this.#running && this.#window.endedSince(this.#latest.madeAt)) void this.sendQuietly();
+  }
+
   /** Sends a last report. */
   close(): Promise<void> {
     const sent = this.leave(false);
@@ -162,44 +151,37 @@ export class Reporter {
     return sent;
   }
 
-  #isFrozen(time: number): boolean {
-    return time >= this.#member.frozenFrom || !!this.#journal.show;
-  }
-
   /** Whether the server kept a version that this device no longer knew of, in place of this one. */
-  #answered(final: boolean, held: number): boolean {
-    const behind = held > this.#journal.version;
-    if (behind) this.#journal.reach(held);
+  #answered(reply: Message, version: number): boolean {
+    const [final, held, tied] = [reply.number(1) > 0, reply.number(2), reply.number(4) > 0];
+    // A higher version that this device knows of has only overtaken this one.
+    const superseded = held > this.#journal.version || (tied && held === version);
+    if (superseded) this.#journal.reach(held);
     if (held) this.#journal.mark("accepted");
+    this.#window.correct(reply.doubles(5)[0]);
     if (final) this.#journal.mark("final");
-    this.#backUp();
-    return behind && !final;
+    this.recorder.backUp();
+    return superseded && !final;
   }
 
   #plan(failed: boolean): void {
     this.#failures = failed ? this.#failures + 1 : 0;
     const retry = Math.min(FIRST_RETRY_MS * 2 ** (this.#failures - 1), LONGEST_RETRY_MS);
-    const pause = Math.min(
-      ...[
-        failed ? retry * (0.75 + Math.random() / 2) : 0,
-        this.#everyMs,
-        this.#member.frozenFrom - Date.now(), // a page that is never hidden still has its say
-      ].filter((wait) => wait > 0),
+    // A page that is never hidden still has its say at the window's end.
+    this.#setTimer(
+      failed ? retry * (0.75 + Math.random() / 2) : 0,
+      this.#everyMs,
+      this.#window.leftMs,
     );
-    if (pause > LONGEST_TIMER_MS || !this.#running) return;
-    clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => void this.sendQuietly(), pause);
-    this.#timer.unref?.(); // under Node, a retry is no reason to keep the process
   }
 
-  #backUp(kind = ""): void {
-    if (this.#backupsDue.has(kind)) return;
-    this.#backupsDue.add(kind);
-    // After this turn of the event loop, so that a burst of records costs one transaction.
-    queueMicrotask(() => {
-      this.#backupsDue.delete(kind);
-      backUp(this.#context.storage, this.#member.enrolment, this.#journal, kind).catch(warn);
-    });
+  /** Reports after the shortest of these waits that is above 0. */
+  #setTimer(...waits: number[]): void {
+    clearTimeout(this.#timer);
+    const pause = Math.ceil(Math.min(...waits.filter((wait) => wait > 0)));
+    if (pause > LONGEST_TIMER_MS || !this.#running) return;
+    this.#timer = setTimeout(() => void this.sendQuietly(), pause);
+    this.#timer.unref?.(); // under Node, a retry is no reason to keep the process
   }
 }
 

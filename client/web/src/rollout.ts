@@ -17,6 +17,8 @@ export interface Rollout {
   readonly show: string;
   readonly enrolling: boolean;
   readonly arm_by_rule: boolean;
+  /** Orders the experiments that have had this name. 0 or absent if the server does not say. */
+  readonly created_at?: number;
 }
 
 export function fromWire(message: Message): Rollout {
@@ -29,6 +31,7 @@ export function fromWire(message: Message): Rollout {
     show: message.text(6),
     enrolling: message.number(7) > 0,
     arm_by_rule: message.number(8) > 0,
+    created_at: message.doubles(9)[0] ?? 0,
   };
 }
 

@@ -28,6 +28,8 @@ export interface Enrolment {
   backup: [key: string, text: string][];
   /** Absent until the server has answered and the ledger is charged. */
   membership?: Membership;
+  /** The server has said that it replaces an earlier experiment of the same name. */
+  readonly successor?: boolean;
 }
 
 export interface Membership {
@@ -38,7 +40,12 @@ export interface Membership {
   readonly reportId: string;
   /** In milliseconds, by this device's clock. */
   readonly since: number;
+  /** As in the rollout. Absent if the server, or the script that enrolled, had none. */
+  readonly createdAt?: number;
 }
+
+/** The text of a state that holds nothing. */
+export const BLANK = JSON.stringify({ format: 1, enrolments: [], ledger: [] } satisfies State);
 
 /** Sole access to the state. Changes are kept by the time it resolves, and dropped if it throws. */
 export async function transaction<T>(storage: Storage, act: (state: State) => T): Promise<T> {
@@ -51,20 +58,26 @@ export async function transaction<T>(storage: Storage, act: (state: State) => T)
   return result as T;
 }
 
-/** Without waiting, and so perhaps out of date. Undefined if only a transaction can tell. */
-export function peek(storage: Storage): State | undefined {
-  return tolerate(() => {
-    const text = storage.peek?.();
-    return text === undefined ? text : parse(text || undefined);
-  });
+/**
+ * The state without waiting, and so perhaps out of date. If the storage has no copy of it, this gives
+ * `lastSeen`. Undefined if only a transaction can tell.
+ */
+export function peek(storage: Storage, lastSeen?: State): State | undefined {
+  const text = tolerate(() => storage.peek?.());
+  if (text) return tolerate(() => parse(text));
+  return lastSeen ?? (text === "" ? parse() : undefined);
+}
+
+/** Whether `peek` has a copy of the state to read. */
+export function hasCopy(storage: Storage): boolean {
+  return !!tolerate(() => storage.peek?.());
 }
 
 export function find(state: State, experiment: string): Enrolment | undefined {
   return state.enrolments.find((enrolment) => enrolment.experiment === experiment);
 }
 
-function parse(text: string | undefined): State {
-  if (text === undefined) return { format: 1, enrolments: [], ledger: [] };
+function parse(text = BLANK): State {
   let state: State | null;
   try {
     state = JSON.parse(text);

@@ -1,338 +1,437 @@
-// One page's view of one experiment: whether the visitor takes part, and which arm they see.
+// A visit to one experiment, as one state and a pure function of events. This file has no storage,
+// network or clock: visit-store.ts keeps the part that all pages share, and visit-runner.ts runs the
+// effects.
 //
-// A visitor keeps the first arm that the server gives them, and all that they record counts in it.
-//
-// It asks for the rollout when it starts, when the page comes into view, and on a timer. None of
-// those moments depends on the values.
+// A `record` is not an event. So it can change no state, and with that no request.
 
-import { backUp } from "./backup.js";
-import type { Context } from "./context.js";
-import { apply, check, type EnrolOptions, identify, type Member } from "./enrolment.js";
-import { FedabError, quoted, refused, warn } from "./errors.js";
-import { Journal } from "./journal.js";
-import { isOptedOut, mayJoin } from "./leaving.js";
-import { isCrawler, prerendering, whenShown } from "./page.js";
-import { Pending } from "./pending.js";
-import { type Progress, Reporter } from "./reporter.js";
-import { armByRule, armIfKeptOut, checked } from "./rollout.js";
-import { type Enrolment, find, peek, type State, transaction } from "./state.js";
-import { tolerate } from "./storage.js";
-import { inTime, REPLY_MS, Timeout } from "./timeout.js";
-import type { Recorded } from "./values.js";
+import type { Application, EnrolOptions } from "./enrolment.js";
+import { FedabError } from "./errors.js";
+import { armByRule, armIfKeptOut, type Rollout } from "./rollout.js";
 
-const ASK_EVERY_MS = 30_000; // and a proxy may keep the answer for as long again
+/** Where the visitor stands in the experiment, on every page alike. */
+export type Standing =
+  /** Only the locked storage can tell. */
+  | { readonly is: "unread" }
+  | { readonly is: "outside" }
+  /** An enrolment has begun. Any page may finish it, if the application is known. */
+  | { readonly is: "applicant"; readonly application: Application | undefined }
+  | { readonly is: "member"; readonly arm: string }
+  /** The device is enrolled, but this page's policy does not allow the spec. */
+  | { readonly is: "declined"; readonly error: FedabError }
+  /** The visitor keeps this arm, and this device never reports. */
+  | { readonly is: "uncounted"; readonly arm: string }
+  /** The visitor has opted out, or is a crawler. */
+  | { readonly is: "excluded" }
+  /** The name now belongs to another experiment. Once that is stored, the visitor is outside. */
+  | { readonly is: "replaced" };
 
-/** Where a visitor stands who is not a member. */
-type Standing =
-  | { readonly is: "unknown" }
-  /** The rollout's rule has given the arm, and the server is still to agree. */
-  | { readonly is: "expected"; readonly arm: string }
-  | { readonly is: "outside"; readonly arm: string | undefined }
-  /** Outside, and the server is not even asked what to show. */
-  | { readonly is: "excluded"; readonly arm: string | undefined };
+/** What the device has heard from the server, beside its enrolment. */
+export interface Heard {
+  /** The arm to show in place of the visitor's own, or "". */
+  readonly show: string;
+  /** Whether `show` is for good. */
+  readonly stopped: boolean;
+  /** The traffic has left the visitor out before. */
+  readonly keptOut: boolean;
+  /** Which experiment of this name it was; 0 if unknown. */
+  readonly createdAt: number;
+  /** The time since the server last said whether the experiment is stopped. */
+  readonly agoMs: number;
+}
 
-export class Visit {
-  readonly #context: Context;
-  readonly #experiment: string;
-  readonly #onChange: (arm: string) => void;
-  readonly #pending: Pending;
-  #standing: Standing = { is: "unknown" };
-  #reporter: Reporter | undefined;
-  /** Without a reporter, this remembers a stop. */
-  #journal: Journal | undefined;
-  /** What a call of `enrol` waits for. */
-  #joining: Promise<void> | undefined;
-  /** An enrolment is under way that nobody waits for. */
-  #behind = false;
-  /** Enrols again, after the server could not be reached. */
-  #retry: (() => void) | undefined;
+/** The part of a visit that is kept in storage. Every event starts from a fresh reading of it. */
+export interface Stored {
+  readonly standing: Standing;
+  /** False while the locked storage may hold an enrolment that this reading lacks. */
+  readonly certain: boolean;
+  /** The device's credential, or the one that it would apply with. */
+  readonly credential: string;
+  /** The spec's arms, if this page has seen it. */
+  readonly arms: readonly string[] | undefined;
+  readonly heard: Heard;
+}
+
+/** How far an application has come: into the locked storage, to the rollout, or to `Enrol`. */
+export type Stage = "storing" | "asking" | "sent";
+
+/** This page's attempt to enrol. */
+export type Attempt =
+  | { readonly is: "none" }
+  | { readonly is: "due" }
+  | { readonly is: "running"; readonly application: Application; readonly stage: Stage }
+  /** The server was out of reach. The application stands, and is sent again. */
+  | { readonly is: "interrupted"; readonly application: Application; readonly error: FedabError }
+  | { readonly is: "kept-out"; readonly arm: string }
+  | { readonly is: "failed"; readonly error: FedabError };
+
+export interface Visit {
+  readonly stored: Stored;
+  /** Undefined while the page only records. */
+  readonly options: EnrolOptions | undefined;
+  readonly attempt: Attempt;
+  /** This page's first request for the rollout. */
+  readonly firstAsk: "due" | "running" | "over";
+  /** The highest `created_at` that this page has heard of. */
+  readonly newest: number;
   /** The arm that the page was last given. */
-  #told: string | undefined;
-  /** The page has read the arm without waiting, and so expects to hear of it. */
-  #watched = false;
-  #timer: ReturnType<typeof setInterval> | undefined;
+  readonly shown: string | undefined;
+  /** The page has called `arm`, and so expects to hear even of its first arm. */
+  readonly listening: boolean;
+  readonly open: boolean;
+}
 
-  constructor(context: Context, experiment: string, onChange: (arm: string) => void) {
-    this.#context = context;
-    this.#experiment = experiment;
-    this.#onChange = onChange;
-    this.#pending = new Pending(context.storage.shelf, experiment);
+export type Event =
+  /** The page calls `enrol` or `arm`; `error` is what is wrong with the call. */
+  | { readonly type: "enrol"; readonly options: EnrolOptions; readonly error?: FedabError }
+  /** Nothing has happened but, perhaps, a change of the storage. */
+  | { readonly type: "read" }
+  | { readonly type: "resume" | "listen" | "close" }
+  /** The timer runs out, the page comes into view, or the network is back. */
+  | { readonly type: "wake" }
+  | { readonly type: "advanced"; readonly stage: Stage }
+  | { readonly type: "admitted"; readonly show: string }
+  /** The person is enrolled with another device. */
+  | { readonly type: "recognised"; readonly arm: string; show: string; createdAt: number }
+  | { readonly type: "kept-out"; readonly rollout: Rollout; readonly arm: string }
+  | { readonly type: "failed" | "timed-out" | "unreadable"; readonly error: FedabError }
+  /** With `disowned`, the server has just refused the device's own credential. */
+  | { readonly type: "rollout"; readonly rollout: Rollout; readonly disowned: boolean }
+  | { readonly type: "no-rollout"; readonly error: FedabError }
+  | { readonly type: "stopped"; readonly show: string };
+
+export type Effect =
+  | { readonly type: "apply"; readonly application: Application; readonly credential: string }
+  | { readonly type: "abort" | "ask" }
+  | { readonly type: "notify"; readonly arm: string }
+  | { readonly type: "error"; readonly error: FedabError };
+
+/** Which arm a visitor is to see, and why. */
+export interface Assignment {
+  readonly reason:
+    | "pending"
+    | "assigned"
+    | "uncounted"
+    | "kept-out"
+    | "stopped"
+    | "deleted"
+    | "excluded"
+    | "not-enrolled"
+    | "forced"
+    | "error";
+  readonly arm: string | undefined;
+  /** With the reason "error". */
+  readonly error?: FedabError;
+}
+
+type Step = readonly [Visit, ...Effect[]];
+
+const NONE = { is: "none" } as const;
+const DUE = { is: "due" } as const;
+const OUTSIDE = { is: "outside" } as const;
+
+export const NEW_VISIT: Visit = {
+  stored: {
+    standing: { is: "unread" },
+    certain: false,
+    credential: "",
+    arms: undefined,
+    heard: { show: "", stopped: false, keptOut: false, createdAt: 0, agoMs: Infinity },
+  },
+  options: undefined,
+  attempt: NONE,
+  firstAsk: "due",
+  newest: 0,
+  shown: undefined,
+  listening: false,
+  open: false,
+};
+
+/** Gives the visit after the event, and the effects to run once its `stored` has been written. */
+export function next(visit: Visit, event: Event): Step {
+  let [after, ...effects] = react(visit, event);
+  for (const rule of [followInline, steerAttempt, askOnce, announce]) {
+    const [changed, ...more] = rule(after);
+    [after, effects] = [changed, [...effects, ...more]];
   }
+  const abandoned = visit.attempt.is === "running" && after.attempt.is !== "running";
+  return abandoned ? [after, { type: "abort" }, ...effects] : [after, ...effects];
+}
 
-  /** Absent where the page goes on without the device. */
-  get reporter(): Reporter | undefined {
-    return this.#reporter?.forgotten ? undefined : this.#reporter;
+export function assignment(visit: Visit): Assignment {
+  const { stored, attempt, options, shown } = visit;
+  const { standing, heard } = stored;
+  const [rollout, fallback] = [inline(visit), options?.fallback];
+  const control = (rollout?.arms ?? stored.arms)?.[0];
+  const failure = (error: FedabError): Assignment => {
+    return { reason: "error", error, arm: fallback ?? (shown && control) };
+  };
+  const pending = { reason: "pending", arm: undefined } as const;
+  switch (standing.is) {
+    case "excluded":
+      return { reason: "excluded", arm: rollout?.show || (fallback ?? control) };
+    case "declined":
+      return failure(standing.error);
+    case "unread":
+    case "replaced":
+      return attempt.is === "failed" ? failure(attempt.error) : pending;
+    case "member":
+      if (heard.show) return { reason: heard.stopped ? "stopped" : "deleted", arm: heard.show };
+      return awaitsConfirmation(visit) ? pending : { reason: "assigned", arm: standing.arm };
   }
-
-  get progress(): Progress {
-    const { is } = this.#standing;
-    const waiting = is === "unknown" || is === "expected";
-    return this.#reporter?.progress ?? { state: waiting ? "waiting" : "left-out", final: !waiting };
+  const show = heard.show || rollout?.show;
+  if (show) return { reason: "stopped", arm: show };
+  if (standing.is === "uncounted" && attempt.is !== "failed") {
+    return awaitsConfirmation(visit) ? pending : { reason: "uncounted", arm: standing.arm };
   }
+  const expected = expectedArm(visit);
+  if (expected) return { reason: "assigned", arm: expected };
+  if (attempt.is === "kept-out") return { reason: "kept-out", arm: attempt.arm };
+  if ("error" in attempt) return failure(attempt.error);
+  return mayStillJoin(visit) ? pending : { reason: "not-enrolled", arm: undefined };
+}
 
-  /** The first call gives what is known without waiting, and starts the enrolment. */
-  now(options: EnrolOptions, open: () => void): string | undefined {
-    if (this.#watched) return this.#told;
-    open();
-    tolerate(() => this.#guess(options)); // `enrol` meets the same error
-    this.enrol(options).catch(this.#context.onError);
-    this.#told = this.#arm ?? this.#told;
-    this.#watched = true;
-    return this.#told;
-  }
+/** Whether `enrol` can answer. Until the lock has settled the credential, its arm is a guess. */
+export function isDecided(visit: Visit): boolean {
+  const { attempt } = visit;
+  const storing = attempt.is === "running" && attempt.stage === "storing";
+  return !storing && assignment(visit).reason !== "pending";
+}
 
-  async enrol(options: EnrolOptions): Promise<string> {
-    const { rollout, arm, fallback } = options;
-    try {
-      checkName(this.#experiment);
-      if (rollout !== undefined) checked(rollout, this.#experiment);
-      if (!this.#recall(options) && !this.#behind) {
-        this.#joining ??= this.#join(options).finally(() => (this.#joining = undefined));
-        await this.#joining;
-      }
-      const own = this.reporter?.ownArm ?? arm;
-      if (arm !== undefined && arm !== own) {
-        throw new FedabError(
-          "conflict",
-          `This device is already in arm ${quoted(own)}, and stays there.`,
-        );
-      }
-    } catch (error) {
-      this.#fail(error as FedabError, options);
-      if (fallback === undefined) throw error;
-      this.#context.onError(error as FedabError);
+/** Whether the records that the page holds may yet belong to an enrolment. */
+export function mayStillJoin({ stored, attempt }: Visit): boolean {
+  const { is } = stored.standing;
+  if (is !== "outside") return is === "unread" || is === "applicant";
+  return "application" in attempt || (!stored.certain && attempt.is === "none");
+}
+
+function react(visit: Visit, event: Event): Step {
+  const { attempt, stored } = visit;
+  switch (event.type) {
+    case "read":
+      return [visit];
+    case "resume":
+      return [{ ...visit, open: true }];
+    case "listen":
+      return [{ ...visit, listening: true }];
+    case "close":
+      return [{ ...visit, open: false }];
+    case "enrol":
+      return [request(visit, event.options, event.error)];
+    case "wake":
+      return wake(visit);
+    case "advanced":
+      if (attempt.is !== "running") return [visit];
+      return [{ ...visit, attempt: { ...attempt, stage: event.stage } }];
+    case "admitted":
+      return admit(visit, event.show);
+    case "recognised": {
+      const { arm, show, createdAt } = event;
+      const known = hear(stand(visit, { is: "uncounted", arm }), { createdAt });
+      return [follow({ ...known, attempt: NONE }, show)];
     }
-    const shown = this.#tell(this.#arm ?? fallback);
-    if (shown !== undefined) return shown;
-    throw refused("This visitor has opted out, or is a crawler. Give `enrol` a `fallback`.");
-  }
-
-  async resume(): Promise<string | undefined> {
-    const { storage, timeoutMs, onError } = this.#context;
-    try {
-      checkName(this.#experiment);
-      if (!this.#recall({})) {
-        const state = await inTime(timeoutMs, () => transaction(storage, (whole) => whole));
-        const known = find(state, this.#experiment);
-        await this.#restore(known);
-        this.#settle(state, known?.membership && known, {});
-        const applying = this.#joining || this.#pending.credential;
-        if (this.#standing.is === "unknown" && !applying)
-          this.#stand({ is: "outside", arm: undefined });
-      }
-    } catch (error) {
-      onError(error as FedabError);
+    case "kept-out": {
+      const outside = hear(stand(visit, OUTSIDE), { keptOut: true });
+      return [learn({ ...outside, attempt: { is: "kept-out", arm: event.arm } }, event.rollout)];
     }
-    return this.#tell(this.#arm);
-  }
-
-  record(values: Recorded): void {
-    const { reporter } = this;
-    const { is } = this.#standing;
-    if (reporter && !prerendering()) reporter.record(values);
-    else if (isOptedOut(this.#context.storage) || is === "excluded") return;
-    else if (reporter || is !== "outside" || this.#pending.credential) this.#pending.keep(values);
-  }
-
-  /** Offline, or with a server that has no rollout, nothing changes. */
-  ask(): void {
-    const { connection, lifecycle, storage } = this.#context;
-    const silent = this.#standing.is === "excluded" || isOptedOut(storage);
-    if (silent || !this.#timer || !lifecycle.inView()) return;
-    if ((this.#arm ?? this.#told) === undefined) return;
-    this.#retry?.();
-    inTime(REPLY_MS, (signal) => connection.rollout(this.#experiment, signal)).then(
-      ({ show }) => (this.reporter ? this.reporter.follow(show) : this.#remember(show)),
-      (error: FedabError) => error.code === "not-found" && this.reporter?.follow(null),
-    );
-  }
-
-  open(): void {
-    if (this.#timer) return;
-    this.#timer = setInterval(() => this.ask(), ASK_EVERY_MS);
-    this.#timer.unref?.();
-    if (this.reporter) this.#start(this.reporter);
-  }
-
-  async close(): Promise<void> {
-    clearInterval(this.#timer);
-    this.#timer = undefined;
-    await this.reporter?.close();
-  }
-
-  get #arm(): string | undefined {
-    return this.reporter?.arm ?? ("arm" in this.#standing ? this.#standing.arm : undefined);
-  }
-
-  /** True if the arm is settled by what the device can read without waiting. */
-  #recall(options: EnrolOptions): boolean {
-    const state = peek(this.#context.storage);
-    const known = state && find(state, this.#experiment);
-    // An applicant's entry may be older than another tab's enrolment.
-    return this.#settle(state, known?.membership && known, options);
-  }
-
-  /** The arm of a visitor who seems to be new. The state, under its lock, has the last word. */
-  #guess(options: EnrolOptions): void {
-    const { rollout, arm } = options;
-    const state = peek(this.#context.storage);
-    if (!state) return;
-    if (rollout) checked(rollout, this.#experiment);
-    const known = find(state, this.#experiment);
-    if (this.#settle(state, known, options) || !rollout) return;
-    this.#pending.begin();
-    const credential = known?.credential ?? this.#pending.credential;
-    const guess =
-      credential && (armIfKeptOut(rollout, credential) ?? (!arm && armByRule(rollout, credential)));
-    if (guess) this.#standing = { is: "expected", arm: guess };
-  }
-
-  /** True if the visitor is a member, or is to stay out: there is then no need to apply. */
-  #settle(state: State | undefined, known: Enrolment | undefined, options: EnrolOptions): boolean {
-    const { rollout, fallback } = options;
-    const { storage } = this.#context;
-    if (isCrawler() || !mayJoin(storage, state, this.#experiment)) {
-      this.#stand({ is: "excluded", arm: rollout?.show || (fallback ?? rollout?.arms[0]) });
-      return true;
+    case "failed":
+      return fail(visit, event.error, false);
+    case "timed-out":
+      if (awaitsConfirmation(visit)) return [{ ...visit, firstAsk: "over" }];
+      return fail(visit, event.error, true);
+    case "unreadable":
+      return stored.standing.is === "unread" ? fail(visit, event.error, false) : [visit];
+    case "rollout":
+      return [learn(visit, event.rollout, event.disowned)];
+    case "no-rollout": {
+      // Not for good: the server may only have been started on the wrong database.
+      const gone = event.error.code === "not-found" && stored.standing.is === "member";
+      const show = gone && !stored.heard.stopped ? stored.arms?.[0] : undefined;
+      return [hear({ ...visit, firstAsk: "over" }, show ? { show } : {})];
     }
-    if (known && !this.reporter) {
-      const journal = new Journal(storage.shelf, known.journal);
-      if (journal.has("forgotten")) return false;
-      const { keptFallback } = journal;
-      if (!known.membership || keptFallback !== undefined) {
-        this.#journal = journal;
-        const byRollout = rollout && armIfKeptOut(rollout, known.credential);
-        const arm = journal.show || rollout?.show || (keptFallback ?? byRollout);
-        if (arm === undefined) return false;
-        this.#stand({ is: "outside", arm });
-      } else this.#adopt(check(this.#context, known, known.membership));
-      this.ask();
-    }
-    // A page may be older than what the device has heard, so it never replaces a stop.
-    if (rollout?.show && !this.reporter?.stopped) this.reporter?.follow(rollout.show);
-    return !!(known || this.reporter);
-  }
-
-  async #join(options: EnrolOptions): Promise<void> {
-    const [{ storage, timeoutMs }, experiment] = [this.#context, this.#experiment];
-    const { rollout, arm, fallback } = options;
-    const credential = this.#pending.begin();
-    let applied = false;
-    try {
-      await inTime(timeoutMs, async (signal) => {
-        const [state, known] = await transaction(storage, (whole) => {
-          const welcome = mayJoin(storage, whole, experiment);
-          return [
-            whole,
-            welcome ? identify(storage, whole, experiment, credential) : undefined,
-          ] as const;
-        });
-        await this.#restore(known);
-        if (signal.aborted || this.#settle(state, known, options) || !known) return;
-        const expected = rollout && !arm && armByRule(rollout, known.credential);
-        applied = !expected;
-        if (expected) void this.#applyBehind(known, options, expected);
-        else await this.#apply(known, options, signal);
-      });
-    } catch (error) {
-      // The server may have enrolled them, but they see the fallback, and so must not count.
-      if (applied && error instanceof Timeout && fallback !== undefined) {
-        this.#journal?.mark("timed-out", fallback);
-      }
-      throw error;
-    }
-  }
-
-  async #restore(known: Enrolment | undefined): Promise<void> {
-    if (!known?.membership) return;
-    const { storage } = this.#context;
-    await backUp(storage, known, new Journal(storage.shelf, known.journal)).catch(warn);
-  }
-
-  async #apply(known: Enrolment, options: EnrolOptions, signal: AbortSignal): Promise<void> {
-    try {
-      const member = await apply(this.#context, known, options, signal);
-      if (!signal.aborted) this.#adopt(member);
-    } catch (error) {
-      const { code } = error as FedabError;
-      if (code !== "out-of-step" && code !== "access-denied") throw error;
-      const { connection } = this.#context;
-      const rollout = await connection.rollout(this.#experiment, signal).catch(() => undefined);
-      const arm = rollout && armIfKeptOut(rollout, known.credential);
-      if (!arm) throw error;
-      this.#stand({ is: "outside", arm });
-      this.#remember(rollout.show);
-    }
-  }
-
-  async #applyBehind(known: Enrolment, options: EnrolOptions, arm: string): Promise<void> {
-    [this.#standing, this.#behind, this.#retry] = [{ is: "expected", arm }, true, undefined];
-    try {
-      await inTime(REPLY_MS, (signal) => this.#apply(known, options, signal));
-      if ((this.reporter?.ownArm ?? arm) !== arm) {
-        const stale = "The page's rollout is out of date, and gave another arm than the server.";
-        throw new FedabError("conflict", stale);
-      }
-    } catch (error) {
-      this.#fail(error as FedabError, options);
-      this.#context.onError(error as FedabError);
-    }
-    this.#behind = false;
-    this.#tell(this.#arm);
-  }
-
-  #fail({ code }: FedabError, options: EnrolOptions): void {
-    if (this.reporter) return;
-    const expected = this.#standing.is === "expected";
-    if (expected && code === "unavailable") {
-      this.#retry = () => void this.enrol(options).catch(this.#context.onError);
-    } else {
-      const arm = expected ? (options.fallback ?? options.rollout?.arms[0]) : undefined;
-      this.#stand({ is: "outside", arm });
-    }
-  }
-
-  #adopt(member: Member): void {
-    if (this.reporter) return;
-    const reporter = new Reporter(this.#context, member, () => this.#announce());
-    [this.#reporter, this.#retry] = [reporter, undefined];
-    this.#standing = { is: "outside", arm: undefined }; // should it be forgotten
-    if (member.show) reporter.follow(member.show);
-    this.#start(reporter);
-  }
-
-  #start(reporter: Reporter): void {
-    whenShown(() => {
-      this.#pending.finish((record) => reporter.recordEarlier(record));
-      reporter.start();
-      if (!this.#timer) void reporter.close(); // the device was closed while it enrolled
-    });
-  }
-
-  #stand(standing: Standing): void {
-    [this.#standing, this.#retry] = [standing, undefined];
-    this.#pending.finish();
-  }
-
-  #remember(show: string): void {
-    if (show && this.#standing.is !== "excluded") this.#stand({ is: "outside", arm: show });
-    if (this.#journal && !this.#journal.has("stopped")) this.#journal.show = show;
-    this.#announce();
-  }
-
-  #announce(): void {
-    if (this.#told !== undefined) this.#tell(this.#arm);
-  }
-
-  #tell(arm: string | undefined): string | undefined {
-    if (arm === undefined || arm === this.#told) return arm;
-    if (this.#timer && (this.#watched || this.#told)) queueMicrotask(() => this.#onChange(arm));
-    this.#told = arm;
-    return arm;
+    case "stopped":
+      return [follow(visit, event.show)];
   }
 }
 
-function checkName(experiment: string): void {
-  if (typeof experiment === "string" && experiment) return;
-  throw new FedabError("invalid-input", `${quoted(experiment)} is not an experiment's name.`);
+/** The page asks for an arm. A second call joins an attempt that the first has begun. */
+function request(visit: Visit, options: EnrolOptions, error: FedabError | undefined): Visit {
+  const joins = visit.options && visit.attempt.is === "running";
+  const attempt = error ? ({ is: "failed", error } as const) : joins ? visit.attempt : DUE;
+  return { ...visit, options, attempt, open: true, shown: visit.options && visit.shown };
+}
+
+function wake(visit: Visit): Step {
+  const { attempt, stored, open, shown } = visit;
+  if (!open || stored.standing.is === "excluded") return [visit];
+  const asks = shown !== undefined && visit.firstAsk !== "due" ? [{ type: "ask" } as const] : [];
+  if (attempt.is === "interrupted") {
+    const [again, apply] = begin(visit, attempt.application);
+    return [again, apply, ...asks];
+  }
+  // Another page has applied since this one's attempt ended, and may have closed.
+  const overtaken = stored.standing.is === "applicant" && attempt.is !== "running";
+  return [overtaken ? { ...visit, attempt: NONE } : visit, ...asks];
+}
+
+function admit(visit: Visit, show: string): Step {
+  const { standing } = visit.stored;
+  const [expected, admitted] = [expectedArm(visit), follow(visit, show)];
+  if (standing.is !== "member" || !expected || expected === standing.arm) return [admitted];
+  const stale = "The page's rollout is out of date, and gave another arm than the server.";
+  return [admitted, { type: "error", error: new FedabError("conflict", stale) }];
+}
+
+/** An application outlasts an outage unless the page then shows something else than its arm. */
+function fail(visit: Visit, error: FedabError, timedOut: boolean): Step {
+  const { attempt, options, stored } = visit;
+  const failed: Visit = { ...visit, attempt: { is: "failed", error } };
+  const reported = { type: "error", error } as const;
+  const undecided = stored.standing.is === "applicant" || stored.standing.is === "outside";
+  if (attempt.is !== "running" || !undecided) return [failed, reported];
+  const { application, stage } = attempt;
+  const { fallback } = options ?? {};
+  if (error.code === "unavailable") {
+    const showsWanted = application.arm && (fallback ?? application.arm) === application.arm;
+    if (!options || showsWanted || expectedArm(visit)) {
+      return [{ ...visit, attempt: { is: "interrupted", application, error } }, reported];
+    }
+    const rollout = inline(visit);
+    const control = rollout && armIfKeptOut(rollout, stored.credential);
+    if (control) return [stand({ ...visit, attempt: { is: "kept-out", arm: control } }, OUTSIDE)];
+  }
+  // A stored token may have expired. The next page that enrols brings its own.
+  if (!options && error.code === "access-denied") {
+    return [stand(failed, { is: "applicant", application: undefined }), reported];
+  }
+  // The server may have enrolled them, but they see the fallback, and so must never count.
+  const forGood = timedOut && stage === "sent" && fallback !== undefined;
+  return [stand(failed, forGood ? { is: "uncounted", arm: fallback } : OUTSIDE), reported];
+}
+
+/** Takes in a rollout that the server has just given. */
+function learn(visit: Visit, rollout: Rollout, disowned = false): Visit {
+  const { standing, heard } = visit.stored;
+  const createdAt = rollout.created_at ?? 0;
+  if (isStale(visit, rollout)) return { ...visit, firstAsk: "over" };
+  const current = { ...visit, newest: createdAt };
+  const newer = heard.createdAt ? createdAt > heard.createdAt : disowned && rollout.enrolling;
+  if (newer) return replace(current);
+  // An enrolment from before the server gave `created_at` may be of an earlier experiment.
+  return follow(standing.is === "member" ? current : hear(current, { createdAt }), rollout.show);
+}
+
+/** Takes in what the server says of a stop. */
+function follow(visit: Visit, show: string): Visit {
+  const { standing, arms, heard } = visit.stored;
+  const member = standing.is === "member";
+  const answered = { ...visit, firstAsk: "over" } as const;
+  const age = visit.options?.confirmAfterMs === undefined ? {} : { agoMs: 0 };
+  if (!show || (member && !arms?.includes(show))) {
+    return hear(answered, heard.stopped ? age : { ...age, show: "" });
+  }
+  // Without either, only the end of the stop would show that the name was created again.
+  return hear(answered, { ...age, show, stopped: member || heard.createdAt > 0 });
+}
+
+function replace(visit: Visit): Visit {
+  return stand({ ...visit, attempt: visit.options ? DUE : NONE }, { is: "replaced" });
+}
+
+/** A page may be older than what the device has heard, so its rollout never replaces a stop. */
+function followInline(visit: Visit): Step {
+  const [rollout, { standing, heard, arms }] = [inline(visit), visit.stored];
+  if (!rollout || standing.is === "replaced") return [visit];
+  if (heard.createdAt && (rollout.created_at ?? 0) > heard.createdAt) return [replace(visit)];
+  const stops = standing.is === "member" && !heard.stopped && arms?.includes(rollout.show);
+  return [stops ? hear(visit, { show: rollout.show, stopped: true }) : visit];
+}
+
+/** Begins the attempt that the standing calls for, or ends one that it has made needless. */
+function steerAttempt(visit: Visit): Step {
+  const { attempt, options, stored } = visit;
+  const { standing, heard } = stored;
+  switch (standing.is) {
+    case "unread":
+    case "replaced":
+      return [visit];
+    case "excluded":
+      return [{ ...visit, attempt: options ? DUE : NONE }];
+    case "member":
+    case "declined":
+      return [{ ...visit, attempt: NONE }];
+    case "uncounted":
+      return [attempt.is === "failed" ? visit : { ...visit, attempt: NONE }];
+  }
+  const begun = standing.is === "applicant" ? standing.application : undefined;
+  const stopped = heard.show || inline(visit)?.show;
+  if (attempt.is === "due" && (begun || !stopped)) return begin(visit, applicationOf(visit, begun));
+  return attempt.is === "none" && begun && visit.open ? begin(visit, begun) : [visit];
+}
+
+/** An arm that an earlier page has shown stands. */
+function applicationOf(visit: Visit, begun: Application | undefined): Application {
+  const { credential, heard } = visit.stored;
+  const [rollout, arm] = [inline(visit), begun?.arm ?? visit.options?.arm];
+  const keptOut = rollout && (heard.keptOut || armIfKeptOut(rollout, credential));
+  const rule = begun?.rule ?? (keptOut || arm ? undefined : rollout);
+  const askFirst = !rule && !!keptOut && !!rollout?.arm_by_rule;
+  return { token: visit.options?.token ?? begun?.token, arm, rule, askFirst };
+}
+
+function begin(visit: Visit, application: Application): readonly [Visit, Effect] {
+  const attempt = { is: "running", application, stage: "storing" } as const;
+  return [
+    stand({ ...visit, attempt }, { is: "applicant", application }),
+    { type: "apply", application, credential: visit.stored.credential },
+  ];
+}
+
+/** A page that gives a remembered arm asks whether it still holds. */
+function askOnce(visit: Visit): Step {
+  const { stored, options, open, firstAsk } = visit;
+  const { is } = stored.standing;
+  const remembered = is === "uncounted" || (is === "outside" && stored.heard.show);
+  const due = open && firstAsk === "due" && (is === "member" || (options && remembered));
+  return due ? [{ ...visit, firstAsk: "running" }, { type: "ask" }] : [visit];
+}
+
+function announce(visit: Visit): Step {
+  const { shown, options, stored, open, listening } = visit;
+  const wanted = options || shown !== undefined || stored.standing.is === "member";
+  const arm = wanted ? assignment(visit).arm : undefined;
+  if (arm === undefined || arm === shown) return [visit];
+  const told = { ...visit, shown: arm };
+  return open && (listening || shown !== undefined) ? [told, { type: "notify", arm }] : [told];
+}
+
+/** The arm that the rule gives an applicant, before the server has agreed. */
+function expectedArm({ stored, attempt }: Visit): string | undefined {
+  const { standing, credential } = stored;
+  const own = "application" in attempt ? attempt.application : undefined;
+  const { rule } = own ?? (standing.is === "applicant" ? standing.application : undefined) ?? {};
+  return rule && armByRule(rule, credential);
+}
+
+function awaitsConfirmation({ stored, options, firstAsk }: Visit): boolean {
+  const remembered = stored.standing.is === "member" || stored.standing.is === "uncounted";
+  const old = stored.heard.agoMs >= (options?.confirmAfterMs ?? Number.NaN);
+  return remembered && old && firstAsk !== "over";
+}
+
+/** The page's own rollout, unless it is of an earlier experiment of this name. */
+function inline(visit: Visit): Rollout | undefined {
+  const rollout = visit.options?.rollout;
+  return rollout && !isStale(visit, rollout) ? rollout : undefined;
+}
+
+function isStale({ stored, newest }: Visit, { created_at }: Rollout): boolean {
+  return !!created_at && created_at < Math.max(stored.heard.createdAt, newest);
+}
+
+function stand(visit: Visit, standing: Standing): Visit {
+  return { ...visit, stored: { ...visit.stored, standing } };
+}
+
+function hear(visit: Visit, news: Partial<Heard>): Visit {
+  return { ...visit, stored: { ...visit.stored, heard: { ...visit.stored.heard, ...news } } };
 }

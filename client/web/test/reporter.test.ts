@@ -4,6 +4,8 @@ import type { Device, DeviceOptions } from "../src/index.js";
 import { transaction } from "../src/state.js";
 import { clock, offline, Server, settle } from "./server.js";
 
+const HOURS = 1e7;
+
 type Story = (server: Server, device: Device, buy: () => Promise<void>) => Promise<void>;
 
 /** A device that has enrolled and sent its first report, on a clock that the test moves. */
@@ -24,7 +26,7 @@ async function enrolled(t: TestContext, spec = {}, options: Partial<DeviceOption
 test("a device reports when it enrols, and a record causes no traffic", async (t) => {
   const { server, device, pass } = await enrolled(t);
   device.record("shop", { x: 1 });
-  await pass(1e9);
+  await pass(HOURS);
   assert.deepEqual(server.versions, [1]);
   assert.deepEqual(device.progress("shop"), { state: "reported", final: false });
 });
@@ -63,7 +65,7 @@ test("a failed report is retried at growing intervals, until one arrives", async
   };
   assert.deepEqual([await sentAfter(700), await sentAfter(600), await sentAfter(1_400)], [2, 3, 3]);
   server.trouble = undefined;
-  assert.deepEqual([await sentAfter(1_200), await sentAfter(1e9)], [4, 4]);
+  assert.deepEqual([await sentAfter(1_200), await sentAfter(HOURS)], [4, 4]);
   assert.deepEqual([server.held, server.errors], [4, []]);
 });
 
@@ -71,7 +73,7 @@ test("a server that does not know the device is not retried, nor joined anew", a
   const { server, device, pass } = await enrolled(t);
   server.trouble = async () => Response.json({ code: "unauthenticated" }, { status: 401 });
   await assert.rejects(device.report("shop"), { code: "access-denied", message: /forget\("shop"/ });
-  await pass(1e9);
+  await pass(HOURS);
   assert.deepEqual([server.reports.length, server.credentials.size], [2, 1]);
 });
 
@@ -98,7 +100,7 @@ test("after a final answer the values are erased, and no tab sends again", async
   server.final = true;
   assert.deepEqual(await device.report("shop"), { state: "reported", final: true });
   assert.equal(await server.tab().enrol("shop"), "b");
-  await pass(1e9);
+  await pass(HOURS);
   assert.equal(server.reports.length, 2);
   const { shelf } = server.storage;
   const kept = [await transaction(server.storage, JSON.stringify), ...shelf.keys()];
@@ -215,7 +217,7 @@ test("no spec can make a record throw, call the page back or change its traffic"
     device.record(experiment, values as never);
     assert.match(warned.mock.calls.at(-1)?.arguments[0], message);
   }
-  await pass(1e9);
+  await pass(HOURS);
   await device.report("shop");
   assert.deepEqual([server.errors, server.versions, total()], [[], [1, 2], 3]);
   assert.equal(new Set(server.reports.map(({ bytes }) => bytes.length)).size, 1);

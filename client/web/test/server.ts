@@ -14,6 +14,7 @@ import {
 import { Journal } from "../src/journal.js";
 import { read, write } from "../src/protobuf.js";
 import { peek } from "../src/state.js";
+import { encode, type Fields, rolloutToWire } from "./wire.js";
 
 export const TRUSTEE = bytesToHex(x25519.keygen().publicKey);
 
@@ -41,11 +42,16 @@ export class Server {
   /** Without one, it answers as a server from before there were rollouts. */
   rollout: Rollout | undefined;
   deleted = false;
+  /** The fields that a released aggregator's answers lack, from the fourth of a report's and the
+   * fifth of an enrolment's. */
+  newer: { report?: () => Fields; enrol?: Fields } = {};
   asked = 0;
   withdrawals = 0;
   #slow: Promise<void> | undefined;
   /** Answers in the server's place. */
   trouble: (() => Promise<Response>) | undefined;
+
+  readonly fetch: typeof fetch = (url, init) => this.#answer(String(url), init ?? {});
 
   constructor(readonly spec: object = {}) {}
 
@@ -54,7 +60,7 @@ export class Server {
     return new Device("https://ab.example/", {
       policy: { trustees: [TRUSTEE] },
       storage: this.storage,
-      fetch: (url, init) => this.#answer(String(url), init ?? {}),
+      fetch: this.fetch,
       onError: (error) => this.errors.push(error),
       ...options,
     });
@@ -86,7 +92,7 @@ export class Server {
     const headers = { "content-type": "application/proto" };
     if (url.includes("/GetRollout?")) {
       this.asked++;
-      if (this.rollout) return new Response(toWire(this.rollout), { headers });
+      if (this.rollout) return new Response(rolloutToWire(this.rollout), { headers });
       return Response.json({ code: this.deleted ? "not_found" : "unimplemented" }, { status: 404 });
     }
     const request = read(init.body as Uint8Array);
@@ -102,7 +108,11 @@ export class Server {
         metrics: [{ name: "x", bounds: [0, 9], missing: 0, combine: "sum" }],
         ...this.spec,
       });
-      return this.trouble?.() ?? new Response(write(["b", spec, new Uint8Array(32)]), { headers });
+      const offer = ["b", spec, new Uint8Array(32), ""];
+      return (
+        this.trouble?.() ??
+        new Response(encode([...offer, ...(this.newer.enrol ?? [])]), { headers })
+      );
     }
     if (request.number(4)) {
       if (this.trouble) return this.trouble();
@@ -113,19 +123,9 @@ export class Server {
     this.reports.push({ version, id: bytesToHex(bytes.subarray(0, 16)), bytes, init });
     if (this.trouble) return this.trouble();
     if (!this.final) this.held = Math.max(this.held, version);
-    return new Response(write([Number(this.final), this.held, this.rollout?.show ?? ""]), {
-      headers,
-    });
+    const answer = [Number(this.final), this.held, this.rollout?.show ?? ""];
+    return new Response(encode([...answer, ...(this.newer.report?.() ?? [])]), { headers });
   }
-}
-
-function toWire(rollout: Rollout): Uint8Array<ArrayBuffer> {
-  const { experiment, arms, weights, traffic, salt, show, enrolling, arm_by_rule } = rollout;
-  const doubles = (...numbers: number[]) => new Uint8Array(Float64Array.from(numbers).buffer);
-  const flags = [enrolling, arm_by_rule].map(Number);
-  const fields = [experiment, arms[0] ?? "", doubles(...weights), doubles(traffic), salt, show];
-  const others = arms.slice(1).flatMap((arm) => [...write(["", arm]).subarray(2)]);
-  return Uint8Array.of(...write([...fields, ...flags]), ...others);
 }
 
 export const offline = () => Promise.reject(new TypeError("Failed to fetch"));
@@ -142,7 +142,7 @@ export function clock(t: TestContext) {
   fake?.uninstall(); // a test may start several
   fake = install({
     now: 1e12,
-    toFake: ["setTimeout", "clearTimeout", "setInterval", "clearInterval", "Date"],
+    toFake: ["setTimeout", "clearTimeout", "setInterval", "clearInterval", "Date", "performance"],
   });
   t.after(() => {
     fake?.uninstall();

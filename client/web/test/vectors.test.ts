@@ -10,6 +10,7 @@ import { Journal } from "../src/journal.js";
 import { measure } from "../src/measurement.js";
 import type { Circuit } from "../src/report/circuit.js";
 import { bind, makeReport, reportBytes } from "../src/report/report.js";
+import { encapsulate } from "../src/report/seal.js";
 import { parseSpec } from "../src/spec.js";
 import { Columns } from "../src/values.js";
 
@@ -23,10 +24,10 @@ function assertEveryByte(given: (typeof report.reports)[number], circuit: Circui
   const binding = bind(given.spec, trustee, given.verification_key_hash);
   assert.equal(bytesToHex(binding), given.binding);
   const made = makeReport(
-    { binding, trustee: hexToBytes(trustee), arm: given.arm, id: hexToBytes(given.report_id) },
+    { binding, arm: given.arm, id: hexToBytes(given.report_id) },
     circuit,
+    encapsulate(hexToBytes(trustee), hexToBytes(report.ephemeral_private_key)),
     hexToBytes(given.random),
-    hexToBytes(report.ephemeral_private_key),
   );
   assert.equal(bytesToHex(made), given.report);
   assert.equal(reportBytes(circuit), made.length);

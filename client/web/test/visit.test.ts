@@ -31,6 +31,7 @@ for (const [name, peek] of [
     const resumed = device.resume("test");
     device.record("test", { x: 1 });
     assert.deepEqual([await resumed, server.total], ["b", 1]);
+    await settle();
   });
 }
 
@@ -44,7 +45,7 @@ test("a record outlives a page that closes before the server has answered", asyn
   const second = server.tab();
   assert.equal(await second.resume("test"), null);
   second.record("test", { x: 2 });
-  await Promise.all([server.tab().enrol("test"), server.tab().enrol("test")]);
+  await Promise.all([server.tab().enrol("test"), server.tab().enrol("test"), settle()]);
   assert.equal(server.total, 3);
 });
 
@@ -60,6 +61,8 @@ test("what is recorded outside the experiment does not count when the visitor jo
   device.record("test", { x: 1 });
   server.trouble = undefined;
   assert.deepEqual([await device.enrol("test"), server.total], ["b", undefined]);
+  await device.close();
+  await settle();
 });
 
 test("closing sends a last report that can outlive the page", async () => {

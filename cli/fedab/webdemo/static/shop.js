@@ -10,6 +10,7 @@ const notes = `notes for ${trustee}`;
 const visit = { since: Date.now(), bought: 0, ...readNotes() };
 const secondsLeft = () => Math.ceil(windowSeconds - (Date.now() - visit.since) / 1000);
 const shipped = () => $("#shipped") !== null;
+const outside = () => failure || device.progress(experiment).state === "left-out";
 let failure;
 let reports = 0;
 
@@ -29,13 +30,13 @@ $("#truth").textContent = `+${(100 * truth).toFixed(0)} points`;
 void followResult();
 
 showArm(await device.enrol(experiment, { token, fallback: control }));
-if (!failure) writeNotes();
+if (!outside()) writeNotes();
 
 for (const button of document.querySelectorAll("#goods button")) {
   button.disabled = false;
   button.addEventListener("click", () => {
     device.record(experiment, { bought: 1 });
-    const counts = !failure && !shipped() && secondsLeft() > 0;
+    const counts = !outside() && !shipped() && secondsLeft() > 0;
     if (counts) visit.bought = 1;
     if (counts) writeNotes();
     const tea = button.parentElement.querySelector("h3").textContent;
@@ -66,8 +67,9 @@ function showArm(arm) {
 function showVisit() {
   Object.assign(visit, readNotes()); // another tab is the same visitor
   const left = secondsLeft();
-  $("#kept").textContent = device.progress(experiment).final ? "erased" : `bought = ${visit.bought}`;
-  $("#window").textContent = failure ? "none" : left > 0 && !shipped() ? `${left} s left` : "ended";
+  const kept = device.progress(experiment).final ? "erased" : `bought = ${visit.bought}`;
+  $("#kept").textContent = outside() ? "nothing" : kept;
+  $("#window").textContent = outside() ? "none" : left > 0 && !shipped() ? `${left} s left` : "ended";
   const [status, words] = [$("#fate span"), fate(left)];
   if (status.textContent !== words) status.textContent = words;
 }
@@ -75,6 +77,7 @@ function showVisit() {
 function fate(left) {
   if (failure) return `You are not in the experiment. ${failure.message}`;
   if (shipped()) return "The experiment is over. Every visitor is shown the winner.";
+  if (outside()) return "You are not in the experiment, so no wave counts you.";
   if (device.progress(experiment).final) return "A wave has counted you, once.";
   return left > 0 ? "What you do in your window counts." : "The next wave will count you.";
 }

@@ -5,7 +5,7 @@ import { concatBytes, hexToBytes, randomBytes, utf8ToBytes } from "@noble/hashes
 import type { Circuit } from "./circuit.js";
 import { ELEMENT_BYTES, SEED_BYTES } from "./field.js";
 import { layout } from "./proof.js";
-import { KEY_BYTES, seal } from "./seal.js";
+import { type Encapsulation, seal } from "./seal.js";
 import { RANDOM_BYTES, shard } from "./shard.js";
 
 export const ID_BYTES = 16;
@@ -14,7 +14,6 @@ const HEAD_BYTES = 208; // the id, the nonce, the public share and the seal
 /** What every version of one device's report has in common. */
 export interface Origin {
   readonly binding: Uint8Array;
-  readonly trustee: Uint8Array;
   readonly arm: string;
   readonly id: Uint8Array;
 }
@@ -24,14 +23,14 @@ export function bind(spec: string, trustee: string, verificationKeyHash: string)
 }
 
 export function makeReport(
-  { binding, trustee, arm, id }: Origin,
+  { binding, arm, id }: Origin,
   circuit: Circuit,
+  encapsulation: Encapsulation,
   random: Uint8Array = randomBytes(RANDOM_BYTES),
-  ephemeral: Uint8Array = randomBytes(KEY_BYTES),
 ): Uint8Array {
   const shares = shard(binding, circuit, random);
   const purpose = digest("report", binding, utf8ToBytes(arm), id, shares.nonce, shares.publicShare);
-  const sealed = seal(trustee, purpose, shares.trustee, ephemeral);
+  const sealed = seal(encapsulation, purpose, shares.trustee);
   return concatBytes(id, shares.nonce, shares.publicShare, sealed, shares.aggregator);
 }
 

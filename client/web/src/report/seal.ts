@@ -8,23 +8,37 @@ import { x25519 } from "@noble/curves/ed25519.js";
 import { bytesToNumberLE } from "@noble/curves/utils.js";
 import { expand, extract } from "@noble/hashes/hkdf.js";
 import { sha256 } from "@noble/hashes/sha2.js";
-import { concatBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+import { concatBytes, randomBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 
 export const KEY_BYTES = 32;
 
-export function seal(
+const none = new Uint8Array();
+
+/** The slow half of a seal, which depends on no message. It must seal only one. */
+export interface Encapsulation {
+  readonly sender: Uint8Array;
+  readonly shared: Uint8Array;
+}
+
+export function encapsulate(
   recipient: Uint8Array,
-  purpose: Uint8Array,
-  secret: Uint8Array,
-  ephemeral: Uint8Array,
-): Uint8Array {
-  const none = new Uint8Array();
+  ephemeral: Uint8Array = randomBytes(KEY_BYTES),
+): Encapsulation {
   // Not getPublicKey: its table takes longer to build than a page's few reports could save.
   const sender = x25519.scalarMult(ephemeral, x25519.GuBytes);
   const kem = labelled("KEM\0\x20");
   const agreed = kem.extract(none, "eae_prk", x25519.getSharedSecret(ephemeral, recipient));
-  const shared = kem.expand(agreed, "shared_secret", concatBytes(sender, recipient), 32);
+  return {
+    sender,
+    shared: kem.expand(agreed, "shared_secret", concatBytes(sender, recipient), 32),
+  };
+}
 
+export function seal(
+  { sender, shared }: Encapsulation,
+  purpose: Uint8Array,
+  secret: Uint8Array,
+): Uint8Array {
   const suite = labelled("HPKE\0\x20\0\x01\0\x01");
   const context = concatBytes(
     Uint8Array.of(0),
