@@ -38,6 +38,12 @@ const record = values => device.record(experiment, values);
 window.beforeEnrolling?.();
 const ready = device.enrol(experiment, {token, fallback: "fallback"});
 </script>"""
+_BARE = """<!DOCTYPE html><link rel="icon" href="data:,"><script src="/fedab.js"></script>
+<script>
+const [server, policy, experiment, token, rollout] = %s;
+const device = new fedab.Device(server, {policy, timeoutMs: 60000});
+const record = values => device.record(experiment, values);
+</script>"""
 _CROWD = """async ([server, experiment]) => {
     for (let i = 0; i < 40; i++) {
         const one = new fedab.Device(server, {...options, storage: fedab.memoryStorage()});
@@ -200,6 +206,16 @@ class Visitor:
         tab = tab or await self.context.new_page()
         await tab.goto(self.url(page))
         self.arm = await tab.evaluate("ready")
+        return tab
+
+    async def open_bare(self, tab=None):
+        """Opens a page that has a device and the rollout, and has called nothing yet."""
+        rig, path = self.rig, f"/{self.name}.html"
+        server, token = f"{rig.tap_origin}/{self.name}", rig.cluster.enrolment_key
+        given = [server, rig.policy, self.experiment, token, rig.analyst.rollout(self.experiment)]
+        rig.files[path] = (_BARE % json.dumps(given)).encode()
+        tab = tab or await self.context.new_page()
+        await tab.goto(rig.site_origin + path)
         return tab
 
     async def reached(self, version):

@@ -5,6 +5,7 @@ import tomllib
 
 import pytest
 
+from tests.views.browser import PATIENCE
 from tests.web.rig import ROOT, SUM, until
 
 pytestmark = pytest.mark.web
@@ -118,3 +119,21 @@ async def test_a_crowded_page_warns_and_refuses_nobody_whom_the_server_has_enrol
             await tab.evaluate("name => device.enrol(name, {token})", second)
         assert await tab.evaluate("errors") == []
     assert rig.enrolled(first) == rig.enrolled(second) == 1
+
+
+async def test_a_tab_that_stays_open_has_its_purchase_in_the_wave(rig):
+    waves = {"window_seconds": 20, "devices": 8, "looks": 1}
+    experiment = rig.create([SUM], "compact", waves=waves, assignment="device")
+    staying = """Promise.all([..."abababab"].map(async arm => {
+        const storage = fedab.memoryStorage();
+        const one = new fedab.Device(server, {policy, storage, timeoutMs: 60000});
+        await one.enrol(experiment, {token, arm});
+        await one.report(experiment);
+        one.record(experiment, {x: 1});
+    }))"""
+    async with rig.visitor(experiment) as visitor:
+        await (await visitor.open_bare()).evaluate(staying)
+        await asyncio.to_thread(rig.analyst.wait, experiment, timeout=2 * PATIENCE)
+    (effect,) = (await asyncio.to_thread(rig.analyst.result, experiment)).effects
+    # One lost purchase is 0.25, and the noise's deviation is under 0.01.
+    assert (effect.control_mean, effect.arm_mean) == pytest.approx((1, 1), abs=0.1)

@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 import shutil
 
 import httpx
@@ -15,6 +16,11 @@ pytestmark = pytest.mark.web
 WATCH = """window.arms = new Set();
 new MutationObserver(() => arms.add(document.querySelector("h1")?.dataset.arm))
     .observe(document, {subtree: true, childList: true, attributes: true})"""
+COUNT_POSTS = """() => {
+    const plain = fetch;
+    window.posts = 0;
+    window.fetch = (url, request) => (posts += request.method === "POST", plain(url, request));
+}"""
 
 
 @pytest.mark.timeout(600)
@@ -58,6 +64,41 @@ async def test_the_react_example_counts_every_purchase_and_shows_one_arm(rig, ta
     arms = rig.analyst.status(experiment).arms
     assert [arm.enrolled for arm in arms] == [shown.count(arm.name) for arm in arms]
     assert await rig.total(experiment, within=0.4) == sum(purchases)
+
+
+async def test_a_lazy_route_below_a_suspense_boundary_makes_no_request(rig):
+    experiment = rig.create([SUM])
+    bundling = ("--bundle", "--jsx=automatic", "--log-level=error")
+    app = run(PACKAGE, "node_modules/.bin/esbuild", "test/suspense.jsx", *bundling)
+    async with rig.visitor(experiment) as visitor:
+        given = {
+            "server": f"{rig.tap_origin}/{visitor.name}",
+            "policy": rig.policy,
+            "experiment": experiment,
+            "token": rig.cluster.enrolment_key,
+        }
+        tab = await visitor.context.new_page()
+        await tab.goto(f"{rig.site_origin}/blank")
+        await tab.evaluate("given => window.given = given", given)
+        await tab.add_script_tag(content=app)
+        await visitor.reached(1)
+        await tab.evaluate(COUNT_POSTS)
+        await tab.get_by_text("Buy").click()
+        await tab.get_by_text("Loading").wait_for()
+        await tab.evaluate("loadThanks()")
+        await tab.get_by_text("Thank you").wait_for()
+        # A report that a resumed device has planned runs before a timer that is set after it.
+        assert await tab.evaluate("new Promise(done => setTimeout(() => done(posts)))") == 0
+        await visitor.close(tab)
+    assert await rig.total(experiment) == 1
+
+
+def test_the_docs_react_native_snippet_awaits_only_inside_functions():
+    page = (ROOT / "docs/developers/frameworks.md").read_text().partition("## React Native")[2]
+    snippet = re.search(r"```jsx?\n(.*?)```", page, re.S)[1]
+    # Metro makes each module a plain function, and this format refuses the same `await`.
+    transform = "esbuild.transformSync(process.argv[1], {loader: 'jsx', format: 'cjs'})"
+    run(PACKAGE, "node", "-e", f"const esbuild = require('esbuild'); {transform}", snippet)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="Hermes is published for x86 alone")

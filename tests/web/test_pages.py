@@ -1,11 +1,12 @@
 """What only a real browser can show: racing tabs, lost storage, and who is enrolled."""
 
 import asyncio
+import json
 import socket
 
 import pytest
 
-from tests.web.rig import SUM, until
+from tests.web.rig import SCRIPT, SUM, until
 
 pytestmark = pytest.mark.web
 
@@ -173,6 +174,30 @@ async def test_a_page_is_ramped_in_and_every_kind_of_visitor_follows_a_stop(rig)
         rig.analyst.stop(experiment, show="b")
         assert await (await new.open()).evaluate("errors") == []
         assert (new.arm, rig.enrolled(experiment)) == ("b", 2)
+
+
+async def test_the_demo_tells_a_visitor_who_is_kept_out_that_no_wave_counts_them(rig):
+    experiment = rig.create([SUM | {"name": "bought"}])
+    rig.analyst.traffic(experiment, 0)
+    settings = {
+        "server": rig.cluster.http,
+        "trustee": rig.cluster.trustee,
+        "token": rig.cluster.enrolment_key,
+        "experiment": experiment,
+        "control": "a",
+        "windowSeconds": 30,
+        "truth": 0,
+    }
+    patient = (SCRIPT.parent / "shop.js").read_text().replace("policy:", "timeoutMs: 6e4, policy:")
+    rig.files["/demo/index.html"] = (SCRIPT.parent / "index.html").read_bytes()
+    rig.files["/demo/fedab.js"] = SCRIPT.read_bytes()
+    rig.files["/demo/shop.js"] = patient.encode()
+    rig.files["/demo/settings.js"] = f"export default {json.dumps(settings)}".encode()
+    async with rig.visitor(experiment) as visitor:
+        tab = await visitor.context.new_page()
+        await tab.goto(f"{rig.site_origin}/demo/index.html")
+        fate = await tab.locator("#fate span", has_text="wave").inner_text()
+    assert fate == "You are not in the experiment, so no wave counts you."
 
 
 async def test_an_inlined_rollout_gives_the_arms_that_the_server_then_does(rig, other):

@@ -11,7 +11,7 @@ import pytest
 from fedab_client import AsyncDevice, Policy
 from tests.views.browser import chromium
 from tests.web.engines import firefox, webkit
-from tests.web.rig import EXACT, running, until
+from tests.web.rig import EXACT, SUM, running, until
 
 pytestmark = pytest.mark.web
 
@@ -201,3 +201,44 @@ async def test_browser_and_python_devices_mix_in_one_wave(rig):
     by_plan = (s for s in result.segments if s.metric == "spend")
     sizes = {(s.value, round(s.control_size), round(s.arm_size)) for s in by_plan}
     assert sizes == {("free", 6, 6), ("pro", 12, 12), ("other", 6, 6)}
+
+
+async def test_a_tab_that_resumed_before_the_visitor_enrolled_keeps_its_purchase(rig):
+    experiment = rig.create([SUM])
+    async with rig.visitor(experiment) as visitor:
+        older = await visitor.open_bare()
+        assert await older.evaluate("device.resume(experiment)") is None
+        await visitor.close(await visitor.open())
+        await visitor.buy_and_close(older, {"x": 1})
+    assert await rig.total(experiment) == 1
+
+
+async def test_a_visitor_who_leaves_before_the_answer_is_reported_by_a_page_that_resumes(rig):
+    experiment = rig.create([SUM])
+    unanswered = """new Promise(asked => {
+        window.fetch = () => new Promise(() => asked(null));
+        device.arm(experiment, {token, rollout});
+        record({x: 0.5});
+    })"""
+    async with rig.visitor(experiment) as visitor:
+        tab = await visitor.open_bare()
+        await tab.evaluate(unanswered)
+        await visitor.open_bare(tab)
+        await tab.evaluate("device.resume(experiment).then(() => record({x: 0.5}))")
+        await visitor.reached(1)
+        await visitor.close(tab)
+    assert await rig.total(experiment) == 1
+
+
+async def test_a_member_whose_local_storage_was_cleared_is_given_no_guess(rig):
+    async with rig.visitor(rig.create([SUM])) as visitor:
+        tab = await visitor.open()
+        await visitor.reached(1)
+        await tab.goto(f"{rig.site_origin}/logout")
+        await visitor.reached(2)
+        await tab.evaluate("localStorage.clear()")
+        await visitor.open_bare(tab)
+        first = await tab.evaluate("device.arm(experiment, {token, rollout}) ?? null")
+        assert first in (None, visitor.arm)
+        assert await tab.evaluate("document.cookie") == "fedab=1"
+        assert await tab.evaluate("device.enrol(experiment, {token, rollout})") == visitor.arm

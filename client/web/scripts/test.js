@@ -5,7 +5,9 @@ import { readdirSync, rmSync } from "node:fs";
 import { build } from "esbuild";
 
 const CLEAR = "./test/model/ciphers.ts";
-const ALIASES = { promises: { "@noble/curves/ed25519.js": CLEAR, "@noble/ciphers/aes.js": CLEAR } };
+const ALIASES = {
+  promises: { "@noble/curves/abstract/montgomery.js": CLEAR, "@noble/ciphers/aes.js": CLEAR },
+};
 
 const all = readdirSync("test").flatMap((file) => file.match(/(.*)\.test\.ts$/)?.[1] ?? []);
 const names = process.argv.length > 2 ? process.argv.slice(2) : all;

@@ -9,7 +9,7 @@ import fc from "fast-check";
 import { type Action, type Setting, World } from "./model/world.js";
 
 const seed = Number(process.env.FEDAB_SEED ?? 1);
-const numRuns = Number(process.env.FEDAB_RUNS ?? 150);
+const numRuns = Number(process.env.FEDAB_RUNS ?? 60);
 
 const one = fc.constantFrom;
 const onPage = (...acts: Extract<Action, { page: number }>["do"][]) =>

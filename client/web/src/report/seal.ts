@@ -4,13 +4,25 @@
 // never see settled. So the key schedule is put together here, from synchronous primitives.
 
 import { gcm } from "@noble/ciphers/aes.js";
-import { x25519 } from "@noble/curves/ed25519.js";
+import { pow } from "@noble/curves/abstract/modular.js";
+import { montgomery } from "@noble/curves/abstract/montgomery.js";
 import { bytesToNumberLE } from "@noble/curves/utils.js";
 import { expand, extract } from "@noble/hashes/hkdf.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { concatBytes, randomBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 
 export const KEY_BYTES = 32;
+
+const P = (1n << 255n) - 19n;
+// The library's ladder with RFC 7748's parameters. Its ready-made `x25519` would bring in all of
+// Ed25519, a tenth of the script, for a fixed-base table that a page's few reports do not repay.
+const x25519 = montgomery({
+  P,
+  type: "x25519",
+  powPminus2: (x) => pow(x, P - 2n, P),
+  adjustScalarBytes: (bytes) =>
+    bytes.map((byte, at) => (at === 0 ? byte & 248 : at === 31 ? (byte & 127) | 64 : byte)),
+});
 
 const none = new Uint8Array();
 
@@ -24,7 +36,6 @@ export function encapsulate(
   recipient: Uint8Array,
   ephemeral: Uint8Array = randomBytes(KEY_BYTES),
 ): Encapsulation {
-  // Not getPublicKey: its table takes longer to build than a page's few reports could save.
   const sender = x25519.scalarMult(ephemeral, x25519.GuBytes);
   const kem = labelled("KEM\0\x20");
   const agreed = kem.extract(none, "eae_prk", x25519.getSharedSecret(ephemeral, recipient));
@@ -58,7 +69,7 @@ export function canSealTo(key: Uint8Array): boolean {
   } catch {
     return false;
   }
-  return bytesToNumberLE(key) < (1n << 255n) - 19n;
+  return bytesToNumberLE(key) < P;
 }
 
 function labelled(suite: string) {
