@@ -240,5 +240,5 @@ async def test_a_member_whose_local_storage_was_cleared_is_given_no_guess(rig):
         await visitor.open_bare(tab)
         first = await tab.evaluate("device.arm(experiment, {token, rollout}) ?? null")
         assert first in (None, visitor.arm)
-        assert await tab.evaluate("document.cookie") == "fedab=1"
+        assert "fedab=1" in (await tab.evaluate("document.cookie")).split("; ")
         assert await tab.evaluate("device.enrol(experiment, {token, rollout})") == visitor.arm

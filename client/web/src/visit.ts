@@ -225,11 +225,13 @@ function react(visit: Visit, event: Event): Step {
     case "admitted":
       return admit(visit, event.show);
     case "recognised": {
+      if (!isUndecided(stored)) return [visit];
       const { arm, show, createdAt } = event;
       const known = hear(stand(visit, { is: "uncounted", arm }), { createdAt });
       return [follow({ ...known, attempt: NONE }, show)];
     }
     case "kept-out": {
+      if (!isUndecided(stored)) return [visit];
       const outside = hear(stand(visit, OUTSIDE), { keptOut: true });
       return [learn({ ...outside, attempt: { is: "kept-out", arm: event.arm } }, event.rollout)];
     }
@@ -265,7 +267,7 @@ function wake(visit: Visit): Step {
   if (!open || stored.standing.is === "excluded") return [visit];
   const asks = shown !== undefined && visit.firstAsk !== "due" ? [{ type: "ask" } as const] : [];
   if (attempt.is === "interrupted") {
-    const [again, apply] = begin(visit, attempt.application);
+    const [again, apply] = begin(visit, { ...attempt.application, ...begunApplication(stored) });
     return [again, apply, ...asks];
   }
   // Another page has applied since this one's attempt ended, and may have closed.
@@ -286,8 +288,7 @@ function fail(visit: Visit, error: FedabError, timedOut: boolean): Step {
   const { attempt, options, stored } = visit;
   const failed: Visit = { ...visit, attempt: { is: "failed", error } };
   const reported = { type: "error", error } as const;
-  const undecided = stored.standing.is === "applicant" || stored.standing.is === "outside";
-  if (attempt.is !== "running" || !undecided) return [failed, reported];
+  if (attempt.is !== "running" || !isUndecided(stored)) return [failed, reported];
   const { application, stage } = attempt;
   const { fallback } = options ?? {};
   if (error.code === "unavailable") {
@@ -362,7 +363,7 @@ function steerAttempt(visit: Visit): Step {
     case "uncounted":
       return [attempt.is === "failed" ? visit : { ...visit, attempt: NONE }];
   }
-  const begun = standing.is === "applicant" ? standing.application : undefined;
+  const begun = begunApplication(stored);
   const stopped = heard.show || inline(visit)?.show;
   if (attempt.is === "due" && (begun || !stopped)) return begin(visit, applicationOf(visit, begun));
   return attempt.is === "none" && begun && visit.open ? begin(visit, begun) : [visit];
@@ -406,10 +407,18 @@ function announce(visit: Visit): Step {
 
 /** The arm that the rule gives an applicant, before the server has agreed. */
 function expectedArm({ stored, attempt }: Visit): string | undefined {
-  const { standing, credential } = stored;
   const own = "application" in attempt ? attempt.application : undefined;
-  const { rule } = own ?? (standing.is === "applicant" ? standing.application : undefined) ?? {};
-  return rule && armByRule(rule, credential);
+  const rule = begunApplication(stored)?.rule ?? own?.rule;
+  return rule && armByRule(rule, stored.credential);
+}
+
+function begunApplication({ standing }: Stored): Application | undefined {
+  return standing.is === "applicant" ? standing.application : undefined;
+}
+
+/** False if another page has settled the visitor's standing while this one's attempt ran. */
+function isUndecided({ standing }: Stored): boolean {
+  return standing.is === "applicant" || standing.is === "outside";
 }
 
 function awaitsConfirmation({ stored, options, firstAsk }: Visit): boolean {

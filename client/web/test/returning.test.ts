@@ -38,6 +38,16 @@ test("a page that only resumes finishes an enrolment, with the first page's toke
   assert.doesNotMatch([...server.storage.shelf.keys()].join(), /pending/);
 });
 
+test("a page that times out keeps the arm that another tab has shown meanwhile", async (t) => {
+  const [time, server] = [clock(t), new Server()];
+  const waiting = server.tab({ fetch: never }).enrol("test", { fallback: "plain" });
+  await settle();
+  assert.equal(server.tab({ fetch: never }).arm("test", { rollout: OPEN }), "b");
+  time.tick(3_000);
+  assert.deepEqual([await waiting, server.tab({ fetch: never }).arm("test")], ["b", "b"]);
+  await settle();
+});
+
 test("a restored state whose version ties with the server's sends the next at once", async (t) => {
   clock(t);
   const server = new Server();
