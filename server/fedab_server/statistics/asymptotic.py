@@ -77,8 +77,12 @@ class Asymptotic(Comparison):
         """How much of the widening for skew is applied.
 
         Slight skew takes from one end's risk what it adds to the other's. A guardrail rests on one.
+        Between equal arms the skews nearly cancel, and from 2:1 to 4:1 they cease to.
         """
-        return np.ones_like(self.difference) if self.metric.guardrail else self.skewed
+        if self.metric.guardrail:
+            return np.ones_like(self.difference)
+        uneven = np.clip(np.abs(np.log2(self.control.n / self.treated.n)) - 1, 0, 1)
+        return np.maximum(self.skewed, uneven)
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         t = self._multiplier(risk)
