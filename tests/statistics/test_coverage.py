@@ -62,6 +62,7 @@ def test_rare_outcomes_need_the_widening_for_skew(monkeypatch):
     settings = {"sizes": (2_000, 200), "epsilons": [10.0]}
     assert not failures(grid(CASES["rare, 1% and 2%"], **settings))
     monkeypatch.setattr(asymptotic, "_NEGLIGIBLE_SKEW", 1e9)
+    monkeypatch.setattr(asymptotic, "_UNEVEN_ARMS", 1e9)
     assert failures(grid(CASES["rare, 1% and 2%"], **settings))
 
 

@@ -18,6 +18,7 @@ CLEAR_CONTROL = 3.29  # standard errors by which a lift's divisor must clear zer
 # Skew that would lengthen a 95% margin by less than this costs no coverage worth having, and is
 # ignored, so that ordinary data get the ordinary interval. At twice this it counts in full.
 _NEGLIGIBLE_SKEW = 0.05
+_UNEVEN_ARMS = 4.0  # past this ratio of sizes even slight skew counts, and at twice this in full
 _SHAKY_DENOMINATOR = 0.1  # relative standard error
 
 
@@ -77,12 +78,14 @@ class Asymptotic(Comparison):
         """How much of the widening for skew is applied.
 
         Slight skew takes from one end's risk what it adds to the other's. A guardrail rests on one.
-        Between equal arms the skews nearly cancel, and from 2:1 to 4:1 they cease to.
+        The two arms' skews nearly cancel, unless one arm is much the smaller.
         """
         if self.metric.guardrail:
             return np.ones_like(self.difference)
-        uneven = np.clip(np.abs(np.log2(self.control.n / self.treated.n)) - 1, 0, 1)
-        return np.maximum(self.skewed, uneven)
+        ratio = self.control.n / self.treated.n
+        uneven = np.clip(np.maximum(ratio, 1 / ratio) / _UNEVEN_ARMS - 1, 0, 1)
+        allowance: Floats = np.maximum(self.skewed, uneven)
+        return allowance
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         t = self._multiplier(risk)
