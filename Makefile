@@ -17,10 +17,10 @@ install: .venv/installed
 demo: .venv/installed
 	$(BIN)/fedab demo
 
-# Many of these tests wait for a server, so a third process keeps two cores busy.
 test: .venv/installed-dev
-	$(PYTEST) --numprocesses 3 -m "not (slow or $(ELSEWHERE))"
+	$(PYTEST) -m "not (slow or $(ELSEWHERE))"
 
+# Many of these tests wait for a server, so a third process keeps two cores busy.
 slow: .venv/installed-dev
 	$(PYTEST) --numprocesses 3 -m "slow and not ($(ELSEWHERE))"
 

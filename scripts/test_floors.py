@@ -16,7 +16,7 @@ TOOLS += ["pytest", "pytest-asyncio", "pytest-timeout", "pytest-xdist"]
 # Between them they use every dependency, through the daemons, the SDK and the commands.
 FOLDERS = ["aggregator", "commands", "device", "files", "prio", "secagg", "serving", "trustee"]
 DEFAULT = [
-    "--numprocesses=3",  # as in `make test`: many of these wait for a server
+    "--numprocesses=3",  # as in `make slow`: many of these wait for a server
     "--dist=worksteal",
     "-m",
     "not (chaos or mutation)",  # the slow ones too, which alone use PostgreSQL

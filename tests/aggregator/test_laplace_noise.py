@@ -41,6 +41,7 @@ def assert_noise(released, aggregation, reporters, draws):
 
 
 @pytest.mark.parametrize("survivors", [6, 3], ids=["no dropouts", "the most dropouts"])
+@pytest.mark.slow
 async def test_sums_among_peers_have_the_planned_variance(tmp_path, survivors):
     aggregation = {"max_dropout": 0.5, "max_colluding": 0}
     async with running(str(tmp_path / "fedab.db")) as system:
@@ -53,6 +54,7 @@ async def test_sums_among_peers_have_the_planned_variance(tmp_path, survivors):
 
 
 @pytest.mark.parametrize("kind", ["full", "compact"])
+@pytest.mark.slow
 async def test_sums_of_reports_have_the_noise_of_both_servers(tmp_path, kind):
     async with with_trustee(tmp_path, str(tmp_path / "fedab.db"), kind=kind, **TABLES) as system:
         for arm in "abab":

@@ -355,6 +355,7 @@ def outside(monkeypatch):
 
 
 @pytest.mark.parametrize("aggregation", [REPORTS, {}], ids=["trustee", "peers"])
+@pytest.mark.slow
 def test_a_device_keeps_its_three_promises(tmp_path, outside, aggregation):
     effort = settings(
         max_examples=35,

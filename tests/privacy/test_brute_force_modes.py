@@ -75,6 +75,7 @@ def calibrated_overspend(masks, case, inputs=slice(None)):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("masks", oracle.MODES)
+@pytest.mark.slow
 def test_each_source_of_noise_keeps_the_promise_alone_and_wastes_little(masks, case):
     assert 0.5 < calibrated_overspend(masks, case) <= 1
 

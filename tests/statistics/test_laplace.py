@@ -68,6 +68,20 @@ def test_intervals_cover_over_planned_looks(case):
     assert failures(measure(case, schedules.PLANNED[0], *arguments)) == []
 
 
+@pytest.mark.slow
+def test_neither_end_errs_too_often_for_a_long_tail_in_a_small_arm(monkeypatch):
+    (case,) = (case for case in cases.EVERY_KIND if case.name == "skewed")
+
+    def worst_end():
+        settings, rng = [Setting(1, "peers", "tight", "laplace")], np.random.default_rng(5)
+        found = measure(case, schedules.PLANNED[1], settings, [("sequential", "pate")], 20_000, rng)
+        return max(ends.missed / ends.repeats for key, ends in found.items() if key.what == "end")
+
+    assert worst_end() < 0.03
+    monkeypatch.setattr(asymptotic, "_UNEVEN_ARMS", 1e9)
+    assert worst_end() > 0.03
+
+
 def test_the_p_value_is_the_level_at_which_the_interval_reaches_zero():
     spec = spec_of(GOAL, epsilon=0.05, privacy=LAPLACE)
     release = release_of(spec, [[binary(300, 1_000), binary(500, 1_000)]], finished=True)

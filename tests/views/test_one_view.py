@@ -104,7 +104,9 @@ def media(result, capsys, monkeypatch):
     return texts | {"terminal": re.sub(drawn, "", capsys.readouterr().out)}
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    "seed", [*SEEDS[:15], *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[15:])]
+)
 def test_every_medium_has_the_same_words_and_figures(seed, capsys, monkeypatch):
     result = generated(seed)
     texts = {name: "".join(x.split()) for name, x in media(result, capsys, monkeypatch).items()}

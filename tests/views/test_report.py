@@ -84,6 +84,7 @@ def test_page_refers_to_nothing_outside_itself(pages):
         assert reference not in pages["varied"]
 
 
+@pytest.mark.slow
 def test_page_fits_phone_and_desktop_with_no_figure_over_another(seen):
     assert {page: s["misfits"] for page, s in seen.items() if s["misfits"]} == {}
 
