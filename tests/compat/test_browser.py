@@ -89,7 +89,7 @@ async def test_todays_script_is_counted_by_a_released_aggregator(old, estimator,
     async def blank(scope, receive, send):
         await respond(send, 200, [(b"content-type", b"text/html")], b"<!DOCTYPE html>")
 
-    trustee, http = Trustee(tmp_path), f"127.0.0.1:{free_port()}"
+    trustee, http = Trustee(old, tmp_path), f"127.0.0.1:{free_port()}"
     policy = {"trustees": [trustee.aggregation["trustee"]], "maxEpsilon": EXACT["epsilon"]}
     async with serve_web(blank, Listener(Address.parse("127.0.0.1:0"))) as site, chromium() as web:
         flags = ("--http", http, "--allow-origin", f"http://{site}")

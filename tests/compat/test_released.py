@@ -1,6 +1,7 @@
 """Each released commit against today's code, among peers."""
 
 import json
+import re
 import subprocess
 from contextlib import ExitStack
 
@@ -16,8 +17,9 @@ pytestmark = [pytest.mark.compat, since(FORMAT_1)]
 EVERYONE = range(10)  # arm a holds 0, 0.2, … and arm b 0.1, 0.3, …
 
 
-def devices(python, address, folder, name, action, numbers=EVERYONE):
-    return run(python, HERE / "program.py", address, folder, name, action, *numbers).split()
+def devices(python, address, folder, names, action, numbers=EVERYONE):
+    names = ",".join(names)
+    return run(python, HERE / "program.py", address, folder, names, action, *numbers).split()
 
 
 def assert_exact(result):
@@ -43,6 +45,9 @@ def test_the_released_code_is_the_one_installed(old):
 def test_released_commands_run_an_experiment_on_todays_server(old, today, estimator, tmp_path):
     creator = NEW if today else old
     run(creator, "-m", "fedab", "init", "shop.toml", cwd=tmp_path)
+    # What the file's own comment tells an analyst whose devices are older than Laplace noise.
+    draft = tmp_path / "shop.toml"
+    draft.write_text(re.sub(r'(?m)^mechanism = "laplace".*', "", draft.read_text()))
     with server(NEW, str(tmp_path / "fedab.db"), estimator) as address:
 
         def fedab(*arguments, python=old):
@@ -95,13 +100,14 @@ def test_what_the_release_stored_opens_and_finishes(old, any_database, estimator
     """Each experiment is stopped after so many steps. Half of the devices are then upgraded."""
     stops = {"enrolling": None, "aborted": None, "midway": 2, "revealing": 3, "released": 4}
     with server(old, any_database, estimator) as address, Analyst(address) as analyst:
-        for name, steps in stops.items():
+        for name in stops:
             analyst.create(spec(name, privacy=EXACT))
-            devices(old, address, tmp_path, name, "enrol")
-            if name != "enrolling":
-                analyst.collect(name)
-            for _ in range(steps or 0):
-                devices(old, address, tmp_path, name, "step")
+        devices(old, address, tmp_path, stops, "enrol")
+        for name in stops.keys() - {"enrolling"}:
+            analyst.collect(name)
+        for step in range(4):
+            due = [name for name, steps in stops.items() if step < (steps or 0)]
+            devices(old, address, tmp_path, due, "step")
         analyst.advance("aborted")
         analyst.wait("aborted")
         analyst.wait("released")
@@ -111,12 +117,13 @@ def test_what_the_release_stored_opens_and_finishes(old, any_database, estimator
         assert analyst.result("released").effects == before
         assert "too small to protect" in analyst.status("aborted").reason
         assert not analyst.status("released").can_collect
-        for name, steps in stops.items():
-            if steps is None:
-                analyst.collect(name)
-            for _ in range(4 - (steps or 0)):
-                devices(old, address, tmp_path, name, "step", EVERYONE[:5])
-                devices(NEW, address, tmp_path, name, "step", EVERYONE[5:])
+        analyst.collect("enrolling")
+        analyst.collect("aborted")
+        for step in range(4):
+            due = [name for name, steps in stops.items() if step >= (steps or 0)]
+            devices(old, address, tmp_path, due, "step", EVERYONE[:5])
+            devices(NEW, address, tmp_path, due, "step", EVERYONE[5:])
+        for name in stops:
             assert analyst.wait(name).state == "released"
             assert_exact(analyst.result(name).to_dict())
     for number in EVERYONE:
