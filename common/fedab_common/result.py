@@ -129,6 +129,7 @@ class Effect(Record):
     distribution: Distribution | None = None
     goal: Goal | None = None
     guardrail: float | None = None
+    relative_guardrail: float | None = None  # in its place, a share of the control's level
     guardrail_state: Literal["held", "broken", "unknown"] | None = None
     with_value: ValueShares | None = None  # for a metric with missing = "skip"
     missing_bounds: Range | None = None  # spans the intervals with the missing at each bound
@@ -139,7 +140,13 @@ class Effect(Record):
         """A copy with this finding, and with the guardrail's state that follows from it."""
         state = finding if finding in (Finding.HELD, Finding.BROKEN) else "unknown"
         fields = {"finding": str(finding), "finding_wave": wave}
-        return self.model_copy(update=fields | {"guardrail_state": self.guardrail and str(state)})
+        guarded = {"guardrail_state": str(state) if self.has_guardrail else None}
+        return self.model_copy(update=fields | guarded)
+
+    @property
+    def has_guardrail(self) -> bool:
+        """Whether the metric has a guardrail of either kind."""
+        return bool(self.guardrail or self.relative_guardrail)
 
     @property
     def is_rate(self) -> bool:

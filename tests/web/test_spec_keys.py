@@ -29,6 +29,7 @@ def test_the_browser_knows_every_key_but_those_that_devices_are_not_sent(built):
     spec = Spec.parse(EVERY_TABLE)
     every_key = spec.model_dump(mode="json")  # with the defaults, so a new key is here too
     assert every_key["analysis"].pop("missing_at_random") is False
+    assert every_key["metrics"][0].pop("relative_guardrail") is None
     assert "does not know spec.waves.looks" in browser(every_key)
     del every_key["waves"]["looks"]
     assert browser(every_key) == "all"

@@ -52,7 +52,7 @@ class Comparisons:
             (f"shows that the guardrail of {m.name!r} holds", self._for_guardrail(m.name, arm))
             for m in alone
             for arm in self._treated
-            if m.guardrail
+            if m.has_guardrail
         ]
         for aim, need in needs:
             if need is None:
@@ -124,10 +124,11 @@ class Comparisons:
         if design.spec.waves:
             one_wave, one_look = map(precision, (design.with_one_wave(), design.with_one_look()))
             waves = WaveCost(one_wave=one_wave, one_look=one_look)
-        if metric.guardrail:
+        if metric.has_guardrail:
             alone = self._guardrail_alone(name)
             guardrail = PlannedGuardrail(
-                tolerated=metric.guardrail,
+                tolerated=abs(metric.guardrail_effect(self._assumed.outcomes[name].level)),
+                relative=metric.relative_guardrail,
                 power=alone.chance(sizes) if alone else under(design).holding(),
                 devices_needed=self._for_guardrail(name, arm),
             )

@@ -152,7 +152,7 @@ class Design:
 
     def deciding_on(self, metric: Metric) -> Self:
         """The design with no goal on any other metric."""
-        aimless = {"goal": None, "guardrail": None}
+        aimless = {"goal": None, "guardrail": None, "relative_guardrail": None}
         others = (m if m == metric else m.model_copy(update=aimless) for m in self.spec.metrics)
         return self._with(metrics=tuple(others))
 

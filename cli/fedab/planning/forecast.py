@@ -56,7 +56,7 @@ class Forecast:
         comparison = self.comparison()
         if not comparison.known[0]:
             return 0.0
-        return _NORMAL.cdf(self._clearance(comparison)[0] / _error(comparison))
+        return _NORMAL.cdf(self._clearance(comparison)[0] / _error(comparison.deciding[0]))
 
     def detectable(self, power: float) -> float | None:
         """The least rise found with this power; the least fall if that is what is sought."""
@@ -96,10 +96,9 @@ class Forecast:
 
     def _clearance(self, comparison: Comparison) -> Floats:
         """From the interval's worse end to the harm that is tolerated."""
-        metric, (below, above) = self.outcome.metric, comparison.margins(comparison.risk)
-        difference = comparison.difference
-        worst = below - difference if metric.goal == "higher" else difference + above
-        return (metric.guardrail or 0.0) - worst
+        deciding, limit = comparison.deciding
+        (below, above), gap = deciding.margins(deciding.risk), deciding.difference - limit
+        return gap - below if self.outcome.metric.goal == "higher" else -gap - above
 
     def _channels(self, outcome: ExpectedOutcome, arm: int) -> Channels:
         means = outcome.channel_means(self.block, self.share)

@@ -38,6 +38,10 @@ class PlainQuantiles(Comparison):
         margin = -ndtri(risk) * np.sqrt(self.sampling_variance)
         return margin, margin
 
+    def scaled(self, factor: float) -> "PlainQuantiles":
+        """The treated quantile against this multiple of the control's."""
+        return PlainQuantiles(self.metric, self.control.times(factor), self.treated, self.setting)
+
     def _quotient(self) -> tuple[Floats, Floats, Flags]:
         """No baseline shows a lift."""
         return self.difference, self.difference, np.zeros_like(self.enough)

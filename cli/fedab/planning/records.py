@@ -57,6 +57,7 @@ class PlannedGuardrail(Record):
     tolerated: float
     power: float
     devices_needed: tuple[int, ...] | None
+    relative: float | None = None  # for a relative guardrail, its share of the control's level
 
 
 class Outlook(Record):

@@ -134,7 +134,7 @@ def _narrower_bounds(
 
 def _fitting_buckets(question: Question, outcome: ExpectedOutcome) -> Iterator[Option]:
     metric, (low, high) = outcome.metric, outcome.metric.bounds
-    sought = abs(question.effects.get(metric.name, 0.0)) or metric.guardrail or 0.0
+    sought = abs(question.effects.get(metric.name) or metric.guardrail_effect(outcome.level))
     reach = max(2 * sought, abs(outcome.level) / 20)
     if not reach:
         return
@@ -152,7 +152,7 @@ def _fitting_buckets(question: Question, outcome: ExpectedOutcome) -> Iterator[O
 def _as_threshold(question: Question, outcome: ExpectedOutcome) -> Iterator[Option]:
     """The share above the quantile, which may move as far as a shift by the guardrail takes it."""
     metric, points = outcome.metric, outcome.points
-    if not metric.guardrail or points is None:
+    if not metric.has_guardrail or points is None:
         return
     above = float(f"{outcome.level:.2g}")
     share = float(np.mean(points > above))
@@ -160,9 +160,10 @@ def _as_threshold(question: Question, outcome: ExpectedOutcome) -> Iterator[Opti
     def moved(shift: float) -> float:
         return float(np.mean(points + shift > above)) - share
 
-    if not (tolerated := float(f"{abs(moved(metric.guardrail_effect)):.2g}")) or not 0 < share < 1:
+    tolerated = float(f"{abs(moved(metric.guardrail_effect(outcome.level))):.2g}")
+    if not tolerated or not 0 < share < 1:
         return
-    table = metric.model_dump(exclude_none=True, exclude={"quantile", "buckets"})
+    table = metric.model_dump(exclude_none=True, exclude={"quantile", "buckets", "relative_guardrail"})
     with suppress(ValueError):
         threshold = Metric.model_validate(table | {"above": above, "guardrail": tolerated})
         rate = ExpectedOutcome(threshold, (Column((0, 1), share, None),), skipped=outcome.skipped)

@@ -84,6 +84,13 @@ class _Drawn(Comparison):
         below, above = map(_spread_out, self._own.margins(risk))
         return below, above
 
+    def scaled(self, factor: float) -> "_Drawn":
+        pair = self._own, self._own.scaled(factor)
+        before, after = (_spread_out(x.sampling_variance + x.privacy_variance) for x in pair)
+        error = self.difference - _spread_out(self._own.difference)
+        centre = _spread_out(pair[1].difference)
+        return _Drawn(pair[1], centre + error * np.sqrt(after / (before + 1e-300)))
+
     @property
     def known(self) -> Flags:
         return _spread_out(self._own.known) > 0

@@ -36,6 +36,7 @@ class SimulatedGuardrail(Record):
     tolerated: float
     held: float
     broken: float
+    relative: float | None = None  # for a relative guardrail, its share of the control's level
 
 
 class SimulatedEffect(Performance):

@@ -125,7 +125,7 @@ class OfMetric:
         ours, (control, treated) = compared["fedab"], levels["fedab"]
         self._tallies["lift"] += score(ours.lift(), lift(control, treated))
         self._events["warned"] += int(ours.approximate[-1].sum())
-        if block.metric.guardrail:
+        if block.metric.has_guardrail:
             for state in (Finding.HELD, Finding.BROKEN):
                 flags = judgement.findings[self._key[1]].has(block.metric.name, state)
                 self._events[state] += int(flags.any(axis=0).sum())
@@ -136,7 +136,13 @@ class OfMetric:
         shares = {event: n / self._tallies["fedab"].repeats for event, n in self._events.items()}
         scores = {method: tally.performance for method, tally in self._tallies.items()}
         relative, warned = dict(scores.pop("lift")), shares.pop("warned")
-        tolerated = metric.guardrail
+        guardrail = None
+        if metric.has_guardrail:
+            guardrail = SimulatedGuardrail(
+                tolerated=abs(metric.guardrail_effect(base[0])),
+                relative=metric.relative_guardrail,
+                **shares,
+            )
         return SimulatedEffect(
             **dict(scores.pop("fedab")),
             metric=metric.name,
@@ -147,7 +153,7 @@ class OfMetric:
             warned=warned,
             lift=SimulatedLift(truth=lift(base, level)[0], **relative) if base[0] else None,
             baselines=Baselines(**scores),
-            guardrail=SimulatedGuardrail(tolerated=tolerated, **shares) if tolerated else None,
+            guardrail=guardrail,
         )
 
 

@@ -65,10 +65,10 @@ def _metric(result: Result, metric: Figures, truth: Truth) -> Iterator[Part]:
     about = [metric.statistic, first.goal and f"{first.goal} is better", metric.bounds]
     yield Line("; ".join(filter(None, about)), "note")
     knowns = [truth.get((effect.metric, effect.arm)) for effect in metric.effects]
-    limit = (first.guardrail or 0.0) * (-1 if first.goal == "higher" else 1)
+    limits = [_limit(effect) for effect in metric.effects]
     ends = [end for effect in metric.effects for end in metric.drawn(effect.estimate, effect)]
-    axis, rows = Axis.around([limit, *ends, *filter(None, knowns)], unit.scale), []
-    for effect, known in zip(metric.effects, knowns, strict=True):
+    axis, rows = Axis.around([*limits, *ends, *filter(None, knowns)], unit.scale), []
+    for effect, known, limit in zip(metric.effects, knowns, limits, strict=True):
         # Each comparison weights the waves its own way, so each has its own control level.
         cells = [effect.arm, unit.level(effect.control_mean), unit.level(effect.arm_mean)]
         cells += [unit.change(effect.estimate), metric.interval(effect)]
@@ -88,6 +88,12 @@ def _metric(result: Result, metric: Figures, truth: Truth) -> Iterator[Part]:
         yield from _notes(result, metric, effect)
     if metric.kind.explanation:
         yield Line(metric.kind.explanation, "help")
+
+
+def _limit(effect: Effect) -> float:
+    """Where the guardrail is drawn; 0 if there is none."""
+    harm = effect.guardrail or (effect.relative_guardrail or 0.0) * max(effect.control_mean, 0)
+    return -harm if effect.goal == "higher" else harm
 
 
 def _p_values(result: Result, effect: Effect) -> tuple[str, str]:

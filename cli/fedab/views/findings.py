@@ -26,7 +26,7 @@ _UNDECIDED = (Finding.UNCLEAR, Finding.UNCONFIRMED)
 
 def label(result: Result, effect: Effect) -> str:
     """An effect's finding in a few words, such as "better as of wave 2"."""
-    if effect.guardrail and effect.finding in _UNDECIDED:
+    if effect.has_guardrail and effect.finding in _UNDECIDED:
         return "guardrail in doubt"
     if effect.finding == Finding.UNCLEAR:
         return f"no clear {_sought(result)}"
@@ -37,11 +37,12 @@ def label(result: Result, effect: Effect) -> str:
 def meaning(effect: Effect) -> str:
     """What the finding means, where its label does not say it all; otherwise empty."""
     way = "fall" if effect.goal == "higher" else "rise"
-    harm = f"{way} of more than {figures.unit_of(effect).amount(effect.guardrail or 0)}"
+    tolerated = figures.unit_of(effect).tolerance(effect.guardrail or 0, effect.relative_guardrail)
+    harm = f"{way} of more than {tolerated}"
     meanings: dict[str, str] = {
         Finding.HELD: f"A {harm} is ruled out.",
         Finding.BROKEN: f"The data show a {harm}.",
-        Finding.UNCLEAR: f"A {harm} is neither shown nor ruled out." if effect.guardrail else "",
+        Finding.UNCLEAR: f"A {harm} is neither shown nor ruled out." * effect.has_guardrail,
         Finding.MISSING: "It is clear among those who are counted, but not with every missing "
         "value at its worst and at its best.",
         Finding.UNCONFIRMED: "Taken alone it would be clear, but not after allowing for the other "

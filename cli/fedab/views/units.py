@@ -47,6 +47,10 @@ class Unit:
         figure = (Unit(self.rate, digits=digits) if digits else self)._figure(x)
         return figure + (self.suffix.removesuffix("s") if figure == "1" else self.suffix)
 
+    def tolerance(self, harm: float, relative: float | None) -> str:
+        """A guardrail: 0.8 points, or 2% of the control's level."""
+        return f"{100 * relative:.10g}% of the control’s level" if relative else self.amount(harm)
+
     def signed(self, x: float) -> str:
         """A difference without its suffix, for an interval's first end or a table's cell."""
         return ("+" if x > 0 else "") + self._figure(x)

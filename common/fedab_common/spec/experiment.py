@@ -132,7 +132,7 @@ class Spec(Table):
     @property
     def goals(self) -> list[str]:
         """The metrics of which an arm must improve one. With none, it is enough to do no harm."""
-        return [metric.name for metric in self.metrics if metric.goal and not metric.guardrail]
+        return [metric.name for metric in self.metrics if metric.goal and not metric.has_guardrail]
 
     @property
     def has_verdict(self) -> bool:
@@ -185,7 +185,8 @@ class Spec(Table):
     def for_devices(self) -> Self:
         """A copy without the keys that only the server reads, which older devices refuse."""
         waves = self.waves and self.waves.model_copy(update={"looks": None})
-        return self.assuming(False).model_copy(update={"waves": waves})
+        metrics = tuple(m.model_copy(update={"relative_guardrail": None}) for m in self.metrics)
+        return self.assuming(False).model_copy(update={"waves": waves, "metrics": metrics})
 
     def assuming(self, missing_at_random: bool | None) -> Self:
         """The spec with this value of `analysis.missing_at_random`; None leaves it as it is."""

@@ -43,6 +43,7 @@ class Metric(Table):
     above: Number | None = None
     goal: Goal | None = None
     guardrail: Annotated[Number, Field(gt=0)] | None = None
+    relative_guardrail: Annotated[Number, Field(gt=0)] | None = None  # only the server reads it
 
     @model_validator(mode="before")
     @classmethod
@@ -77,8 +78,25 @@ class Metric(Table):
         if (self.quantile or self.skips) and (self.denominator or self.covariate):
             key = "quantile" if self.quantile else 'missing = "skip"'
             raise ValueError(f"a metric with {key} takes no denominator or covariate")
-        if self.guardrail and not self.goal:
+        return self
+
+    @model_validator(mode="after")
+    def _guardrail_has_a_meaning(self) -> Self:
+        if self.has_guardrail and not self.goal:
             raise ValueError('a guardrail needs goal = "higher" or "lower", to say what is harm')
+        if not (share := self.relative_guardrail):
+            return self
+        if self.guardrail:
+            raise ValueError("a metric takes guardrail or relative_guardrail, not both")
+        if share >= 1:
+            raise ValueError(
+                f"relative_guardrail is a share below 1: for {share:g}%, write {share / 100:g}"
+            )
+        if self.bounds[0] < 0:
+            raise ValueError(
+                "relative_guardrail needs bounds that do not go below 0, since a share of a level "
+                "near 0 means nothing. Give guardrail, in the metric's own unit"
+            )
         return self
 
     @model_validator(mode="after")
@@ -97,9 +115,14 @@ class Metric(Table):
         return self
 
     @property
-    def guardrail_effect(self) -> float:
-        """The effect at which the harm is just what is tolerated; 0 without a guardrail."""
-        return (self.guardrail or 0.0) * (1 if self.goal == "lower" else -1)
+    def has_guardrail(self) -> bool:
+        """Whether some harm is tolerated, in the metric's unit or as a share of the control."""
+        return bool(self.guardrail or self.relative_guardrail)
+
+    def guardrail_effect(self, control: float) -> float:
+        """The effect that is just tolerated at this level of the control; 0 with no guardrail."""
+        harm = self.guardrail or (self.relative_guardrail or 0.0) * control
+        return harm if self.goal == "lower" else -harm
 
     @property
     def guardrail_can_break(self) -> bool:

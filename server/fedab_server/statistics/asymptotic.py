@@ -24,13 +24,24 @@ _SHAKY_DENOMINATOR = 0.1  # relative standard error
 
 class Asymptotic(Comparison):
     def __init__(
-        self, metric: Metric, control: Moments, treated: Moments, setting: Setting
+        self,
+        metric: Metric,
+        control: Moments,
+        treated: Moments,
+        setting: Setting,
+        factor: float = 1.0,
     ) -> None:
         self.metric, self.setting = metric, setting
         self.arms, self.enough = (control, treated), control.enough & treated.enough
         self.control, self.treated, self._shared = levels.of_arms(metric, control, treated)
-        if metric.guardrail:
+        if metric.has_guardrail:
             self.control, self.treated = _long_tailed(self.control), _long_tailed(self.treated)
+        if factor != 1:  # an error that both levels share then no longer cancels
+            level = self.control.times(factor)
+            self.control = replace(level, sampling=level.sampling + (1 - factor) ** 2 * self._shared)
+
+    def scaled(self, factor: float) -> "Asymptotic":
+        return Asymptotic(self.metric, *self.arms, self.setting, factor)
 
     @property
     def sampling_variance(self) -> Floats:
@@ -80,7 +91,7 @@ class Asymptotic(Comparison):
         Slight skew takes from one end's risk what it adds to the other's. A guardrail rests on one.
         The two arms' skews nearly cancel, unless one arm is much the smaller.
         """
-        if self.metric.guardrail:
+        if self.metric.has_guardrail:
             return np.ones_like(self.difference)
         ratio = self.control.n / self.treated.n
         uneven = np.clip(np.maximum(ratio, 1 / ratio) / _UNEVEN_ARMS - 1, 0, 1)

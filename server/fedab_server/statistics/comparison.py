@@ -73,6 +73,19 @@ class Comparison(ABC):
     def _quotient(self) -> tuple[Floats, Floats, Flags]:
         """Limits for the treated level over the control's, and where they exist."""
 
+    @abstractmethod
+    def scaled(self, factor: float) -> "Comparison":
+        """The treated level against this multiple of the control's. Only its margins are of use."""
+
+    @cached_property
+    def deciding(self) -> tuple["Comparison", float]:
+        """The comparison on which the metric's finding rests, and the value that it must clear.
+
+        A relative guardrail moves with the control's level, whose error it therefore takes on.
+        """
+        limit = self.metric.guardrail_effect(1.0)
+        return (self.scaled(1 + limit), 0.0) if self.metric.relative_guardrail else (self, limit)
+
     @property
     def analysis(self) -> Analysis:
         return self.setting.analysis

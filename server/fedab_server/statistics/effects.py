@@ -44,7 +44,7 @@ def _finding(effect: Effect, analysis: Analysis, decided: Finding | None) -> Fin
         side = analysis.alternative
         rose = effect.estimate > 0 if side == "two-sided" else side == "greater"
         return Finding.HIGHER if rose else Finding.LOWER
-    alone = effect.guardrail_state != "unknown" if effect.guardrail else effect.p_value < level
+    alone = effect.guardrail_state != "unknown" if effect.has_guardrail else effect.p_value < level
     return Finding.UNCONFIRMED if alone else Finding.UNCLEAR
 
 
@@ -101,7 +101,7 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
         "privacy_error": np.sqrt(comparison.privacy_variance),
         "sampling_hidden": comparison.sampling_hidden,
     }
-    if metric.guardrail:
+    if metric.has_guardrail:
         # By itself, until `with_finding` allows for the other comparisons.
         states = gain_and_harm(comparison, comparison.setting.risk)
         columns["guardrail_state"] = np.select(states, ["held", "broken"], "unknown")
@@ -114,6 +114,7 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
         "above": metric.above,
         "goal": metric.goal,
         "guardrail": metric.guardrail,
+        "relative_guardrail": metric.relative_guardrail,
     }
 
     def at(look: int) -> Effect:

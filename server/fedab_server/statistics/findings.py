@@ -22,10 +22,10 @@ Counts = NDArray[np.int64]
 
 def gain_and_harm(comparison: Comparison, risk: float) -> tuple[Flags, Flags]:
     """Where a metric is shown to be better, and worse; with a guardrail, held and broken."""
-    metric = comparison.metric
-    above, below = comparison.beyond(metric.guardrail_effect, risk)
+    metric, (deciding, limit) = comparison.metric, comparison.deciding
+    above, below = deciding.beyond(limit, risk)
     harm, gain = (above, below) if metric.goal == "lower" else (below, above)
-    if metric.guardrail:
+    if metric.has_guardrail:
         gain = gain & ~comparison.hides_harm & metric.guardrail_can_break
     return gain, harm
 
@@ -133,7 +133,7 @@ def judge(spec: Spec, evidence: Mapping[Key, Evidence]) -> dict[str, Findings]:
 
     The risks are such that any arm ships falsely, at any look, with the risk of one interval's end.
     """
-    guards = [key for key, each in evidence.items() if each.counted.metric.guardrail]
+    guards = [key for key, each in evidence.items() if each.counted.metric.has_guardrail]
     shown: dict[Key, dict[Finding, Flags]] = {}
     for key in guards:
         # An arm needs all its guardrails, so only the arms multiply the chance of a false pass.

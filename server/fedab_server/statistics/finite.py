@@ -24,18 +24,28 @@ class FiniteSample(Comparison):
     """
 
     def __init__(
-        self, metric: Metric, control: Moments, treated: Moments, setting: Setting
+        self,
+        metric: Metric,
+        control: Moments,
+        treated: Moments,
+        setting: Setting,
+        factor: float = 1.0,
     ) -> None:
-        self.metric, self.setting = metric.without_covariate(), setting
+        self.metric, self.setting, self._factor = metric.without_covariate(), setting, factor
         self.arms, self.enough = (control, treated), control.enough & treated.enough
-        self.control, self.treated, _ = levels.of_arms(self.metric, control, treated)
+        level, self.treated, _ = levels.of_arms(self.metric, control, treated)
+        self.control = level.times(factor)
+
+    def scaled(self, factor: float) -> "FiniteSample":
+        return FiniteSample(self.metric, *self.arms, self.setting, factor)
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         if self.analysis.estimand == "pate" and not self.metric.denominator:
             margin = levels.half_range(self.metric.bounds) * _joint_margin(*self.arms, risk)
-            margin = margin * self.arms[0].stretch
+            margin = margin * self.arms[0].stretch * max(self._factor, 1)
             return margin, margin
         (c_low, c_high), (t_low, t_high) = (self._limits(arm, risk / 2) for arm in self.arms)
+        c_low, c_high = c_low * self._factor, c_high * self._factor
         return self.difference - (t_low - c_high), t_high - c_low - self.difference
 
     def _least_denominator(self) -> Floats:

@@ -47,9 +47,9 @@ def caution(history: History, found: Findings, evidence: Mapping[str, Evidence])
 
 def _to_undo(comparison: Comparison, look: int) -> float:
     """Devices at a bound, all in the arm where they do most, that close the interval's lead."""
-    metric = comparison.metric
-    gap = float(comparison.difference[look, 0]) - metric.guardrail_effect
-    margin = float(comparison.margins(comparison.risk)[gap < 0][look, 0])
+    metric, (deciding, limit) = comparison.metric, comparison.deciding
+    gap = float(deciding.difference[look, 0]) - limit
+    margin = float(deciding.margins(deciding.risk)[gap < 0][look, 0])
     lead = max(abs(gap) - margin, 0)
     arms = comparison.control, comparison.treated
     # What each arm's sum is divided by: its devices, those with a value, or a denominator's total.

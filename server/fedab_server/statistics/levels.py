@@ -31,6 +31,12 @@ class Level:
     def variance(self) -> Floats:
         return np.maximum(self.sampling, 0) + self.privacy
 
+    def times(self, factor: float) -> "Level":
+        """The level of the same outcome multiplied by this factor."""
+        linear = {name: getattr(self, name) * factor for name in ("value", "slope", "steepest")}
+        square = {x: getattr(self, x) * factor**2 for x in ("sampling", "privacy", "wobble")}
+        return replace(self, **linear, **square)
+
 
 def half_range(bounds: tuple[float, float]) -> float:
     return (bounds[1] - bounds[0]) / 2

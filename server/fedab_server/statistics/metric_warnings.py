@@ -48,12 +48,12 @@ def noisy(comparisons: Iterable[tuple[str, str]]) -> Iterator[str]:
 def idle_guardrail(metric: Metric, level: float) -> str | None:
     """A warning if the control's level is too near its bound to be harmed by so much."""
     room = abs(metric.kind.extremes(metric)[metric.goal == "lower"] - level)
-    if not metric.guardrail or metric.guardrail < room:
+    if not (harm := abs(metric.guardrail_effect(max(level, 0)))) or harm < room:
         return None
+    unit = " A guardrail is in the metric's own unit, in which one point of a rate is 0.01."
     return (
-        f"The guardrail of {metric.name} tolerates a harm of {metric.guardrail:g}, but from the "
-        f"control's {level:.3g} it can worsen by {room:.3g} at most. A guardrail is in the "
-        "metric's own unit, in which one point of a rate is 0.01."
+        f"The guardrail of {metric.name} tolerates a harm of {harm:g}, but from the control's "
+        f"{level:.3g} it can worsen by {room:.3g} at most.{unit * bool(metric.guardrail)}"
     )
 
 

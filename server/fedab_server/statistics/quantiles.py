@@ -135,18 +135,26 @@ class Buckets:
 
 class Quantiles(Comparison):
     def __init__(
-        self, metric: Metric, control: Buckets, treated: Buckets, setting: Setting
+        self,
+        metric: Metric,
+        control: Buckets,
+        treated: Buckets,
+        setting: Setting,
+        factor: float = 1.0,
     ) -> None:
         self.metric, self.setting, self.arms = metric, setting, (control, treated)
-        self.control, self.treated = (arm.level() for arm in self.arms)
-        self.enough = self.arms[0].enough & self.arms[1].enough
+        self.control, self.treated = control.level().times(factor), treated.level()
+        self.enough, self._factor = control.enough & treated.enough, factor
+
+    def scaled(self, factor: float) -> "Quantiles":
+        return Quantiles(self.metric, *self.arms, self.setting, factor)
 
     def margins(self, risk: Weight) -> tuple[Floats, Floats]:
         control, treated = self.arms
         margins = []
         for side, evidence, ends in (
-            (-1, control.against_higher, control.edges[1:]),
-            (1, control.against_lower, control.edges[:-1]),
+            (-1, control.against_higher, self._factor * control.edges[1:]),
+            (1, control.against_lower, self._factor * control.edges[:-1]),
         ):
             room, possible = self._room(evidence, risk)
             furthest = np.where(possible, side * (treated.limit(side, room) - ends), -np.inf)

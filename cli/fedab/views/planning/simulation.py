@@ -56,8 +56,9 @@ def _notes(effect: "SimulatedEffect", unit: Unit, looks: int) -> Iterator[str]:
     if looks > 1:
         yield f"Some look left out 0 in {effect.power_any_look:.1%} of repeats."
     if guardrail := effect.guardrail:
+        tolerated = unit.tolerance(guardrail.tolerated, guardrail.relative)
         yield (
-            f"The guardrail of {unit.amount(guardrail.tolerated)} was shown to hold in "
+            f"The guardrail of {tolerated} was shown to hold in "
             f"{guardrail.held:.1%} of repeats, and to be broken in {guardrail.broken:.1%}."
         )
     if effect.withheld:

@@ -94,8 +94,9 @@ def _guardrail(outlook: "Outlook", unit: Unit, power: float) -> Iterator[str]:
     if guardrail := outlook.guardrail:
         needed = guardrail.devices_needed
         size = f"{sum(needed):,} devices in all give" if needed else "no size gives"
+        tolerated = unit.tolerance(guardrail.tolerated, guardrail.relative)
         yield (
-            f"With no true effect, the guardrail of {unit.amount(guardrail.tolerated)} is shown to "
+            f"With no true effect, the guardrail of {tolerated} is shown to "
             f"hold with a chance of {share(guardrail.power)}; {size} {figures.percent(power)}."
         )
 

@@ -124,7 +124,7 @@ class ArmCounts(_message.Message):
     def __init__(self, name: _Optional[str] = ..., enrolled: _Optional[int] = ..., advertised: _Optional[int] = ..., shared: _Optional[int] = ..., reported: _Optional[int] = ..., revealed: _Optional[int] = ..., min_honest: _Optional[int] = ..., colluders: _Optional[int] = ..., invalid: _Optional[int] = ..., missed: _Optional[int] = ...) -> None: ...
 
 class Effect(_message.Message):
-    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state", "above", "with_value", "finding", "finding_wave", "missing_bounds")
+    __slots__ = ("metric", "arm", "kind", "control_mean", "arm_mean", "estimate", "lower", "upper", "p_value", "p_value_holm", "sampling_error", "privacy_error", "lift", "lift_withheld", "attrition_bounds", "bounds", "sampling_hidden", "quantile", "distribution", "goal", "guardrail", "guardrail_state", "above", "with_value", "finding", "finding_wave", "missing_bounds", "relative_guardrail")
     METRIC_FIELD_NUMBER: _ClassVar[int]
     ARM_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
@@ -152,6 +152,7 @@ class Effect(_message.Message):
     FINDING_FIELD_NUMBER: _ClassVar[int]
     FINDING_WAVE_FIELD_NUMBER: _ClassVar[int]
     MISSING_BOUNDS_FIELD_NUMBER: _ClassVar[int]
+    RELATIVE_GUARDRAIL_FIELD_NUMBER: _ClassVar[int]
     metric: str
     arm: str
     kind: str
@@ -179,7 +180,8 @@ class Effect(_message.Message):
     finding: str
     finding_wave: int
     missing_bounds: Range
-    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ..., above: _Optional[float] = ..., with_value: _Optional[_Union[ValueShares, _Mapping]] = ..., finding: _Optional[str] = ..., finding_wave: _Optional[int] = ..., missing_bounds: _Optional[_Union[Range, _Mapping]] = ...) -> None: ...
+    relative_guardrail: float
+    def __init__(self, metric: _Optional[str] = ..., arm: _Optional[str] = ..., kind: _Optional[str] = ..., control_mean: _Optional[float] = ..., arm_mean: _Optional[float] = ..., estimate: _Optional[float] = ..., lower: _Optional[float] = ..., upper: _Optional[float] = ..., p_value: _Optional[float] = ..., p_value_holm: _Optional[float] = ..., sampling_error: _Optional[float] = ..., privacy_error: _Optional[float] = ..., lift: _Optional[_Union[Lift, _Mapping]] = ..., lift_withheld: _Optional[str] = ..., attrition_bounds: _Optional[_Union[Range, _Mapping]] = ..., bounds: _Optional[_Union[Range, _Mapping]] = ..., sampling_hidden: bool = ..., quantile: _Optional[float] = ..., distribution: _Optional[_Union[Distribution, _Mapping]] = ..., goal: _Optional[str] = ..., guardrail: _Optional[float] = ..., guardrail_state: _Optional[str] = ..., above: _Optional[float] = ..., with_value: _Optional[_Union[ValueShares, _Mapping]] = ..., finding: _Optional[str] = ..., finding_wave: _Optional[int] = ..., missing_bounds: _Optional[_Union[Range, _Mapping]] = ..., relative_guardrail: _Optional[float] = ...) -> None: ...
 
 class ValueShares(_message.Message):
     __slots__ = ("control", "arm", "differ")

@@ -44,10 +44,11 @@ def create(connection: Connection, asked: tuple[Spec, pb.CreateExperimentRequest
     spec, request = asked
     traffic = rollouts.checked(request.traffic) if request.HasField("traffic") else 1.0
     signers = signed_tokens.checked(request.signers) if request.signers else None
+    whole, served = spec.to_json(), spec.for_devices().to_json()
     insert = insert_if_new(connection, schema.experiments).values(
         name=spec.name,
-        spec=spec.for_devices().to_json(),
-        whole_spec=spec.to_json() if spec.looks else None,
+        spec=served,
+        whole_spec=None if whole == served else whole,
         enrolled=0,
         tokens_only=bool(signers),
         signers=signers,
