@@ -71,7 +71,7 @@ def honest_segments(
     fired = 0
     for arms in seen(spec, columns, sizes, repeats, rng):
         found = membership.in_segment(arms, spec.segments[0], "b")
-        fired += np.any([each.differ[-1] for each in found], axis=0).sum()
+        fired += found.differ[-1].reshape(len(shares) + 1, -1).any(axis=0).sum()
     return fired / repeats
 
 

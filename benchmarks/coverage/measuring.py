@@ -167,7 +167,8 @@ def _scores(
             ).values()
             yield "ship", name, _errors(judged.shipped)
         if block.segment and null:
-            yield "differs", name, _errors(segments.segments_differ(compared) <= 0.05)
+            p = segments.segments_differ(seen.compare_cells(block, spec.arms[arm]))
+            yield "differs", name, _errors(p <= 0.05)
 
 
 def _errors(wrong: Flags) -> Scores:

@@ -43,7 +43,13 @@ class Analyst:
     ) -> None:
         self._server = server
         self._token = token and credentials.check_token("analyst token", token)
-        self._connection = Connection(server, ca=ca, insecure=insecure, patience=patience)
+        self._connection = Connection(
+            server,
+            ca=ca,
+            insecure=insecure,
+            patience=patience,
+            largest_response=limits.MAX_RELEASE_BYTES,
+        )
 
     def create(
         self,
@@ -190,7 +196,10 @@ class Analyst:
         }
         Analysis().changed(**changes)
         request = pb.GetResultRequest(
-            experiment=experiment, analysis=changes, trust_enrolment=trust_enrolment
+            experiment=experiment,
+            analysis=changes,
+            trust_enrolment=trust_enrolment,
+            result_only=True,
         )
         try:
             result = self._call(rpcs.GET_RESULT, request).result

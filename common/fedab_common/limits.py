@@ -12,6 +12,7 @@ MAX_DEVICES = 100_000_000  # in one experiment
 MAX_NEIGHBOURS = 1_000
 MAX_TRIALS = 2**30  # m, for one channel
 MAX_MESSAGE_BYTES = 1 << 20
+MAX_RELEASE_BYTES = 1 << 29  # of a message with all of an experiment's sums, or all its looks
 MAX_CALLS_PER_BATCH = 256
 MAX_TOKENS_PER_CALL = 10_000
 MAX_HOLD_SECONDS = 40.0  # that a call may wait at the server for the next task

@@ -24,6 +24,11 @@ class Finding(StrEnum):
     WITHHELD = "withheld"  # the comparison cannot be trusted, and the arm's decision says why
 
 
+def guardrail_state(finding: str) -> str:
+    """The `guardrail_state` of an effect with a guardrail and this finding."""
+    return str(finding) if finding in (Finding.HELD, Finding.BROKEN) else "unknown"
+
+
 class Obstacle(StrEnum):
     """Why an arm has no verdict."""
 
@@ -138,10 +143,9 @@ class Effect(Record):
 
     def with_finding(self, finding: str, wave: int = 0) -> Self:
         """A copy with this finding, and with the guardrail's state that follows from it."""
-        state = finding if finding in (Finding.HELD, Finding.BROKEN) else "unknown"
-        fields = {"finding": str(finding), "finding_wave": wave}
-        guarded = {"guardrail_state": str(state) if self.has_guardrail else None}
-        return self.model_copy(update=fields | guarded)
+        state = guardrail_state(finding) if self.has_guardrail else None
+        fields = {"finding": str(finding), "finding_wave": wave, "guardrail_state": state}
+        return self.model_copy(update=fields)
 
     @property
     def has_guardrail(self) -> bool:

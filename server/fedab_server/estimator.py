@@ -1,47 +1,75 @@
-"""The estimator as a gRPC service. It keeps nothing between calls."""
+"""The estimator as a gRPC service. It stores nothing, and remembers waves only to save time."""
 
 import asyncio
 from contextlib import AbstractAsyncContextManager
+from hashlib import sha256
+from threading import Lock
+from weakref import WeakValueDictionary
 
-from google.protobuf import json_format
+from cachetools import LRUCache, cached
 
-from fedab_common.release import Release, WaveRelease
+from fedab_common import limits
 from fedab_common.spec import Spec
 from fedab_common.wire import convert, rpcs
-from fedab_common.wire.v1 import estimator_pb2, result_pb2
+from fedab_common.wire.v1 import estimator_pb2, release_pb2, result_pb2
 from fedab_server.serving.access import Reloadable, Secret
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
-from fedab_server.statistics import estimate
+from fedab_server.statistics import Opened, estimate, open_wave
 
-MAX_REQUEST_BYTES = 64 << 20  # a request holds the sums of every wave
+_REMEMBERED_SUMS = 2_000_000  # each takes about 80 bytes
 
 
 def serve_estimator(listener: Listener, token: str | None) -> AbstractAsyncContextManager[Serving]:
     secret = Reloadable(lambda: Secret("estimator token", token))
     listener.check([secret.current])
+    turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def answer(request: estimator_pb2.EstimateRequest, token: str) -> result_pb2.Result:
+        """An experiment's calls take turns, so each finds what the one before has worked out.
+
+        A call that is given up while it waits costs nothing. One that has begun is finished.
+        """
         secret.current.require(token)
-        return await asyncio.to_thread(respond, request)
+        turn = turns.setdefault(request.spec, asyncio.Lock())
+        await turn.acquire()
+        work = asyncio.ensure_future(asyncio.to_thread(respond, request))
+        work.add_done_callback(lambda _: turn.release())
+        return await asyncio.shield(work)
 
     routes = Routes()
     routes.add(rpcs.ESTIMATE, answer)
-    return serve(listener, routes, reload=secret.reload, max_request_bytes=MAX_REQUEST_BYTES)
+    return serve(listener, routes, reload=secret.reload, max_request_bytes=limits.MAX_RELEASE_BYTES)
 
 
 def respond(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:
     spec = Spec.parse(request.spec)
     analysis = spec.analysis.changed(**convert.to_dict(request.analysis))
-    result = estimate(spec, _release(request), analysis)
-    return json_format.ParseDict(result.model_dump(mode="json"), result_pb2.Result())
+    message = _release(request)
+    opened = [_opened(request.spec, spec, wave) for wave in message.waves if wave.HasField("plan")]
+    known = (each.wave for each in opened)
+    waves = (
+        next(known) if w.HasField("plan") else convert.wave_from_wire(w) for w in message.waves
+    )
+    result = estimate(spec, convert.release_from_wire(message, waves), analysis, opened)
+    return result_pb2.Result(**result.model_dump(mode="json", exclude_none=True))
 
 
-def _release(request: estimator_pb2.EstimateRequest) -> Release:
+def _release(request: estimator_pb2.EstimateRequest) -> release_pb2.Release:
     """A request with a plan and totals in place of a release is a finished one of one wave."""
     if request.HasField("release"):
-        return convert.release_from_wire(request.release)
-    totals = tuple(map(convert.totals_from_wire, request.totals))
-    only = WaveRelease(1, convert.plan_from_wire(request.plan), totals)
-    return Release((only,), tuple(arm.enrolled for arm in totals), finished=True)
+        return request.release
+    only = release_pb2.Wave(number=1, plan=request.plan, totals=request.totals)
+    enrolled = [arm.enrolled for arm in request.totals]
+    return release_pb2.Release(waves=[only], enrolled=enrolled, finished=True)
+
+
+@cached(
+    LRUCache(_REMEMBERED_SUMS, lambda each: sum(len(arm.sums) + 20 for arm in each.wave.totals)),
+    lambda text, _, wave: sha256(text.encode() + wave.SerializeToString()).digest(),
+    Lock(),
+)
+def _opened(text: str, spec: Spec, wave: release_pb2.Wave) -> Opened:
+    """A wave, checked and decoded once. `text` is the spec's."""
+    return open_wave(spec, convert.wave_from_wire(wave))

@@ -16,6 +16,7 @@ from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.spec import Spec
 from fedab_common.wire import convert
 from tests.privacy import oracle
+from tests.statistics.support import on_the_wire
 
 BOTH, TRUSTEE = (oracle.make_spec(masks=masks) for masks in ("both", "trustee"))
 
@@ -153,4 +154,4 @@ def test_a_release_crosses_the_wire_whole():
         WaveRelease(2, rules.make_plan(TRUSTEE, [5, 0]), totals),
     )
     release = Release(waves, (18, 1), True, 12.5)
-    assert convert.release_from_wire(convert.release_to_wire(release)) == release
+    assert convert.release_from_wire(on_the_wire(release)) == release

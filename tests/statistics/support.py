@@ -1,5 +1,7 @@
 """Builds waves' totals from plain rows, with seeded noise."""
 
+from dataclasses import asdict, replace
+
 import numpy as np
 
 from fedab.simulation import noise
@@ -9,6 +11,8 @@ from fedab_common.plan.rules import make_plan
 from fedab_common.privacy import calibrate
 from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.spec import Spec
+from fedab_common.wire import convert
+from fedab_common.wire.v1 import release_pb2
 from fedab_server.statistics import estimate
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.channels import Channels, noise_of, stack
@@ -87,6 +91,12 @@ def release_of(spec, waves, *, finished=False, enrolled=None, seed=0, due=None):
         counted = np.array([arm.reported for arm in totals])
         carried, total = invited - counted if due else 0, total + counted
     return Release(tuple(made), tuple(enrolled or (total + carried).tolist()), finished)
+
+
+def on_the_wire(release):
+    """The message that an aggregator would send for this release."""
+    waves = [asdict(w) | {"plan": w.plan and convert.plan_to_wire(w.plan)} for w in release.waves]
+    return release_pb2.Release(**asdict(replace(release, waves=())) | {"waves": waves})
 
 
 def result_of(spec, release, **analysis):

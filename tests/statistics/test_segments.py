@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from fedab_server.statistics import segments
+from fedab_common.encoding import blocks
+from fedab_server.statistics import Arms, segments
 from tests.statistics.support import (
     CUPED,
     MEAN,
     RATIO,
     analyse,
     binary,
-    compared,
     coverage,
     paired,
     repeated,
@@ -89,7 +89,7 @@ def cells_of(rate, shares, waves, size, repeats, epsilon=1):
     people = {"x": np.tile([0.0, 1.0], 3), "country": np.repeat([0.0, 1.0, 2.0], 2)}
     arm = (size, np.outer(shares, [1 - rate, rate]).ravel())
     arms = repeated(spec, people, [[arm, arm]] * waves, np.random.default_rng(0), repeats)
-    return [compared(spec, arms, block=1, cell=cell) for cell in range(4)]
+    return Arms(spec, spec.analysis, arms, final=False).compare_cells(blocks(spec)[1], "b")
 
 
 @pytest.mark.parametrize("rate", [0.01, 0.4])
@@ -97,9 +97,10 @@ def cells_of(rate, shares, waves, size, repeats, epsilon=1):
 def test_segments_cover_and_their_test_keeps_its_level(rate, waves, repeats):
     cells = cells_of(rate, [0.8, 0.19, 0.01], waves, 10_000, repeats)
     slack = 3.5 * np.sqrt(0.05 * 0.95 / repeats)
-    for cell in cells[:3]:
-        assert cell.known[-1].mean() > 0.9 and 0.95 - slack < coverage(cell.effect(), 0) < 0.98
-    assert not cells[3].known.any()
+    *filled, empty = cells.effect().split(4)
+    for effect in filled:
+        assert effect.known[-1].mean() > 0.9 and 0.95 - slack < coverage(effect, 0) < 0.98
+    assert not empty.known.any()
     assert 0.02 < (segments.segments_differ(cells) < 0.05).any(axis=0).mean() < 0.05 + slack
 
 

@@ -83,5 +83,5 @@ def test_all_looks_together_cover_where_fixed_intervals_do_not(rates, sizes, eps
 def test_the_looks_correlation_is_the_true_one_and_not_that_of_the_counts(rates, sizes, epsilon):
     comparison = compared(*watched(rates, sizes, epsilon, 2 * sum(sizes)))
     true = np.diag(np.corrcoef(comparison.difference), 1)
-    assert comparison.correlations[1:] == pytest.approx(true, abs=0.04)
+    assert comparison.correlations[1:, 0] == pytest.approx(true, abs=0.04)
     assert all(true < np.sqrt(np.cumsum(sizes)[:-1] / np.cumsum(sizes)[1:]) - 0.1)

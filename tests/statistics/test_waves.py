@@ -21,6 +21,7 @@ from tests.statistics.support import (
     RATIO,
     analyse,
     binary,
+    on_the_wire,
     paired,
     release_of,
     result_of,
@@ -237,7 +238,7 @@ def test_every_kind_of_result_is_ordered_and_crosses_the_wire_whatever_the_data(
         waves = [[arm(n, bounds, second["bounds"]) for n in pair] for pair in sizes]
         release = release_of(spec, waves, finished=pick(False, True))
         release = replace(release, enrolled=(release.enrolled[0], 2 * release.enrolled[1]))
-        wire = convert.release_to_wire(release)
+        wire = on_the_wire(release)
         answer = respond(estimator_pb2.EstimateRequest(spec=spec.to_json(), release=wire))
         result = Result.model_validate(convert.to_dict(answer))
         assert result == result_of(spec, release)

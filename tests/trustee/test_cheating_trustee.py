@@ -60,7 +60,7 @@ async def one_wave(system, trustee, name, metrics=WIDE):
     await system.settled(name)
     with closing(Database(system.database)) as database, database.read() as connection:
         experiment = experiments.get(connection, name)
-        return experiment.spec, release.so_far(connection, experiment).waves[0]
+        return experiment.spec, release.of_wave(connection, experiment, experiment.wave)
 
 
 @pytest.mark.slow

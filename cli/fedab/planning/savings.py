@@ -163,7 +163,9 @@ def _as_threshold(question: Question, outcome: ExpectedOutcome) -> Iterator[Opti
     tolerated = float(f"{abs(moved(metric.guardrail_effect(outcome.level))):.2g}")
     if not tolerated or not 0 < share < 1:
         return
-    table = metric.model_dump(exclude_none=True, exclude={"quantile", "buckets", "relative_guardrail"})
+    table = metric.model_dump(
+        exclude_none=True, exclude={"quantile", "buckets", "relative_guardrail"}
+    )
     with suppress(ValueError):
         threshold = Metric.model_validate(table | {"above": above, "guardrail": tolerated})
         rate = ExpectedOutcome(threshold, (Column((0, 1), share, None),), skipped=outcome.skipped)

@@ -13,7 +13,7 @@ from fedab_common.encoding import Block, blocks
 from fedab_common.encoding.block import Floats
 from fedab_common.privacy.gaussian import largest_shift
 from fedab_common.spec import Spec
-from fedab_server.statistics import Arms, Channels, Comparison, cell_size
+from fedab_server.statistics import Arms, Channels, Comparison, cell_sizes
 
 
 def non_private(spec: Spec, sample: Sample) -> Channels:
@@ -42,7 +42,7 @@ class SampleQuantiles:
         *sides, setting = arms.pair(self._name, arms.analysis)
         levels = []
         for side, values in zip(sides, self._values, strict=True):
-            n = np.maximum(cell_size([self._block], 0, side)[0], 1)
+            n = np.maximum(cell_sizes([self._block], side)[0], 1)
             fresh = np.sqrt(self._weights) * rng.standard_normal(n.shape)
             errors = fresh.cumsum(axis=0) / np.sqrt(self._weights.cumsum(axis=0))
             levels.append(plain_level(partial(self._inverse, values), self._q, n, errors))

@@ -171,12 +171,12 @@ class OfSegments:
     def add(self, seen: Arms) -> None:
         """Scores a batch of repeats."""
         spec, block = self._trial.spec, self._block
-        compared = [seen.compare(block, spec.arms[self._arm], cell) for cell in cells(block)]
+        compared = seen.compare_cells(block, spec.arms[self._arm])
         weights = seen.weights(spec.arms[self._arm])
         levels = (self._trial.levels(block, cell, self._arm, weights) for cell in cells(block))
         self._truths = [treated - control for control, treated in levels]
-        for cell, found in enumerate(compared):
-            self._tallies[cell] += score(found.effect(), self._truths[cell])
+        for cell, effect in enumerate(compared.effect().split(len(self._truths))):
+            self._tallies[cell] += score(effect, self._truths[cell])
         rejects = segments_differ(compared) <= 1 - spec.analysis.confidence
         self._rejections += int(rejects.any(axis=0).sum())
 

@@ -19,7 +19,6 @@ from fedab_common.wire.status import error_from
 CALL_SECONDS = 60.0
 # During a call, a connection is pinged after this much silence, and replaced after as much again.
 SILENCE_SECONDS = 10.0
-_LARGEST_RESPONSE = 32 << 20  # a full batch of the largest mail
 _jitter = random.SystemRandom()
 
 
@@ -52,12 +51,14 @@ class _Link:
         name: str | None = None,
         insecure: bool = False,
         patience: float = 30.0,
+        largest_response: int = 32 << 20,  # in bytes: a full batch of the largest mail
     ) -> None:
         self._addresses = [Address.parse(part) for part in server.split(",")]
         self._roots = None if ca is None else _read_ca(Path(ca))
         self._name = name
         self._insecure = insecure
         self._patience = patience
+        self._largest_response = largest_response
         self._current = _jitter.randrange(len(self._addresses))
         self._channels: dict[int, Any] = {}
         self._methods: dict[tuple[int, Rpc[Any, Any]], Any] = {}
@@ -72,7 +73,7 @@ class _Link:
             ("grpc.min_reconnect_backoff_ms", silence),  # the time allowed for connecting
             ("grpc.enable_channelz", 0),
             ("grpc.enable_retries", 0),
-            ("grpc.max_receive_message_length", _LARGEST_RESPONSE),
+            ("grpc.max_receive_message_length", self._largest_response),
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 1000),
             ("grpc.enable_http_proxy", int(not address.loopback)),

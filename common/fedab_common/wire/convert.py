@@ -1,14 +1,18 @@
 """Between generated messages and the checked types that the rest of the code uses."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, fields
+from functools import cache, lru_cache
 from typing import Any
 
-from google.protobuf import json_format
+from google.protobuf.descriptor import Descriptor, FieldDescriptor
 from google.protobuf.message import Message
 
 from fedab_common.plan import ArmPlan, Channel, Noise, Plan
 from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.wire.v1 import plan_pb2, release_pb2
+
+_channel = lru_cache(1 << 15)(Channel)  # an experiment's waves and arms repeat the same few
 
 
 def arm_plan_to_wire(arm: ArmPlan) -> plan_pb2.ArmPlan:
@@ -20,7 +24,7 @@ def arm_plan_to_wire(arm: ArmPlan) -> plan_pb2.ArmPlan:
 
 def arm_plan_from_wire(arm: plan_pb2.ArmPlan) -> ArmPlan:
     """One arm's plan from its message, unchecked: `rules.check_arm` checks it."""
-    channels = tuple(Channel(c.metric, c.term, c.m, c.theta, c.noise) for c in arm.channels)
+    channels = tuple(_channel(c.metric, c.term, c.m, c.theta, c.noise) for c in arm.channels)
     noise = Noise(channels, arm.modulus, arm.accountant, arm.order)
     return ArmPlan(
         arm.name,
@@ -61,17 +65,6 @@ def totals_from_wire(arm: release_pb2.ArmTotals) -> ArmTotals:
     )
 
 
-def wave_to_wire(wave: WaveRelease) -> release_pb2.Wave:
-    """An ended wave as a message."""
-    return release_pb2.Wave(
-        number=wave.number,
-        plan=plan_to_wire(wave.plan) if wave.plan else None,
-        totals=[release_pb2.ArmTotals(**asdict(arm)) for arm in wave.totals],
-        reason=wave.reason,
-        last=wave.last,
-    )
-
-
 def wave_from_wire(wave: release_pb2.Wave) -> WaveRelease:
     """An ended wave from its message, unchecked."""
     plan = plan_from_wire(wave.plan) if wave.HasField("plan") else None
@@ -80,23 +73,40 @@ def wave_from_wire(wave: release_pb2.Wave) -> WaveRelease:
     )
 
 
-def release_to_wire(release: Release) -> release_pb2.Release:
-    """All that an experiment has released, as the message that the estimator takes."""
-    return release_pb2.Release(waves=map(wave_to_wire, release.waves), **_beside_waves(release))
-
-
-def release_from_wire(release: release_pb2.Release) -> Release:
-    """A release from its message, unchecked: the statistics check it against the spec."""
-    return Release(tuple(map(wave_from_wire, release.waves)), **_beside_waves(release))
-
-
-def _beside_waves(release: Release | release_pb2.Release) -> dict[str, Any]:
+def release_from_wire(
+    release: release_pb2.Release, waves: Iterable[WaveRelease] | None = None
+) -> Release:
+    """A release from its message, unchecked. Give its `waves` if they are converted already."""
     found = {field.name: getattr(release, field.name) for field in fields(Release)[1:]}
-    return found | {"enrolled": tuple(release.enrolled)}
+    found["enrolled"] = tuple(release.enrolled)
+    return Release(tuple(map(wave_from_wire, release.waves) if waves is None else waves), **found)
 
 
 def to_dict(message: Message) -> dict[str, Any]:
-    """A message as a dictionary, for the pydantic model that has the same fields."""
-    return json_format.MessageToDict(
-        message, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
-    )
+    """A message as a dictionary, for the pydantic model that has the same fields.
+
+    A result of a year's waves has a million fields, for which `json_format` takes seconds.
+    """
+    defaults, readers = _shape(message.DESCRIPTOR)
+    found = dict(defaults)
+    for field, value in message.ListFields():
+        name, read = readers[field]
+        found[name] = read(value) if read else value
+    return found
+
+
+_Reader = Callable[[Any], object] | None
+
+
+@cache
+def _shape(kind: Descriptor) -> tuple[dict[str, Any], dict[FieldDescriptor, tuple[str, _Reader]]]:
+    """What a kind of message's absent fields stand for, and how each field is read."""
+    defaults, readers = {}, {}
+    for field in kind.fields:
+        read: _Reader = to_dict if field.message_type else None
+        if field.default_value == []:  # it is repeated
+            read = (lambda values: list(map(to_dict, values))) if read else list
+        if not field.has_presence:
+            defaults[field.name] = field.default_value
+        readers[field] = field.name, read
+    return defaults, readers

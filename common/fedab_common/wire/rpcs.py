@@ -68,6 +68,7 @@ CLOSE_ENROLMENT = Rpc(_ANALYST, "CloseEnrolment", analyst.CloseEnrolmentRequest,
 CLOSE_STEP = Rpc(_ANALYST, "CloseStep", analyst.CloseStepRequest, analyst.Status)
 CANCEL = Rpc(_ANALYST, "Cancel", analyst.CancelRequest, analyst.Status)
 GET_RESULT = Rpc(_ANALYST, "GetResult", analyst.GetResultRequest, analyst.GetResultResponse)
+EXPORT = Rpc(_ANALYST, "Export", analyst.ExportRequest, analyst.ExportResponse)
 
 ESTIMATE = Rpc("fedab.v1.EstimatorService", "Estimate", estimator.EstimateRequest, result.Result)
 

@@ -45,6 +45,8 @@ def error_from(failure: grpc.RpcError, address: str) -> errors.FedabError:
         return errors.InvalidInput(f"A message is above the limit on size: {details}")
     if code is Code.UNIMPLEMENTED:
         return errors.InvalidInput(f"{address} does not offer this service. Check the address.")
+    if code is Code.DEADLINE_EXCEEDED:
+        return errors.Unavailable(f"{address} gave no answer in time. It may be busy: try again.")
     if code is Code.UNAVAILABLE or code in _PASSING:
         cause = details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")
         return errors.Unavailable(

@@ -80,7 +80,11 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
 
     async with AsyncExitStack() as stack:
         estimator = AsyncConnection(
-            settings.estimator, ca=settings.ca, insecure=settings.listener.insecure, patience=0
+            settings.estimator,
+            ca=settings.ca,
+            insecure=settings.listener.insecure,
+            patience=0,
+            largest_response=limits.MAX_RELEASE_BYTES,
         )
         stack.push_async_callback(estimator.close)
         database = Database(settings.database, create=True)

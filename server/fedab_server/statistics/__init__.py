@@ -20,9 +20,10 @@ from fedab_server.statistics.channels import (
 from fedab_server.statistics.comparison import Comparison, Interval, Setting
 from fedab_server.statistics.experiment_warnings import about_method
 from fedab_server.statistics.findings import Evidence, judge
+from fedab_server.statistics.history import Opened, open_wave
 from fedab_server.statistics.judging import Judgement
 from fedab_server.statistics.levels import Level
-from fedab_server.statistics.membership import cell_size
+from fedab_server.statistics.membership import cell_sizes
 from fedab_server.statistics.metric_warnings import idle_guardrail, noisy
 from fedab_server.statistics.missing import Bounded, bounded
 from fedab_server.statistics.results import estimate, guarantee
@@ -42,12 +43,13 @@ __all__ = [
     "Interval",
     "Judgement",
     "Level",
+    "Opened",
     "Setting",
     "Weight",
     "about_method",
     "attrition_differs",
     "bounded",
-    "cell_size",
+    "cell_sizes",
     "compare",
     "decode",
     "estimate",
@@ -57,6 +59,7 @@ __all__ = [
     "moved_reason",
     "noise_of",
     "noisy",
+    "open_wave",
     "pool",
     "segments_differ",
     "split_moves",

@@ -86,6 +86,14 @@ class Arms:
         """One arm against the control, as of each look."""
         return compare(block, self.pair(arm, self.analysis), cell)
 
+    def compare_cells(self, block: Block, arm: str) -> Comparison:
+        """One arm against the control in all of a segment's values, which lie side by side."""
+        assert block.segment
+        *sides, setting = self.pair(arm, self.analysis)
+        control, treated = (side.side_by_side(block) for side in sides)
+        setting = replace(setting, cells=len(block.segment.labels))
+        return compare(replace(block, start=0), (control, treated, setting))
+
     def compare_each_wave(self, block: Block, arm: str) -> Comparison:
         """One arm against the control, in each wave by itself."""
         setting = Setting(self.analysis, np.maximum(self._everyone, 1))
@@ -148,8 +156,9 @@ class Arms:
         so_far = [own.cumsum(axis=0) for own in weights]
         each = so_far[0] / np.maximum(control.n, 1), so_far[1] / np.maximum(treated.n, 1)
         everyone = self._everyone.cumsum(axis=0)
-        setting = Setting(analysis, everyone, planned, self.final)
-        return control, treated, replace(setting, weight=np.mean(so_far, axis=0), weights_each=each)
+        # A geometric mean, whose growth from look to look is the same for any constant split.
+        weight = np.sqrt(so_far[0] * so_far[1])
+        return control, treated, Setting(analysis, everyone, planned, self.final, weight, each)
 
     def _sizes(self, arm: str) -> list[Floats]:
         return [np.asarray(self.waves[name].n) for name in (self.control, arm)]

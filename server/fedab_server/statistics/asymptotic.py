@@ -37,8 +37,8 @@ class Asymptotic(Comparison):
         if metric.has_guardrail:
             self.control, self.treated = _long_tailed(self.control), _long_tailed(self.treated)
         if factor != 1:  # an error that both levels share then no longer cancels
-            level = self.control.times(factor)
-            self.control = replace(level, sampling=level.sampling + (1 - factor) ** 2 * self._shared)
+            level, left = self.control.times(factor), (1 - factor) ** 2 * self._shared
+            self.control = replace(level, sampling=level.sampling + left)
 
     def scaled(self, factor: float) -> "Asymptotic":
         return Asymptotic(self.metric, *self.arms, self.setting, factor)
@@ -142,20 +142,31 @@ class Asymptotic(Comparison):
         """
         arms = self.control, self.treated
         ratio = arms[0].n / arms[1].n
-        if np.all(np.abs(np.log(ratio)) < _NEGLIGIBLE_SKEW):
+        if not np.any(uneven := np.abs(np.log(ratio)) >= _NEGLIGIBLE_SKEW):
             return None
         control, treated = (np.maximum(arm.sampling, 0) for arm in arms)
-        error: Floats = np.sqrt(control * ratio + treated / ratio + self.privacy_variance)
+        error: Floats = np.sqrt(control * ratio + treated / ratio + self.privacy_variance) * uneven
         return error
 
     def _widening(self, t: Floats, side: int) -> Floats:
         return 1 + self._allowance * np.maximum(self._stretch(t, side) - 1, 0)
 
     def _risk_to_reach(self, gap: Floats) -> Floats:
-        plain: Floats = stdtr(self.freedom, -np.abs(gap) / np.maximum(self.error, 1e-200))
-        if not (widened := (self._allowance > 0) | (np.asarray(self.tails[1]) > 0)).any():
-            return plain
-        return np.where(widened, np.minimum(super()._risk_to_reach(gap), 0.5), plain)
+        """By the secant method on logarithms: the margin is nearly a power of Student's t."""
+        wanted = np.log(np.clip(np.abs(gap) / np.maximum(self.error, 1e-200), 1e-30, 1e30))
+        log_t, slope, before = wanted, np.ones_like(gap), None
+        for _ in range(30):
+            t = np.asarray(heavier(np.exp(log_t), *self.tails))
+            widening = np.where(gap > 0, self._widening(t, -1), self._widening(t, 1))
+            excess = np.log(t * widening) - wanted
+            if not np.any(np.abs(excess) > 1e-9):
+                break
+            if before:
+                moved = log_t - before[0]
+                slope = np.clip((excess - before[1]) / np.where(moved, moved, 1), 0.5, 8)
+            before, log_t = (log_t, excess), log_t - excess / slope
+        risk: Floats = stdtr(self.freedom, -np.exp(log_t))
+        return risk
 
     def _control_leeway(self) -> Floats:
         return heavier(CLEAR_CONTROL, self.tails[0], self.arms[0].kurtosis) * np.sqrt(

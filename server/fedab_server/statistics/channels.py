@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab_common.encoding import blocks
+from fedab_common.encoding import Block, Cells, blocks
 from fedab_common.plan import Noise
 from fedab_common.privacy import mechanism
 from fedab_common.spec import Spec
@@ -39,6 +39,17 @@ class Channels:
         """Stacked waves in reverse order."""
         n, scale, kurtosis = (np.asarray(x)[::-1] for x in (self.n, self.scale, self.kurtosis))
         return Channels(n, self.mean[::-1], self.noise[::-1], scale, kurtosis)
+
+    def side_by_side(self, block: Block) -> "Channels":
+        """A block's cells as further repeats of one cell, so that all are compared at once."""
+        assert isinstance(block, Cells)
+
+        def laid_out(values: Weight) -> Floats:
+            own = np.broadcast_to(values, self.mean.shape)[..., block.place]
+            by_cell = own.reshape(*own.shape[:2], block.cells, -1).swapaxes(1, 2)
+            return by_cell.reshape(len(own), -1, by_cell.shape[-1])
+
+        return Channels(self.n, *map(laid_out, (self.mean, self.noise, self.scale)), self.kurtosis)
 
     def tallies(self, place: slice | Sequence[int]) -> tuple[Floats, Floats, Floats]:
         """`mean`, `noise` and `scale` of the sums, with −1 counting for 0 and 1 for 1."""

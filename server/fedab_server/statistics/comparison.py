@@ -21,6 +21,11 @@ class Interval(NamedTuple):
     upper: Floats
     known: Flags
 
+    def split(self, cells: int) -> list["Interval"]:
+        """The interval of each of so many cells that lie side by side."""
+        parts = (np.split(values, cells, axis=1) for values in self)
+        return [Interval(*own) for own in zip(*parts, strict=True)]
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -33,6 +38,7 @@ class Setting:
     # The waves' weights so far; and those for each device of the control and of the treated arm.
     weight: Weight = 1.0
     weights_each: tuple[Weight, Weight] = (1.0, 1.0)
+    cells: int = 1  # side by side on the axis of repeats: all repeats of one, then the next's
 
     @property
     def risk(self) -> float:
@@ -109,11 +115,14 @@ class Comparison(ABC):
         return self.known & (gap > below), self.known & (-gap > above)
 
     def _nominal(self, risk: float) -> Weight:
-        return self.boundary.nominal(risk) if self.boundary else risk
+        if not self.boundary:
+            return risk
+        nominal, cells = self.boundary.nominal(risk), self.setting.cells
+        return nominal.repeat(self.difference.shape[1] // cells, axis=1) if cells > 1 else nominal
 
     @cached_property
     def correlations(self) -> Floats:
-        """Of each look's error with the last's. A simulation's repeats share their average."""
+        """Of each look's error with the last's, by cell. A cell's repeats share their average."""
         pairs = zip(self._errors(), self.setting.weights_each, strict=True)
         arms = [(size * each + 1e-100, own) for (size, own), each in pairs]
         variance = arms[0][1] + arms[1][1] + 1e-300
@@ -122,7 +131,9 @@ class Comparison(ABC):
         # Noise can hide a wave's variance, but a wave never counts for less than its devices.
         weight = np.reshape(self.setting.weight, (-1, 1)) + 1e-100
         correlations = np.minimum(measured, np.sqrt(weight[:-1] / weight[1:]))
-        return np.concatenate([[0], correlations.mean(axis=1)])
+        cells, looks = self.setting.cells, len(correlations)
+        by_cell = correlations.reshape(looks, cells, variance.shape[1] // cells).mean(axis=-1)
+        return np.concatenate([np.zeros((1, cells)), by_cell])
 
     @cached_property
     def difference(self) -> Floats:

@@ -15,7 +15,7 @@ from fedab_server.statistics.history import History
 class Doubts:
     def __init__(self, history: History, analysis: Analysis) -> None:
         self._spec, self._arms, self._lost = history.spec, history.arms, history.lost
-        self._waves = [wave for wave, _ in history.looks]
+        self._waves = history.looks
         self._mismatch = sample_ratio.mismatch(self._spec, history.release.enrolled)
         self._inside = [split.moved_inside(self._waves, arm) for arm in range(len(self._arms))]
         self.uneven: dict[str, ArmCounts] = attrition.uneven(history.arms, len(history.looks))

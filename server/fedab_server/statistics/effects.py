@@ -1,16 +1,20 @@
 """From comparisons to the records of their effects, at every look."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fedab_common.result import Distribution, Effect, Finding, Lift, Range, ValueShares, WaveEffect
+from fedab_common.result import Distribution, Effect, Finding, Range, WaveEffect, guardrail_state
 from fedab_common.spec import Analysis, Spec
-from fedab_server.statistics.comparison import Comparison, Key
+from fedab_server.statistics.comparison import Comparison, Interval, Key
 from fedab_server.statistics.findings import Findings, gain_and_harm
 from fedab_server.statistics.membership import Shares
 from fedab_server.statistics.missing import Bounded
 from fedab_server.statistics.quantiles import Quantiles
+
+Row = dict[str, Any]  # a record's fields. A year's looks have so many that each is built once.
 
 
 def by_look(
@@ -25,26 +29,29 @@ def by_look(
 
     def at(look: int) -> Iterator[Effect]:
         decided = {arm: found.at(look) for arm, found in judged.items()}
-        for effect in _adjusted([s[look] for s in series if look in s], spec.goals):
-            analysis = compared[effect.metric, effect.arm].analysis
-            own = decided.get(effect.arm, {}).get(effect.metric)
-            yield effect.with_finding(_finding(effect, analysis, own))
+        for row in _adjusted([s[look] for s in series if look in s], spec.goals):
+            analysis = compared[row["metric"], row["arm"]].analysis
+            row["finding"] = _finding(row, analysis, decided.get(row["arm"], {}).get(row["metric"]))
+            if "guardrail_state" in row:
+                row["guardrail_state"] = guardrail_state(row["finding"])
+            yield Effect.model_validate(row)
 
     return [tuple(at(look)) for look in range(looks)]
 
 
-def _finding(effect: Effect, analysis: Analysis, decided: Finding | None) -> Finding:
+def _finding(row: Row, analysis: Analysis, decided: Finding | None) -> Finding:
     """`decided` is the finding that the verdict uses; None for a metric with no goal."""
     level = 1 - analysis.confidence
     if decided and decided != Finding.UNCLEAR:
         return decided
-    if effect.with_value and effect.with_value.differ:
+    if "with_value" in row and row["with_value"]["differ"]:
         return Finding.UNLIKE
-    if not decided and effect.p_value_holm < level:
+    if not decided and row["p_value_holm"] < level:
         side = analysis.alternative
-        rose = effect.estimate > 0 if side == "two-sided" else side == "greater"
+        rose = row["estimate"] > 0 if side == "two-sided" else side == "greater"
         return Finding.HIGHER if rose else Finding.LOWER
-    alone = effect.guardrail_state != "unknown" if effect.has_guardrail else effect.p_value < level
+    state = row.get("guardrail_state")
+    alone = state != "unknown" if state else row["p_value"] < level
     return Finding.UNCONFIRMED if alone else Finding.UNCLEAR
 
 
@@ -52,12 +59,8 @@ def by_wave(compared: Mapping[Key, Comparison], waves: int) -> list[tuple[WaveEf
     """Each wave's own effects, from comparisons of each wave alone."""
     found: list[list[WaveEffect]] = [[] for _ in range(waves)]
     for (metric, arm), comparison in compared.items():
-        effect = comparison.effect()
-        for wave in np.flatnonzero(effect.known).tolist():
-            estimate, lower, upper = (x[wave, 0] for x in effect[:3])
-            found[wave].append(
-                WaveEffect(metric=metric, arm=arm, estimate=estimate, lower=lower, upper=upper)
-            )
+        for wave, row in _rows(comparison.effect()).items():
+            found[wave].append(WaveEffect(metric=metric, arm=arm, **row))
     return list(map(tuple, found))
 
 
@@ -77,32 +80,27 @@ def missing_bounds(bounded: Bounded | None) -> Range | None:
     return Range(lower=lower.min(), upper=upper.max()) if known.all() else None
 
 
-def _adjusted(effects: list[Effect], family: Collection[str]) -> tuple[Effect, ...]:
+def _adjusted(rows: list[Row], family: Collection[str]) -> list[Row]:
     """With Holm's p-values. The metrics in `family` are adjusted among themselves alone."""
-    adjusted = dict(enumerate(holm([effect.p_value for effect in effects])))
-    own = [place for place, effect in enumerate(effects) if effect.metric in family]
-    adjusted.update(zip(own, holm([effects[place].p_value for place in own]), strict=True))
-    return tuple(e.model_copy(update={"p_value_holm": adjusted[i]}) for i, e in enumerate(effects))
+    for own in (rows, [row for row in rows if row["metric"] in family]):
+        for row, adjusted in zip(own, holm([row["p_value"] for row in own]), strict=True):
+            row["p_value_holm"] = adjusted
+    return rows
 
 
-def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int, Effect]:
-    """The effect at each look at which it is known."""
-    metric, effect, lift = comparison.metric, comparison.effect(), comparison.lift()
-    p_value = comparison.p_value()
+def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int, Row]:
+    """The effect's fields at each look at which it is known."""
+    metric, lifts = comparison.metric, _rows(comparison.lift())
     columns = {
         "control_mean": comparison.control.value,
         "arm_mean": comparison.treated.value,
-        "estimate": effect.estimate,
-        "lower": effect.lower,
-        "upper": effect.upper,
-        "p_value": p_value,
-        "p_value_holm": p_value,
+        "p_value": comparison.p_value(),
         "sampling_error": np.sqrt(comparison.sampling_variance),
         "privacy_error": np.sqrt(comparison.privacy_variance),
         "sampling_hidden": comparison.sampling_hidden,
     }
     if metric.has_guardrail:
-        # By itself, until `with_finding` allows for the other comparisons.
+        # By itself, until its finding allows for the other comparisons.
         states = gain_and_harm(comparison, comparison.setting.risk)
         columns["guardrail_state"] = np.select(states, ["held", "broken"], "unknown")
     constants = {
@@ -116,22 +114,26 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
         "guardrail": metric.guardrail,
         "relative_guardrail": metric.relative_guardrail,
     }
-
-    def at(look: int) -> Effect:
-        fields = constants | {name: column[look, 0].item() for name, column in columns.items()}
+    no_lift = {
+        "lift_withheld": f"The control's {metric.kind.word(rate=False)} cannot be told from zero."
+    }
+    rows = _rows(comparison.effect(), **columns)
+    for look, row in rows.items():
+        row |= constants | ({"lift": lifts[look]} if look in lifts else no_lift)
         if shares:
-            control, treated, differ = (x[look, 0].item() for x in shares[:3])
-            fields["with_value"] = ValueShares(control=control, arm=treated, differ=differ)
-        if lift.known[look, 0]:
-            estimate, lower, upper = (x[look, 0] for x in lift[:3])
-            fields["lift"] = Lift(estimate=estimate, lower=lower, upper=upper)
-        else:
-            fields["lift_withheld"] = (
-                f"The control's {metric.kind.word(rate=False)} cannot be told from zero."
-            )
-        return Effect.model_validate(fields)
+            values = (x[look, 0].item() for x in shares)
+            row["with_value"] = dict(zip(("control", "arm", "differ"), values, strict=True))
+    return rows
 
-    return {look: at(look) for look in np.flatnonzero(effect.known).tolist()}
+
+def _rows(interval: Interval, **more: NDArray[Any]) -> dict[int, Row]:
+    """A real experiment's interval, and further columns, at each look at which it is known."""
+    columns = {"estimate": interval.estimate, "lower": interval.lower, "upper": interval.upper}
+    columns |= more
+    looks = np.flatnonzero(interval.known)
+    rows = zip(*(column[looks, 0].tolist() for column in columns.values()), strict=True)
+    found = (dict(zip(columns, row, strict=True)) for row in rows)
+    return dict(zip(looks.tolist(), found, strict=True))
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

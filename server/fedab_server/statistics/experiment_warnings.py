@@ -48,7 +48,7 @@ def about_waves(
             which = f"{len(aside):,} waves were"
         yield f"{which} set aside, so {lost:,} devices are not counted. {aside[max(aside)]}"
     # Arms are compared within waves, so a wave that has only one of them tells nothing.
-    lopsided = [w for w, _ in history.looks if sum(bool(arm.reported) for arm in w.totals) == 1]
+    lopsided = [w for w in history.looks if sum(bool(arm.reported) for arm in w.totals) == 1]
     if lopsided and len(history.looks) > 1:
         yield (
             f"Wave {lopsided[-1].number} has devices in one arm only, so its "

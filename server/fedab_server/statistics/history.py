@@ -1,6 +1,6 @@
 """A release's waves: which of them count, and what they add up to in each arm."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,50 +9,66 @@ import numpy as np
 from fedab_common import privacy
 from fedab_common.errors import Aborted, Cause, OutOfStep
 from fedab_common.plan import Plan
-from fedab_common.release import Release, WaveRelease
+from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.result import ArmCounts
 from fedab_common.spec import Spec
+from fedab_server.statistics import validation
 from fedab_server.statistics.channels import Channels, Floats, decode, stack
 
 
 class Opened(NamedTuple):
-    """A wave that has sums."""
+    """All that follows from one wave with sums. No later wave and no analysis changes it."""
 
     wave: WaveRelease
     plan: Plan
+    impossible: str | None  # why it is set aside
+    channels: tuple[Channels | None, ...]  # by arm; None for one without a plan
 
 
-@dataclass(frozen=True)
+def open_wave(spec: Spec, wave: WaveRelease) -> Opened:
+    """Checks a wave that has sums against the spec, and decodes them."""
+    plan = wave.plan
+    assert plan
+    validation.check_wave(spec, plan, wave.totals)
+
+    def decoded(totals: ArmTotals) -> Channels | None:
+        arm, sums = plan.arm(totals.name), np.array([totals.sums], np.int64)
+        return arm and decode(spec, arm.noise, totals.reported, sums)
+
+    return Opened(wave, plan, privacy.impossible(spec, wave), tuple(map(decoded, wave.totals)))
+
+
 class History:
-    spec: Spec
-    release: Release
+    def __init__(
+        self, spec: Spec, release: Release, opened: Sequence[Opened] | None = None
+    ) -> None:
+        """`opened` is the release's waves that have sums, if the caller has opened them before."""
+        if opened is None:
+            opened = [open_wave(spec, wave) for wave in release.waves if wave.plan]
+        validation.check_release(spec, release)
+        self.spec, self.release, self._opened = spec, release, opened
 
     @cached_property
     def set_aside(self) -> dict[int, str]:
         """The reason for each wave whose sums are impossible, by its number."""
-        found = {wave.number: privacy.impossible(self.spec, wave) for wave, _ in self._opened}
-        return {number: reason for number, reason in found.items() if reason}
+        return {each.wave.number: each.impossible for each in self._opened if each.impossible}
 
     @cached_property
-    def looks(self) -> list[Opened]:
+    def looks(self) -> list[WaveRelease]:
         """The waves that count: released, with possible sums and some devices."""
-        return [
-            opened
-            for opened in self._opened
-            if opened.wave.number not in self.set_aside and counted(opened.wave)
-        ]
+        return [each.wave for each in self._counting]
 
     @property
     def final(self) -> bool:
         """Whether the last look is the planned end, which no result had any part in choosing."""
         schedule = self.spec.waves
         full = schedule and schedule.looks and sum(self.release.enrolled) >= schedule.devices
-        return bool(full) and self.looks[-1].wave.last
+        return bool(full) and self.looks[-1].last
 
     @cached_property
     def plan(self) -> Plan:
         """All waves' plans as one. A device is in one wave's sums, so the worst ε is the ε."""
-        plans = [plan for _, plan in self._opened]
+        plans = [each.plan for each in self._opened]
         arms = tuple(arm for plan in plans for arm in plan.arms)
         return Plan(max(p.epsilon for p in plans), max(p.delta for p in plans), arms)
 
@@ -62,11 +78,7 @@ class History:
 
     def channels(self, index: int) -> Channels | None:
         """An arm's waves, stacked; None if no device is counted in it."""
-        waves: list[Channels | None] = []
-        for wave, plan in self.looks:
-            totals = wave.totals[index]
-            arm, sums = plan.arm(totals.name), np.array([totals.sums], np.int64)
-            waves.append(decode(self.spec, arm.noise, totals.reported, sums) if arm else None)
+        waves = [each.channels[index] for each in self._counting]
         return stack(waves) if any(waves) else None
 
     @cached_property
@@ -87,7 +99,7 @@ class History:
         """
         if not self.spec.mode.among_peers:
             return None
-        looks, lost = {w.number for w, _ in self.looks}, {w.number for w in self.lost}
+        looks, lost = {w.number for w in self.looks}, {w.number for w in self.lost}
         found, (cohort, carried) = [], np.zeros((2, len(self.spec.arms)))
         for wave in (wave for wave in self.release.waves if wave.totals):
             invited, reported, retired = np.array(
@@ -105,11 +117,11 @@ class History:
     @property
     def ended_as_planned(self) -> bool:
         """Whether the experiment has ended at a size that no result can have helped to choose."""
-        schedule, sizes = self.spec.waves, np.cumsum([counted(wave) for wave, _ in self.looks])
+        schedule, sizes = self.spec.waves, np.cumsum([counted(wave) for wave in self.looks])
         if not (schedule and self.release.finished):
             return self.release.finished
         reached = sum(self.release.enrolled) >= schedule.devices
-        unseen = len(self.looks) == 1 and self.looks[0].wave.last
+        unseen = len(self.looks) == 1 and self.looks[0].last
         return unseen or (reached and bool(np.sum(sizes[:-1] >= schedule.devices) <= 1))
 
     def require_a_look(self) -> None:
@@ -127,13 +139,13 @@ class History:
         raise Aborted(f"The experiment has no result. {cause}", code)
 
     @cached_property
-    def _opened(self) -> list[Opened]:
-        return [Opened(wave, wave.plan) for wave in self.release.waves if wave.plan]
+    def _counting(self) -> list[Opened]:
+        return [each for each in self._opened if not each.impossible and counted(each.wave)]
 
     def _counts(self, index: int) -> ArmCounts:
         name, enrolled = self.spec.arms[index], self.release.enrolled[index]
-        totals = [wave.totals[index] for wave, _ in self.looks]
-        plans = [arm for _, plan in self.looks if (arm := plan.arm(name))]
+        totals = [wave.totals[index] for wave in self.looks]
+        plans = [arm for each in self._counting if (arm := each.plan.arm(name))]
         reported = sum(arm.reported for arm in totals)
         among_peers = self.spec.mode.among_peers
         return ArmCounts(
@@ -147,7 +159,7 @@ class History:
             colluders=min(
                 (arm.min_survivors - arm.min_honest for arm in plans if among_peers), default=0
             ),
-            invalid=sum(wave.totals[index].invalid for wave, _ in self._opened),
+            invalid=sum(each.wave.totals[index].invalid for each in self._opened),
             missed=self._due(index) - reported,
         )
 
@@ -157,7 +169,7 @@ class History:
         if self.release.finished:
             return enrolled
         # Each wave invites again all whom the earlier ones did not use up.
-        *earlier, latest = (wave.totals[index] for wave, _ in self._opened)
+        *earlier, latest = (each.wave.totals[index] for each in self._opened)
         return min(
             latest.enrolled + sum(arm.reported + arm.invalid + arm.spent for arm in earlier),
             enrolled,

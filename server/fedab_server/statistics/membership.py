@@ -36,31 +36,36 @@ def with_value(arms: Arms) -> dict[tuple[str, str], Shares]:
     """The shares that have a value, by arm and by metric with missing = "skip"."""
     skipping = [block for block in blocks(arms.spec) if block.metric.skips and not block.segment]
     return {
-        (block.metric.name, arm): _compare(arms, arm, [block], 0, len(skipping))
+        (block.metric.name, arm): _compare(arms, arm, [block], len(skipping))
         for block in skipping
         for arm in arms.treated
     }
 
 
-def in_segment(arms: Arms, segment: Segment, arm: str) -> list[Shares]:
-    """The shares that are in each of a segment's values."""
+def in_segment(arms: Arms, segment: Segment, arm: str) -> Shares:
+    """The shares that are in each of a segment's values, which lie side by side."""
     tests = sum(len(each.labels) for each in arms.spec.segments)
-    counting = counters(arms.spec, segment)
-    return [_compare(arms, arm, counting, cell, tests) for cell in range(len(segment.labels))]
+    return _compare(arms, arm, counters(arms.spec, segment), tests)
 
 
-def counters(spec: Spec, segment: Segment) -> list[Block]:
+def counters(spec: Spec, segment: Segment) -> tuple[Block, ...]:
     """The blocks that count a segment's devices, each with noise of its own.
 
     If every metric skips, the first one's devices with a value must stand for them.
     """
     own = [block for block in blocks(spec) if block.segment == segment]
-    return [block for block in own if not block.metric.skips] or own[:1]
+    return tuple([block for block in own if not block.metric.skips] or own[:1])
 
 
-def cell_size(counting: Sequence[Block], cell: int, arm: Channels) -> tuple[Floats, Floats]:
-    """The best estimate of a cell's devices from these blocks, and the variance of its noise."""
-    counts, noises = zip(*(arm.tallies(block.members(cell))[:2] for block in counting), strict=True)
+def cell_sizes(counting: Sequence[Block], arm: Channels) -> tuple[Floats, Floats]:
+    """The best estimate of each cell's devices from these blocks, and the variance of its noise."""
+
+    def tallies(block: Block) -> tuple[Floats, Floats]:
+        if block.segment:
+            return arm.side_by_side(block).tallies(replace(block, start=0).members())[:2]
+        return arm.tallies(block.members())[:2]
+
+    counts, noises = zip(*map(tallies, counting), strict=True)
     precisions = np.array([1 / (noise.sum(axis=-1) + 1e-100) for noise in noises])
     total = precisions.sum(axis=0)
     return (precisions / total * np.sum(counts, axis=-1)).sum(axis=0), 1 / total
@@ -76,13 +81,14 @@ def counted(arms: Arms, arm: str) -> Comparison:
     return Asymptotic(_RATE, control, treated, setting)
 
 
-def _compare(arms: Arms, arm: str, counting: Sequence[Block], cell: int, tests: int) -> Shares:
+def _compare(arms: Arms, arm: str, counting: Sequence[Block], tests: int) -> Shares:
     *sides, setting = arms.pair(arm, _for_shares(arms))
     control, treated = (
-        replace(_as_rate(side.n, *cell_size(counting, cell, side)), kurtosis=side.kurtosis / 2)
+        replace(_as_rate(side.n, *cell_sizes(counting, side)), kurtosis=side.kurtosis / 2)
         for side in sides
     )
-    shares = Asymptotic(_RATE, control, treated, setting)
+    cells = len(segment.labels) if (segment := counting[0].segment) else 1
+    shares = Asymptotic(_RATE, control, treated, replace(setting, cells=cells))
     more, fewer = shares.beyond(0.0, FALSE_ALARMS / tests / 2)
     levels = np.clip(shares.control.value, 0, 1), np.clip(shares.treated.value, 0, 1)
     return Shares(*levels, setting.standing(more | fewer))

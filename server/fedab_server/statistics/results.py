@@ -26,19 +26,22 @@ from fedab_server.statistics import (
     metric_warnings,
     overcounts,
     segments,
-    validation,
     verdicts,
 )
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.doubts import Doubts
-from fedab_server.statistics.history import History, counted
+from fedab_server.statistics.history import History, Opened, counted
 from fedab_server.statistics.judging import Judgement
 
 
-def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
-    """Every arm against the control on every metric, as of every wave."""
-    validation.check(spec, release)
-    history = History(spec, release)
+def estimate(
+    spec: Spec, release: Release, analysis: Analysis, opened: Sequence[Opened] | None = None
+) -> Result:
+    """Every arm against the control on every metric, as of every wave.
+
+    A caller that keeps what `open_wave` gave for each wave with sums passes that as `opened`.
+    """
+    history = History(spec, release, opened)
     history.require_a_look()
     waves = [history.channels(index) for index in range(len(spec.arms))]
     arms = Arms(spec, analysis, waves, history.final, history.due())
@@ -53,7 +56,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         else Decision(arm=arm, verdict="not-yet-known", reason="")  # a doubt below says why
         for arm in (spec.arms[1:] if spec.has_verdict else ())
     )
-    by_number = {wave.number: look for (wave, _), look in zip(history.looks, looks, strict=True)}
+    by_number = {wave.number: look for wave, look in zip(history.looks, looks, strict=True)}
     latest = []
     for effect in (verdicts.with_standing_grounds(e, decisions, by_number) for e in looks[-1]):
         block, worst = arms.metrics[effect.metric], None
@@ -140,7 +143,7 @@ def guarantee(spec: Spec, plan: Plan) -> Guarantee:
 def _waves(
     history: History, looks: Sequence[tuple[Effect, ...]], own: Sequence[tuple[WaveEffect, ...]]
 ) -> Iterator[WaveResult]:
-    released = {wave.number: look for look, (wave, _) in enumerate(history.looks)}
+    released = {wave.number: look for look, wave in enumerate(history.looks)}
     for wave in history.release.waves:
         if (look := released.get(wave.number)) is not None:
             yield WaveResult(

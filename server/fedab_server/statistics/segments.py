@@ -1,7 +1,8 @@
 """Effects within private segments, and whether they differ between a segment's values."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -14,7 +15,7 @@ from fedab_common.spec import Segment
 from fedab_server.statistics import membership
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.asymptotic import Asymptotic
-from fedab_server.statistics.channels import Flags, Floats
+from fedab_server.statistics.channels import Flags, Floats, Weight
 from fedab_server.statistics.comparison import Comparison
 from fedab_server.statistics.effects import holm
 from fedab_server.statistics.membership import Shares
@@ -27,22 +28,23 @@ _VALUES_NAMED = 3
 _PROBE = 0.01  # the risk at which a margin stands for a standard error, skew and all
 
 
-def segments_differ(cells: Sequence[Comparison]) -> Floats:
+def segments_differ(cells: Comparison) -> Floats:
     """The p-value, over all looks, of one effect in all the cells that are large enough.
 
-    It is 1 where fewer than two are.
+    `cells` is from `Arms.compare_cells`. The p-value is 1 where fewer than two are large enough.
     """
-    known = np.array([cell.known for cell in cells])
-    effects = np.array([cell.difference for cell in cells])
-    if cells[0].analysis.interval == "finite-sample":
-        p = _intervals_part(cells, known, effects)
-    else:
-        p = _welch(cells, known, effects)
-    if cells[0].setting.sequential:
+    known, effects = _apart(cells, cells.known) > 0, _apart(cells, cells.difference)
+    p = (_welch if isinstance(cells, Asymptotic) else _intervals_part)(cells, known, effects)
+    if cells.setting.sequential:
         # A sum of many squares forgets its past twice as fast as each of the errors does.
-        correlations = np.mean([cell.correlations**2 for cell in cells], axis=0)
-        p = cells[0].setting.boundary(correlations).overall(p)
+        p = cells.setting.boundary((cells.correlations**2).mean(axis=1)).overall(p)
     return np.where(known.sum(axis=0) > 1, p, 1.0)
+
+
+def _apart(cells: Comparison, values: Weight | Flags) -> Floats:
+    """Values of cells that lie side by side, by cell, look and repeat."""
+    whole = np.broadcast_to(np.asarray(values, np.float64), cells.difference.shape)
+    return whole.reshape(len(whole), cells.setting.cells, -1).swapaxes(0, 1)
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,13 @@ class Breakdowns:
 
 def breakdowns(arms: Arms, with_value: Mapping[tuple[str, str], Shares]) -> Breakdowns:
     spec, found, tests, moved = arms.spec, Breakdowns(), {}, set()
+
+    @cache
+    def sizes(counting: tuple[Block, ...], arm: str) -> Floats:
+        each_wave = membership.cell_sizes(counting, arms.waves[arm])[0]
+        total: Floats = np.maximum(each_wave.sum(axis=0), 0)
+        return total
+
     for segment, arm in product(spec.segments, arms.treated):
         if warning := _moved(segment, spec.arms[0], arm, membership.in_segment(arms, segment, arm)):
             moved.add((segment, arm))
@@ -68,9 +77,11 @@ def breakdowns(arms: Arms, with_value: Mapping[tuple[str, str], Shares]) -> Brea
             why = _MOVED
         elif shares and shares.differ[-1, 0]:
             why = _UNLIKE
-        cells = [arms.compare(block, arm, cell) for cell in range(len(block.segment.labels))]
-        found.effects.extend(_effects(arms, block, block.segment, arm, cells, why))
-        if not why and sum(cell.known[-1, 0] for cell in cells) > 1:
+        cells = arms.compare_cells(block, arm)
+        counting = (block,) if block.metric.skips else membership.counters(spec, block.segment)
+        both = sizes(counting, arms.control), sizes(counting, arm)
+        found.effects.extend(_effects(block.segment, arm, cells, both, why))
+        if not why and cells.known[-1].sum() > 1:
             tests[block.segment.name, block.metric.name, arm] = segments_differ(cells)[-1, 0]
     adjusted = zip(tests.items(), holm(list(tests.values())), strict=True)
     found.tests.extend(
@@ -80,11 +91,12 @@ def breakdowns(arms: Arms, with_value: Mapping[tuple[str, str], Shares]) -> Brea
     return found
 
 
-def _moved(segment: Segment, control: str, arm: str, shares: Sequence[Shares]) -> str | None:
+def _moved(segment: Segment, control: str, arm: str, shares: Shares) -> str | None:
+    latest = (each[-1] for each in shares)
     uneven = [
-        f"{label} is {each.control[-1, 0]:.1%} of {control} and {each.treated[-1, 0]:.1%} of {arm}"
-        for label, each in zip(segment.labels, shares, strict=True)
-        if each.differ[-1, 0]
+        f"{label} is {before:.1%} of {control} and {after:.1%} of {arm}"
+        for label, before, after, differ in zip(segment.labels, *latest, strict=True)
+        if differ
     ]
     if not uneven:
         return None
@@ -97,33 +109,29 @@ def _moved(segment: Segment, control: str, arm: str, shares: Sequence[Shares]) -
 
 
 def _effects(
-    arms: Arms,
-    block: Block,
     segment: Segment,
     arm: str,
-    cells: Sequence[Comparison],
+    cells: Comparison,
+    sizes: tuple[Floats, Floats],
     withheld: str | None,
 ) -> Iterator[SegmentEffect]:
-    counting = [block] if block.metric.skips else membership.counters(arms.spec, segment)
-    for index, (value, cell) in enumerate(zip(segment.labels, cells, strict=True)):
+    columns = () if withheld else (*cells.effect()[:3], cells.p_value())
+    for index, value in enumerate(segment.labels):
         found: dict[str, object] = {"withheld": withheld or _TOO_SMALL}
         found["comparable"] = not withheld
-        if cell.known[-1, 0] and not withheld:
-            numbers = (x[-1, 0] for x in (*cell.effect()[:3], cell.p_value()))
+        if cells.known[-1, index] and not withheld:
+            numbers = (x[-1, index] for x in columns)
             found = dict(zip(("estimate", "lower", "upper", "p_value"), numbers, strict=True))
-        control, treated = (
-            max(membership.cell_size(counting, index, arms.waves[side])[0].sum(), 0)
-            for side in (arms.spec.arms[0], arm)
-        )
-        names = {"segment": segment.name, "value": value, "metric": cell.metric.name, "arm": arm}
+        names = {"segment": segment.name, "value": value, "metric": cells.metric.name, "arm": arm}
         yield SegmentEffect.model_validate(
-            names | found | {"control_size": control, "arm_size": treated}
+            names | found | {"control_size": sizes[0][index], "arm_size": sizes[1][index]}
         )
 
 
-def _welch(cells: Sequence[Comparison], known: Flags, effects: Floats) -> Floats:
+def _welch(cells: Comparison, known: Flags, effects: Floats) -> Floats:
     """Welch's analysis of variance, with each cell's error taken towards the common effect."""
-    below, above = np.stack([cell.margins(_PROBE) for cell in cells], axis=1) / -ndtri(_PROBE)
+    assert isinstance(cells, Asymptotic)
+    below, above = (_apart(cells, margin) / -ndtri(_PROBE) for margin in cells.margins(_PROBE))
     errors = (below + above) / 2
     for _ in range(3):
         weights = np.where(known, 1 / (errors**2 + 1e-300), 0)
@@ -131,23 +139,22 @@ def _welch(cells: Sequence[Comparison], known: Flags, effects: Floats) -> Floats
         common = (shares * effects).sum(axis=0)
         errors = np.where(effects > common, below, above)
     gaps = np.where(known, np.abs(effects - common) / (errors + 1e-150), 0)
-    normal = [cell for cell in cells if isinstance(cell, Asymptotic)]
-    statistic = np.array([as_normal(x, *c.tails) for x, c in zip(gaps, normal, strict=True)]) ** 2
+    statistic = as_normal(gaps, *(_apart(cells, x) for x in cells.tails)) ** 2
     groups = np.maximum(known.sum(axis=0), 2)
-    freedom = np.array([cell.freedom for cell in normal])
+    freedom = _apart(cells, cells.freedom)
     doubt = (known * (1 - shares) ** 2 / freedom).sum(axis=0) / (groups**2 - 1) + 1e-12
     ratio = statistic.sum(axis=0) / (groups - 1) / (1 + 2 * (groups - 2) * doubt)
     p: Floats = fdtrc(groups - 1, 1 / (3 * doubt), ratio)
     return p
 
 
-def _intervals_part(cells: Sequence[Comparison], known: Flags, effects: Floats) -> Floats:
+def _intervals_part(cells: Comparison, known: Flags, effects: Floats) -> Floats:
     """The least error rate at which Bonferroni's intervals share no point, by bisection."""
     meet, part = np.full_like(effects[0], -100), np.zeros_like(effects[0])
     for _ in range(16):
         middle = (meet + part) / 2
-        risk = np.exp(middle) / (2 * len(cells))
-        below, above = np.stack([cell.margins(risk) for cell in cells], axis=1)
+        risk = np.tile(np.exp(middle) / (2 * len(effects)), len(effects))
+        below, above = (_apart(cells, margin) for margin in cells.margins(risk))
         highest_start = np.where(known, effects - below, -np.inf).max(axis=0)
         apart = highest_start > np.where(known, effects + above, np.inf).min(axis=0)
         meet, part = np.where(apart, meet, middle), np.where(apart, middle, part)

@@ -12,13 +12,11 @@ from fedab_common.spec import Spec
 _YEAR_10000 = 253_402_300_800
 
 
-def check(spec: Spec, release: Release) -> None:
+def check_release(spec: Spec, release: Release) -> None:
     numbers = [wave.number for wave in release.waves]
     _require(numbers == sorted(set(numbers)), "the waves' numbers must rise")
     _require(0 <= release.ended_at < _YEAR_10000 - 1, "the time of the latest wave is no date")
-    opened = [(wave.plan, wave.totals) for wave in release.waves if wave.plan]
-    for plan, totals in opened:
-        _check_wave(spec, plan, totals)
+    opened = [wave.totals for wave in release.waves if wave.plan]
     _require(
         all(len(wave.totals) in (0, len(spec.arms)) for wave in release.waves),
         "the totals must list every arm of the spec",
@@ -26,12 +24,12 @@ def check(spec: Spec, release: Release) -> None:
     _require(len(release.enrolled) == len(spec.arms), "the enrolled must be given for every arm")
     for index, enrolled in enumerate(release.enrolled):
         _require(
-            sum(totals[index].reported for _, totals in opened) <= enrolled <= limits.MAX_DEVICES,
+            sum(totals[index].reported for totals in opened) <= enrolled <= limits.MAX_DEVICES,
             f"arm {spec.arms[index]!r} has more devices counted than enrolled, or too many",
         )
 
 
-def _check_wave(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
+def check_wave(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
     _require(
         tuple(arm.name for arm in totals) == spec.arms,
         "the totals must list every arm of the spec, in its order",

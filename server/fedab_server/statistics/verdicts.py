@@ -25,7 +25,7 @@ _EARLY = 0.9  # of the planned devices: a win with fewer was selected for being 
 
 def decision(history: History, judgement: Judgement, arm: str) -> Decision:
     """The verdict that an arm's findings give, with its reason."""
-    found, numbers = judgement.findings[arm], [wave.number for wave, _ in history.looks]
+    found, numbers = judgement.findings[arm], [wave.number for wave in history.looks]
     ship = bool(found.shipped[-1, 0])
     reached = (found.shipped if ship else found.harmful)[:, 0]
     if not reached[-1]:
@@ -169,7 +169,7 @@ def _missing(judgement: Judgement, arm: str, names: Sequence[str]) -> str:
 
 
 def _reversal(history: History, judgement: Judgement, arm: str) -> str:
-    found, numbers = judgement.findings[arm], [wave.number for wave, _ in history.looks]
+    found, numbers = judgement.findings[arm], [wave.number for wave in history.looks]
     harms = []
     for name in _with(found.at(-1), Finding.REVERSED):
         alone, onwards = (np.flatnonzero(x) for x in judgement.later_harm(name, arm, found.winning))

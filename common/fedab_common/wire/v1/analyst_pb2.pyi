@@ -119,14 +119,16 @@ class CancelRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., attempt: _Optional[int] = ..., for_good: bool = ...) -> None: ...
 
 class GetResultRequest(_message.Message):
-    __slots__ = ("experiment", "analysis", "trust_enrolment")
+    __slots__ = ("experiment", "analysis", "trust_enrolment", "result_only")
     EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
     ANALYSIS_FIELD_NUMBER: _ClassVar[int]
     TRUST_ENROLMENT_FIELD_NUMBER: _ClassVar[int]
+    RESULT_ONLY_FIELD_NUMBER: _ClassVar[int]
     experiment: str
     analysis: _result_pb2.Analysis
     trust_enrolment: bool
-    def __init__(self, experiment: _Optional[str] = ..., analysis: _Optional[_Union[_result_pb2.Analysis, _Mapping]] = ..., trust_enrolment: bool = ...) -> None: ...
+    result_only: bool
+    def __init__(self, experiment: _Optional[str] = ..., analysis: _Optional[_Union[_result_pb2.Analysis, _Mapping]] = ..., trust_enrolment: bool = ..., result_only: bool = ...) -> None: ...
 
 class GetResultResponse(_message.Message):
     __slots__ = ("result", "plan", "totals", "release")
@@ -139,6 +141,20 @@ class GetResultResponse(_message.Message):
     totals: _containers.RepeatedCompositeFieldContainer[_release_pb2.ArmTotals]
     release: _release_pb2.Release
     def __init__(self, result: _Optional[_Union[_result_pb2.Result, _Mapping]] = ..., plan: _Optional[_Union[_plan_pb2.Plan, _Mapping]] = ..., totals: _Optional[_Iterable[_Union[_release_pb2.ArmTotals, _Mapping]]] = ..., release: _Optional[_Union[_release_pb2.Release, _Mapping]] = ...) -> None: ...
+
+class ExportRequest(_message.Message):
+    __slots__ = ("experiment",)
+    EXPERIMENT_FIELD_NUMBER: _ClassVar[int]
+    experiment: str
+    def __init__(self, experiment: _Optional[str] = ...) -> None: ...
+
+class ExportResponse(_message.Message):
+    __slots__ = ("spec", "release")
+    SPEC_FIELD_NUMBER: _ClassVar[int]
+    RELEASE_FIELD_NUMBER: _ClassVar[int]
+    spec: str
+    release: _release_pb2.Release
+    def __init__(self, spec: _Optional[str] = ..., release: _Optional[_Union[_release_pb2.Release, _Mapping]] = ...) -> None: ...
 
 class Status(_message.Message):
     __slots__ = ("name", "state", "attempt", "step", "seconds_left", "can_collect", "reason", "arms", "warnings", "code", "missing_shares", "masks", "planned", "closed", "next_wave_seconds", "waves", "next_look", "traffic", "show", "result_version")

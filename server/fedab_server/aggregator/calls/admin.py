@@ -10,9 +10,9 @@ from fedab_common import encoding, limits
 from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep, Unavailable
 from fedab_common.secagg.keys import KEY_BYTES, check_public
 from fedab_common.spec import Spec, check_size
-from fedab_common.wire import convert, rpcs
+from fedab_common.wire import rpcs
 from fedab_common.wire.v1 import analyst_pb2 as pb
-from fedab_common.wire.v1 import estimator_pb2
+from fedab_common.wire.v1 import estimator_pb2, release_pb2
 from fedab_server import sample_ratio
 from fedab_server.aggregator.calls import rollouts, signed_tokens, status
 from fedab_server.aggregator.store import experiments, reports, schema, sweeping
@@ -186,20 +186,28 @@ def delete(connection: Connection, request: pb.DeleteRequest) -> pb.DeleteRespon
 def estimate_request(
     connection: Connection, request: pb.GetResultRequest
 ) -> estimator_pb2.EstimateRequest:
-    experiment = experiments.get(connection, request.experiment)
-    message = convert.release_to_wire(release.so_far(connection, experiment))
+    message = estimator_pb2.EstimateRequest(analysis=request.analysis)
+    message.spec = _released(connection, request.experiment, message.release)
     if request.trust_enrolment:
-        message.without_token = 0
-    with_sums = [wave for wave in message.waves if wave.HasField("plan")]
-    if not with_sums:
+        message.release.without_token = 0
+    latest = next(wave for wave in reversed(message.release.waves) if wave.HasField("plan"))
+    message.MergeFrom(estimator_pb2.EstimateRequest(plan=latest.plan, totals=latest.totals))
+    return message
+
+
+def export(connection: Connection, request: pb.ExportRequest) -> pb.ExportResponse:
+    message = pb.ExportResponse()
+    message.spec = _released(connection, request.experiment, message.release)
+    return message
+
+
+def _released(connection: Connection, name: str, message: release_pb2.Release) -> str:
+    """Fills the message, and returns the whole spec. Raises if no wave has sums."""
+    experiment = experiments.get(connection, name)
+    release.fill(message, connection, experiment)
+    if not any(wave.HasField("plan") for wave in message.waves):
         raise _no_result(experiment)
-    return estimator_pb2.EstimateRequest(
-        spec=experiment.whole_spec or experiment.spec_json,
-        release=message,
-        plan=with_sums[-1].plan,
-        totals=with_sums[-1].totals,
-        analysis=request.analysis,
-    )
+    return experiment.whole_spec or experiment.spec_json
 
 
 def _no_result(experiment: Experiment) -> Aborted | OutOfStep:
@@ -241,7 +249,11 @@ def _why_not(experiment: Experiment) -> str:
 
 
 Operations = dict[rpcs.Rpc[Any, Any], Callable[[Connection, Any], Any]]
-READING: Operations = {rpcs.LIST_EXPERIMENTS: list_page, rpcs.GET_STATUS: get_status}
+READING: Operations = {
+    rpcs.LIST_EXPERIMENTS: list_page,
+    rpcs.GET_STATUS: get_status,
+    rpcs.EXPORT: export,
+}
 WRITING: Operations = {
     rpcs.ISSUE_TOKENS: issue_tokens,
     rpcs.SET_SIGNERS: set_signers,

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from fedab_common.errors import AccessDenied, FedabError, Unavailable
 from fedab_common.wire import rpcs
-from fedab_common.wire.connection import AsyncConnection
+from fedab_common.wire.connection import CALL_SECONDS, AsyncConnection
 from fedab_common.wire.rpcs import Request
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_server.aggregator.calls import admin
@@ -23,6 +23,8 @@ from fedab_server.serving.handlers import Routes
 In = TypeVar("In")
 Out = TypeVar("Out")
 Operation = Callable[[Connection, In], Out]
+
+_ESTIMATE_SECONDS = CALL_SECONDS - 5  # so that the analyst is still there to be told why
 
 
 @dataclass(frozen=True)
@@ -119,16 +121,20 @@ class AnalystService:
         release = await self._reading(admin.estimate_request)(request, token)
         own_token = self._credentials.current.estimator.token
         try:
-            result = await self._estimator.call(rpcs.ESTIMATE, release, own_token)
+            result = await self._estimator.call(
+                rpcs.ESTIMATE, release, own_token, _ESTIMATE_SECONDS
+            )
         except Unavailable as error:
             raise Unavailable(
-                f"The sums are safely stored, but the estimator is down. {error}"
+                f"The sums are safely stored, but the estimator is down or busy. {error}"
             ) from None
         except AccessDenied:
             raise FedabError(
                 "The sums are safely stored, but the estimator refused the aggregator. Give both "
                 "the same --estimator-token."
             ) from None
+        if request.result_only:
+            return pb.GetResultResponse(result=result)
         return pb.GetResultResponse(
             result=result, plan=release.plan, totals=release.totals, release=release.release
         )

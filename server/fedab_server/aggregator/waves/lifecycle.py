@@ -115,8 +115,7 @@ def abort(connection: Connection, experiment: Experiment, wave: Wave, error: Abo
 
 
 def _release(connection: Connection, experiment: Experiment, wave: Wave) -> None:
-    released = release.wave(experiment, wave, waves.totals_by_arm(connection, wave))
-    if reason := impossible(experiment.spec, released):
+    if reason := impossible(experiment.spec, release.of_wave(connection, experiment, wave)):
         _conclude(connection, experiment, wave, Outcome.SET_ASIDE, Cause.IMPOSSIBLE_SUMS, reason)
     else:
         _conclude(connection, experiment, wave, Outcome.RELEASED, "", "")
