@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from fedab.analysis import analyse
     from fedab.analyst import Analyst
     from fedab.local_run.api import run
     from fedab.planning.api import plan
@@ -32,6 +33,7 @@ __all__ = [
     "Sizing",
     "Status",
     "Unavailable",
+    "analyse",
     "plan",
     "run",
     "simulate",
@@ -44,6 +46,7 @@ _HOMES = {
     "Simulation": "fedab.printable",
     "Sizing": "fedab.printable",
     "Status": "fedab.printable",
+    "analyse": "fedab.analysis",
     "plan": "fedab.planning.api",
     "run": "fedab.local_run.api",
     "simulate": "fedab.simulation.api",

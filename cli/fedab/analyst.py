@@ -9,10 +9,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+from fedab import export as exports
 from fedab.data import load_spec
 from fedab.printable import Result, Status
 from fedab_common import credentials, limits
 from fedab_common.errors import Aborted, InvalidInput, NotFound
+from fedab_common.release import Release
 from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.connection import Connection
@@ -207,6 +209,14 @@ class Analyst:
             raise Aborted(str(error), self.status(experiment).code) from None
         return Result.model_validate(convert.to_dict(result) | {"source": self._server})
 
+    def export(self, experiment: str, file: str | PathLike[str]) -> None:
+        """Writes the spec, plans, counts and released sums to one JSON file, for `fedab.analyse`.
+
+        The file holds nothing of a single device, and outlives the experiment's deletion.
+        """
+        exports.check_path(file)
+        exports.write(file, *self._released(experiment), self._server)
+
     def cancel(self, experiment: str, *, collection_only: bool = False) -> Status:
         """Ends the experiment for good, and shows the control; or only its running wave."""
         request = pb.CancelRequest(experiment=experiment, for_good=True)
@@ -223,6 +233,10 @@ class Analyst:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _released(self, experiment: str) -> tuple[Spec, Release]:
+        found = self._call(rpcs.EXPORT, pb.ExportRequest(experiment=experiment))
+        return Spec.parse(found.spec), convert.release_from_wire(found.release)
 
     def _call(self, rpc: Rpc[Request, Response], request: Request) -> Response:
         return self._connection.call(rpc, request, self._token)

@@ -17,7 +17,7 @@ from fedab_common.errors import FedabError, InvalidInput
 from fedab_common.processes import QUIET_LIBRARIES
 
 COMMANDS_BY_TASK = {
-    "Plan and try an experiment on this machine": ("demo", "init", "plan", "simulate", "run"),
+    "Work on this machine, with no server": ("demo", "init", "plan", "simulate", "run", "analyse"),
     "Work with a running server": ("experiment", "dashboard", "device", "fleet", "script"),
     "Run the servers": ("server", "estimator", "trustee", "trustee-key", "certs", "health"),
 }
@@ -54,6 +54,7 @@ for command in (
     plan.plan,
     plan.simulate,
     run.run,
+    run.analyse,
     daemons.server,
     daemons.estimator,
     daemons.trustee,

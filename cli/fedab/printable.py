@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
+from fedab.frames import TableName, frame
 from fedab.planning import records as planning
 from fedab.simulation import records as simulation
 from fedab_common import result, status
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from fedab.views.sections import Section
 
 
@@ -37,6 +40,14 @@ class _Printable(BaseModel):
 
 class Result(result.Result, _Printable):
     """The effects with their intervals. It prints as a table, in a terminal or a notebook."""
+
+    def to_pandas(self, table: TableName = "effects") -> "DataFrame":
+        """One table as a pandas frame with flat columns, such as `estimate` and `lift_lower`.
+
+        "effects" has a row for each metric and treatment arm. "looks" has those as of every wave,
+        and "waves" each wave's own. The others are "segments", "decisions" and "arms".
+        """
+        return frame(self, table)
 
     def write_report(self, path: str | PathLike[str]) -> None:
         """Writes one self-contained web page."""

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from json import dumps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
@@ -209,36 +209,11 @@ def advance(
 
 
 @_command()
+@options.analyses
 def result(
     analyst: "Analyst",
     name: options.Experiment,
-    confidence: Annotated[float | None, Option(help="The intervals' level, such as 0.9.")] = None,
-    estimand: Annotated[
-        Literal["pate", "sate"] | None,
-        Option(
-            help="Whose effect: pate is that in the population that the devices come from, and "
-            "sate that on these very devices."
-        ),
-    ] = None,
-    interval: Annotated[
-        Literal["asymptotic", "finite-sample", "sequential"] | None,
-        Option(
-            help="asymptotic is the usual interval, for one look; sequential holds at every look; "
-            "finite-sample holds at any size, and is wider."
-        ),
-    ] = None,
-    alternative: Annotated[
-        Literal["two-sided", "greater", "less"] | None,
-        Option(help="Test for any change, only for an increase, or only for a decrease."),
-    ] = None,
-    trust_enrolment: Annotated[
-        bool,
-        Option(
-            "--trust-enrolment",
-            help="No stranger had the enrolment key, so the verdict need not warn of that.",
-        ),
-    ] = False,
-    missing_at_random: options.MissingAtRandom = None,
+    analysis: options.AnalysisOptions,
     json: options.Json = False,
     report: options.Report = None,
 ) -> None:
@@ -247,16 +222,22 @@ def result(
     The options replace those of the spec's [analysis] table, which costs no privacy.
     """
     check_report_path(report)
-    found = analyst.result(
-        name,
-        confidence=confidence,
-        estimand=estimand,
-        interval=interval,
-        alternative=alternative,
-        trust_enrolment=trust_enrolment,
-        missing_at_random=missing_at_random,
-    )
-    deliver(found, json, report)
+    deliver(analyst.result(name, **vars(analysis)), json, report)
+
+
+@_command()
+def export(
+    analyst: "Analyst",
+    name: options.Experiment,
+    file: Annotated[Path, Argument(metavar="FILE.json", help="The file to write.")],
+    json: options.Json = False,
+) -> None:
+    """Write the spec and the released sums to a file, from which `fedab analyse` gives the result.
+
+    The file holds nothing of a single device.
+    """
+    analyst.export(name, file)
+    emit(json, {"exported": name, "file": str(file)}, f"Wrote {file}.")
 
 
 @_command()

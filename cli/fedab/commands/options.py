@@ -197,6 +197,39 @@ EnrolmentKey = Annotated[
 ]
 
 
+@dataclass
+class AnalysisOptions:
+    """The options that replace a spec's [analysis] table. `analyses` gives them to a command."""
+
+    confidence: Annotated[float | None, Option(help="The intervals' level, such as 0.9.")] = None
+    estimand: Annotated[
+        Literal["pate", "sate"] | None,
+        Option(
+            help="Whose effect: pate is that in the population that the devices come from, and "
+            "sate that on these very devices."
+        ),
+    ] = None
+    interval: Annotated[
+        Literal["asymptotic", "finite-sample", "sequential"] | None,
+        Option(
+            help="asymptotic is the usual interval, for one look; sequential holds at every look; "
+            "finite-sample holds at any size, and is wider."
+        ),
+    ] = None
+    alternative: Annotated[
+        Literal["two-sided", "greater", "less"] | None,
+        Option(help="Test for any change, only for an increase, or only for a decrease."),
+    ] = None
+    trust_enrolment: Annotated[
+        bool,
+        Option(
+            "--trust-enrolment",
+            help="No stranger had the enrolment key, so the verdict need not warn of that.",
+        ),
+    ] = False
+    missing_at_random: MissingAtRandom = None
+
+
 def group(name: str, make: Callable[..., Any], last: bool = False) -> Callable[[Command], Command]:
     """A decorator that replaces a command's parameter `name` with the options that `make` takes.
 
@@ -226,3 +259,4 @@ def group(name: str, make: Callable[..., Any], last: bool = False) -> Callable[[
 
 
 reads_files = group("files", DataFiles)
+analyses = group("analysis", AnalysisOptions)

@@ -1,9 +1,9 @@
-"""`fedab run` and `fedab demo`."""
+"""`fedab run`, `fedab demo` and `fedab analyse`."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Context, Option
+from typer import Argument, Context, Option
 
 from fedab.commands import options
 from fedab.commands.output import check_report_path, deliver
@@ -38,6 +38,10 @@ def run(
     ] = None,
     json: options.Json = False,
     report: options.Report = None,
+    export: Annotated[
+        Path | None,
+        Option(metavar="FILE.json", help="Also write the released sums, for `fedab analyse`."),
+    ] = None,
     devices: options.Devices = None,
     outcomes: options.Outcomes = None,
     seed: options.Seed = None,
@@ -60,6 +64,7 @@ def run(
         seed=seed,
         processes=processes,
         batch=batch,
+        export=export,
         **vars(files),
     )
 
@@ -103,6 +108,23 @@ def demo(
         seed=seed,
         processes=processes,
     )
+
+
+@options.analyses
+def analyse(
+    file: Annotated[Path, Argument(metavar="FILE.json", help="An export.")],
+    analysis: options.AnalysisOptions,
+    json: options.Json = False,
+    report: options.Report = None,
+) -> None:
+    """Show the result of an exported experiment, with no server.
+
+    The options replace those of the spec's [analysis] table, which costs no privacy.
+    """
+    from fedab.analysis import analyse
+
+    check_report_path(report)
+    deliver(analyse(file, **vars(analysis)), json, report)
 
 
 def _web_demo(context: Context, seconds: float | None) -> None:
