@@ -66,7 +66,7 @@ def normal(spec, waves):
 
 
 def with_heavy_tails(spec, waves):
-    """Both servers add a Laplace draw to both arms. The tail is from the characteristic function."""
+    """Both servers add a Laplace draw to both arms. This inverts the characteristic function."""
     _, sampling, privacy, _ = look(spec, waves)
     share = privacy / (sampling + privacy)
     assert share > 0.25

@@ -54,10 +54,7 @@ def test_the_same_fall_is_tolerated_from_a_high_level_and_not_from_a_low_one(int
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("goal", "factor"), [("lower", 1.5), ("higher", 0.5)])
 def test_at_the_tolerated_harm_neither_state_is_found_too_often(kind, goal, factor):
-    """Seeded. A rate of 2.5% leaves 1.6% to 3.5% of 4,000 repeats once in 10,000 seeds.
-
-    Taking the control's level as known would pass 5% where the factor is 1.5, and 0.1% at 0.5.
-    """
+    """Seeded. A rate of 2% to 2.5% leaves these limits in 4,000 repeats once in 5,000 seeds."""
     spec = spec_of(TIME | KINDS[kind] | {"goal": goal, "relative_guardrail": 0.5}, epsilon=50)
     second = VALUES[np.r_[10:20, 0:10]] if kind == "ratio" else np.minimum(VALUES + VALUES % 3, 20)
     people = {"x": np.r_[VALUES, VALUES * factor], "y": np.tile(second, 2)}
@@ -67,13 +64,14 @@ def test_at_the_tolerated_harm_neither_state_is_found_too_often(kind, goal, fact
     arms = repeated(spec, people, waves, np.random.default_rng(0), repeats)
     found = Judgement(Arms(spec, spec.analysis, arms, final=False)).findings["b"]
     for rate in (found.shipped.mean(), found.harmful.mean()):
-        assert (0 if kind == "quantile" else 0.016) <= rate < 0.035
+        assert (0 if kind == "quantile" else 0.012) <= rate < 0.035
 
 
 def test_it_must_hold_whoever_is_missing():
     spec, arms = spec_of(RATE | {"relative_guardrail": 0.05}), [binary(18_000, 36_000)] * 2
-    assert analyse(spec, arms, [36_000, 36_300]).effects[0].finding == "held"
-    assert analyse(spec, arms, [36_000, 40_000]).effects[0].finding == "missing"
+    assert analyse(spec, arms, [36_100] * 2).effects[0].finding == "held"
+    thinned = [arms[0], binary(16_200, 32_400)]
+    assert analyse(spec, thinned, [36_100] * 2).effects[0].finding == "missing"
 
 
 @pytest.mark.parametrize("goal", ["higher", "lower"])
@@ -81,10 +79,11 @@ def test_plan_gives_the_power_that_simulate_finds(goal):
     """Seeded. The standard error of 2,000 repeats is 0.009."""
     spec = spec_of(RATE | {"goal": goal, "relative_guardrail": 0.3}, epsilon=5)
     sizing = fedab.plan(spec, mean=0.1)
-    planned = sizing.metrics[0].guardrail
+    planned = sizing.effects[0].guardrail
     assert (planned.relative, planned.tolerated) == (0.3, pytest.approx(0.03))
+    sizes = [arm.devices for arm in sizing.arms]
     found = fedab.simulate(
-        spec, arm_sizes=sizing.arm_sizes, outcomes=["x=bernoulli(0.1)"], repeats=2_000, seed=0
+        spec, devices=sizes, outcomes=["x=bernoulli(0.1)"], repeats=2_000, seed=0
     )
     assert found.effects[0].guardrail.held == pytest.approx(0.8, abs=0.035)
     assert planned.power == pytest.approx(0.8, abs=0.035)

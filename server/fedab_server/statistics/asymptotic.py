@@ -33,12 +33,9 @@ class Asymptotic(Comparison):
     ) -> None:
         self.metric, self.setting = metric, setting
         self.arms, self.enough = (control, treated), control.enough & treated.enough
-        self.control, self.treated, self._shared = levels.of_arms(metric, control, treated)
+        self.control, self.treated, self._shared = levels.of_arms(metric, control, treated, factor)
         if metric.has_guardrail:
             self.control, self.treated = _long_tailed(self.control), _long_tailed(self.treated)
-        if factor != 1:  # an error that both levels share then no longer cancels
-            level, left = self.control.times(factor), (1 - factor) ** 2 * self._shared
-            self.control = replace(level, sampling=level.sampling + left)
 
     def scaled(self, factor: float) -> "Asymptotic":
         return Asymptotic(self.metric, *self.arms, self.setting, factor)

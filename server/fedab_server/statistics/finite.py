@@ -33,8 +33,7 @@ class FiniteSample(Comparison):
     ) -> None:
         self.metric, self.setting, self._factor = metric.without_covariate(), setting, factor
         self.arms, self.enough = (control, treated), control.enough & treated.enough
-        level, self.treated, _ = levels.of_arms(self.metric, control, treated)
-        self.control = level.times(factor)
+        self.control, self.treated, _ = levels.of_arms(self.metric, control, treated, factor)
 
     def scaled(self, factor: float) -> "FiniteSample":
         return FiniteSample(self.metric, *self.arms, self.setting, factor)

@@ -42,12 +42,14 @@ def half_range(bounds: tuple[float, float]) -> float:
     return (bounds[1] - bounds[0]) / 2
 
 
-def of_arms(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Weight]:
-    """Both arms' levels, and the variance of any error that they share."""
+def of_arms(
+    metric: Metric, control: Moments, treated: Moments, factor: float
+) -> tuple[Level, Level, Weight]:
+    """Both arms' levels, the control's times `factor`; and the variance of any shared error."""
     if metric.covariate:
-        return _cuped(metric, control, treated)
+        return _cuped(metric, control, treated, factor)
     level = _ratio if metric.denominator else _mean
-    return level(metric, control), level(metric, treated), 0.0
+    return level(metric, control).times(factor), level(metric, treated), 0.0
 
 
 def _mean(metric: Metric, arm: Moments) -> Level:
@@ -70,15 +72,19 @@ def _ratio(metric: Metric, arm: Moments) -> Level:
     return replace(level, size=level.size * below)
 
 
-def _cuped(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, Level, Floats]:
+def _cuped(
+    metric: Metric, control: Moments, treated: Moments, factor: float
+) -> tuple[Level, Level, Floats]:
     """Both arms' adjusted means, and the variance of the error that they share."""
     arms = (control, treated)
     total = control.n + treated.n
     centre = (control.n * control.centre("y") + treated.n * treated.centre("y")) / total
     coefficient, optimism = _coefficient(control, treated)
+    # Both levels then take the same part of the centre's error, which cancels in their difference.
+    coefficient = coefficient * (control.n + factor * treated.n) / total
     scale = half_range(metric.bounds)
 
-    def adjusted(arm: Moments) -> Level:
+    def adjusted(arm: Moments, coefficient: Floats) -> Level:
         u = arm.centre("x") - coefficient * (arm.centre("y") - centre)
         level = _linear(arm, from_unit(u, metric.bounds), scale, -coefficient * scale)
         return replace(
@@ -89,7 +95,8 @@ def _cuped(metric: Metric, control: Moments, treated: Moments) -> tuple[Level, L
         (arm.n / total) ** 2 * (np.maximum(arm.covariance("yy"), 0) / arm.n + arm.noise["y"])
         for arm in arms
     )
-    return adjusted(control), adjusted(treated), (coefficient * scale) ** 2 * centre_variance
+    base = adjusted(control, coefficient / factor).times(factor)
+    return base, adjusted(treated, coefficient), (coefficient * scale) ** 2 * centre_variance
 
 
 def _coefficient(control: Moments, treated: Moments) -> tuple[Floats, Floats]:
