@@ -1,10 +1,14 @@
 """Enrolment that a script cannot fake."""
 
+import base64
 import json
+import re
 import runpy
 import time
+from dataclasses import replace
 from pathlib import Path
 
+import httpx
 import jwt
 import pytest
 from cryptography.hazmat.primitives import serialization
@@ -14,9 +18,11 @@ from fedab_client import AsyncDevice
 from fedab_common import rollout
 from fedab_common.errors import AccessDenied, InvalidInput
 from fedab_common.wire import rpcs
-from tests.support.system import KEY, running, spec
+from tests.support.system import ANY_PORT, KEY, running, spec
 
+ROOT = Path(__file__).parents[2]
 SIGNER, OTHER = ed25519.Ed25519PrivateKey.generate(), ec.generate_private_key(ec.SECP256R1())
+STRANGER = ed25519.Ed25519PrivateKey.generate()
 
 
 def public(key):
@@ -29,6 +35,17 @@ def token(subject="person", key=SIGNER, **changes):
     claims = {"sub": subject, "aud": "test", "exp": time.time() + 86_400} | changes
     given = {name: value for name, value in claims.items() if value is not None}
     return jwt.encode(given, key, "ES256" if key is OTHER else "EdDSA")
+
+
+def by_hand(header, claims=None, key=SIGNER):
+    """A token with a header that PyJWT would not write."""
+
+    def encoded(part):
+        return base64.urlsafe_b64encode(part).rstrip(b"=")
+
+    claims = claims or {"sub": "person", "aud": "test", "exp": time.time() + 86_400}
+    signed = b".".join(encoded(json.dumps(part).encode()) for part in (header, claims))
+    return (signed + b"." + encoded(key.sign(signed))).decode()
 
 
 async def create(system, **changes):
@@ -75,12 +92,22 @@ async def test_a_person_who_reinstalls_is_shown_their_arm_and_counted_once(syste
         (token(None), "sub"),
         (token(7), "Subject"),
         (token(key=OTHER), "missing, wrong"),
-        (token(key=ed25519.Ed25519PrivateKey.generate()), "missing, wrong"),
+        (token(key=STRANGER), "missing, wrong"),
         (jwt.encode({"sub": "x", "aud": "test", "exp": 2**40}, None, "none"), "missing, wrong"),
         (jwt.encode({"sub": "x", "aud": "test", "exp": 2**40}, "k" * 32), "missing, wrong"),
         ("not.a-token-at-all.really", "missing, wrong"),
+        (token(exp=1000 * (time.time() - 600)), "expired"),
+        (token(exp=1_000_000 * time.time()), "too large"),
+        (token(exp=float("inf")), "exp"),
+        (token(exp="soon"), "signature is good.*exp"),
+        (token(""), "empty"),
+        (token(" "), "empty"),
+        (by_hand({"alg": "EdDSA", "kid": 7}, key=STRANGER), "^(?!.*is good).*header.*Key ID"),
+        (by_hand({"alg": "Ed25519"}, key=STRANGER), "missing, wrong"),
+        (by_hand({"alg": "ES256"}), "missing, wrong"),
+        (by_hand({"alg": ["EdDSA"]}), "missing, wrong"),
     ],
-    ids=range(10),
+    ids=range(20),
 )
 async def test_a_wrong_token_is_refused_with_its_cause(system, wrong, cause):
     await create(system)
@@ -117,7 +144,7 @@ async def test_no_device_can_choose_its_arm_by_its_credential(system):
 
 
 async def test_the_example_back_end_signs_tokens_that_admit(system):
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/signing_backend.py"))
+    example = runpy.run_path(str(ROOT / "examples/signing_backend.py"))
     private = SIGNER.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
@@ -134,3 +161,44 @@ async def test_they_admit_on_a_server_without_credentials_too(tmp_path):
             await system.enrol("a", token=token(subject))
         with pytest.raises(AccessDenied):
             await system.enrol("a", token=None)
+
+
+async def test_ed25519_is_taken_under_its_own_name_too(system):
+    await create(system)
+    claims = {"sub": "person", "aud": "test", "exp": int(time.time()) + 600}
+    await system.enrol("a", token=by_hand({"alg": "Ed25519"}, claims))
+    await system.enrol("b", token=token())  # the same person, under the name EdDSA
+    assert [arm.enrolled for arm in (await system.status()).arms] == [1, 0]
+
+
+async def test_an_expiry_in_milliseconds_holds_and_so_does_a_distant_one_in_seconds(system):
+    await create(system)
+    end_of_9999 = 253_402_300_799
+    for subject, expiry in enumerate((1000 * (time.time() + 600), end_of_9999, str(end_of_9999))):
+        await system.enrol("a", token=token(str(subject), exp=expiry))
+    assert (await system.status()).arms[0].enrolled == 3
+
+
+async def test_the_docs_give_the_length_that_each_sender_may_have(tmp_path):
+    page = " ".join((ROOT / "docs/analysts/live.md").read_text("utf-8").split())
+    python = int(re.search(r"Python SDK sends at most (\d+) characters", page)[1])
+    head = int(re.search(r"fit in (\d+) KiB", page)[1]) << 10
+
+    def of_length(most):
+        padding = (most - len(token())) * 3 // 4 - 12
+        return token(str(most), padding="x" * padding)
+
+    listener = replace(ANY_PORT, http=ANY_PORT.address)
+    async with running(str(tmp_path / "db"), listener=listener) as system:
+        await create(system)
+        await system.enrol("a", token=of_length(python))
+        with pytest.raises(InvalidInput, match=f"to {python} "):
+            await system.enrol("a", token=of_length(python + 20))
+        async with httpx.AsyncClient(base_url=system.http, trust_env=False) as browser:
+            for most, status in (head - 1000, 200), (head + 100, 400):
+                asked = rpcs.ENROL.request(experiment="test", credential_hash=bytes(32), arm="b")
+                kind, bearer = "application/proto", f"Bearer {of_length(most)}"
+                headers = {"content-type": kind, "authorization": bearer}
+                body = asked.SerializeToString()
+                reply = await browser.post(rpcs.ENROL.path, content=body, headers=headers)
+                assert reply.status_code == status

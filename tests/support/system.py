@@ -158,6 +158,7 @@ async def running(database, *, from_scratch=False, **settings):
         )
         link = AsyncConnection(str(aggregator.address), patience=0)
         system = System(str(aggregator.address), str(estimator.address), database, link)
+        system.http, system.reload = aggregator.http, aggregator.reload
         stack.push_async_callback(link.close)
         stack.push_async_callback(system.tap.close)
         yield system
