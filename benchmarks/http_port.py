@@ -42,7 +42,7 @@ SPEC = {
     "privacy": {"epsilon": 1.0, "delta": 1e-6},
     "metrics": [{"name": "x", "bounds": [0, 1], "missing": 0}],
 }
-_ORIGIN = "https://shop.example"
+ORIGIN = "https://shop.example"
 # The browser SDK's headers, and those that Chromium adds to a call to another origin.
 _HEADERS = {
     "Host": "127.0.0.1",
@@ -55,11 +55,11 @@ _HEADERS = {
     "sec-ch-ua-mobile": "?0",
     "sec-ch-ua-platform": '"Linux"',
     "Accept": "*/*",
-    "Origin": _ORIGIN,
+    "Origin": ORIGIN,
     "Sec-Fetch-Site": "cross-site",
     "Sec-Fetch-Mode": "cors",
     "Sec-Fetch-Dest": "empty",
-    "Referer": f"{_ORIGIN}/",
+    "Referer": f"{ORIGIN}/",
     "Accept-Encoding": "gzip, deflate, br, zstd",
     "Accept-Language": "en-US,en;q=0.9",
 }
@@ -99,12 +99,14 @@ class Device:
         return f"POST {rpcs.SEND_REPORT.path} HTTP/1.1\r\n{lines}\r\n".encode() + body
 
 
-async def enrol(cluster: Cluster, count: int) -> list[Device]:
+async def enrol(cluster: Cluster, count: int, names: Sequence[str] = ("shop",)) -> list[Device]:
+    """Enrols devices in these experiments, in turn."""
     connection, numbers, devices = AsyncConnection(cluster.server), iter(range(count)), []
 
     async def one_by_one() -> None:
-        for _ in numbers:
-            devices.append(await Device.enrol(connection, SPEC["name"], cluster.enrolment_key))
+        for number in numbers:
+            name = names[number % len(names)]
+            devices.append(await Device.enrol(connection, name, cluster.enrolment_key))
 
     try:
         await asyncio.gather(*(one_by_one() for _ in range(500)))
@@ -135,15 +137,16 @@ class Browser:
                 raise ConnectionError("The server closed a connection before it had answered.")
             self._parser.feed_data(data)
         status = self._parser.get_status_code()
-        if (status, self._body) != (200, expected):
+        # An answer ends in the time that is left of a window, if there is one.
+        if (status, self._body[: len(expected)]) != (200, expected):
             raise RuntimeError(f"A call got {status} {self._body!r}, and not 200 {expected!r}.")
 
 
 @asynccontextmanager
-async def browsers(port: int) -> AsyncIterator[list[Browser]]:
+async def browsers(port: int, count: int) -> AsyncIterator[list[Browser]]:
     async with AsyncExitStack() as stack:
         opened = []
-        for _ in range(CONNECTIONS):
+        for _ in range(count):
             reader, writer = await asyncio.open_connection("127.0.0.1", port)
             stack.callback(writer.close)
             opened.append(Browser(reader, writer))
@@ -154,6 +157,7 @@ async def browsers(port: int) -> AsyncIterator[list[Browser]]:
 class Server:
     name: str
     port: int
+    connections: int = CONNECTIONS
     user: float = 0.0
     system: float = 0.0
     calls: int = 0
@@ -164,22 +168,25 @@ class Server:
 
     async def take_turn(self, requests: Sequence[bytes], expected: bytes) -> None:
         """Raises unless every call gets the expected answer."""
-        process, remaining = _listening_on(self.port), iter(requests)
+        process, remaining = listening_on(self.port), iter(requests)
 
         async def one_by_one(browser: Browser) -> None:
             for request in remaining:
                 await browser.call(request, expected)
                 self.calls += 1
 
-        async with asyncio.timeout(_LONGEST_TURN_SECONDS), browsers(self.port) as connected:
-            user_before, system_before = _cpu(process)
+        async with (
+            asyncio.timeout(_LONGEST_TURN_SECONDS),
+            browsers(self.port, self.connections) as connected,
+        ):
+            user_before, system_before = cpu_of(process)
             await asyncio.gather(*map(one_by_one, connected))
-            user, system = _cpu(process)
+            user, system = cpu_of(process)
         self.user += user - user_before
         self.system += system - system_before
 
 
-def _listening_on(port: int) -> psutil.Process:
+def listening_on(port: int) -> psutil.Process:
     return next(
         process
         for process in psutil.Process().children()
@@ -188,7 +195,7 @@ def _listening_on(port: int) -> psutil.Process:
     )
 
 
-def _cpu(process: psutil.Process) -> tuple[float, float]:
+def cpu_of(process: psutil.Process) -> tuple[float, float]:
     """User and system seconds, with those of its descendants, running or ended."""
     times = [each.cpu_times() for each in (process, *process.children(recursive=True))]
     return (
@@ -268,7 +275,7 @@ def main() -> None:
     if options.devices < CONNECTIONS or options.versions < 1:
         parser.error(f"It needs at least {CONNECTIONS} devices and one version.")
     with (
-        local_cluster(trustee=True, http="127.0.0.1:0", allow_origin=_ORIGIN) as cluster,
+        local_cluster(trustee=True, http="127.0.0.1:0", allow_origin=ORIGIN) as cluster,
         bare_server() as bare_port,
     ):
         aggregation = {"masks": "trustee", "trustee": cluster.trustee}

@@ -100,8 +100,7 @@ class Server:
             else:
                 [reply] = enrolment.get_specs(self.connection, "test", asking)
         elif rpc is rpcs.SEND_REPORT:
-            sent = reporting.Sent(hashed, request.version, request.report, request.withdraw)
-            [reply] = reporting.accept(self.connection, "test", [sent])
+            [reply] = reporting.accept(self.connection, None, [reporting.Sent.of(request, hashed)])
         elif rpc is rpcs.GET_TASK:
             [reply] = tasks.get_tasks(self.connection, "test", [hashed])
             if not isinstance(reply, FedabError):  # a new wave, which shows what would count now

@@ -313,3 +313,16 @@ async def test_the_status_shows_the_rollout(server, changes, said):
     server.now = after().model_copy(update=changes)
     async with visit(server) as site:
         assert said in await words(site) and "<b>" not in (await site.get(PAGE)).text
+
+
+async def test_a_long_list_is_fetched_less_often(server, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(watcher, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(watcher, "FRESH_SECONDS", 1.0)
+    server.now = status()
+    for count, fetches in (3, 30), (1300, 8):
+        server.names, server.calls = list(map(str, range(count))), Counter()
+        watching = watcher.Watcher(server)
+        for clock.now in range(0, 60, 2):
+            await watching.listing()
+        assert server.calls["experiments"] == fetches

@@ -20,6 +20,7 @@ RETRY_SECONDS = 5.0  # the same, for a result that failed
 ENROLLED_SECONDS = 60.0  # the same, for a result if only more devices have enrolled
 LISTED_SECONDS = 600.0  # the same in the list, which shows none of a result's counts
 PAGE_SECONDS = 2.0  # a page waits no longer for an answer, and then shows what is known
+_LISTED_FRESH = 200  # experiments; a list of n times as many is fetched n times less often
 _REMEMBERED = 64  # experiments whose whole result is kept
 
 T = TypeVar("T")
@@ -111,7 +112,8 @@ class Watcher:
         Results are fetched one at a time, the oldest first, for as long as a page may wait.
         """
         listing = self._listing
-        await listing.refresh(self._analyst.experiments, FRESH_SECONDS)
+        pause = FRESH_SECONDS * max(len(listing.value or ()) / _LISTED_FRESH, 1)
+        await listing.refresh(self._analyst.experiments, pause)
         statuses = listing.value or ()
         rows = self._summaries = {s.name: self._summaries.get(s.name, Cached()) for s in statuses}
         deadline = time.monotonic() + PAGE_SECONDS

@@ -1,10 +1,10 @@
 """An experiment's identity at the trustee, which is a hash and never its name."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
+from fedab_common import caches
 from fedab_common.errors import InvalidInput
 from fedab_common.secagg.keys import check_public
 from fedab_common.spec import Spec
@@ -18,6 +18,7 @@ class Binding:
     digest: bytes  # of the spec's bytes, the trustee's key and the verification key's hash
     spec: Spec = field(compare=False, repr=False)
     trustee: X25519PublicKey = field(compare=False, repr=False)
+    memory: int = field(default=0, compare=False, repr=False)  # its bytes, for caches
 
 
 def key_hash(verification_key: bytes) -> bytes:
@@ -27,7 +28,7 @@ def key_hash(verification_key: bytes) -> bytes:
     return keys.digest("verification-key", verification_key)
 
 
-@lru_cache(maxsize=16)
+@caches.within_memory(lambda binding, *_: binding.memory)
 def bind(spec_text: str, verification_key_hash: bytes) -> Binding:
     """Computes an experiment's binding. Raises `InvalidInput` without a valid trustee's key."""
     spec = Spec.parse(spec_text)
@@ -38,4 +39,5 @@ def bind(spec_text: str, verification_key_hash: bytes) -> Binding:
     trustee = bytes.fromhex(spec.aggregation.trustee)
     check_public("The trustee's key", trustee)
     digest = keys.digest("binding", spec_text.encode(), trustee, verification_key_hash)
-    return Binding(digest, spec, X25519PublicKey.from_public_bytes(trustee))
+    key = X25519PublicKey.from_public_bytes(trustee)
+    return Binding(digest, spec, key, caches.parsed_size(spec_text))

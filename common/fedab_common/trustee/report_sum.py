@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from fedab_common import privacy
+from fedab_common import caches, privacy
 from fedab_common.errors import InvalidInput
+from fedab_common.plan import Noise
 from fedab_common.prio import field
 from fedab_common.trustee import keys, reports
+from fedab_common.trustee.binding import Binding
 from fedab_common.trustee.reports import AGGREGATOR, HEAD_BYTES, TRUSTEE, Report
 from fedab_common.trustee.sums import Examined, ItemStatus, Sum
 from fedab_common.wire.v1 import trustee_pb2 as wire
@@ -20,6 +22,11 @@ class ValidReports(NamedTuple):
 
     counted: int
     term: bytes
+
+
+@caches.within_memory(lambda noise, binding: binding.memory + 300 * len(noise.channels))
+def _noise(binding: Binding) -> Noise:
+    return privacy.report_noise(binding.spec)
 
 
 class ReportSum(Sum):
@@ -34,14 +41,14 @@ class ReportSum(Sum):
         if self.binding.spec.mode.among_peers or message.plan:
             raise InvalidInput('A sum of reports needs masks = "trustee", and takes no plan.')
         self._prio = reports.scheme(self.binding)
-        self._noise = privacy.report_noise(self.binding.spec)
+        self._noise = _noise(self.binding)
         self.channels = len(self._prio.circuit.outputs)
         self.item_bytes = HEAD_BYTES + self._prio.verifier_share_bytes
         self.elements = self._prio.first_share_bytes // field.ELEMENT_BYTES
 
     def _items(self, stored: Sequence[bytes]) -> list[bytes]:
         for report in stored:
-            reports.check(self.binding, report)
+            reports.check(report, reports.size(self.binding))
         held = [(r.nonce, r.public_share, r.share) for r in map(Report.parse, stored)]
         queried = self._prio.query(self.message.verification_key, AGGREGATOR, held)
         return [r[:HEAD_BYTES] + q.verifier_share for r, q in zip(stored, queried, strict=True)]

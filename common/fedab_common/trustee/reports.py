@@ -1,11 +1,11 @@
 """With masks = "trustee": a device's one message, which splits its counts between the servers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from secrets import token_bytes
 from typing import NamedTuple, Self
 
-from fedab_common import encoding, privacy
+from fedab_common import caches, encoding, privacy
 from fedab_common.errors import InvalidInput
 from fedab_common.prio import NONCE_BYTES, Prio3, sum_vec
 from fedab_common.spec import Spec
@@ -41,7 +41,7 @@ class Report(NamedTuple):
         )
 
 
-@lru_cache(maxsize=16)
+@caches.within_memory(lambda prio, binding: binding.memory + 320 * prio.circuit.length)
 def scheme(binding: Binding) -> Prio3:
     """Returns the Prio3 instance, with its circuit, for an experiment's reports."""
     spec = binding.spec
@@ -99,11 +99,11 @@ def make_invalid(binding: Binding, arm: str, report_id: bytes) -> bytes:
     return of_vector(binding, arm, report_id, [1000] * scheme(binding).circuit.length)
 
 
-def check(binding: Binding, report: bytes) -> None:
-    """Raises `InvalidInput` if a report has the wrong size. Other faults show in its wave."""
-    if len(report) != size(binding):
+def check(report: bytes, expected: int) -> None:
+    """Raises `InvalidInput` unless a report has the `size` expected. Other faults show later."""
+    if len(report) != expected:
         raise InvalidInput(
-            f"The report has {len(report):,} bytes; this experiment's have {size(binding):,}."
+            f"The report has {len(report):,} bytes; this experiment's have {expected:,}."
         )
 
 

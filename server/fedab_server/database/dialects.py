@@ -5,7 +5,7 @@ SQLite has one writer at a time, so it needs none of the locks.
 
 from typing import Any
 
-from sqlalchemy import Connection, Insert, Select, Table, func, select
+from sqlalchemy import ARRAY, Connection, Insert, Select, Table, Text, cast, func, select
 from sqlalchemy.dialects import postgresql, sqlite
 
 
@@ -24,11 +24,15 @@ def execute_many(connection: Connection, statement: str, rows: list[tuple[Any, .
     return connection.exec_driver_sql(statement.replace("?", mark), rows).rowcount
 
 
-def lock_name(connection: Connection, name: str, *, shared: bool) -> None:
-    """Locks a name until the transaction ends. Holders of a shared lock do not block each other."""
+def lock_names(connection: Connection, names: list[str], *, shared: bool) -> None:
+    """Locks names, in the order given, until the transaction ends.
+
+    Holders of a shared lock do not block each other.
+    """
     if _is_postgres(connection):
         lock = func.pg_advisory_xact_lock_shared if shared else func.pg_advisory_xact_lock
-        connection.execute(select(lock(func.hashtext(name))))
+        each = func.unnest(cast(names, ARRAY(Text))).column_valued()
+        connection.execute(select(lock(func.hashtext(each))))
 
 
 def lock_rows(connection: Connection, rows: Select[tuple[int]]) -> None:

@@ -1,6 +1,7 @@
 """Finds many rows by their primary keys, with one index probe each."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 from sqlalchemy import ARRAY, Connection, Table, bindparam, cast, func, select, true
@@ -37,4 +38,34 @@ class Lookup:
             query = f"{self._sqlite}({','.join('?' * len(wanted))})"
             return connection.exec_driver_sql(query, (*shared, *wanted)).all()
         given = dict(zip(self._names, shared, strict=True), keys=wanted)
+        return connection.execute(self._postgres, given).all()
+
+
+class PairLookup:
+    """Finds rows by a primary key of two columns, both of which may differ from row to row.
+
+    Each result holds those two, and then `columns`. On SQLite, a Boolean comes back as 0 or 1.
+    """
+
+    def __init__(self, table: Table, *columns: str) -> None:
+        first, second = key = table.primary_key.columns
+        rows = select(*key, *(table.c[name] for name in columns))
+        arrays = (cast(bindparam(column.name), ARRAY(column.type)) for column in key)
+        wanted = func.unnest(*arrays).table_valued("first", "second").render_derived()
+        probe = rows.where(first == wanted.c.first, second == wanted.c.second).limit(1).lateral()
+        self._names = first.name, second.name
+        self._postgres = select(probe).select_from(wanted.join(probe, true()))
+        # CROSS JOIN fixes the order of SQLite's loops. For a pair IN a list, it scans the table.
+        self._sqlite = (
+            f"SELECT {', '.join(map(str, rows.selected_columns))} FROM (VALUES {{}}) "
+            f"CROSS JOIN {table.name} ON {first} = column1 AND {second} = column2"
+        )
+
+    def __call__(self, connection: Connection, keys: Iterable[tuple[int, Any]]) -> Sequence[Any]:
+        if not (wanted := list(keys)):
+            return ()
+        if connection.dialect.name == "sqlite":
+            query = self._sqlite.format(",".join(["(?,?)"] * len(wanted)))
+            return connection.exec_driver_sql(query, tuple(chain.from_iterable(wanted))).all()
+        given = dict(zip(self._names, map(list, zip(*wanted, strict=True)), strict=True))
         return connection.execute(self._postgres, given).all()

@@ -23,8 +23,6 @@ from fedab_server.aggregator.store.waves import Outcome
 from fedab_server.aggregator.waves import cutting, deadlines, lifecycle, reasons, release
 from fedab_server.database.dialects import insert_if_new
 
-_PAGE = 100
-
 
 def deployable(request: pb.CreateExperimentRequest) -> Spec:
     spec = Spec.parse(request.spec)
@@ -81,11 +79,8 @@ def create(connection: Connection, asked: tuple[Spec, pb.CreateExperimentRequest
 def list_page(
     connection: Connection, request: pb.ListExperimentsRequest
 ) -> pb.ListExperimentsResponse:
-    name = schema.experiments.c.name
-    query = select(name).where(name > request.after.replace("\0", "")).order_by(name).limit(_PAGE)
-    names = connection.scalars(query).all()
-    page = [status.of(connection, name, with_waves=False) for name in names]
-    return pb.ListExperimentsResponse(experiments=page)
+    page = experiments.page(connection, request.after)
+    return pb.ListExperimentsResponse(experiments=status.of_each(connection, page))
 
 
 def get_status(connection: Connection, request: pb.GetStatusRequest) -> pb.Status:

@@ -137,7 +137,7 @@ class _Intake:
         self._asked = _asked(connection, experiment, wave, senders)
         self._digests: dict[Member, bytes] = {}
         self._bodies: dict[int, bytes] = {}
-        self._seeds: dict[Member, tuple[int, bytes]] = {}
+        self._seeds: dict[tuple[int, Member], tuple[int, bytes]] = {}
         self._new_keys: list[bytes] = []
         offered = [key for a in answers for key in _keys(a.request) if len(key) == KEY_BYTES]
         taken = _KEYS(connection, wave.id, keys=offered) if offered else ()
@@ -179,7 +179,7 @@ class _Intake:
             body = server.accept_upload(group, request.masked, request.rejected)
             if self._experiment.verification_key:
                 masks.check(request.for_trustee)
-                self._seeds[member] = self._wave.number, request.for_trustee
+                self._seeds[self._experiment.id, member] = self._wave.number, request.for_trustee
             return body
         return server.accept_reveal(group, request.shares)
 
@@ -189,7 +189,7 @@ class _Intake:
         wave, step = self._wave, self._step
         FROM_DEVICES.put(connection, wave.id, step, self._bodies)
         receipts.add(connection, wave, self._digests)
-        reports.put(connection, self._experiment, self._seeds)
+        reports.put(connection, self._seeds)
         if self._new_keys:
             rows = [{"wave": wave.id, "key": key} for key in self._new_keys]
             connection.execute(public_keys.insert(), rows)

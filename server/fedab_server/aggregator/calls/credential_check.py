@@ -58,12 +58,9 @@ class CredentialCheck:
 
     def _find_members(self, _: None, batch: list[tuple[str, bytes]]) -> list[bool]:
         with self._database.read() as connection:
-            found = {
-                (name, hashed)
-                for name, number in experiments.ids(connection, (n for n, _ in batch)).items()
-                for hashed in members.find(connection, number, (h for n, h in batch if n == name))
-            }
-        return [asked in found for asked in batch]
+            ids = experiments.ids(connection, (name for name, _ in batch))
+            found = members.find_each(connection, {(ids[n], h) for n, h in batch if n in ids})
+        return [(ids.get(name), hashed) in found for name, hashed in batch]
 
     def _screen(
         self, _: None, batch: list[tuple[str, tuple[Applicant, str]]]

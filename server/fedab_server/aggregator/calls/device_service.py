@@ -118,8 +118,7 @@ class DeviceService:
         self, request: pb.SendReportRequest, credential: str
     ) -> pb.SendReportResponse:
         hashed = await self._credentials.admit(request.experiment, credential)
-        sent = reporting.Sent(hashed, request.version, request.report, request.withdraw)
-        return await self._reports.submit(request.experiment, sent)
+        return await self._reports.submit(None, reporting.Sent.of(request, hashed))
 
     async def _next_task(self, name: str, hashed: bytes, until: float) -> pb.Task:
         while True:

@@ -47,7 +47,7 @@ def enrol(
             spec=experiment.spec_json,
             verification_key_hash=hashed,
             show=experiment.shown,
-            window_left_seconds=member.window_left(experiment, admissions.time),
+            window_left_seconds=member.window_left(experiment.window, admissions.time),
             uncounted=first is not None,
             created_at=experiment.created_at,
         )

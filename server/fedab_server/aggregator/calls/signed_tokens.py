@@ -3,7 +3,6 @@
 import hashlib
 import time
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import jwt
@@ -11,6 +10,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
+from fedab_common import caches
 from fedab_common.errors import AccessDenied, InvalidInput
 from fedab_server.aggregator.store.experiments import Experiment
 
@@ -105,9 +105,9 @@ def _expiry(claim: Any) -> float:
     return expiry / 1000 if expiry >= _MILLISECONDS_FROM else expiry
 
 
-@lru_cache(maxsize=256)
+@caches.within_memory(lambda _, pem: 1_000 + len(pem))
 def _parse(pem: str) -> tuple[_Key, list[str]]:
-    """Reads a signer's key and the names of its one algorithm, which a token never gets to choose."""
+    """Reads a signer's key and its one algorithm's names. A token never gets to choose it."""
     try:
         key = load_pem_public_key(pem.encode())
     except (ValueError, UnsupportedAlgorithm):

@@ -1,9 +1,11 @@
 """Where an experiment stands, for the analyst."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, func, or_, select
+from sqlalchemy import Connection, Row, bindparam, func, or_, select
 
 from fedab_common.errors import Cause
 from fedab_common.wire.v1 import analyst_pb2 as pb
@@ -30,13 +32,20 @@ _RUN_AGAIN = (
 )
 
 _wave, _totals = schema.waves.c, schema.totals.c
-_OWN = _wave.experiment == bindparam("id")
+_IDS = bindparam("ids", expanding=True)
+_OWN = _wave.experiment.in_(_IDS)
 _JOINED = schema.totals.join(schema.waves)
+_ENROLLED = select(schema.arms).where(schema.arms.c.experiment.in_(_IDS))
 _COUNTED = (
-    select(_totals.arm, func.sum(_totals.counted), func.max(_wave.ended_at))
+    select(_wave.experiment, _totals.arm, func.sum(_totals.counted), func.max(_wave.ended_at))
     .select_from(_JOINED)
     .where(_OWN, _wave.outcome == Outcome.RELEASED, _wave.state == State.ENDED)
-    .group_by(_totals.arm)
+    .group_by(_wave.experiment, _totals.arm)
+)
+_PROGRESS = (
+    select(_wave.experiment, _totals.arm, _totals.counted, *(_totals[step] for step in _STEPS))
+    .select_from(_JOINED)
+    .where(_wave.id.in_(_IDS))
 )
 _SHOWN = (_wave.number, _wave.state, _wave.outcome, _wave.code, _wave.reason)
 _WAVES = (
@@ -47,22 +56,49 @@ _WAVES = (
     .order_by(_wave.number)
 )
 _FAULTY = (
-    select(_wave.number, *(func.sum(_totals[column]).label(column) for column in _FAULTS))
+    select(_wave.experiment, _wave.number, *(func.sum(_totals[c]).label(c) for c in _FAULTS))
     .select_from(_JOINED)
     .where(_OWN, or_(*(_totals[column] > 0 for column in _FAULTS)))
-    .group_by(_wave.number)
+    .group_by(_wave.experiment, _wave.number)
 )
 
 
-def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Status:
+class _Rows(NamedTuple):
+    """What a status needs of one experiment from the other tables."""
+
+    arms: list[Row[Any]]
+    released: list[Row[Any]]  # for each arm
+    faulty: list[Row[Any]]  # for each wave with a fault
+    progress: list[Row[Any]]  # of the latest wave, for each arm
+
+
+def of(connection: Connection, name: str) -> pb.Status:
     experiment = experiments.get(connection, name)
-    spec, wave, own = experiment.spec, experiment.wave, {"id": experiment.id}
-    released = sorted(map(tuple, connection.execute(_COUNTED, own)))
+    [status] = of_each(connection, [experiment])
+    status.waves.extend(_waves(connection, experiment))
+    return status
+
+
+def of_each(connection: Connection, listed: Sequence[Experiment]) -> list[pb.Status]:
+    """The statuses of these experiments, without their lists of waves, in a few queries for all."""
+    found = {experiment.id: _Rows([], [], [], []) for experiment in listed}
+    ids, latest = list(found), [experiment.wave.id for experiment in listed if experiment.wave]
+    asked = (_ENROLLED, ids), (_COUNTED, ids), (_FAULTY, ids), (_PROGRESS, latest)
+    for place, (query, keys) in enumerate(asked):
+        for row in connection.execute(query, {"ids": keys}).all() if keys else ():
+            found[row.experiment][place].append(row)
+    time = now(connection)
+    return [_status(experiment, found[experiment.id], time) for experiment in listed]
+
+
+def _status(experiment: Experiment, rows: _Rows, time: float) -> pb.Status:
+    spec, wave = experiment.spec, experiment.wave
+    released = sorted(tuple(row[1:]) for row in rows.released)
     counted = {arm: count for arm, count, _ in released}
-    enrolled = [arm.enrolled for arm in experiments.by_arm(connection, experiment)]
+    enrolled = [arm.enrolled for arm in sorted(rows.arms, key=attrgetter("arm"))]
     mismatch = sample_ratio.mismatch(spec, enrolled)
     status = pb.Status(
-        name=name,
+        name=experiment.name,
         state=_experiment_state(experiment, bool(counted)),
         can_collect=experiment.can_collect,
         masks=spec.mode.name,
@@ -74,13 +110,12 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
             pb.ArmStatus(name=arm, enrolled=enrolled[index], counted=counted.get(index, 0))
             for index, arm in enumerate(spec.arms)
         ],
-        waves=_waves(connection, experiment) if with_waves else (),
-        warnings=filter(None, (mismatch, *_faults(connection, experiment))),
+        warnings=filter(None, (mismatch, *_faults(rows.faulty))),
         result_version=_result_version(experiment, released, bool(mismatch)),
     )
     if experiment.due is not None:
         held = experiment.held_until if spec.mode.takes_reports else 0.0
-        status.next_wave_seconds = max(max(experiment.due, held) - now(connection), 0)
+        status.next_wave_seconds = max(max(experiment.due, held) - time, 0)
     elif experiment.enrolling:
         status.next_look = experiment.next_look or 0
     if experiment.delay and experiment.can_collect:
@@ -94,7 +129,7 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
             status.warnings.append(wave.reason)
         if wave.state == State.OPEN:
             status.seconds_left = wave.seconds_left
-        for arm in waves.totals_by_arm(connection, wave):
+        for arm in rows.progress:
             counts = {count: getattr(arm, count) for count in _STEPS}
             status.arms[arm.arm].MergeFrom(pb.ArmStatus(reported=arm.counted, **counts))
     if status.state == "aborted" and experiment.finished and experiment.delay:
@@ -125,7 +160,7 @@ def _experiment_state(experiment: Experiment, has_release: bool) -> str:
 
 
 def _waves(connection: Connection, experiment: Experiment) -> Iterator[pb.WaveStatus]:
-    rows = connection.execute(_WAVES, {"id": experiment.id}).all()
+    rows = connection.execute(_WAVES, {"ids": [experiment.id]}).all()
     for number, state, outcome, code, reason, invited, counted in rows:
         yield pb.WaveStatus(
             number=number,
@@ -137,8 +172,7 @@ def _waves(connection: Connection, experiment: Experiment) -> Iterator[pb.WaveSt
         )
 
 
-def _faults(connection: Connection, experiment: Experiment) -> Iterator[str]:
-    faulty = connection.execute(_FAULTY, {"id": experiment.id}).all()
+def _faults(faulty: Sequence[Row[Any]]) -> Iterator[str]:
     for column, words in _FAULTS.items():
         if found := {wave.number: n for wave in faulty if (n := getattr(wave, column))}:
             where = "in wave" if len(found) == 1 else f"in {len(found):,} waves, last in wave"

@@ -1,18 +1,17 @@
 """An experiment as one transaction sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 from sqlalchemy import Connection, Row, Update, bindparam, select
 
-from fedab_common import limits
+from fedab_common import caches, limits
 from fedab_common.errors import NotFound
 from fedab_common.secagg import keys
 from fedab_common.secagg.group import Group
 from fedab_common.spec import Spec
-from fedab_common.trustee.binding import Binding, bind, key_hash
 from fedab_common.wire import convert
 from fedab_common.wire.v1 import plan_pb2
 from fedab_server.aggregator.store import waves
@@ -62,7 +61,7 @@ class Experiment:
 
     @property
     def spec(self) -> Spec:
-        return _parse(self.whole_spec or self.spec_json)
+        return parse(self.whole_spec or self.spec_json)
 
     @property
     def window(self) -> float:
@@ -83,11 +82,6 @@ class Experiment:
     def next_look(self) -> int | None:
         """With planned looks, the number of devices that the next wave reaches up to."""
         return self.spec.waves.next_look(self.ready) if self.spec.waves else None
-
-    @property
-    def binding(self) -> Binding:
-        assert self.verification_key
-        return bind(self.spec_json, key_hash(self.verification_key))
 
     @property
     def planned(self) -> dict[int, MaskingGroup]:
@@ -116,24 +110,33 @@ class Experiment:
         return not (self.running or self.finished or self.cancelled)
 
 
-_parse = lru_cache(maxsize=256)(Spec.parse)
+@caches.within_memory(lambda _, text: caches.parsed_size(text))
+def parse(text: str) -> Spec:
+    """Parses a stored spec, once."""
+    return Spec.parse(text)
 
 
-@lru_cache(maxsize=256)
+@caches.within_memory(lambda _, spec, nonce, plan: 2_000 + len(spec) + 12 * len(plan))
 def _planned(spec: str, nonce: bytes, plan: bytes) -> dict[int, MaskingGroup]:
     planned = {}
     for arm in plan_pb2.Plan.FromString(plan).arms:
         sent = arm.SerializeToString(deterministic=True)
         group = Group.of(convert.arm_plan_from_wire(arm), keys.context(nonce, arm.name, spec, sent))
         colluders = arm.min_survivors - arm.min_honest
-        planned[_parse(spec).arms.index(arm.name)] = MaskingGroup(group, sent, colluders)
+        planned[parse(spec).arms.index(arm.name)] = MaskingGroup(group, sent, colluders)
     return planned
 
 
 _BY_NAME = select(experiments).where(experiments.c.name == bindparam("name"))
 _BY_NAME_LOCKED = _BY_NAME.with_for_update()
-_IDS = select(experiments.c.name, experiments.c.id).where(
-    experiments.c.name.in_(bindparam("names", expanding=True))
+NAMED = experiments.c.name.in_(bindparam("names", expanding=True))  # takes `storable` names
+_IDS = select(experiments.c.name, experiments.c.id).where(NAMED)
+_MANY = select(experiments).where(NAMED)
+_PAGE = (
+    select(experiments)
+    .where(experiments.c.name > bindparam("after"))
+    .order_by(experiments.c.name)
+    .limit(100)
 )
 _ARMS = select(arms).where(arms.c.experiment == bindparam("id")).order_by(arms.c.arm)
 
@@ -142,14 +145,36 @@ def _is_storable(name: str) -> bool:
     return len(name) <= limits.MAX_NAME_LENGTH and "\0" not in name
 
 
+def storable(names: Iterable[str]) -> list[str]:
+    """Each of these names that an experiment could have, once and in order."""
+    return sorted(set(filter(_is_storable, names)))
+
+
 def ids(connection: Connection, names: Iterable[str]) -> dict[str, int]:
     """Returns the ids of those experiments that exist, in one query."""
-    found = connection.execute(_IDS, {"names": list(set(filter(_is_storable, names)))})
+    found = connection.execute(_IDS, {"names": storable(names)})
     return {row.name: row.id for row in found}
 
 
 def existing(connection: Connection, names: Iterable[str]) -> list[Experiment]:
-    return [get(connection, name) for name in ids(connection, names)]
+    """Reads those of these experiments that exist, in two queries."""
+    return _with_waves(connection, connection.execute(_MANY, {"names": storable(names)}).all())
+
+
+def page(connection: Connection, after: str) -> list[Experiment]:
+    """Reads the next hundred experiments by name, in two queries."""
+    rows = connection.execute(_PAGE, {"after": after.replace("\0", "")}).all()
+    return _with_waves(connection, rows)
+
+
+def _with_waves(connection: Connection, rows: Sequence[Row[Any]]) -> list[Experiment]:
+    latest = waves.latest_of_each(connection, [row.id for row in rows]) if rows else {}
+    return [_experiment(row, latest.get(row.id)) for row in rows]
+
+
+def _experiment(row: Row[Any], wave: Wave | None) -> Experiment:
+    columns = row._asdict()
+    return Experiment(spec_json=columns.pop("spec"), **columns, wave=wave)
 
 
 def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:
@@ -158,11 +183,8 @@ def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:
     row = connection.execute(query, {"name": name}).first() if _is_storable(name) else None
     if row is None:
         raise not_found(name)
-    columns = row._asdict()
     # A second statement: one that waited for the lock would join rows from before the wait.
-    return Experiment(
-        spec_json=columns.pop("spec"), **columns, wave=waves.latest(connection, row.id)
-    )
+    return _experiment(row, waves.latest(connection, row.id))
 
 
 def not_found(name: str) -> NotFound:

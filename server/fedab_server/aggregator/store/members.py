@@ -15,7 +15,7 @@ from fedab_server.aggregator.store import experiments
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.schema import devices, receipts, reports
 from fedab_server.aggregator.store.waves import Wave
-from fedab_server.database.lookup import Lookup
+from fedab_server.database.lookup import PairLookup
 
 
 class Member(NamedTuple):
@@ -29,12 +29,12 @@ class Member(NamedTuple):
         """Whether the latest wave invites this device. Its values have no bearing on that."""
         return self.device < experiment.ready and self.retired_by is None
 
-    def window_left(self, experiment: Experiment, time: float) -> float | None:
+    def window_left(self, window: float, time: float) -> float | None:
         """The seconds until this device's window ends, negative after that; None without one."""
-        return self.enrolled_at + experiment.window - time if experiment.window else None
+        return self.enrolled_at + window - time if window else None
 
 
-_MEMBERS = Lookup(devices, *Member._fields)
+_MEMBERS = PairLookup(devices, *Member._fields)
 
 
 def credential_denied() -> AccessDenied:
@@ -42,7 +42,15 @@ def credential_denied() -> AccessDenied:
 
 
 def find(connection: Connection, experiment: int, hashes: Iterable[bytes]) -> dict[bytes, Member]:
-    return {row[0]: Member._make(row[1:]) for row in _MEMBERS(connection, experiment, keys=hashes)}
+    found = find_each(connection, ((experiment, hashed) for hashed in hashes))
+    return {hashed: member for (_, hashed), member in found.items()}
+
+
+def find_each(
+    connection: Connection, wanted: Iterable[tuple[int, bytes]]
+) -> dict[tuple[int, bytes], Member]:
+    """Finds devices of any experiments in one query, each by an id and a credential's hash."""
+    return {(row[0], row[1]): Member._make(row[2:]) for row in _MEMBERS(connection, wanted)}
 
 
 def add(connection: Connection, experiment: Experiment, new: Mapping[bytes, Member]) -> None:

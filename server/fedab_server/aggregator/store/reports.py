@@ -2,7 +2,7 @@
 
 A report is replaced without locking its experiment. Only its own row decides: once a wave has
 taken it, it never changes, so a job that runs twice sends the trustee the same bytes. Rows are
-locked in order of device, so that no writer deadlocks another.
+locked in order of experiment and device, so that no writer deadlocks another.
 """
 
 from collections.abc import Iterable, Mapping
@@ -15,13 +15,13 @@ from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.schema import reports
 from fedab_server.aggregator.store.waves import Wave
 from fedab_server.database import dialects
-from fedab_server.database.lookup import Lookup
+from fedab_server.database.lookup import PairLookup
 
 # In place of a wave's id.
 WAITING = 0
 _WITHDRAWN = -1
 WITHDRAWAL = 0, b""  # in place of a version and a body. Its row shuts out reports still on the way.
-_HELD = Lookup(reports, "version", "wave", "body")
+_HELD = PairLookup(reports, "version", "wave", "body")
 _c = reports.c
 # As text: building the statement and its parameters costs SQLAlchemy more than running it.
 _PUT = f"""INSERT INTO reports (experiment, device, arm, version, body, wave)
@@ -37,22 +37,23 @@ class Held(NamedTuple):
     body: bytes
 
 
-def find(connection: Connection, experiment: Experiment, devices: Iterable[int]) -> dict[int, Held]:
-    rows = _HELD(connection, experiment.id, keys=devices)
-    return {device: Held(version, wave != WAITING, body) for device, version, wave, body in rows}
+def find(connection: Connection, wanted: Iterable[tuple[int, int]]) -> dict[tuple[int, int], Held]:
+    """Finds reports, each by its experiment's id and its device's number."""
+    return {
+        (experiment, device): Held(version, wave != WAITING, body)
+        for experiment, device, version, wave, body in _HELD(connection, wanted)
+    }
 
 
-def put(
-    connection: Connection, experiment: Experiment, sent: Mapping[Member, tuple[int, bytes]]
-) -> bool:
+def put(connection: Connection, sent: Mapping[tuple[int, Member], tuple[int, bytes]]) -> bool:
     """Keeps each version and body, unless a later one is held or the held one is final.
 
-    True if it kept them all.
+    Each is under its experiment's id and its device. True if it kept them all.
     """
-    rows = [
-        (experiment.id, m.device, m.arm, version, body, WAITING if version else _WITHDRAWN)
-        for m, (version, body) in sorted(sent.items())
-    ]
+    rows = sorted(
+        (experiment, m.device, m.arm, version, body, WAITING if version else _WITHDRAWN)
+        for (experiment, m), (version, body) in sent.items()
+    )
     return not rows or dialects.execute_many(connection, _PUT, rows) == len(rows)
 
 
@@ -95,14 +96,17 @@ def drop(connection: Connection, experiment: int, start: int, stop: int) -> None
     connection.execute(reports.delete().where(theirs))
 
 
-def begin_upload(connection: Connection, name: str) -> None:
-    """Marks an upload as under way. Uploads never wait for each other, or for a wave's jobs."""
-    dialects.lock_name(connection, name, shared=True)
+def begin_upload(connection: Connection, names: list[str]) -> None:
+    """Marks an upload to these experiments as under way. The names must be in order.
+
+    Uploads never wait for each other, or for a wave's jobs.
+    """
+    dialects.lock_names(connection, names, shared=True)
 
 
 def await_uploads(connection: Connection, experiment: Experiment) -> None:
     """Waits for uploads under way. Later ones wait for this transaction, and see its changes."""
-    dialects.lock_name(connection, experiment.name, shared=False)
+    dialects.lock_names(connection, [experiment.name], shared=False)
 
 
 def _locked(connection: Connection, rows: ColumnElement[bool]) -> ColumnElement[bool]:

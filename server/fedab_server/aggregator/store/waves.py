@@ -1,6 +1,6 @@
 """A wave as one transaction sees it, and its arms' totals."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache
@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, Update, bindparam, select
 
 from fedab_common.secagg.step import Step
-from fedab_server.aggregator.store.schema import totals, waves
+from fedab_server.aggregator.store.schema import experiments, totals, waves
 
 NO_STEP = 0  # of a wave of reports, which asks nothing of any device
 
@@ -66,6 +66,21 @@ def public_step(step: int) -> int:
 
 _OF_EXPERIMENT = select(waves).where(waves.c.experiment == bindparam("id"))
 _LATEST = _OF_EXPERIMENT.order_by(waves.c.number.desc()).limit(1)
+_other = waves.alias()
+# For a query of `experiments`: the id of each one's latest wave, by one probe of an index.
+LATEST_ID = (
+    select(_other.c.id)
+    .where(_other.c.experiment == experiments.c.id)
+    .order_by(_other.c.number.desc())
+    .limit(1)
+    .correlate(experiments)
+    .scalar_subquery()
+)
+_LATEST_OF_EACH = (
+    select(waves)
+    .join_from(experiments, waves, waves.c.id == LATEST_ID)
+    .where(experiments.c.id.in_(bindparam("ids", expanding=True)))
+)
 _TOTALS = select(totals).where(totals.c.wave == bindparam("id")).order_by(totals.c.arm)
 
 
@@ -76,6 +91,11 @@ def _wave(row: Row[Any]) -> Wave:
 def latest(connection: Connection, experiment: int) -> Wave | None:
     row = connection.execute(_LATEST, {"id": experiment}).first()
     return _wave(row) if row else None
+
+
+def latest_of_each(connection: Connection, ids: Sequence[int]) -> dict[int, Wave]:
+    """The latest wave of each of these experiments that has one, by the experiment's id."""
+    return {row.experiment: _wave(row) for row in connection.execute(_LATEST_OF_EACH, {"ids": ids})}
 
 
 def by_id(connection: Connection, ids: Iterable[int]) -> dict[int, Wave]:
