@@ -10,6 +10,7 @@ both. Times are CPU, and the database is SQLite.
 import argparse
 import asyncio
 import os
+import re
 import socket
 import sys
 from collections.abc import AsyncIterator, Iterator, Sequence
@@ -64,6 +65,7 @@ _HEADERS = {
     "Accept-Language": "en-US,en;q=0.9",
 }
 _BARE_ANSWER = b"ok"
+_WINDOW_LEFT = re.compile(rb"\x29.{8}\Z", re.DOTALL)  # an answer's last field, which varies
 _TURN = 5_000
 _LONGEST_TURN_SECONDS = 600
 
@@ -137,8 +139,7 @@ class Browser:
                 raise ConnectionError("The server closed a connection before it had answered.")
             self._parser.feed_data(data)
         status = self._parser.get_status_code()
-        # An answer ends in the time that is left of a window, if there is one.
-        if (status, self._body[: len(expected)]) != (200, expected):
+        if (status, _WINDOW_LEFT.sub(b"", self._body)) != (200, expected):
             raise RuntimeError(f"A call got {status} {self._body!r}, and not 200 {expected!r}.")
 
 

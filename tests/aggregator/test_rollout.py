@@ -12,7 +12,7 @@ from sqlalchemy import func, select
 from fedab_client import AsyncDevice
 from fedab_common import rollout
 from fedab_common.credentials import digest
-from fedab_common.errors import AccessDenied, Conflict, InvalidInput, NotFound, OutOfStep
+from fedab_common.errors import Conflict, InvalidInput, NotFound, OutOfStep
 from fedab_common.wire import rpcs
 from fedab_server.aggregator.store import schema, sweeping
 from fedab_server.database.transactions import Database
@@ -199,8 +199,7 @@ async def test_deleting_keeps_the_result_or_nothing_and_frees_the_name(any_syste
         await asyncio.sleep(0.05)
     assert rows(any_system) == {"experiments", "arms", "waves", "totals"}
     assert await any_system.release() == before
-    with pytest.raises(AccessDenied):
-        await devices[0].step("test")
+    assert "no longer knows" in (await devices[0].step("test")).reason
 
     assert await delete(any_system)
     assert rows(any_system) == {"experiments", "arms"}

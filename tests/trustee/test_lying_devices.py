@@ -121,6 +121,6 @@ async def test_a_sum_that_noise_takes_below_zero_is_read_as_such(trustee, experi
 
 
 def test_a_report_of_another_size_is_refused_at_upload(experiment):
+    longer = experiment.report(1) + bytes(field.ELEMENT_BYTES)
     with pytest.raises(InvalidInput, match="this experiment's have"):
-        longer = experiment.report(1) + bytes(field.ELEMENT_BYTES)
         reports.check(longer, reports.size(experiment.binding))

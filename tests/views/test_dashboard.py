@@ -326,3 +326,13 @@ async def test_a_long_list_is_fetched_less_often(server, monkeypatch):
         for clock.now in range(0, 60, 2):
             await watching.listing()
         assert server.calls["experiments"] == fetches
+
+
+async def test_saving_a_report_is_logged_and_looking_is_not(server, caplog):
+    caplog.set_level("INFO", "fedab.audit")
+    site = visit(server)
+    for path in (*PATHS, "/report.html?experiment=missing"):
+        await site.get(path)
+    assert [record.fields for record in caplog.records if record.msg == "audit"] == [
+        {"call": "SaveReport", "experiment": "checkout", "source": "127.0.0.1", "outcome": "OK"}
+    ]

@@ -30,6 +30,10 @@ def server(
         Path | None, setting("FEDAB_CA", "FILE", "The CA of the estimator's certificate.")
     ] = None,
     analyst_token: hosting.AnalystToken = None,
+    analysts: Annotated[
+        Path | None,
+        setting("FEDAB_ANALYSTS", "FILE", "A TOML file of analysts, each with a name and a token."),
+    ] = None,
     reader_token: hosting.ReaderToken = None,
     estimator_token: hosting.EstimatorToken = None,
     enrolment_key: hosting.EnrolmentKey = None,
@@ -107,6 +111,15 @@ def server(
         ),
     ] = None,
     trusted_proxy: hosting.TrustedProxy = None,
+    erase_after_days: Annotated[
+        float | None,
+        setting(
+            "FEDAB_ERASE_AFTER_DAYS",
+            "DAYS",
+            "Erase an experiment's rows for single devices this long after it has ended.",
+            min=0,
+        ),
+    ] = None,
     log_level: hosting.LogLevel = "info",
     exit_with_parent: hosting.ExitWithParent = False,
 ) -> None:
@@ -121,6 +134,7 @@ def server(
         estimator=estimator,
         ca=ca,
         analyst_token=analyst_token,
+        analysts=analysts,
         reader_token=reader_token,
         estimator_token=estimator_token,
         enrolment_key=enrolment_key,
@@ -135,6 +149,7 @@ def server(
         source_calls=source_calls,
         source_enrolments=source_enrolments,
         trusted_proxies=tuple(trusted_proxy or ()),
+        erase_after_days=erase_after_days,
     )
     hosting.until_stopped("aggregator", serve_aggregator(settings), log_level, exit_with_parent)
 

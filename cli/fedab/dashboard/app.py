@@ -19,6 +19,7 @@ from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
 from fedab_common.wire.rpcs import Request, Response, Rpc
 from fedab_server.serving.access import Secret, check_distinct
 from fedab_server.serving.listener import Listener
+from fedab_server.serving.logs import log_action
 from fedab_server.serving.web import Event, Receive, Send, respond, serve_web, source_of
 
 _HEADERS = {
@@ -101,6 +102,8 @@ class Dashboard:
                 # A file cannot say that it is out of date, so the server must just have answered.
                 if (result := found.value) and not (status.error or status.late):
                     page = report.page(result)
+                    source = source_of(scope, self._gate.proxies)
+                    log_action(call="SaveReport", experiment=name, source=source, outcome="OK")
                     return Page(HTTPStatus.OK, page, "html", {"content-disposition": "attachment"})
                 advice = "There is no current result to save. The experiment's page says why."
                 return Page(HTTPStatus.NOT_FOUND, advice)

@@ -10,9 +10,11 @@ from fedab_common import limits
 from fedab_common.errors import InvalidInput
 from fedab_common.wire.connection import AsyncConnection
 from fedab_server.aggregator.calls.analyst_service import AnalystService, Credentials
+from fedab_server.aggregator.calls.analysts import Analysts
 from fedab_server.aggregator.calls.device_service import DeviceService
 from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.aggregator.jobs.coordinator import Coordinator
+from fedab_server.aggregator.jobs.erasure import keep_erasing
 from fedab_server.aggregator.jobs.monitor import watch_reports, watch_trustees
 from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import schema
@@ -36,6 +38,7 @@ class Settings:
     ca: Path | None = None
     analyst_token: str | None = field(default=None, repr=False)
     reader_token: str | None = field(default=None, repr=False)
+    analysts: Path | None = None
     estimator_token: str | None = field(default=None, repr=False)
     enrolment_key: str | None = field(default=None, repr=False)
     trustee: str | None = None
@@ -49,13 +52,11 @@ class Settings:
     source_calls: int | None = None
     source_enrolments: int | None = None
     trusted_proxies: tuple[str, ...] = ()
+    erase_after_days: float | None = None
 
 
 def _read_credentials(settings: Settings) -> Credentials:
-    analyst = Secret("analyst token", settings.analyst_token)
-    reader = Secret("reader token", settings.reader_token)
-    if reader.digests and not analyst.digests:
-        raise InvalidInput("--reader-token needs --analyst-token: without it, anyone may write.")
+    analysts = Analysts(settings.analyst_token, settings.reader_token, settings.analysts)
     key = Secret("enrolment key", settings.enrolment_key)
     estimator = Secret("estimator token", settings.estimator_token, sent=True)
     token = Secret("trustee token", settings.trustee_token, sent=True)
@@ -63,14 +64,16 @@ def _read_credentials(settings: Settings) -> Credentials:
     default = KnownTrustee("", settings.trustee, token, ca, insecure) if settings.trustee else None
     link = TrusteeLink.read(default, settings.trustees, insecure)
     for sent in (token, *(trustee.secret for trustee in link.trustees)):
-        check_distinct(analyst, reader, key, estimator, sent)
-    return Credentials(analyst, reader, key, estimator, link)
+        check_distinct(*analysts.secrets, key, estimator, sent)
+    return Credentials(analysts, key, estimator, link)
 
 
 @asynccontextmanager
 async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
     credentials = Reloadable(lambda: _read_credentials(settings))
-    settings.listener.check([credentials.current.analyst])
+    settings.listener.check(credentials.current.analysts.required)
+    if settings.erase_after_days is not None and not settings.erase_after_days >= 0:
+        raise InvalidInput("--erase-after-days must be a number of days, from 0.")
     sources = SourceLimit(
         settings.source_calls, settings.source_enrolments, settings.trusted_proxies
     )
@@ -107,6 +110,9 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         serving = await stack.enter_async_context(
             serve(settings.listener, routes, probe=database.check, reload=credentials.reload)
         )
+        if settings.erase_after_days is not None:
+            erasing = asyncio.create_task(keep_erasing(database, settings.erase_after_days))
+            stack.callback(erasing.cancel)
         if settings.listener.metrics:
             for gauge in (watch_trustees(trustees), watch_reports(database)):
                 stack.callback(asyncio.create_task(gauge).cancel)

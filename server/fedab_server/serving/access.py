@@ -41,8 +41,11 @@ class Secret:
 
     def require(self, token: str) -> None:
         if self.digests and not self.matches(token):
-            flag, problem = self.setting, "wrong" if token else "missing"
-            raise AccessDenied(f"The {self.name} is {problem}. Give {flag} TOKEN, or {flag} @FILE.")
+            raise self.denied(token)
+
+    def denied(self, token: str) -> AccessDenied:
+        flag, problem = self.setting, "wrong" if token else "missing"
+        return AccessDenied(f"The {self.name} is {problem}. Give {flag} TOKEN, or {flag} @FILE.")
 
 
 def check_distinct(*secrets: Secret) -> None:

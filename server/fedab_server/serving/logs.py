@@ -6,10 +6,16 @@ import traceback
 from datetime import UTC, datetime
 
 _logger = logging.getLogger("fedab")
+_audit = logging.getLogger("fedab.audit")
 
 
 def log(event: str, level: int = logging.INFO, **fields: object) -> None:
     _logger.log(level, event, extra={"fields": fields})
+
+
+def log_action(**fields: object) -> None:
+    """Logs who did what. No --log-level leaves these lines out."""
+    _audit.info("audit", extra={"fields": fields})
 
 
 def log_bug(event: str, error: BaseException, **fields: object) -> None:
@@ -31,3 +37,4 @@ def configure(level: int) -> None:
     handler.setFormatter(_JsonLines())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     _logger.setLevel(level)
+    _audit.setLevel(logging.INFO)

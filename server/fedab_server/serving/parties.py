@@ -1,4 +1,4 @@
-"""A TOML file with a table for each other party: an aggregator's trustees, or the reverse."""
+"""A TOML file with a table for each other party: trustees, aggregators or analysts."""
 
 import tomllib
 from pathlib import Path

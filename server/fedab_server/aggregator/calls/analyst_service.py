@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
@@ -15,6 +15,8 @@ from fedab_common.wire.connection import AsyncConnection
 from fedab_common.wire.rpcs import Request
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_server.aggregator.calls import admin
+from fedab_server.aggregator.calls.analysts import Analysts
+from fedab_server.aggregator.calls.audit import AuditLog
 from fedab_server.aggregator.trustee_link import TrusteeLink
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import Reloadable, Secret
@@ -29,24 +31,15 @@ Operation = Callable[[Connection, In], Out]
 class Credentials:
     """All that the aggregator checks or sends."""
 
-    analyst: Secret
-    reader: Secret
+    analysts: Analysts
     enrolment: Secret
     estimator: Secret
     trustees: TrusteeLink
 
-    def require_reader(self, token: str) -> None:
-        if not self.reader.matches(token):
-            self.analyst.require(token)
-
-    def require_analyst(self, token: str) -> None:
-        if self.reader.matches(token):
-            raise AccessDenied("The reader token can only read. Give the analyst token.")
-        self.analyst.require(token)
-
     def is_enrolment_key(self, token: str) -> bool:
         """Only a server with no credentials at all, for development, lets anyone enrol."""
-        return self.enrolment.matches(token) or not (self.analyst.digests or self.enrolment.digests)
+        is_open = self.analysts.admits_anyone and not self.enrolment.digests
+        return is_open or self.enrolment.matches(token)
 
 
 class AnalystService:
@@ -65,12 +58,15 @@ class AnalystService:
         self._threads = ThreadPoolExecutor(4)
 
     def register(self, routes: Routes) -> None:
-        for rpc, operation in admin.READING.items():
-            routes.add(rpc, self._reading(operation))
-        for rpc, operation in admin.WRITING.items():
-            routes.add(rpc, self._writing(operation))
-        routes.add(rpcs.CREATE_EXPERIMENT, self._create)
-        routes.add(rpcs.GET_RESULT, self._get_result)
+        served: dict[rpcs.Rpc[Any, Any], Any] = {
+            **{rpc: self._reading(operation) for rpc, operation in admin.READING.items()},
+            **{rpc: self._writing(operation) for rpc, operation in admin.WRITING.items()},
+            rpcs.CREATE_EXPERIMENT: self._create,
+            rpcs.GET_RESULT: self._get_result,
+        }
+        audit = AuditLog(lambda token: self._credentials.current.analysts.identify(token))
+        for rpc, answer in served.items():
+            routes.add(rpc, audit.watching(rpc, answer))
 
     def close(self) -> None:
         self._threads.shutdown()
@@ -79,7 +75,7 @@ class AnalystService:
         self, operation: Operation[Request, Out]
     ) -> Callable[[Request, str], Awaitable[Out]]:
         async def answer(request: Request, token: str) -> Out:
-            self._credentials.current.require_reader(token)
+            self._credentials.current.analysts.identify(token)
             return await self._run(self._database.read, operation, request)
 
         return answer
@@ -88,7 +84,7 @@ class AnalystService:
         self, operation: Operation[Request, Out]
     ) -> Callable[[Request, str], Awaitable[Out]]:
         async def answer(request: Request, token: str) -> Out:
-            self._credentials.current.require_analyst(token)
+            self._credentials.current.analysts.require_writer(token)
             response = await self._run(self._database.write, operation, request)
             self._wake()
             return response
@@ -108,7 +104,7 @@ class AnalystService:
         return await asyncio.wrap_future(self._threads.submit(run))
 
     async def _create(self, request: pb.CreateExperimentRequest, token: str) -> pb.Status:
-        self._credentials.current.require_analyst(token)
+        self._credentials.current.analysts.require_writer(token)
         spec = admin.deployable(request)
         if spec.aggregation.trustee:
             with suppress(Unavailable):  # devices can enrol and report meanwhile

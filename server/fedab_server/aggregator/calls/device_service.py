@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -22,6 +22,7 @@ from fedab_server.aggregator.calls.credential_check import CredentialCheck
 from fedab_server.aggregator.calls.enrolment import Applicant
 from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.aggregator.store import experiments
+from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher, Item, Key, Out
@@ -47,6 +48,7 @@ class DeviceService:
         self._enrolments = _batched(write, partial(enrolment.enrol, max_devices=max_devices))
         self._specs = _batched(read, enrolment.get_specs)
         self._rollouts = _batched(read, _find_rollouts)
+        self._erased = _batched(read, _find_erased)
         self._tasks = _batched(read, tasks.get_tasks)
         self._answers = _batched(write, answers.accept)
         self._declines = _batched(write, answers.decline)
@@ -57,13 +59,31 @@ class DeviceService:
             rpcs.ENROL: self._enrol,
             rpcs.GET_SPEC: self._get_spec,
             rpcs.GET_ROLLOUT: lambda request, _: self._rollouts.submit(None, request.experiment),
-            rpcs.GET_TASK: self._get_task,
+            rpcs.GET_TASK: self._or_if_erased(self._get_task, tasks.after_erasure),
             **{rpc: partial(self._answer, step) for rpc, step in rpcs.STEP_OF.items()},
             rpcs.DECLINE: self._decline,
-            rpcs.SEND_REPORT: self._send_report,
+            rpcs.SEND_REPORT: self._or_if_erased(self._send_report, reporting.after_erasure),
         }
         handlers = {rpc.method: routes.add(rpc, answer) for rpc, answer in served.items()}
         routes.add(rpcs.BATCH, partial(_batch, handlers))
+
+    def _or_if_erased(
+        self, answer: Callable[[Any, str], Awaitable[Out]], last_word: Callable[[Experiment], Out]
+    ) -> Callable[[Any, str], Awaitable[Out]]:
+        """Has a call tell a device that its part is over, if all devices' rows are erased.
+
+        Nobody can be told from a stranger then, so `last_word` says no more than the rollout does.
+        """
+
+        async def answering(request: Any, credential: str) -> Out:
+            try:
+                return await answer(request, credential)
+            except AccessDenied:
+                if experiment := await self._erased.submit(None, request.experiment):
+                    return last_word(experiment)
+                raise
+
+        return answering
 
     async def _enrol(self, request: pb.EnrolRequest, token: str) -> pb.EnrolResponse:
         response = await self._apply(self._enrolments, request, token)
@@ -151,6 +171,11 @@ def _batched(
 def _find_rollouts(connection: Connection, _: None, names: list[str]) -> list[Rollout | FedabError]:
     found = {e.name: rollouts.of(e) for e in experiments.existing(connection, names)}
     return [found.get(name) or experiments.not_found(name) for name in names]
+
+
+def _find_erased(connection: Connection, _: None, names: list[str]) -> list[Experiment | None]:
+    found = {e.name: e for e in experiments.existing(connection, names) if e.erased}
+    return [found.get(name) for name in names]
 
 
 def _until(wait_seconds: float) -> float:

@@ -16,6 +16,7 @@ from fedab_common.trustee.reports import check, size
 from fedab_common.wire.v1.device_pb2 import SendReportRequest, SendReportResponse
 from fedab_server.aggregator.store import experiments, members, reports, schema, waves
 from fedab_server.aggregator.store.clock import now
+from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.members import Member
 from fedab_server.aggregator.store.reports import Held
 
@@ -115,6 +116,11 @@ def accept(
         )
 
     return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]
+
+
+def after_erasure(experiment: Experiment) -> SendReportResponse:
+    """The answer to every report, once the experiment's rows for single devices are erased."""
+    return SendReportResponse(final=True, show=experiment.shown)
 
 
 @caches.within_memory(lambda _, text: 500 + 2 * len(text))

@@ -26,6 +26,7 @@ _FAULTS = {
 }
 # The fields of an experiment that move between results. Any other field changes `result_version`.
 _UNVERSIONED = {"enrolled", "with_token", "ready", "wave", "due", "delay", "held_until", "sweep"}
+_UNVERSIONED |= {"ended_at", "erased"}
 _RUN_AGAIN = (
     "The experiment has ended, and nothing was released. Run it again under a new name, and stop "
     "it only once every arm has enough devices: `fedab plan` says how many."

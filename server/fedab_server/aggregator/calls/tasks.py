@@ -18,6 +18,7 @@ from fedab_server.aggregator.waves import pacing, reasons
 _Over = Task.Over
 _MISSED = "The wave went on without this device, which missed a step or disputed shares."
 _BARRED = "This device sent shares that its neighbours could not use, and is kept out."
+_ERASED = "The experiment has ended, and the server no longer knows which devices it counted."
 
 
 def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Task | FedabError]:
@@ -45,6 +46,13 @@ def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Ta
             task.window_left_seconds = left
         tasks.append(task)
     return tasks
+
+
+def after_erasure(experiment: Experiment) -> Task:
+    """The task of every device, once the experiment's rows for single devices are erased."""
+    task = _over(_Over.OUTCOME_LEFT_OUT, _ERASED, final=True)
+    task.show = experiment.shown
+    return task
 
 
 def _retired(experiment: Experiment, wave: Wave, member: Member) -> Task:

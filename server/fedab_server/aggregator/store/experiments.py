@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, Row, Update, bindparam, select
+from sqlalchemy import Connection, Row, Update, bindparam, func, select
 
 from fedab_common import caches, limits
 from fedab_common.errors import NotFound
@@ -17,6 +17,7 @@ from fedab_common.wire.v1 import plan_pb2
 from fedab_server.aggregator.store import waves
 from fedab_server.aggregator.store.schema import arms, experiments
 from fedab_server.aggregator.store.waves import State, Wave
+from fedab_server.database import transactions
 
 _SHORTEST_GRACE, _LONGEST_GRACE = 2.0, 60.0  # seconds
 
@@ -58,6 +59,8 @@ class Experiment:
     outage_windows: int = 0
     outage_through: int = 0
     sweep: int | None = None
+    ended_at: float | None = None
+    erased: bool = False
 
     @property
     def spec(self) -> Spec:
@@ -192,6 +195,9 @@ def not_found(name: str) -> NotFound:
 
 
 def update(connection: Connection, experiment: Experiment, **values: object) -> None:
+    """Changes an experiment's row. The first change that ends the experiment also notes when."""
+    if values.get("finished") or values.get("cancelled"):
+        values["ended_at"] = func.coalesce(experiments.c.ended_at, transactions.now(connection))
     connection.execute(experiments.update().where(experiments.c.id == experiment.id).values(values))
 
 

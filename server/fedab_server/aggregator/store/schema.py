@@ -72,6 +72,8 @@ experiments = Table(
     _count("outage_windows"),
     _count("outage_through"),  # the devices below this number are in that count, if they belong
     Column("sweep", Integer, index=True),  # what is still to be removed: see `sweeping`
+    Column("ended_at", Double),  # when it was finished or cancelled, by the database's own clock
+    _flag("erased"),  # the rows of single devices are gone, or going
 )
 
 arms = Table(

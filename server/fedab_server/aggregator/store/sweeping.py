@@ -23,7 +23,8 @@ def begin(connection: Connection, experiment: Experiment, what: Sweep) -> bool:
 
     The coordinator does the rest.
     """
-    experiments.update(connection, experiment, sweep=max(what, experiment.sweep or what))
+    erased = {"erased": True} if what >= Sweep.DEVICES else {}
+    experiments.update(connection, experiment, sweep=max(what, experiment.sweep or what), **erased)
     return step(connection, experiment.name)
 
 
