@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, bindparam, func, or_, select
+from sqlalchemy import BindParameter, Connection, Row, bindparam, func, or_, select
 
 from fedab_common.errors import Cause
 from fedab_common.wire.v1 import analyst_pb2 as pb
@@ -33,7 +33,7 @@ _RUN_AGAIN = (
 )
 
 _wave, _totals = schema.waves.c, schema.totals.c
-_IDS = bindparam("ids", expanding=True)
+_IDS: BindParameter[list[int]] = bindparam("ids", expanding=True)
 _OWN = _wave.experiment.in_(_IDS)
 _JOINED = schema.totals.join(schema.waves)
 _ENROLLED = select(schema.arms).where(schema.arms.c.experiment.in_(_IDS))
@@ -94,7 +94,7 @@ def of_each(connection: Connection, listed: Sequence[Experiment]) -> list[pb.Sta
 
 def _status(experiment: Experiment, rows: _Rows, time: float) -> pb.Status:
     spec, wave = experiment.spec, experiment.wave
-    released = sorted(tuple(row[1:]) for row in rows.released)
+    released = sorted((arm, count, ended_at) for _, arm, count, ended_at in rows.released)
     counted = {arm: count for arm, count, _ in released}
     enrolled = [arm.enrolled for arm in sorted(rows.arms, key=attrgetter("arm"))]
     mismatch = sample_ratio.mismatch(spec, enrolled)
