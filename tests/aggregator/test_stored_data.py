@@ -86,7 +86,7 @@ async def test_only_experiments_that_ended_long_enough_ago_are_erased(any_databa
     assert [line["experiment"] for line in erased] == ["old", "recent"]
 
 
-@pytest.mark.parametrize("masks", ["peers", "trustee"])
+@pytest.mark.parametrize("masks", [pytest.param("peers", marks=pytest.mark.slow), "trustee"])
 async def test_after_erasure_the_result_stands_and_a_device_learns_the_arm_for_nothing(
     tmp_path, masks
 ):

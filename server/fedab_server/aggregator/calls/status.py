@@ -94,7 +94,7 @@ def of_each(connection: Connection, listed: Sequence[Experiment]) -> list[pb.Sta
 
 def _status(experiment: Experiment, rows: _Rows, time: float) -> pb.Status:
     spec, wave = experiment.spec, experiment.wave
-    released = sorted((arm, count, ended_at) for _, arm, count, ended_at in rows.released)
+    released: list[tuple[Any, ...]] = sorted(tuple(row[1:]) for row in rows.released)
     counted = {arm: count for arm, count, _ in released}
     enrolled = [arm.enrolled for arm in sorted(rows.arms, key=attrgetter("arm"))]
     mismatch = sample_ratio.mismatch(spec, enrolled)
