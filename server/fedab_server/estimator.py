@@ -2,13 +2,9 @@
 
 import asyncio
 from contextlib import AbstractAsyncContextManager
-from hashlib import sha256
-from threading import Lock
 from weakref import WeakValueDictionary
 
-from cachetools import LRUCache, cached
-
-from fedab_common import limits
+from fedab_common import caches, limits
 from fedab_common.spec import Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import estimator_pb2, release_pb2, result_pb2
@@ -18,7 +14,7 @@ from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
 from fedab_server.statistics import Opened, estimate, open_wave
 
-_REMEMBERED_SUMS = 2_000_000  # each takes about 80 bytes
+_REMEMBERED_BYTES = 256 << 20
 
 
 def serve_estimator(listener: Listener, token: str | None) -> AbstractAsyncContextManager[Serving]:
@@ -47,7 +43,8 @@ def respond(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:
     spec = Spec.parse(request.spec)
     analysis = spec.analysis.changed(**convert.to_dict(request.analysis))
     message = _release(request)
-    opened = [_opened(request.spec, spec, wave) for wave in message.waves if wave.HasField("plan")]
+    with_sums = (wave.SerializeToString() for wave in message.waves if wave.HasField("plan"))
+    opened = [_opened(request.spec, wave) for wave in with_sums]
     known = (each.wave for each in opened)
     waves = (
         next(known) if w.HasField("plan") else convert.wave_from_wire(w) for w in message.waves
@@ -65,11 +62,7 @@ def _release(request: estimator_pb2.EstimateRequest) -> release_pb2.Release:
     return release_pb2.Release(waves=[only], enrolled=enrolled, finished=True)
 
 
-@cached(
-    LRUCache(_REMEMBERED_SUMS, lambda each: sum(len(arm.sums) + 20 for arm in each.wave.totals)),
-    lambda text, _, wave: sha256(text.encode() + wave.SerializeToString()).digest(),
-    Lock(),
-)
-def _opened(text: str, spec: Spec, wave: release_pb2.Wave) -> Opened:
-    """A wave, checked and decoded once. `text` is the spec's."""
-    return open_wave(spec, convert.wave_from_wire(wave))
+@caches.within_memory(lambda _, text, wave: 1_000 + len(text) + 4 * len(wave), _REMEMBERED_BYTES)
+def _opened(spec: str, wave: bytes) -> Opened:
+    """A wave, checked and decoded once."""
+    return open_wave(Spec.parse(spec), convert.wave_from_wire(release_pb2.Wave.FromString(wave)))

@@ -8,6 +8,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
+from fedab_common.caches import Cache
 from fedab_common.encoding import blocks
 from fedab_common.errors import Unavailable
 from fedab_common.wire import rpcs
@@ -29,12 +30,17 @@ def arm(size, values=2):
     return binary(size // 3, size) | {"c": np.arange(size) % values * 1.0}
 
 
+@pytest.fixture
+def forget(monkeypatch):
+    return lambda: monkeypatch.setattr(sequential, "_remembered", Cache())
+
+
 def calls(module, name, action):
     with patch.object(module, name, wraps=getattr(module, name)) as spy:
         return action(), spy.call_count
 
 
-def test_a_new_wave_costs_one_wave_and_gives_what_a_fresh_estimator_would():
+def test_a_new_wave_costs_one_wave_and_gives_what_a_fresh_estimator_would(forget):
     spec, rng = segmented(2, waves={"devices": 20_000}), np.random.default_rng(0)
     due = rng.integers(480, 520, (12, 2))
     waves = [[arm(n - rng.integers(9)) for n in pair] for pair in due]
@@ -52,12 +58,12 @@ def test_a_new_wave_costs_one_wave_and_gives_what_a_fresh_estimator_would():
         estimator, "open_wave", lambda: calls(sequential, "_advance", lambda: respond(12))
     )
     assert opened == 1 and 0 < steps <= 2 * boundaries  # at the second look, some are alike
-    sequential._remembered.clear()
+    forget()
     cold, all_steps = calls(sequential, "_advance", lambda: respond(12))
     assert cold == warm and all_steps == 11 * steps
 
 
-def test_a_remembered_boundary_serves_no_other_looks():
+def test_a_remembered_boundary_serves_no_other_looks(forget):
     shares, kept = np.arange(1, 6) / 5, np.sqrt(np.arange(5) / np.arange(1, 6))
     others = [
         (shares, kept * 0.9),
@@ -66,9 +72,9 @@ def test_a_remembered_boundary_serves_no_other_looks():
         (shares[:3], kept[:3]),
     ]
     for other in others:
-        sequential._remembered.clear()
+        forget()
         fresh = Boundary(*other).nominal(0.025)
-        sequential._remembered.clear()
+        forget()
         Boundary(shares[:4], kept[:4]), Boundary(shares, kept)
         assert np.array_equal(Boundary(*other).nominal(0.025), fresh)
 

@@ -8,13 +8,12 @@ so the recursion is remembered, and a new look takes one step of it.
 
 from collections.abc import Sequence
 from hashlib import sha256
-from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
-from cachetools import LRUCache
 from scipy.special import log_ndtr, ndtr, ndtri
 
+from fedab_common.caches import Cache
 from fedab_server.statistics.channels import Floats
 
 LEAST_RISK = 1e-300
@@ -94,10 +93,7 @@ class _Recursion(NamedTuple):
     unerring: Floats  # its table, by line and knot
 
 
-_remembered: LRUCache[bytes, _Recursion] = LRUCache(
-    _REMEMBERED_BYTES, lambda found: sum(part.nbytes for part in found) + 500
-)
-_remembering = Lock()
+_remembered: Cache[_Recursion] = Cache(_REMEMBERED_BYTES)
 
 
 def _integrate(total: Floats, fresh: Floats, steps: Floats) -> Floats:
@@ -108,9 +104,7 @@ def _integrate(total: Floats, fresh: Floats, steps: Floats) -> Floats:
     def key(first: int) -> bytes:
         return sha256(b"%d " % cells + inputs[:first].tobytes()).digest()
 
-    with _remembering:
-        latest_first = map(key, range(looks, 1, -1))
-        known = next((_remembered.pop(each) for each in latest_first if each in _remembered), None)
+    known = next(filter(None, (_remembered.pop(key(first)) for first in range(looks, 1, -1))), None)
     risks = np.tile(_RISKS, cells)
     first = -ndtri(fresh[0] * risks)
     unerring = np.ones((len(risks), len(_REFINE)))
@@ -124,8 +118,9 @@ def _integrate(total: Floats, fresh: Floats, steps: Floats) -> Floats:
         boundary = _crossed_with(fresh[look] * risks, table, last, step, limits)
         last, unerring = boundary, _advance(table, last, step, boundary)
         nominal[look] = log_ndtr(-boundary)
-    with _remembering:
-        _remembered[key(looks)] = _Recursion(nominal, last, unerring)
+    if looks > 1:
+        found = _Recursion(nominal, last, unerring)
+        _remembered.put(key(looks), found, 500 + sum(part.nbytes for part in found))
     return nominal
 
 

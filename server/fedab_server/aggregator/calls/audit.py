@@ -28,6 +28,7 @@ LOGGED: dict[Rpc[Any, Any], tuple[str, ...]] = {
     rpcs.CLOSE_ENROLMENT: (),
     rpcs.CLOSE_STEP: ("attempt", "step", "force"),
     rpcs.CANCEL: ("attempt", "for_good"),
+    rpcs.EXPORT: (),
     rpcs.DELETE: ("keep_result",),
 }
 _POLL_SECONDS = 10.0  # a client repeats Delete until it is done, with far shorter pauses
@@ -41,9 +42,8 @@ class AuditLog:
 
     def __init__(self, identify: Callable[[str], Analyst]) -> None:
         self._identify = identify
-        self._deleting: dict[
-            str, tuple[_Line, float]
-        ] = {}  # by experiment: the last poll, and when
+        # By experiment: the last poll, and when it came.
+        self._deleting: dict[str, tuple[_Line, float]] = {}
 
     def watching(
         self, rpc: Rpc[Request, Response], answer: Answer[Request, Response]
