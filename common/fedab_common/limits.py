@@ -16,3 +16,4 @@ MAX_CALLS_PER_BATCH = 256
 MAX_TOKENS_PER_CALL = 10_000
 MAX_HOLD_SECONDS = 40.0  # that a call may wait at the server for the next task
 MAX_STEP_SECONDS = 90 * 86_400
+MAX_WINDOW_SECONDS = 366 * 86_400

@@ -78,6 +78,17 @@ class Spec(Table):
                     )
         return self
 
+    @model_validator(mode="after")
+    def _windows_lie_within_the_waves(self) -> Self:
+        allowed = self.waves.window_seconds if self.waves else 0.0
+        ends = {m.name: m.window_seconds[1] for m in self.metrics if m.window_seconds}
+        if ends and (end := max(ends.values())) > allowed:
+            raise ValueError(
+                f"the window of {max(ends, key=ends.__getitem__)!r} ends {end:.15g} seconds after "
+                f"enrolment, so [waves] needs window_seconds = {end:.15g} or more"
+            )
+        return self
+
     def as_written(self) -> Self:
         """Applies the newer rules and defaults to a spec that comes from its author.
 

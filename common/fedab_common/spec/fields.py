@@ -37,6 +37,13 @@ def _check_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
     return bounds
 
 
+def _check_window(window: tuple[float, float]) -> tuple[float, float]:
+    start, end = window
+    if not start < end:
+        raise ValueError(f"its start, {start:.15g}, must be before its end, {end:.15g}")
+    return start + 0.0, end  # −0 and 0 are one window, and must give one key
+
+
 def check_distinct(what: str, names: Iterable[str]) -> None:
     """Raises `ValueError` for the first name that appears twice. `what` says of what."""
     seen: set[str] = set()
@@ -53,6 +60,8 @@ Name = Annotated[
 ]
 Bounds = Annotated[tuple[Number, Number], AfterValidator(_check_bounds)]
 Seconds = Annotated[Number, Field(gt=0, le=limits.MAX_STEP_SECONDS)]
+SinceEnrolment = Annotated[Number, Field(ge=0, le=limits.MAX_WINDOW_SECONDS)]
+Window = Annotated[tuple[SinceEnrolment, SinceEnrolment], AfterValidator(_check_window)]
 Devices = Annotated[int, Field(strict=True, ge=1, le=limits.MAX_DEVICES)]
 Share = Annotated[Number, Field(ge=0.001, le=1000)]  # of the privacy budget
 

@@ -16,6 +16,7 @@ from fedab_common.spec.fields import (
     Number,
     Share,
     Table,
+    Window,
     check_distinct,
 )
 from fedab_common.spec.kinds import KINDS, Kind
@@ -35,6 +36,7 @@ class Metric(Table):
     denominator: Variable | None = None
     covariate: Variable | None = None
     combine: Combine = "last"
+    window_seconds: Window | None = None
     quantile: Annotated[Number, Field(gt=0, lt=1)] | None = None
     buckets: (
         Annotated[tuple[Number, ...], Field(min_length=1, max_length=limits.MAX_BUCKET_EDGES)]
@@ -58,6 +60,26 @@ class Metric(Table):
             return check(missing)
         except ValidationError:
             raise ValueError(f'must be a finite number or "skip" (found {missing!r:.60})') from None
+
+    @field_validator("window_seconds", mode="before")
+    @classmethod
+    def _is_a_pair(cls, window: object) -> object:
+        if window is not None and not (isinstance(window, list | tuple) and len(window) == 2):
+            raise ValueError(
+                "must be [from, to], in seconds since enrolment, such as [86400, 172800] for day 1 "
+                f"(found {window!r:.60})"
+            )
+        return window
+
+    @field_validator("denominator", "covariate")
+    @classmethod
+    def _has_no_window_of_its_own(cls, variable: Variable | None) -> Variable | None:
+        if variable and variable.window_seconds:
+            raise ValueError(
+                "takes no window_seconds. A denominator shares the metric's window, and a "
+                "covariate is from before the experiment"
+            )
+        return variable
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
@@ -142,12 +164,15 @@ class Metric(Table):
             "bounds": self.bounds,
             "missing": None if self.skips else self.missing,
             "combine": self.combine,
+            "window_seconds": self.window_seconds,
         }
         if self.above is not None:
             return (Indicator(**keys, above=self.above, metric=self.name),)
         outcome = Variable(**keys)
-        second = self.denominator or self.covariate
-        return (outcome, second) if second else (outcome,)
+        if self.denominator:
+            shared = {"window_seconds": self.window_seconds}
+            return outcome, self.denominator.model_copy(update=shared)
+        return (outcome, self.covariate) if self.covariate else (outcome,)
 
 
 class Segment(Table):

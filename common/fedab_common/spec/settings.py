@@ -23,6 +23,7 @@ from fedab_common.spec.fields import (
     Number,
     Reports,
     Seconds,
+    SinceEnrolment,
     Table,
 )
 from fedab_common.spec.modes import MODES
@@ -119,7 +120,7 @@ class Waves(Table):
     """The schedule by which ready devices are collected while enrolment stays open."""
 
     devices: Devices  # the planned total, over which a sequential interval spends its risk
-    window_seconds: Annotated[Number, Field(ge=0, le=limits.MAX_STEP_SECONDS)] = 0.0
+    window_seconds: SinceEnrolment = 0.0
     every_seconds: Seconds = 86_400.0
     # A count, or shares of `devices`. With them, a wave is cut as each share is ready.
     looks: Annotated[int, Field(strict=True)] | tuple[Number, ...] | None = None

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from fedab_common.spec.fields import Bounds, Combine, Name, Number, Table
+from fedab_common.spec.fields import Bounds, Combine, Name, Number, Table, Window
 
 
 class Variable(Table):
@@ -17,6 +17,9 @@ class Variable(Table):
     bounds: Bounds
     missing: Number | None = None
     combine: Combine = "last"
+    # It takes values from the first number of seconds after enrolment, up to but not at the
+    # second. `Metric.variables` fills this in: a spec gives it on the metric alone.
+    window_seconds: Window | None = Field(default=None, exclude=True)
 
     @model_validator(mode="after")
     def _missing_is_in_bounds(self) -> Self:
@@ -36,6 +39,9 @@ class Variable(Table):
     @property
     def key(self) -> str:
         """The variable's name among a person's combined values. No column's name holds a tab."""
+        if self.window_seconds:
+            start, end = self.window_seconds
+            return f"{self.column}\t{self.combine}\t{start!r}\t{end!r}"
         return self.column if self.combine == "last" else f"{self.column}\t{self.combine}"
 
     def reported(self, value: float) -> float:
