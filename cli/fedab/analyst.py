@@ -13,6 +13,7 @@ from fedab.data import load_spec
 from fedab.printable import Result, Status
 from fedab_common import credentials, limits
 from fedab_common.errors import Aborted, InvalidInput, NotFound
+from fedab_common.release import Release
 from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.connection import Connection
@@ -197,6 +198,11 @@ class Analyst:
         except Aborted as error:
             raise Aborted(str(error), self.status(experiment).code) from None
         return Result.model_validate(convert.to_dict(result) | {"source": self._server})
+
+    def _release(self, experiment: str) -> Release:
+        """The released sums of an experiment whose enrolment the analyst vouches for."""
+        request = pb.GetResultRequest(experiment=experiment, trust_enrolment=True)
+        return convert.release_from_wire(self._call(rpcs.GET_RESULT, request).release)
 
     def cancel(self, experiment: str, *, collection_only: bool = False) -> Status:
         """Ends the experiment for good, and shows the control; or only its running wave."""

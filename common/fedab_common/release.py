@@ -52,6 +52,7 @@ class Release:
     stopped_windows: int = 0  # devices whose window was open when the experiment was stopped
     show: str = ""  # the arm that every device shows, once the experiment is stopped
     cancelled: bool = False
+    caveats: tuple[str, ...] = ()  # why a replayed file cannot bear a verdict; a server has none
 
 
 def edges_of(shares: Sequence[Fraction], devices: int) -> list[int]:

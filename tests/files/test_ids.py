@@ -30,7 +30,8 @@ def test_a_uuid_matches_in_any_letter_case(read):
 def test_ids_that_differ_only_in_spelling_are_named_as_the_cause(read, exposed, ordered, cause):
     rows = read([people([exposed, "9"]), f"who,x\n9,1\n{ordered},5\n"], id_column="who")
     assert said(rows, f"differ only by {cause}, such as '{exposed}' and '{ordered}'", "(1 pair)")
-    assert cause in rows.caveats[0]
+    (lost,) = rows.strays
+    assert "another spelling" in lost.cause and lost.values["x"].tolist() == [5]
 
 
 def test_spellings_that_are_in_different_arms_are_different_people(read):

@@ -101,6 +101,7 @@ def test_a_shuffled_log_gives_what_pandas_does(block, monkeypatch):
 
     ours = events[events.test == "ours"].sort_values("at")
     exposed = ours.dropna(subset="arm").groupby("who")["at"].min().sort_values()
+    exposed = exposed[exposed + 200 * HOUR <= ours["at"].max()]
     inside = ours[(ours["at"] - ours.who.map(exposed)).between(0, 200 * HOUR)].dropna(subset="x")
     assert rows.arms.tolist() == (exposed.index % 2).tolist()
     for metric in experiment.metrics:
@@ -122,7 +123,7 @@ def test_a_clean_log_gets_no_advice_about_flags(read):
     assert not said(found, "--") and not found.caveats
 
 
-@pytest.mark.parametrize("day", ["03/02/2026", "3 Feb 2026", "46056"])
+@pytest.mark.parametrize("day", ["03/02/2026", "3 Feb 26", "46056"])
 def test_times_that_cannot_be_checked_are_pointed_out_only_where_order_matters(read, day):
     content = f"who,arm,date,x\n1,a,{day},1\n1,a,{day},2\n2,b,{day},2\n"
     assert said(read(content, id_column="who"), "could not be checked", "--time-column 'date'")

@@ -4,6 +4,7 @@ The rest of `fedab` imports only these names, and the module `row_order`, which 
 statistics and so is left out here.
 """
 
+from fedab.data.checks.strays import Strays
 from fedab.data.profiling import proposal
 from fedab.data.profiling.profile import Profile, read_profile
 from fedab.data.profiling.proposal import PERCENTILE, ProposedMetric, propose_bounds, round_up
@@ -17,6 +18,7 @@ __all__ = [
     "ProposedMetric",
     "ReadOptions",
     "Rows",
+    "Strays",
     "TimeColumns",
     "Where",
     "load_spec",

@@ -20,6 +20,7 @@ def shuffled(rows: Rows) -> Rows:
     """Shuffles the rows, always in the same way, so that the shards of one fleet agree."""
     order = np.random.default_rng(0).permutation(len(rows.arms))
     values = {key: column[order] for key, column in rows.values.items()}
+    # Only a log with times has strays of the "same people", and that is never shuffled.
     return replace(rows, arms=rows.arms[order], values=values)
 
 

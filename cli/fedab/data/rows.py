@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from fedab.data.cells.numbers import Numbers
 from fedab.data.checks import log_warnings, read_warnings
+from fedab.data.checks.strays import Strays, find_strays
 from fedab.data.people.rollup import roll_up
 from fedab.data.people.sources import Sources
-from fedab.data.tables.layout import Layout, ReadOptions
+from fedab.data.tables.layout import Combined, Layout, ReadOptions
 from fedab.data.tables.table import Floats
-from fedab_common.spec import Spec
+from fedab_common.spec import Spec, Variable
 
 
 class UnusedTimes(NamedTuple):
@@ -37,6 +38,7 @@ class Rows:
     source: str = ""  # the files' names
     in_order_of_time: bool = False  # by `--time-column`
     unused_times: UnusedTimes | None = None
+    strays: tuple[Strays, ...] = ()  # what was left out, and yet may belong in the comparison
 
 
 def read_rows(
@@ -58,9 +60,11 @@ def read_rows(
         chosen = chosen[order_of(rollup.timeline.exposures[chosen])]
     elif rollup.time_columns.names and rollup.time_columns.are_complete:
         unused = UnusedTimes(rollup.timeline.exposures[chosen], log_warnings.time_flags(rollup))
+    keys = {v.key: _combined(v) for metric in spec.metrics for v in metric.variables}
+    strays = tuple(find_strays(sources, rollup, chosen, keys))
     combined = rollup.totals.take(chosen)
-    values = {v.key: combined[v.column, v.combine] for m in spec.metrics for v in m.variables}
-    values |= {segment.name: combined[segment.name, segment.combine] for segment in spec.segments}
+    keys |= {key.column: key for key in layout.segment_columns}
+    values = {name: combined[key] for name, key in keys.items()}
     noun = "row" if options.id_column is None else "person"
     notes = [
         *read_warnings.of_combining(rollup),
@@ -73,11 +77,16 @@ def read_rows(
     return Rows(
         rollup.person_arms[chosen].astype(np.int64),
         values,
-        (*rollup.warnings, *(note.warning for note in notes)),
+        (
+            *rollup.warnings,
+            *(note.warning for note in notes),
+            *(s.warning for s in strays if s.warning),
+        ),
         tuple(note.caveat for note in notes if note.caveat),
         sources.short_name,
         rollup.time_columns.given,
         unused,
+        strays,
     )
 
 
@@ -90,10 +99,14 @@ def order_of(times: Floats) -> NDArray[np.intp]:
     return shuffle[np.argsort(times[shuffle], kind="stable")]
 
 
+def _combined(variable: Variable) -> Combined:
+    return Combined(variable.column, variable.combine, variable.window_seconds)
+
+
 def _layout(spec: Spec, arm_column: str | None, options: ReadOptions) -> Layout:
     outcomes, covariates = [], []
     for metric in spec.metrics:
-        keys = [(variable.column, variable.combine) for variable in metric.variables]
+        keys = list(map(_combined, metric.variables))
         if metric.covariate:
             covariates.append(keys.pop())
         outcomes += keys

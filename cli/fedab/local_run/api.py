@@ -13,22 +13,22 @@ import numpy as np
 
 from fedab.analyst import Analyst
 from fedab.data import ReadOptions, TimeColumns, Where, load_spec, row_order
-from fedab.local_run import sources
+from fedab.local_run import left_out, sources
 from fedab.local_run.cluster import local_cluster
-from fedab.planning import schedule
+from fedab.planning import schedule, windows
 from fedab.printable import Result, Status
 from fedab.views.status import COUNTS, live_status
 from fedab_common import limits
 from fedab_common.errors import Aborted, Cause, InvalidInput, OutOfStep
 from fedab_common.plan import rules
-from fedab_common.result import Obstacle
+from fedab_common.release import Release
 from fedab_common.spec import Masks, Spec
 from fedab_fleet import supervisor
 from fedab_fleet.availability import STAYS_OUT, Availability
 from fedab_fleet.crowd import Crowd
 from fedab_fleet.worker_messages import FleetSettings
 from fedab_server import sample_ratio
-from fedab_server.statistics import moved_reason, withhold
+from fedab_server.statistics import estimate, moved_reason
 
 _FOR_EVER = float(limits.MAX_STEP_SECONDS)
 _LESS_DROPOUT = "Lower --dropout, or raise max_dropout in the spec."
@@ -106,10 +106,10 @@ def run(
     if isinstance(progress, ProgressBars):
         progress.start(source)
     source = replace(source, warnings=(*source.warnings, *_about_looks(spec, source, waves)))
-    spec, crowd = _adapt(spec.with_masks(masks or spec.aggregation.masks), source.crowd, waves)
+    written, spec = spec, windows.as_columns(spec).with_masks(masks or spec.aggregation.masks)
+    spec, crowd = _adapt(spec, sources.rekeyed(source.crowd, written, spec), waves)
     spec, parts = schedule.arranged(spec, waves)
     caveats = *source.caveats, *_about_the_split(source, parts), *_about_blanks(spec, crowd)
-    source = replace(source, caveats=caveats)
     _check_sizes(spec, crowd, source.warnings)
     with local_cluster(trustee=spec.mode.has_trustee) as cluster:
         spec = cluster.with_trustee(spec)
@@ -119,10 +119,13 @@ def run(
         try:
             with Analyst(cluster.server, token=cluster.analyst_token, patience=30) as analyst:
                 result = conduct(analyst, settings, processes, progress)
+                release = analyst._release(spec.name)
         except Aborted as error:
             notes = str(error), "Nothing was released.", _REMEDIES.get(error.code), *source.warnings
             raise Aborted(" ".join(filter(None, notes)), error.code) from None
-    return qualified(result, source)
+    if source.rows and not caveats:
+        caveats = (*left_out.caveats(written, source.rows, spec, release),)
+    return qualified(result, source, spec, replace(release, caveats=caveats))
 
 
 def for_local_run(spec: Spec, *, replay: bool) -> Spec:
@@ -135,17 +138,11 @@ def for_local_run(spec: Spec, *, replay: bool) -> Spec:
     return spec.model_copy(update={"aggregation": aggregation, "assignment": assignment})
 
 
-def qualified(result: Result, source: sources.Source) -> Result:
-    """Adds what only a replay knows. What would mislead a headline must not decide a launch."""
-    arms = [arm.name for arm in result.arms] if source.caveats else []
-    result = withhold(result, arms, Obstacle.DATA, " ".join(source.caveats))
-    return result.model_copy(
-        update={
-            "warnings": source.warnings + result.warnings,
-            "caveats": source.caveats + result.caveats,
-            "source": source.name,
-        }
-    )
+def qualified(result: Result, source: sources.Source, spec: Spec, release: Release) -> Result:
+    """Adds what only a replay knows. The server's result lacks the release's `caveats`."""
+    fields = dict(estimate(spec, release, spec.analysis)) if release.caveats else {}
+    own = {"warnings": source.warnings + result.warnings, "source": source.name}
+    return result.model_copy(update=fields | own)
 
 
 def _about_looks(spec: Spec, source: sources.Source, waves: int | None) -> Iterator[str]:

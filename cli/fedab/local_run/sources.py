@@ -1,12 +1,13 @@
 """From the options of `run` and `fleet` to a crowd of simulated people."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data import ReadOptions, read_rows, row_order
+from fedab.data import ReadOptions, Rows, read_rows, row_order
+from fedab.planning import windows
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 from fedab_fleet.availability import Availability
@@ -24,6 +25,7 @@ class Source:
     caveats: tuple[str, ...] = ()
     name: str = "a synthetic fleet"
     arms_in_time: NDArray[np.int64] | None = None  # of a replay whose order is that of time
+    rows: Rows | None = None  # of a replay, in the crowd's order
 
 
 def gather(
@@ -55,7 +57,7 @@ def gather(
         if in_time is None:
             rows = row_order.shuffled(rows)
         crowd = Crowd.replayed(spec, rows.arms, dict(rows.values), availability, seed)
-        return Source(crowd, warnings, caveats=rows.caveats, name=rows.source, arms_in_time=in_time)
+        return Source(crowd, warnings, None, rows.caveats, rows.source, in_time, rows)
     options.check_without_data()
     if devices is None or arm_column is not None:
         raise InvalidInput(
@@ -68,6 +70,7 @@ def synthetic(
     spec: Spec, outcomes: Sequence[str], devices: int, availability: Availability, seed: int | None
 ) -> Source:
     """Makes a crowd whose values are drawn from `outcomes`, and works out its true effects."""
+    written, spec = spec, windows.as_columns(spec)
     source = Synthetic.parse(spec, outcomes)
     truth = {
         (metric.name, arm): source.effect(metric, index)
@@ -75,4 +78,11 @@ def synthetic(
         for index, arm in enumerate(spec.arms)
         if index
     }
-    return Source(Crowd.drawn(spec, source, devices, availability, seed), truth=truth)
+    crowd = Crowd.drawn(spec, source, devices, availability, seed)
+    return Source(rekeyed(crowd, spec, written), truth=truth)
+
+
+def rekeyed(crowd: Crowd, old: Spec, new: Spec) -> Crowd:
+    """Takes a crowd from a spec with metrics' windows to `windows.as_columns` of it, or back."""
+    changed = {id(values): windows.rekeyed(values, old, new) for values in crowd.outcomes}
+    return replace(crowd, outcomes=tuple(changed[id(values)] for values in crowd.outcomes))

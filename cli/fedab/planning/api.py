@@ -6,8 +6,8 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from fedab.data import ReadOptions, Rows, TimeColumns, Where, load_spec, read_rows
-from fedab.planning import assumptions, named_options, reported_values, schedule, sizes
+from fedab.data import ReadOptions, Rows, TimeColumns, Where, load_spec
+from fedab.planning import assumptions, named_options, reported_values, schedule, sizes, windows
 from fedab.planning.assumptions import Assumptions
 from fedab.planning.comparisons import Comparisons
 from fedab.planning.design import Design
@@ -66,10 +66,8 @@ def plan(
     devices' visits, from which follows the share that each mode would count.
     `missing_at_random` replaces the spec's.
     """
-    written, waves = (
-        named_options.with_masks(load_spec(spec).assuming(missing_at_random), masks),
-        schedule.checked(waves),
-    )
+    given = named_options.with_masks(load_spec(spec).assuming(missing_at_random), masks)
+    written, waves = windows.as_columns(given), schedule.checked(waves)
     loaded, parts = schedule.arranged(written, waves)
     spec = schedule.with_waves(loaded, 1) if waves and not loaded.waves else loaded
     power, dropout = named_options.number("power", power), sizes.checked_dropout(spec, dropout)
@@ -84,7 +82,7 @@ def plan(
     )
     if data is None:
         options.check_without_data(arm_column)
-    rows = None if data is None else read_rows(data, spec, arm_column, options)
+    rows = None if data is None else windows.read_as_columns(data, given, arm_column, options)
     with reported_values.explained(rows.warnings if rows else ()):
         assume = partial(
             assumptions.assume,

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fedab.data import ReadOptions, TimeColumns, Where, load_spec, read_rows, row_order
-from fedab.planning import named_options, schedule, sizes
+from fedab.data import ReadOptions, Rows, TimeColumns, Where, load_spec, row_order
+from fedab.planning import named_options, schedule, sizes, windows
 from fedab.planning.reported_values import explained
 from fedab.planning.schedule import Shares, Sizes
 from fedab.printable import Simulation
@@ -67,10 +67,8 @@ def simulate(
     its own. The same seed gives the same result. The result reveals the data's true means: it is
     not private.
     """
-    written, waves = (
-        named_options.with_masks(load_spec(spec).assuming(missing_at_random), masks),
-        schedule.checked(waves),
-    )
+    given = named_options.with_masks(load_spec(spec).assuming(missing_at_random), masks)
+    written, waves = windows.as_columns(given), schedule.checked(waves)
     spec, parts = schedule.arranged(written, waves)
     _check(repeats, seed)
     dropouts = [
@@ -87,8 +85,11 @@ def simulate(
         population, usual, warnings = _drawn(spec, outcomes, skipped)
     elif outcomes or skipped is not None:
         raise InvalidInput(f"Give --data or --{'outcome' if outcomes else 'skipped'}, not both.")
+    elif arm_column is None:
+        raise InvalidInput("--data needs --arm-column: the column that holds each row's arm.")
     else:
-        population, usual, warnings = _resampled(spec, data, arm_column, options, parts, waves)
+        rows = windows.read_as_columns(data, given, arm_column, options)
+        population, usual, warnings = _resampled(spec, rows, parts, waves)
     arms = chosen or usual
     if waves and not spec.waves:
         spec = schedule.with_waves(spec, sum(map(sizes.counted, arms, dropouts)))
@@ -171,17 +172,7 @@ def _drawn(spec: Spec, outcomes: Sequence[str], skipped: named_options.Named) ->
     )
 
 
-def _resampled(
-    spec: Spec,
-    data: object,
-    arm_column: str | None,
-    options: ReadOptions,
-    shares: Shares,
-    waves: int | None,
-) -> Source:
-    if arm_column is None:
-        raise InvalidInput("--data needs --arm-column: the column that holds each row's arm.")
-    rows = read_rows(data, spec, arm_column, options)
+def _resampled(spec: Spec, rows: Rows, shares: Shares, waves: int | None) -> Source:
     parts = shares if waves or rows.in_order_of_time else None
     if parts and len(parts) > len(rows.arms):
         raise InvalidInput(

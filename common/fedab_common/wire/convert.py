@@ -92,7 +92,7 @@ def release_from_wire(release: release_pb2.Release) -> Release:
 
 def _beside_waves(release: Release | release_pb2.Release) -> dict[str, Any]:
     found = {field.name: getattr(release, field.name) for field in fields(Release)[1:]}
-    return found | {"enrolled": tuple(release.enrolled)}
+    return found | {"enrolled": tuple(release.enrolled), "caveats": tuple(release.caveats)}
 
 
 def to_dict(message: Message) -> dict[str, Any]:

@@ -29,7 +29,6 @@ from fedab_server.statistics.results import estimate, guarantee
 from fedab_server.statistics.segments import segments_differ
 from fedab_server.statistics.sequential import Boundary
 from fedab_server.statistics.split import moved_reason, split_moves
-from fedab_server.statistics.verdicts import withhold
 
 __all__ = [
     "Arms",
@@ -62,5 +61,4 @@ __all__ = [
     "split_moves",
     "stack",
     "wave_weights",
-    "withhold",
 ]

@@ -17,6 +17,7 @@ class Doubts:
         self._spec, self._arms, self._lost = history.spec, history.arms, history.lost
         self._waves = [wave for wave, _ in history.looks]
         self._mismatch = sample_ratio.mismatch(self._spec, history.release.enrolled)
+        self._of_data = history.release.caveats
         self._inside = [split.moved_inside(self._waves, arm) for arm in range(len(self._arms))]
         self.uneven: dict[str, ArmCounts] = attrition.uneven(history.arms, len(history.looks))
         self.safe_to_stop = history.ended_as_planned or analysis.interval == "sequential"
@@ -26,6 +27,8 @@ class Doubts:
     def against(self, index: int) -> tuple[Obstacle, str] | None:
         """Why this treatment arm gets no verdict, as a code and in words."""
         arm = self._arms[index]
+        if self._of_data:
+            return Obstacle.DATA, " ".join(self._of_data)
         if min(arm.reported, self._arms[0].reported) < 2:
             return Obstacle.TOO_FEW, "Too few devices are counted to compare it with the control."
         if inside := self._inside[index]:

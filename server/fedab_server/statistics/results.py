@@ -96,7 +96,7 @@ def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
         segments=tuple(within.effects),
         segment_tests=tuple(within.tests),
         decisions=decisions,
-        caveats=doubts.caveats(),
+        caveats=release.caveats + doubts.caveats(),
         show=release.show,
         cancelled=release.cancelled,
         counted_shares=tuple(_counted_shares(arms)),

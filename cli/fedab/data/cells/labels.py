@@ -15,6 +15,9 @@ from fedab_common.errors import InvalidInput
 # What a cell holds if it is none of the names.
 BLANK, OTHER, SEVERAL = -1, -2, -3
 
+# How a spreadsheet or a report labels its row of totals.
+TOTALS = frozenset(("total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt"))
+
 _UNSET = frozenset(("(not set)", "(none)", "(null)", "undefined", "unassigned", "not assigned"))
 # The bare word is left alone: "single" and "multiple" can be the arms of an experiment.
 _SEVERAL = re.compile(

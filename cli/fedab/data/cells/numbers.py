@@ -34,6 +34,13 @@ class Numbers:
             self._columns[table.source, name] = _Column(name, self._decimal, unit)
         return self._columns[table.source, name].read(table, rows)
 
+    def read_loosely(self, table: RawTable, name: str, rows: Sequence[int]) -> Floats:
+        """Reads rows that are left out. They decide no decimal mark, and a bad cell is NaN."""
+        column = self._columns.get((table.source, name))
+        mark = column.likely_mark(table) if column else self._decimal or table.usual_decimal or "."
+        values = [_value_under(mark, read_cell(cell)) for cell in table.cells(name, rows)]
+        return np.nan_to_num(np.array(values, np.float64), nan=np.nan, posinf=np.nan, neginf=np.nan)
+
     def settle(self, name: str) -> bool:
         """Fixes a column's decimal mark in each source. False means it must be read again."""
         stand = True
@@ -139,7 +146,7 @@ class _Column:
                 self._trailing_zero |= bool(re.search(r"[.,]\d\d0", text))
             else:
                 self._whole |= abs(point) > 0
-        mark = self._mark or max(self.proven, default=table.usual_decimal or ".")
+        mark = self.likely_mark(table)
         if doubts:
             self._guessed.add(mark)
         if values is None:
@@ -152,6 +159,9 @@ class _Column:
             raise InvalidInput(f"{name(cell)} is not finite. Correct it, or leave the cell blank.")
         chosen = dict(zip(distinct, values, strict=True))
         return np.fromiter(map(chosen.__getitem__, cells), np.float64, len(cells))
+
+    def likely_mark(self, table: RawTable) -> str:
+        return self._mark or max(self.proven, default=table.usual_decimal or ".")
 
     def _problem(self, cell: object, reading: Reading) -> str | None:
         if reading.point is None and reading.comma is None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from fedab.data.cells import times
 from fedab.data.cells.labels import SEVERAL
 from fedab.data.checks.read_warnings import Note
 from fedab.data.people.experiments import SeveralExperiments
@@ -97,7 +98,12 @@ def _of_times_used(rollup: Rollup) -> Iterator[str]:
             f"Left out the outcomes in {count(timeline.late_rows, 'row')} from after the spec's "
             f"window of {rollup.layout.window_seconds:,.10g} seconds."
         )
-    for (column, how), people in rollup.ties.items():
+    if rollup.still_open.size:
+        yield (
+            f"Left out {count(rollup.still_open.size, 'person')} whose window was still open when "
+            f"the log ends, at {times.as_iso(timeline.end)}."
+        )
+    for (column, how, _), people in rollup.ties.items():
         if people:
             yield (
                 f"For {count(people, 'person')}, the {how} time has several values of "
@@ -110,7 +116,7 @@ def _of_times_unused(rollup: Rollup) -> Iterator[Note]:
     timeline, columns = rollup.timeline, rollup.time_columns
     name, flags = listing(columns.names), time_flags(rollup)
     disordered = {key: people for key, people in rollup.out_of_order.items() if people}
-    for (column, how), people in disordered.items():
+    for (column, how, _), people in disordered.items():
         yield Note(
             f"The rows are not in the order of {name}: for {count(people, 'person')}, the {how} "
             f"value of {quote(column)} in the file is not the {how} in time. Give {flags}.",
@@ -127,6 +133,12 @@ def _of_times_unused(rollup: Rollup) -> Iterator[Note]:
             f"By {name}, outcomes from after the spec's window were counted for "
             f"{count(timeline.late_people, 'person')}. Give {flags} to leave them out.",
             "This counts outcomes from after the spec's window.",
+        )
+    if rollup.still_open.size:
+        yield Note(
+            f"By {name}, the log ends inside the window of "
+            f"{count(rollup.still_open.size, 'person')}. Give {flags} to leave them out.",
+            "This counts people whose window was still open when the log ends.",
         )
     late = rollup.layout.window_seconds and rollup.rows > len(rollup.person_arms)
     if columns.unreadable and (rollup.has_outcome_without_arm or late or any(rollup.ties.values())):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedab.data.cells import labels
+from fedab.data.cells import labels, times
 from fedab.data.cells.labels import BLANK, OTHER, SEVERAL
 from fedab.data.people.person_ids import PersonIds, Spellings
 from fedab.data.people.repeated_ids import IdRepeats
@@ -29,6 +29,12 @@ def check_any_device_remains(source: str, rollup: Rollup) -> None:
     """Raises `InvalidInput`, with the likely cause, if nobody in the data is in an arm."""
     if (rollup.person_arms >= 0).any():
         return
+    if rollup.still_open.size:
+        raise InvalidInput(
+            f"{source}: every person's window of {rollup.layout.window_seconds:,.10g} seconds is "
+            f"still open when the log ends, at {times.as_iso(rollup.timeline.end)}. Export the log "
+            "again later, or shorten window_seconds."
+        )
     layout, held = rollup.layout, listing(rollup.arms.held())
     if layout.arm_column is None or len(rollup.arms.unseen) < len(layout.arms):
         cause = "is in more than one arm" if rollup.rows else "is blank"
@@ -57,7 +63,7 @@ def of_rows(rollup: Rollup) -> Iterator[Note]:
         yield from _of_units(rollup)
     else:
         yield from map(Note, _of_people(rollup, rollup.person_ids))
-        yield from _of_spellings(rollup.person_ids.spellings)
+        yield from map(Note, _of_spellings(rollup.person_ids.spellings))
     if rollup.unplaced:
         yield Note(f"Left out {count(rollup.unplaced, 'row')} with no arm.")
     if marked := found.held(SEVERAL):
@@ -120,7 +126,9 @@ def of_repeats(repeats: IdRepeats) -> Iterator[Note]:
 def of_combining(rollup: Rollup) -> Iterator[Note]:
     """With an id column, says how many rows became how many people, and by which rules."""
     if (column := rollup.layout.options.id_column) is not None:
-        ways = ", ".join(f"{quote(name)} by {how}" for name, how in rollup.layout.values)
+        ways = ", ".join(
+            dict.fromkeys(f"{quote(k.column)} by {k.how}" for k in rollup.layout.values)
+        )
         people = int((rollup.person_arms >= 0).sum())
         yield Note(
             f"Rolled {count(rollup.rows, 'row')} up to {count(people, 'person')} "
@@ -154,7 +162,7 @@ def _of_people(rollup: Rollup, ids: PersonIds) -> Iterator[str]:
         )
 
 
-def _of_spellings(spellings: Spellings | None) -> Iterator[Note]:
+def _of_spellings(spellings: Spellings | None) -> Iterator[str]:
     if spellings is None:
         return
     first, second = spellings.example
@@ -164,19 +172,19 @@ def _of_spellings(spellings: Spellings | None) -> Iterator[Note]:
     elif first.lower() == second.lower():
         cause = "letter case"
     lost = spellings.without_arm
-    yield Note(
+    yield (
         f"Some ids differ only by {cause}, such as {quote(first)} and {quote(second)}, and were "
         f"read as different people ({count(spellings.pairs, 'pair')})."
         + (f" In {lost:,} of them, one id has no arm, so its rows were left out." if lost else "")
-        + " If each pair is one person, export the ids as text, spelt alike in all files.",
-        f"This leaves out rows whose ids differ from a person's only by {cause}." if lost else "",
+        + " If each pair is one person, export the ids as text, spelt alike in all files."
     )
 
 
 def of_unmatched(rollup: Rollup, values: dict[Combined, Floats]) -> Iterator[Note]:
     """Warns if no outcome belongs to a person in an arm, as when tables' ids differ in kind."""
     if rollup.has_outcome_without_arm and (rollup.person_arms == BLANK).any():
-        empty = dict.fromkeys(k[0] for k in rollup.layout.outcomes if np.isnan(values[k]).all())
+        filled = {k.column for k in rollup.layout.outcomes if not np.isnan(values[k]).all()}
+        empty = dict.fromkeys(k.column for k in rollup.layout.outcomes if k.column not in filled)
         if empty:
             yield Note(
                 f"Nobody in an arm has a value of {listing(empty)}. Check that the rows with "
@@ -247,6 +255,8 @@ def _of_silent(
 
 def _of_variable(variable: Variable, skips: bool, values: Floats, noun: str) -> Iterator[str]:
     name, (low, high) = quote(variable.column), variable.limits
+    if variable.window_seconds:
+        name += " from {:,.10g} to {:,.10g} seconds".format(*variable.window_seconds)
     if gaps := int(np.isnan(values).sum()):
         yield (
             f"Skipped {count(gaps, noun)} with no value of {name}, in that metric alone, "

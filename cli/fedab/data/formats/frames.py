@@ -1,20 +1,24 @@
 """Sources whose columns are already typed: Parquet files, and pandas and Polars frames."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from fedab.data.formats import header
+from fedab.data.formats import header, json_lines
 from fedab.data.formats.textfile import Opener
 from fedab.data.tables import table
 from fedab.data.tables.table import Opened, RawTable, Wanted
 from fedab_common.errors import InvalidInput
+
+_EVERYTHING = Wanted((), others=True)
 
 
 def open_parquet(opener: Opener, source: str, wanted: Wanted) -> Opened:
     """Finds the wanted columns in a Parquet file. Only those are decoded, block by block."""
     with _parquet(opener, source) as file:
         names = file.schema_arrow.names
+    if _looks_inside(names, wanted):
+        return _flattened(open_parquet(opener, source, _EVERYTHING), source, wanted, "row")
     found = header.locate(names, wanted, source)
     used = [names[index] for index in set(found.indexes.values())]
 
@@ -28,6 +32,24 @@ def open_parquet(opener: Opener, source: str, wanted: Wanted) -> Opened:
                 start += len(batch)
 
     return Opened(found, blocks)
+
+
+def _looks_inside(names: Iterable[object], wanted: Wanted) -> bool:
+    """Whether a wanted column is no column itself, but `outer.inner` of one."""
+    known = set(map(str, names))
+    return any(c not in known and c.partition(".")[0] in known for c in wanted.columns)
+
+
+def _flattened(whole: Opened, source: str, wanted: Wanted, unit: str) -> Opened:
+    def rows() -> Iterator[tuple[int, json_lines.Row]]:
+        for block in whole.blocks():
+            for position, *cells in zip(block.positions, *block.columns.values(), strict=True):
+                yield (
+                    position,
+                    json_lines.flat(dict(zip(block.columns, cells, strict=True)), "", {}),
+                )
+
+    return json_lines.open_rows(rows, source, wanted, unit)
 
 
 @contextmanager
@@ -85,6 +107,8 @@ def open_frame(frame: Any, source: str, wanted: Wanted) -> Opened:
             "The data must be the path of a file, a pandas or Polars data frame, or a list of "
             f"those, not {type(frame).__name__}."
         )
+    if _looks_inside(frame.columns, wanted):
+        return _flattened(open_frame(frame, source, _EVERYTHING), source, wanted, "position")
     found = header.locate(frame.columns, wanted, source)
 
     def blocks() -> Iterator[RawTable]:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab.data.cells.ids import NOBODY, IdColumn, Ids, grown, hashes_of
+from fedab.data.cells.ids import NOBODY, IdColumn, Ids, are_blank, grown, hashes_of, id_texts
 from fedab.data.cells.labels import BLANK, SEVERAL
+from fedab.data.tables import shapes
 from fedab.data.tables.table import Ints, RawTable
 
 _MOST_NAMED = 3
@@ -33,12 +34,16 @@ class Spellings(NamedTuple):
 
 
 class PersonIds:
-    """Numbers the people in an id column, and looks for placeholders and variant spellings."""
+    """Numbers the people in an id column, and looks for placeholders and for second ids."""
 
     def __init__(self, column: str) -> None:
         self._column, self._ids = IdColumn(column, "people"), Ids()
         self._rows = np.zeros(0, np.int32)
         self._loose = np.zeros(0, np.int64)  # the hash of each id without its spelling
+        self._second = np.zeros(0, np.int64)  # the hash of an id in `second_column`, or 0
+        self.second_column: str | None = None  # another that names people, such as after a login
+        # People with no arm, whose id's spelling or second id is that of someone who has one.
+        self.misspelt = self.linked = np.zeros(0, np.int64)
         self.rows = 0
         self.placeholders: list[Placeholder] = []
         self.spellings: Spellings | None = None
@@ -53,10 +58,20 @@ class PersonIds:
         new = np.flatnonzero(people >= known)
         self._loose[people[new]] = hashes_of([_loose_form(texts[row]) for row in new.tolist()])
         self.rows += len(texts)
+        others = (name for name in table.columns if name != self._column.name)
+        sure = (name for name in others if shapes.id_rank(name) in (0, 1))
+        self.second_column = self.second_column or next(
+            iter(shapes.ranked(sure, shapes.id_rank)), None
+        )
+        if self.second_column in table.columns:
+            seconds = id_texts(table.cells(self.second_column))
+            named = (people != NOBODY) & ~are_blank(seconds)
+            self._second = grown(self._second, self._ids.count, 0)
+            self._second[people[named]] = hashes_of(seconds)[named]
         return people
 
     def finish(self, tables: Iterable[RawTable], arms: NDArray[np.int8]) -> None:
-        """Fills in `placeholders` and `spellings`, given each person's arm.
+        """Fills in what was found about the ids, given each person's arm.
 
         Only the ids' hashes were kept, so `tables` are read again for the ids that will be quoted.
         """
@@ -72,7 +87,13 @@ class PersonIds:
         ]
         if example:
             self.spellings = Spellings((texts[-2], texts[-1]), len(first), int(armless.sum()))
+        self.misspelt = np.unique(np.where(arms[first] == BLANK, first, second)[armless])
+        if self.second_column:
+            ids = grown(self._second, len(arms), 0)[: len(arms)]
+            linked = (arms == BLANK) & (ids != 0) & np.isin(ids, ids[arms >= 0])
+            self.linked = np.setdiff1d(np.flatnonzero(linked), self.misspelt)
         self._rows, self._loose = self._rows[:0].copy(), self._loose[:0].copy()
+        self._second = self._second[:0].copy()
 
     def _crowded(self, arms: NDArray[np.int8]) -> list[int]:
         rows = self._rows[: len(arms)]

@@ -51,8 +51,8 @@ class PersonTotals:
     def __init__(self, wanted: Iterable[Combined], by_time: bool = False) -> None:
         self.count = 0
         self._totals = {key: np.zeros(0) for key in wanted}
-        self._sizes = {key: np.zeros(0, np.int32) for key in self._totals if key[1] == "mean"}
-        timed = [key for key in self._totals if by_time and key[1] in ORDERED]
+        self._sizes = {key: np.zeros(0, np.int32) for key in self._totals if key.how == "mean"}
+        timed = [key for key in self._totals if by_time and key.how in ORDERED]
         self._times = {key: np.zeros(0) for key in timed}  # negated for "first"
         self._tied = {key: np.zeros(0, bool) for key in timed}
 
@@ -61,7 +61,7 @@ class PersonTotals:
         self.make_room(int(people.max(initial=-1)) + 1)
         for key, totals in self._totals.items():
             present = ~np.isnan(values[key])
-            who, found, how = people[present], values[key][present], key[1]
+            who, found, how = people[present], values[key][present], key.how
             if times is not None and key in self._times:
                 self._choose_by_time(key, who, found, times[present])
             elif how in ORDERED:
@@ -78,13 +78,13 @@ class PersonTotals:
     def _choose_by_time(self, key: Combined, who: Ints, found: Floats, times: Floats) -> None:
         """Keeps each person's first or last value by time. A row without a time is earliest."""
         totals, best, tied = self._totals[key], self._times[key], self._tied[key]
-        times = np.nan_to_num(times, nan=-np.inf) * (1 if key[1] == "last" else -1)
+        times = np.nan_to_num(times, nan=-np.inf) * (1 if key.how == "last" else -1)
         outdone = who[times > best[who]]
         totals[outdone], tied[outdone] = np.nan, False
         np.fmax.at(best, who, times)
         who, found = who[times == best[who]], found[times == best[who]]
         before = totals[who]
-        _choose(totals, key[1], who, found)
+        _choose(totals, key.how, who, found)
         tied[who[(found != totals[who]) | (np.abs(found - before) > 0)]] = True
 
     def ties(self, kept: Flags) -> dict[Combined, int]:
@@ -94,6 +94,11 @@ class PersonTotals:
     def peek(self, key: Combined) -> Floats:
         """Returns everyone's running total for one key, without freeing it as `take` does."""
         return self._totals[key][: self.count]
+
+    def of(self, people: Ints) -> dict[Combined, Floats]:
+        """Returns these people's values, NaN where they had none."""
+        sizes = {key: np.maximum(each[people], 1) for key, each in self._sizes.items()}
+        return {key: totals[people] / sizes.get(key, 1) for key, totals in self._totals.items()}
 
     def take(self, chosen: NDArray[Any] | slice = slice(None)) -> dict[Combined, Floats]:
         """Returns the chosen people's values, NaN where they had none, and frees the totals."""
@@ -130,7 +135,7 @@ class OrderCheck:
     """Chooses first and last values as `--time-column` would, to see whether it is needed."""
 
     def __init__(self, keys: Iterable[Combined]) -> None:
-        self._undated = {key: np.zeros(0, bool) for key in keys if key[1] in ORDERED}  # by person
+        self._undated = {key: np.zeros(0, bool) for key in keys if key.how in ORDERED}  # by person
         self._by_time = PersonTotals(self._undated, by_time=True)
 
     def record(self, people: Ints, values: Values, when: Floats) -> None:

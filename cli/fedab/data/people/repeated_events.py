@@ -30,6 +30,9 @@ class RepeatedEvents:
         self._may_overlap = several_sources and self._is_log
         self._seen: dict[str | None, _Seen] = {}
         self.found: list[EventRepeats] = []
+        self.unlike = np.zeros(
+            0, np.int64
+        )  # the last block's rows that are left out, but no copies
 
     def fresh(
         self, table: RawTable, rows: Sequence[int], contents: list[Floats], when: Floats
@@ -68,7 +71,9 @@ class RepeatedEvents:
     def _by_id(self, column: str, texts: list[str], contents: list[Floats]) -> Flags:
         named, repeated = ~are_blank(texts), np.zeros(len(texts), bool)
         seen = self._seen.setdefault(column, _Seen())
-        repeated[named] = seen.add(hashes_of(texts)[named], _row_hashes(contents)[named])
+        repeated[named], differs = seen.add(hashes_of(texts)[named], _row_hashes(contents)[named])
+        if self._given:
+            self.unlike = np.flatnonzero(named)[differs]
         return repeated
 
 
@@ -79,8 +84,8 @@ class _Seen:
         self._ids, self._marks = Ids(), np.zeros(0, np.int16)
         self.rows = self.differing = 0
 
-    def add(self, hashes: Ints, marks: Ints) -> Flags:
-        """Records these ids, and flags those that were seen before."""
+    def add(self, hashes: Ints, marks: Ints) -> tuple[Flags, Flags]:
+        """Records these ids. Flags those that were seen before, and those with other contents."""
         known, marks = self._ids.count, (marks >> 48).astype(np.int16)
         numbers = self._ids.number_hashes(hashes)
         # Numbers are given in order, so a new one is larger than all before it.
@@ -88,8 +93,9 @@ class _Seen:
         self._marks = grown(self._marks, self._ids.count, 0)
         self._marks[numbers[new]] = marks[new]
         self.rows += int((~new).sum())
-        self.differing += int((marks != self._marks[numbers]).sum())
-        return ~new
+        differs = marks != self._marks[numbers]
+        self.differing += int(differs.sum())
+        return ~new, differs
 
 
 def _row_hashes(columns: Iterable[Floats]) -> Ints:

@@ -1,5 +1,6 @@
 """Notices when rows that are taken as people are not: a log, or a table of totals."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -7,15 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedab.data.cells.ids import NOBODY, Ids, id_texts
-from fedab.data.cells.labels import BLANK, SEVERAL
+from fedab.data.cells.labels import BLANK, SEVERAL, texts_of
 from fedab.data.people.person_totals import PersonArms
 from fedab.data.tables import shapes
-from fedab.data.tables.names import quote
+from fedab.data.tables.names import count, quote
 from fedab.data.tables.table import Ints, RawTable
 from fedab_common import limits
 
 _MOST_SUSPECTS = 4
 _FEWEST_PEOPLE = 11  # a column with fewer values is a category, unless its name leaves no doubt
+_FEWEST_PERIODS, _MOST_PERIODS = 3, 20_000
+_MOST_GROUPS = 4  # into which a report may split each period and arm, as by the kind of device
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,13 +55,26 @@ class _IdCandidate:
         return IdRepeats(self.column, self._rows, people, crossed, armless)
 
 
+def _rows_in_each(tally: Counter[tuple[str, int]]) -> int:
+    """Returns the few rows that nine in ten pairs of a period and an arm have alike, or else 0.
+
+    People arrive by chance, so their numbers vary. A report has the same rows for every period.
+    """
+    periods, arms = ({pair[side] for pair in tally} for side in (0, 1))
+    if len(periods) < _FEWEST_PERIODS or len(arms) < 2:
+        return 0
+    ((size, pairs),) = Counter(tally.values()).most_common(1)
+    return size if size <= _MOST_GROUPS and pairs >= 0.9 * len(periods) * len(arms) else 0
+
+
 class RepeatedIds:
-    """Watches the columns whose names suggest an id, or a number of people."""
+    """Watches the columns whose names suggest an id, a number of people, or a period."""
 
     def __init__(self, used: Collection[str]) -> None:
         self._used = used
         self._suspects: dict[str, _IdCandidate] = {}
         self.head_count: str | None = None
+        self._periods: dict[str, Counter[tuple[str, int]]] = {}  # rows, by column, period and arm
 
     def add(self, table: RawTable, arms: Ints) -> None:
         """Counts the ids in a block. `arms` has each row's code from `Labels`."""
@@ -70,6 +86,11 @@ class RepeatedIds:
                 self._suspects[name] = _IdCandidate(name, rank)
             self._suspects[name].add(table.cells(name, rows.tolist()), arms[rows])
         self.head_count = self.head_count or next(filter(shapes.is_head_count, table.columns), None)
+        rows = np.flatnonzero(arms >= 0)
+        for name in filter(shapes.is_period, table.columns):
+            if len(tally := self._periods.setdefault(name, Counter())) < _MOST_PERIODS:
+                periods = texts_of(table.cells(name, rows.tolist()))
+                tally.update(zip(periods, arms[rows].tolist(), strict=True))
 
     def repeats(self) -> IdRepeats | None:
         """Returns the first of `ids()` in which some person has several rows, if any."""
@@ -81,6 +102,9 @@ class RepeatedIds:
             return None
         if self.head_count:
             return f"it has a column {quote(self.head_count)}, and none of ids"
+        for name, tally in self._periods.items():
+            if size := _rows_in_each(tally):
+                return f"it has {count(size, 'row')} for each {quote(name)} and arm"
         single = 1 < len(arms) <= limits.MAX_ARMS and len(set(arms.tolist())) == len(arms)
         return "it has one row for each arm" if single else None
 

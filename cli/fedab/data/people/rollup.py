@@ -1,5 +1,6 @@
 """One pass over the sources, from rows to people. Without an id column, each row is one."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,17 +8,19 @@ from numpy.typing import NDArray
 
 from fedab.data.cells import ids, labels
 from fedab.data.cells.ids import NOBODY
-from fedab.data.cells.labels import BLANK, OTHER, Labels
+from fedab.data.cells.labels import BLANK, OTHER, SEVERAL, Labels
 from fedab.data.cells.numbers import Numbers
 from fedab.data.people.experiments import Experiments
 from fedab.data.people.person_ids import PersonIds
-from fedab.data.people.person_totals import OrderCheck, PersonArms, PersonTotals
+from fedab.data.people.person_totals import OrderCheck, PersonArms, PersonTotals, Values
 from fedab.data.people.repeated_events import RepeatedEvents
 from fedab.data.people.repeated_ids import RepeatedIds
 from fedab.data.people.sources import Sources
 from fedab.data.people.timeline import RowTimes, TimedRows, Timeline
-from fedab.data.tables.layout import Combined, Layout
-from fedab.data.tables.table import Flags, Floats, Ints, RawTable
+from fedab.data.tables.layout import Layout
+from fedab.data.tables.table import Flags, Ints, RawTable
+
+NO_ID, MARKED, REPEATED = "no id", "marked", "repeated"  # why a row is left out
 
 
 class Rollup:
@@ -27,14 +30,17 @@ class Rollup:
     """
 
     def __init__(
-        self, sources: Sources, layout: Layout, numbers: Numbers, exposures: Floats | None = None
+        self, sources: Sources, layout: Layout, numbers: Numbers, timeline: Timeline | None = None
     ) -> None:
         self.layout, self.numbers = layout, numbers
         self.arms = Labels(layout.arm_column or "", layout.arms, "arms")
         self.segments = [Labels(s.name, s.values, "values") for s in layout.segments]
         column, keys = layout.options.id_column, (*layout.values, *layout.segment_columns)
         self.person_ids = None if column is None else PersonIds(column)
-        self.time_columns, self.timeline = RowTimes(layout), Timeline(layout, exposures)
+        self.time_columns, self.timeline = (
+            RowTimes(layout, sources),
+            timeline or Timeline(layout, None),
+        )
         timed, is_log = self.time_columns.given, column is not None
         self._people, self.totals = PersonArms(), PersonTotals(keys, by_time=timed and is_log)
         self._order = OrderCheck(keys if is_log and not timed else ())
@@ -42,9 +48,11 @@ class Rollup:
         self.repeated_ids, self.experiments = RepeatedIds(layout.columns), Experiments(layout)
         self.rows = self.without_id = self.unplaced = self.without_arm = 0
         self.has_outcome_without_arm = False
+        # The arms and values of rows that are left out and may matter, in blocks, by their cause.
+        self.strays: defaultdict[str, list[tuple[Ints, Values]]] = defaultdict(list)
         self.warnings: list[str] = []
         # Only counted columns may hold text, such as an order's code.
-        self.numeric = list(dict.fromkeys(name for name, how in layout.values if how != "count"))
+        self.numeric = list(dict.fromkeys(k.column for k in layout.values if k.how != "count"))
         for table in sources:
             self._add(table)
         self.warnings += sources.warnings
@@ -68,6 +76,8 @@ class Rollup:
             self._people.assign(everyone[foreign], arms[foreign])
             # Many logs name the arm only in the row of the exposure.
             counts = (everyone != NOBODY) & (arms >= BLANK)
+            self._keep_strays(NO_ID, table, (everyone == NOBODY) & (arms >= BLANK), arms)
+        self._keep_strays(MARKED, table, arms == SEVERAL, arms)
         self.unplaced += int((~counts & (arms == BLANK)).sum())
         rows = np.flatnonzero(counts)
         fresh = self._record(table, rows.tolist(), everyone[rows], arms[rows])
@@ -75,15 +85,34 @@ class Rollup:
             arms[rows[~fresh]] = OTHER
             self.repeated_ids.add(table, arms)
 
+    def _keep_strays(self, cause: str, table: RawTable, flags: Flags, arms: Ints) -> None:
+        if rows := np.flatnonzero(flags).tolist():
+            self._keep(cause, arms[rows], self._values(table, rows, strictly=False))
+
+    def _keep(self, cause: str, arms: Ints, values: Values) -> None:
+        """Keeps left-out rows: in a log those with an outcome, and otherwise all."""
+        kept = self.has_outcome(values, len(arms)) | (self.person_ids is None)
+        if kept.any():
+            self.strays[cause].append(
+                (arms[kept], {k: values[k][kept] for k in self.layout.values})
+            )
+
+    def has_outcome(self, values: Values, size: int) -> Flags:
+        """Flags those of so many rows or people that have a value of any outcome."""
+        found = np.zeros(size, bool)
+        for key in self.layout.outcomes:
+            found |= ~np.isnan(values[key])
+        return found
+
     def _record(self, table: RawTable, rows: Sequence[int], people: Ints, arms: Ints) -> Flags:
         """Adds the rows to their people's totals, and flags those that repeat no event."""
         values = self._values(table, rows)
-        has_outcome = np.zeros(len(rows), bool)
-        for key in self.layout.outcomes:
-            has_outcome |= ~np.isnan(values[key])
+        has_outcome = self.has_outcome(values, len(rows))
         when, until = self.time_columns.read(table, rows, needed=has_outcome | (arms >= 0))
         contents = [people.astype(float), arms.astype(float), *values.values()]
         fresh = self.events.fresh(table, rows, contents, when)
+        unlike = self.events.unlike
+        self._keep(REPEATED, arms[unlike], {key: x[unlike] for key, x in values.items()})
         if self.person_ids is None:
             people = self._people.count + np.cumsum(fresh) - 1
         self._people.assign(people, np.where(fresh, arms, BLANK))
@@ -97,16 +126,18 @@ class Rollup:
         self.has_outcome_without_arm |= bool((new.has_outcome & (arms == BLANK)).any())
         return fresh
 
-    def _values(self, table: RawTable, rows: Sequence[int]) -> dict[Combined, Floats]:
-        columns = {name: self.numbers.read(table, name, rows) for name in self.numeric}
-        for name in dict.fromkeys(name for name, _ in self.layout.values if name not in columns):
+    def _values(self, table: RawTable, rows: Sequence[int], strictly: bool = True) -> Values:
+        read = self.numbers.read if strictly else self.numbers.read_loosely
+        columns = {name: read(table, name, rows) for name in self.numeric}
+        for name in dict.fromkeys(k.column for k in self.layout.values if k.column not in columns):
             blank = ids.are_blank(labels.texts_of(table.cells(name, rows)))
             columns[name] = np.where(blank, np.nan, 1.0)
-        for segment in self.segments:
+        for segment in self.segments if strictly else ():
             codes = segment.read(table, rows)
             index = np.where(codes < 0, len(segment.names), codes)
             columns[segment.column] = np.where(codes == BLANK, np.nan, index)
-        return {key: columns[key[0]] for key in (*self.layout.values, *self.layout.segment_columns)}
+        keys = (*self.layout.values, *(self.layout.segment_columns if strictly else ()))
+        return {key: columns[key.column] for key in keys}
 
     def _finish(self, sources: Sources) -> None:
         """Draws the conclusions, and frees what only they needed."""
@@ -118,6 +149,11 @@ class Rollup:
         self.out_of_order = self._order.differences(self.totals, kept)
         if self.person_ids:
             self.person_ids.finish(sources, self.person_arms)
+        # With one row each, people bring their whole outcomes, and the last row ends no window.
+        is_log = self.rows > len(kept)
+        self.still_open = np.flatnonzero(kept & self.timeline.still_open() & is_log)
+        if self.time_columns.given:
+            self.person_arms[self.still_open] = OTHER
 
 
 def roll_up(sources: Sources, layout: Layout, numbers: Numbers) -> Rollup:
@@ -126,8 +162,11 @@ def roll_up(sources: Sources, layout: Layout, numbers: Numbers) -> Rollup:
     stand = [numbers.settle(name) for name in rollup.numeric]
     timeline = rollup.timeline
     cut = rollup.time_columns.given and (timeline.early_people or timeline.late_people)
+    cut = cut or any(key.window for key in layout.outcomes)
     if cut or not all(stand):
         del rollup
-        rollup = Rollup(sources, layout, numbers, timeline.exposures if cut else None)
+        rollup = Rollup(
+            sources, layout, numbers, Timeline(layout, timeline.exposures if cut else None)
+        )
     rollup.warnings += [note for name in rollup.numeric for note in numbers.notes(name)]
     return rollup

@@ -14,6 +14,7 @@ from fedab.data.cells import labels
 from fedab.data.cells.labels import BLANK
 from fedab.data.formats import files, frames, header
 from fedab.data.formats.textfile import PIECE_BYTES, Opener
+from fedab.data.tables import shapes
 from fedab.data.tables.layout import Layout, ReadOptions
 from fedab.data.tables.names import as_text, count, fold, heading, listing, quote
 from fedab.data.tables.table import Opened, RawTable, Wanted
@@ -62,7 +63,7 @@ class Sources:
     def __iter__(self) -> Iterator[RawTable]:
         """Reads all blocks from the start. A column keeps the spelling that it had first."""
         spellings: dict[str, str] = {}
-        row_filter, empty = RowFilter(self.layout), []
+        row_filter, empty, totals = RowFilter(self.layout), [], 0
         for name, opened in self._parts:
             rows = 0
             with files.unpacking(name):
@@ -72,7 +73,10 @@ class Sources:
                         first = spellings.setdefault(heading(column), column)
                         columns[column if first in table.columns else first] = cells
                     rows += len(table)
-                    yield row_filter.apply(self._without_headers(replace(table, columns=columns)))
+                    body = self._without_headers(replace(table, columns=columns))
+                    events = self._without_totals(body)
+                    totals += len(body) - len(events)
+                    yield row_filter.apply(events)
             if rows:
                 self._copies.check_is_no_copy(name)
             else:
@@ -82,6 +86,7 @@ class Sources:
             raise InvalidInput(f"{self.name} {has} no rows. Check the export.")
         self.warnings = [
             *([f"There are no rows in {listing(empty)}."] if empty else []),
+            *([f"Left out {count(totals, 'row')} of totals."] if totals else []),
             *self._joined(),
             *row_filter.finish(self.name),
         ]
@@ -135,6 +140,27 @@ class Sources:
                         "Give each table as a file of its own, with one --data for each."
                     )
         return table.only([row for row, text in enumerate(texts) if text not in heads])
+
+    def _without_totals(self, table: RawTable) -> RawTable:
+        """Drops rows with "Total" or the like for an id or a time, and no arm or other time."""
+        options = self.layout.options
+        times = options.time_columns or shapes.ranked(table.columns, shapes.time_rank)[:1]
+        labelled = {
+            row
+            for name in filter(None, (options.id_column, options.event_id_column, *times))
+            for row, cell in enumerate(table.columns.get(name, ()))
+            if isinstance(cell, str)
+            and len(cell) < 16
+            and cell.strip(" :").lower() in labels.TOTALS
+        }
+        for name in filter(None, (self.layout.arm_column, *times)):
+            labelled = {
+                row
+                for row in labelled
+                if labels.kind_of(text := as_text(table.cells(name)[row])) == BLANK
+                or text.strip(" :").lower() in labels.TOTALS
+            }
+        return table.only(sorted({*range(len(table))} - labelled)) if labelled else table
 
 
 class Copies:

@@ -1,6 +1,6 @@
 """The time of each row, each person's first exposure, and which rows lie outside their window."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from fedab.data.tables.names import listing
 from fedab.data.tables.table import Flags, Floats, Ints, RawTable
 from fedab_common.errors import InvalidInput
 
-_EXPOSURE: Combined = ("exposure", "min")
-_EARLIEST: Combined = ("outcome", "min")
-_LATEST: Combined = ("outcome", "max")
+_EXPOSURE = Combined("exposure", "min")
+_EARLIEST = Combined("outcome", "min")
+_LATEST = Combined("outcome", "max")
+_LEAD = Combined("time from an outcome to the exposure", "min")
 
 
 class TimedRows(NamedTuple):
@@ -33,29 +34,46 @@ class Timeline:
 
     A log may come in any order, so the exposures are known only at its end. The first reading notes
     them, with each person's earliest and latest outcome. Only if one of those is outside the window
-    must the log be read again, with the `exposures` known.
+    must the log be read again, with the `exposures` known; or if a metric has a window of its own.
+    Outcomes that precede the exposure by at most `grace` count as if they came with it.
     """
 
-    def __init__(self, layout: Layout, exposures: Floats | None) -> None:
-        self._layout, self._known = layout, exposures
+    def __init__(self, layout: Layout, exposures: Floats | None, grace: float = 0.0) -> None:
+        self._layout, self._known, self._grace = layout, exposures, grace
         self._window = layout.window_seconds * times.SECOND or np.inf
         spans = (_EARLIEST, _LATEST) if layout.window_seconds else (_EARLIEST,)
         self._spans = PersonTotals((_EXPOSURE, *spans) if layout.options.id_column else [_EXPOSURE])
+        self._leads = PersonTotals([_LEAD])
+        self.leads = np.zeros(0)  # by person: how long before the exposure the nearest outcome was
+        self.end = -np.inf  # the latest time in the log
         self.exposures = np.zeros(0)  # by person; not finite where the times do not tell
         self.early_rows = self.late_rows = 0  # that the second reading left out
         self.early_people = self.late_people = 0  # that the first reading found
 
     def add(self, rows: TimedRows, values: Values) -> Values:
         """Takes a block, and returns its values; on a second reading, NaN outside the window."""
+        self.end = np.fmax.reduce(rows.until, initial=self.end)
         if self._known is None:
             self._note(rows, values)
             return values
         exposures, has_outcome = self._known[rows.people], rows.has_outcome
-        early, late = rows.until < exposures, rows.when > exposures + self._window
+        lead, age = exposures - rows.until, np.maximum(rows.when - exposures, 0)
+        early, late = lead > self._grace, age > self._window
+        self._leads.record(rows.people, {_LEAD: np.where(early & has_outcome, lead, np.nan)})
         self.early_rows += int((early & has_outcome).sum())
         self.late_rows += int((late & has_outcome).sum())
         cuts = dict.fromkeys(self._layout.segment_columns, late)
         cuts |= dict.fromkeys(self._layout.outcomes, early | late)
+        for key in self._layout.outcomes:
+            if key.window:
+                start, end = (round(seconds * times.SECOND) for seconds in key.window)
+                cuts[key] = early | (age < start) | (age >= end)
+                dated = (rows.until > rows.when) & ~np.isnan(values[key])
+                if (start % times.DAY or end % times.DAY) and dated.any():
+                    raise InvalidInput(
+                        f"Some values of {key.column!r} have a date and no time of day, and their "
+                        "metric's window_seconds are not whole days. Export the full times."
+                    )
         return {key: np.where(cuts.get(key, False), np.nan, x) for key, x in values.items()}
 
     def finish(self, in_an_arm: Flags) -> None:
@@ -64,7 +82,8 @@ class Timeline:
         Only those flagged in `in_an_arm` are counted.
         """
         if self._known is not None:
-            self.exposures = self._known
+            self._leads.make_room(len(in_an_arm))
+            self.exposures, self.leads = self._known, self._leads.take()[_LEAD]
             return
         if not self._spans.count:
             self.exposures = np.broadcast_to(np.nan, len(in_an_arm))
@@ -79,6 +98,12 @@ class Timeline:
             with np.errstate(invalid="ignore"):
                 ends = self.exposures + self._window
             self.late_people = int((timed & (spans[_LATEST] > ends)).sum())
+
+    def still_open(self) -> Flags:
+        """Flags the people whose window ends after the log does. Call it after `finish`."""
+        if not self._layout.window_seconds:
+            return np.zeros(len(self.exposures), bool)
+        return self.exposures > self.end + 1 - self._window  # a day ends 1 µs before the next
 
     def _note(self, rows: TimedRows, values: Values) -> None:
         people, when, until, exposed, has_outcome = rows
@@ -98,8 +123,8 @@ class Timeline:
 class RowTimes:
     """Each row's time: by `--time-column`, or else by the column that seems to hold it."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self.times = layout, times.Times()
+    def __init__(self, layout: Layout, tables: Iterable[RawTable]) -> None:
+        self._layout, self.times = layout, times.Times(tables)
         self.given = bool(layout.options.time_columns)
         self._by_source: dict[str, str] = {}
         # Of the columns that were found: `--time-column` would refuse either fault.

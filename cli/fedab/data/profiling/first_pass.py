@@ -17,7 +17,6 @@ from fedab.data.tables.table import RawTable
 from fedab_common import limits
 from fedab_common.errors import InvalidInput
 
-_SUMMARY_ROWS = ("total", "totals", "grand total", "sum")
 _MOST_CATEGORIES = 12
 
 
@@ -31,7 +30,7 @@ class FirstPass:
     def __init__(self, sources: Sources, joined: bool) -> None:
         layout = sources.layout
         self._layout, self._arm_column, self._joined = layout, layout.arm_column or "", joined
-        self._chosen = chosen = [name for name, _ in layout.outcomes]
+        self._chosen = chosen = [key.column for key in layout.outcomes]
         self._spellings: dict[str, Counter[str]] = {}  # of each arm, by its key
         self._codes: dict[str, int] = {}
         self.numbers = Numbers(layout.options.decimal)
@@ -123,7 +122,7 @@ class FirstPass:
             key, kind = labels.comparison_keys(label)[1], labels.kind_of(label)
             # "None" is a usual name for a control arm.
             is_arm = key == "none" or kind == OTHER
-            if is_arm and key not in _SUMMARY_ROWS:
+            if is_arm and key not in labels.TOTALS:
                 self._spellings.setdefault(key, Counter())[label] += size
                 kind = list(self._spellings).index(key)
                 if kind == limits.MAX_ARMS:

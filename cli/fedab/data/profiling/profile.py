@@ -51,7 +51,7 @@ def read_profile(
     source: object, arm_column: str, columns: Sequence[str], options: ReadOptions
 ) -> Profile:
     """Finds the data's arms, and rolls up `columns` or, if none is named, all numeric ones."""
-    chosen: tuple[Combined, ...] = tuple((name, "last") for name in columns)
+    chosen = tuple(Combined(name, "last") for name in columns)
     sources = Sources(source, Layout(arm_column, (), options, chosen), others=not columns)
     first_pass, warnings = _first_pass(sources)
     rollup = _roll_up(sources, first_pass)
@@ -138,10 +138,11 @@ def _first_pass(sources: Sources) -> tuple[FirstPass, list[str]]:
 
 def _roll_up(sources: Sources, first_pass: FirstPass) -> Rollup:
     layout, names = sources.layout, first_pass.numeric[:_MOST_COLUMNS]
-    keys = [(name, how) for name in names for how in _combine_rules(layout)]
+    keys = [Combined(name, how) for name in names for how in _combine_rules(layout)]
     sizes: list[Combined] = []
     if layout.options.id_column and layout.arm_column:
-        sizes = [(name, "count") for name in (*names, layout.options.id_column, layout.arm_column)]
+        counted = (*names, layout.options.id_column, layout.arm_column)
+        sizes = [Combined(name, "count") for name in counted]
     outcomes = tuple(dict.fromkeys(keys))
     layout = replace(layout, arms=first_pass.arms, outcomes=outcomes, covariates=tuple(sizes))
     return roll_up(sources, layout, first_pass.numbers)
@@ -155,10 +156,13 @@ def _combine_rules(layout: Layout) -> tuple[Combine, ...]:
 def _columns(rollup: Rollup) -> dict[str, NumericColumn]:
     layout, combined, found = rollup.layout, rollup.totals.take(rollup.person_arms >= 0), {}
     counted = (layout.options.id_column, layout.arm_column)
-    rows = [sizes for (name, how), sizes in combined.items() if how == "count" and name in counted]
+    rows = [
+        sizes for key, sizes in combined.items() if key.how == "count" and key.column in counted
+    ]
     for name in rollup.numeric:
-        lowest, highest, total = (combined[name, how] for how in _combine_rules(layout))
+        lowest, highest, total = (combined[Combined(name, how)] for how in _combine_rules(layout))
         has = ~np.isnan(total)
-        full = not rows or any((combined[name, "count"] == sizes)[has].all() for sizes in rows)
+        filled = combined.get(Combined(name, "count"))
+        full = not rows or any((filled == sizes)[has].all() for sizes in rows)
         found[name] = NumericColumn(lowest, highest, total, rollup.numbers.unit(name), full)
     return found

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from fedab.data.tables.names import as_text, heading
 from fedab.data.tables.table import Wanted
@@ -12,7 +12,13 @@ from fedab_common.spec import Combine, Segment
 TimeColumns = str | Sequence[str] | None
 Where = str | Sequence[str] | Mapping[str, object] | None  # "COL=VALUE", or a column's values
 
-Combined = tuple[str, Combine]  # a column, and how a person's values in it become one
+
+class Combined(NamedTuple):
+    """A column, and how a person's values in it become one."""
+
+    column: str
+    how: Combine
+    window: tuple[float, float] | None = None  # a metric's own, in seconds since the exposure
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,6 +118,14 @@ class Layout:
             role = f"the column of {content}"
             if column and (found := taken.setdefault(heading(column), role)) != role:
                 raise InvalidInput(f"{flag} names {found}. Name the one of {content}.")
+        timed = self.options.id_column and self.options.time_columns
+        if not timed and (key := next((key for key in self.outcomes if key.window), None)):
+            raise InvalidInput(
+                f"A metric takes {key.column!r} only within its window_seconds, so the data must "
+                "be a log of events with their times: give --id-column and --time-column. If the "
+                "column already holds each person's value for that window, remove the metric's "
+                "window_seconds."
+            )
 
     @property
     def values(self) -> tuple[Combined, ...]:
@@ -121,13 +135,13 @@ class Layout:
     @property
     def segment_columns(self) -> tuple[Combined, ...]:
         """Each segment's column, with its `combine` rule."""
-        return tuple((segment.name, segment.combine) for segment in self.segments)
+        return tuple(Combined(segment.name, segment.combine) for segment in self.segments)
 
     @property
     def contents(self) -> tuple[str, ...]:
         """The columns that describe a person: the arm, the values and the segments."""
         return _distinct(
-            self.arm_column, *(name for name, _ in (*self.values, *self.segment_columns))
+            self.arm_column, *(key.column for key in (*self.values, *self.segment_columns))
         )
 
     @property

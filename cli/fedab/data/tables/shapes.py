@@ -41,6 +41,7 @@ _TIME_NAMES = (
     re.compile(rf"{_OF_ROW}((.* )?(time ?stamp|ts|time|date ?time)( .*)?|.* at|created|when)"),
     re.compile(rf"{_OF_ROW}(.* )?(date|day|dt|datum|zeit(stempel|punkt)?|fecha)( .*)?"),
 )
+_PERIOD = re.compile(r"((calendar|iso|year) )?(hour|week|month|period)( (start|of))?")
 ANY_ID, ORDER_ID = 2, 3  # the ranks of names that several events may share
 _EVENT_ID_NAMES = (
     re.compile(rf"(.* )?((insert|message|dedup|deduplication) ?{_ID}|event ?(uuid|guid))"),
@@ -94,6 +95,11 @@ def time_rank(name: str) -> int | None:
     return _rank(_TIME_NAMES, name)
 
 
+def is_period(name: str) -> bool:
+    """Whether a column's name suggests the day, week or the like by which a report is grouped."""
+    return time_rank(name) is not None or bool(_PERIOD.fullmatch(_words(name)))
+
+
 def event_id_rank(name: str) -> int | None:
     """How surely a column tells one event from another."""
     return _rank(_EVENT_ID_NAMES, name)
@@ -116,7 +122,7 @@ def reveals_shape(name: str) -> bool:
     Such a column shows what a row stands for, so it is read even if nobody asked for it.
     """
     ranks = (id_rank(name), time_rank(name), event_id_rank(name))
-    return ranks != (None,) * 3 or is_head_count(name) or is_experiment(name)
+    return ranks != (None,) * 3 or is_head_count(name) or is_experiment(name) or is_period(name)
 
 
 def advice(names: Iterable[str], joinable: bool = False) -> str:

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Release(_message.Message):
-    __slots__ = ("waves", "enrolled", "finished", "ended_at", "without_token", "outage_windows", "outage_seconds", "stopped_windows", "show", "cancelled")
+    __slots__ = ("waves", "enrolled", "finished", "ended_at", "without_token", "outage_windows", "outage_seconds", "stopped_windows", "show", "cancelled", "caveats")
     WAVES_FIELD_NUMBER: _ClassVar[int]
     ENROLLED_FIELD_NUMBER: _ClassVar[int]
     FINISHED_FIELD_NUMBER: _ClassVar[int]
@@ -18,6 +18,7 @@ class Release(_message.Message):
     STOPPED_WINDOWS_FIELD_NUMBER: _ClassVar[int]
     SHOW_FIELD_NUMBER: _ClassVar[int]
     CANCELLED_FIELD_NUMBER: _ClassVar[int]
+    CAVEATS_FIELD_NUMBER: _ClassVar[int]
     waves: _containers.RepeatedCompositeFieldContainer[Wave]
     enrolled: _containers.RepeatedScalarFieldContainer[int]
     finished: bool
@@ -28,7 +29,8 @@ class Release(_message.Message):
     stopped_windows: int
     show: str
     cancelled: bool
-    def __init__(self, waves: _Optional[_Iterable[_Union[Wave, _Mapping]]] = ..., enrolled: _Optional[_Iterable[int]] = ..., finished: bool = ..., ended_at: _Optional[float] = ..., without_token: _Optional[int] = ..., outage_windows: _Optional[int] = ..., outage_seconds: _Optional[float] = ..., stopped_windows: _Optional[int] = ..., show: _Optional[str] = ..., cancelled: bool = ...) -> None: ...
+    caveats: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, waves: _Optional[_Iterable[_Union[Wave, _Mapping]]] = ..., enrolled: _Optional[_Iterable[int]] = ..., finished: bool = ..., ended_at: _Optional[float] = ..., without_token: _Optional[int] = ..., outage_windows: _Optional[int] = ..., outage_seconds: _Optional[float] = ..., stopped_windows: _Optional[int] = ..., show: _Optional[str] = ..., cancelled: bool = ..., caveats: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Wave(_message.Message):
     __slots__ = ("number", "plan", "totals", "reason", "last")
