@@ -232,6 +232,8 @@ def test_an_id_that_changes_at_login_is_found_by_the_id_that_does_not():
     frame = events((70, 70)).assign(device_id=lambda log: log.user_id)
     frame.loc[frame.x.notna() & (frame.user_id % 2 == 1) & (frame.user_id < 200), "user_id"] += 1000
     assert verdicts(frame) == ["data"]
+    colleagues = events((40, 70), *((1000 + n, None, 0, 1) for n in range(300)))
+    assert verdicts(colleagues.assign(account_id=colleagues.user_id % 50)) == ["ship"]
 
 
 def test_events_that_are_lost_to_a_reused_event_id_are_strays():
@@ -331,6 +333,8 @@ def test_a_table_with_one_row_for_each_person_has_no_open_windows(read):
     content = "user_id,arm,timestamp,x\n1,a,2026-03-02,1\n2,b,2026-03-03,1\n"
     experiment = spec(metrics=[BOUGHT], waves={"devices": 2, "window_seconds": 7 * DAY})
     assert len(read(content, experiment, **BY_TIME).arms) == 2
+    log = content + "1,,2026-03-08,1\n3,other,2026-03-02,\n4,other,2026-03-02,\n"
+    assert len(read(log, experiment, **BY_TIME).arms) == 1
 
 
 @pytest.mark.parametrize("call", [fedab.run, fedab.plan, fedab.simulate])
@@ -346,7 +350,7 @@ def test_plan_and_simulate_take_a_metrics_window_from_a_log():
     (effect,) = fedab.simulate(written, data, arm_column="variant", repeats=2, **BY_TIME).effects
     assert effect.truth == pytest.approx(-0.2)
     sizing = fedab.plan(written, data=data, arm_column="variant", **BY_TIME)
-    assert sizing.metrics[0].mean == pytest.approx(0.4)
+    assert sizing.assumptions[0].mean == pytest.approx(0.4)
 
 
 def test_without_data_each_window_of_a_column_goes_by_its_metrics_name():

@@ -90,7 +90,9 @@ def _shifts(spec: Spec, rows: Rows, arm: int, side: int, sizes: Sequence[int]) -
         metric = block.metric
         way = -side if metric.goal == "lower" else side
         before = {v.key: rows.values[v.key][members] for v in metric.variables}
-        level = np.nan_to_num(metric.kind.level(metric, WeightedPeople(before, members * 0 + 1.0)))
+        level = np.nan_to_num(
+            metric.kind.level(metric, WeightedPeople(before, np.ones(len(members))))
+        )
         after, (outcome, *second) = dict(before), metric.variables
         pushes = [(outcome, way)]
         if metric.denominator:

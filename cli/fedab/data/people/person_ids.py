@@ -45,6 +45,7 @@ class PersonIds:
         # People with no arm, whose id's spelling or second id is that of someone who has one.
         self.misspelt = self.linked = np.zeros(0, np.int64)
         self.rows = 0
+        self.repeat = False  # whether anyone in an arm has several rows
         self.placeholders: list[Placeholder] = []
         self.spellings: Spellings | None = None
 
@@ -87,11 +88,14 @@ class PersonIds:
         ]
         if example:
             self.spellings = Spellings((texts[-2], texts[-1]), len(first), int(armless.sum()))
+        self.repeat = bool((self._rows[: len(arms)][arms >= 0] > 1).any())
         self.misspelt = np.unique(np.where(arms[first] == BLANK, first, second)[armless])
         if self.second_column:
             ids = grown(self._second, len(arms), 0)[: len(arms)]
-            linked = (arms == BLANK) & (ids != 0) & np.isin(ids, ids[arms >= 0])
-            self.linked = np.setdiff1d(np.flatnonzero(linked), self.misspelt)
+            held, holders = np.unique(ids[(arms >= 0) & (ids != 0)], return_counts=True)
+            if 2 * len(held) > holders.sum():  # or else it names groups, such as firms' accounts
+                linked = np.flatnonzero((arms == BLANK) & np.isin(ids, held))
+                self.linked = np.setdiff1d(linked, self.misspelt)
         self._rows, self._loose = self._rows[:0].copy(), self._loose[:0].copy()
         self._second = self._second[:0].copy()
 

@@ -150,7 +150,7 @@ class Rollup:
         if self.person_ids:
             self.person_ids.finish(sources, self.person_arms)
         # With one row each, people bring their whole outcomes, and the last row ends no window.
-        is_log = self.rows > len(kept)
+        is_log = bool(self.person_ids and self.person_ids.repeat)
         self.still_open = np.flatnonzero(kept & self.timeline.still_open() & is_log)
         if self.time_columns.given:
             self.person_arms[self.still_open] = OTHER

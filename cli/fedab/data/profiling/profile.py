@@ -162,7 +162,7 @@ def _columns(rollup: Rollup) -> dict[str, NumericColumn]:
     for name in rollup.numeric:
         lowest, highest, total = (combined[Combined(name, how)] for how in _combine_rules(layout))
         has = ~np.isnan(total)
-        filled = combined.get(Combined(name, "count"))
-        full = not rows or any((filled == sizes)[has].all() for sizes in rows)
+        filled = Combined(name, "count")
+        full = not rows or any((combined[filled] == sizes)[has].all() for sizes in rows)
         found[name] = NumericColumn(lowest, highest, total, rollup.numbers.unit(name), full)
     return found
