@@ -68,17 +68,18 @@ class Rollup:
         self.experiments.add(table, arms)
         if self.person_ids is None:
             everyone, counts = np.zeros(len(table), np.int64), arms >= 0
+            self.unplaced += int((arms == BLANK).sum())
         else:
             everyone = self.person_ids.number(table)
-            self.without_id += int(((everyone == NOBODY) & (arms >= 0)).sum())
+            unnamed = (everyone == NOBODY) & (arms >= BLANK)
+            self.without_id += int(unnamed.sum())
+            self._keep_strays(NO_ID, table, unnamed, arms)
             # Such a row gives no values, but shows that its person saw something else.
             foreign = (everyone != NOBODY) & (arms < BLANK)
             self._people.assign(everyone[foreign], arms[foreign])
             # Many logs name the arm only in the row of the exposure.
             counts = (everyone != NOBODY) & (arms >= BLANK)
-            self._keep_strays(NO_ID, table, (everyone == NOBODY) & (arms >= BLANK), arms)
         self._keep_strays(MARKED, table, arms == SEVERAL, arms)
-        self.unplaced += int((~counts & (arms == BLANK)).sum())
         rows = np.flatnonzero(counts)
         fresh = self._record(table, rows.tolist(), everyone[rows], arms[rows])
         if self.person_ids is None:
