@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import sys
 from pathlib import Path
 
@@ -18,7 +19,10 @@ RELEASED = Path(__file__).parents[1] / "fixtures" / "export-1"
 GOAL = {"name": "x", "bounds": [0, 1], "missing": 0, "goal": "higher"}
 
 
-async def test_an_export_gives_the_servers_result_after_the_experiment_is_deleted(system, tmp_path):
+async def test_an_export_gives_the_servers_result_after_the_experiment_is_deleted(
+    system, tmp_path, caplog
+):
+    caplog.set_level(logging.INFO, "fedab.audit")
     guarded = GOAL | {"relative_guardrail": 0.5}
     tables = {"metrics": [guarded], "analysis": {"missing_at_random": True}}
     devices = await system.populate(12, **tables)
@@ -36,6 +40,10 @@ async def test_an_export_gives_the_servers_result_after_the_experiment_is_delete
             return results
 
     usual, other = await asyncio.to_thread(as_the_analyst)
+    assert [r.fields["call"] for r in caplog.records if r.name == "fedab.audit"][-2:] == [
+        "Export",
+        "Delete",
+    ]
     # The keys that only the server reads were stored, and not served.
     assert usual.analysis.missing_at_random and usual.effects[0].relative_guardrail == 0.5
     served = {response.spec for *_, response in system.tap.calls if hasattr(response, "spec")}

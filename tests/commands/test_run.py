@@ -46,8 +46,13 @@ def test_run_replays_a_file_to_one_json_object_and_a_report(shop, tmp_path):
         "--json",
         "--report",
         tmp_path / "r.html",
+        "--export",
+        tmp_path / "e.json",
     )
     result = json.loads(done.stdout)
+    again = fedab.analyse(tmp_path / "e.json").to_dict()
+    assert again | {"warnings": None} == result | {"warnings": None}
+    assert set(again["warnings"]) < set(result["warnings"])  # less those about the file
     assert result["privacy"]["epsilon"] <= 50
     assert [arm["enrolled"] for arm in result["arms"]] == [61, 61]
     assert 112 <= sum(arm["reported"] for arm in result["arms"]) <= 115

@@ -78,7 +78,7 @@ def release_from_wire(
 ) -> Release:
     """A release from its message, unchecked. Give its `waves` if they are converted already."""
     found = {field.name: getattr(release, field.name) for field in fields(Release)[1:]}
-    found["enrolled"] = tuple(release.enrolled)
+    found |= {"enrolled": tuple(release.enrolled), "caveats": tuple(release.caveats)}
     return Release(tuple(map(wave_from_wire, release.waves) if waves is None else waves), **found)
 
 
