@@ -106,7 +106,6 @@ def test_segments_cover_and_their_test_keeps_its_level(rate, waves, repeats):
 
 @pytest.mark.parametrize("rate", [0.0, 0.5])
 def test_a_segment_that_is_only_just_large_enough_covers_when_it_is_shown(rate):
-    cell = cells_of(rate, [0.8, 0.195, 0.005], 1, 10_000, 20_000).effect().split(4)[2]
-    effect = cell.effect()
+    effect = cells_of(rate, [0.8, 0.195, 0.005], 1, 10_000, 20_000).effect().split(4)[2]
     assert 0.1 < effect.known.mean() < 0.9
     assert ((effect.lower <= 0) & (effect.upper >= 0))[effect.known].mean() > 0.94
