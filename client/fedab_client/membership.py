@@ -13,7 +13,15 @@ from contextlib import suppress
 
 from fedab_client import reporting, waves
 from fedab_client.policy import Policy, check_budget, check_renewal, check_spec
-from fedab_client.state import DeviceState, Ended, Enrolment, Withdrawal, parse_spec
+from fedab_client.state import (
+    DeviceState,
+    Ended,
+    Enrolment,
+    Reading,
+    Timeline,
+    Withdrawal,
+    parse_spec,
+)
 from fedab_common import credentials, rollout
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.spec import Spec, check_size
@@ -80,6 +88,8 @@ def join(enrolment: Enrolment, response: EnrolResponse, now: float) -> None:
         enrolment.report = reporting.open_report(response)
     if spec.waves and spec.waves.window_seconds:
         enrolment.frozen_from = now + spec.waves.window_seconds
+    if spec.recordable.windows:
+        enrolment.timeline = Timeline(Reading(now, 0.0))
 
 
 def apply_rollout(state: DeviceState, name: str, found: Rollout | None, denied: bool) -> bool:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from fedab_client import membership, reporting, steps, values, waves, window
+from fedab_client import membership, reporting, steps, timeline, values, waves, window
 from fedab_client.policy import Policy
 from fedab_client.progress import SOON, Progress, Spent, progress_of
 from fedab_client.state import DeviceState, Ended, Enrolment, Withdrawal, parse_spec
@@ -156,18 +156,21 @@ class Participant:
             if state.opted_out or (enrolment := _applied_for(state, name)).arm is None:
                 return
             pinned = enrolment.pinned or bool(self._policy.trustees)
-            kept = window.latest(enrolment)
-            self._keep(enrolment, values.merge(enrolment.parsed, kept, recorded, distrusted=pinned))
+            columns, now = enrolment.parsed.recordable, self._now()
+            changes = values.to_changes(columns, recorded, distrusted=pinned)
+            if _takes_records(enrolment):
+                window.keep(
+                    enrolment, values.merge(columns, window.latest(enrolment), changes), now
+                )
+                if enrolment.timeline:
+                    timeline.keep(enrolment.timeline, columns, changes, now)
 
     def replay(self, name: str, combined: Mapping[str, float]) -> None:
-        """Stores a person's combined values, as if all their records had been made here."""
+        """Stores a person's combined values, also for windows that are yet to come."""
         with self._storage.transaction() as state:
             known = {key: combine.Running(x) for key, x in combined.items() if not math.isnan(x)}
-            self._keep(_applied_for(state, name), known)
-
-    def _keep(self, enrolment: Enrolment, merged: dict[str, combine.Running]) -> None:
-        if not (enrolment.final or enrolment.show):
-            window.keep(enrolment, merged, self._now())
+            if _takes_records(enrolment := _applied_for(state, name)):
+                window.keep(enrolment, known, self._now())
 
     def begin_step(self, name: str) -> Ticket | OutgoingReport | Progress:
         """Returns a ticket for asking for a task, a report to send, or why there is neither.
@@ -182,8 +185,7 @@ class Participant:
                 return progress_of(enrolment)
             if enrolment.parsed.mode.among_peers:
                 return _ticket(enrolment)
-            window.apply_clock(enrolment, self._now())
-            request = reporting.next_version(enrolment, state.ledger, self._policy)
+            request = reporting.next_version(enrolment, state.ledger, self._policy, self._now())
             return (
                 OutgoingReport(request, enrolment.credential) if request else progress_of(enrolment)
             )
@@ -297,6 +299,10 @@ def _applied_for(state: DeviceState, name: str) -> Enrolment:
     if name not in state.experiments:
         raise _not_enrolled(name)
     return state.experiments[name]
+
+
+def _takes_records(enrolment: Enrolment) -> bool:
+    return not (enrolment.final or enrolment.show or enrolment.window_closed)
 
 
 def _not_enrolled(name: str) -> NotFound:

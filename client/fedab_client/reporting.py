@@ -2,7 +2,7 @@
 
 import secrets
 
-from fedab_client import waves
+from fedab_client import waves, window
 from fedab_client.policy import Policy, charge, check_spec
 from fedab_client.state import Charge, Ended, Enrolment, ReportState
 from fedab_common.errors import InvalidInput, Refused
@@ -26,7 +26,7 @@ def open_report(response: EnrolResponse) -> ReportState:
 
 
 def next_version(
-    enrolment: Enrolment, ledger: list[Charge], policy: Policy
+    enrolment: Enrolment, ledger: list[Charge], policy: Policy, now: float
 ) -> SendReportRequest | None:
     """Builds the next version of the device's report; None if the device declines.
 
@@ -43,7 +43,7 @@ def next_version(
     except Refused as refusal:
         enrolment.ended = Ended(b"", "declined", str(refusal), final=False, unwilling=True)
         return None
-    measurement = reports.measure(spec, enrolment.combined())
+    measurement = reports.measure(spec, window.combined_by_clock(enrolment, now))
     report.version, enrolment.ended = min(report.version + 1, _LAST_VERSION), None
     sealed = reports.make(enrolment.binding, enrolment.arm, report.id, measurement)
     return SendReportRequest(experiment=spec.name, version=report.version, report=sealed)

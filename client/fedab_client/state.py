@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Annotated, Literal
@@ -72,6 +73,36 @@ class LateRecord:
 
 
 @dataclass(frozen=True, slots=True)
+class Reading:
+    """The device's clock at an answer, and the seconds since enrolment by that answer."""
+
+    clock: float
+    elapsed: float
+
+    def elapsed_at(self, clock: float) -> float:
+        """The seconds since enrolment at another time, if the device's clock runs true between."""
+        return self.elapsed + (clock - self.clock)
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """A record, or several in a row, that no answer has yet placed in a metric's window."""
+
+    time: float
+    values: dict[str, combine.Running] = field(repr=False)  # by the keys of `Columns.windows`
+    taken_back: list[str] = field(repr=False)  # the keys whose earlier values it takes back
+
+
+@dataclass(slots=True)
+class Timeline:
+    """The values of the metrics that have a window of their own. See `timeline`."""
+
+    last: Reading
+    values: dict[str, combine.Running] = field(default_factory=dict, repr=False)  # up to `last`
+    waiting: list[Batch] = field(default_factory=list, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
 class Withdrawal:
     """A report that the server is still to erase, after an opt-out."""
 
@@ -99,6 +130,7 @@ class Enrolment:
     late: list[LateRecord] = field(default_factory=list)
     created_at: float = 0.0  # the experiment's, as in its rollout; 0 if unknown
     renewed: bool = False  # it replaces a deleted experiment of the same name
+    timeline: Timeline | None = None  # if a metric has a window, and a wave can yet take it
 
     def __post_init__(self) -> None:
         self.spec = sys.intern(self.spec)  # so that a cache finds it without comparing its text
@@ -129,9 +161,14 @@ class Enrolment:
         if show and (self.arm is None or show in self.parsed.arms):
             self.show, self.stopped = show, True
 
-    def combined(self) -> dict[str, float]:
-        """Returns the person's combined values, by each variable's key or segment's name."""
-        return {key: combine.result(running) for key, running in self.values.items()}
+    def combined(self, windowed: Mapping[str, combine.Running] | None = None) -> dict[str, float]:
+        """Returns the person's combined values, by each variable's key or segment's name.
+
+        `windowed` replaces the timeline's values, which lack the records that wait for an answer.
+        """
+        if windowed is None:
+            windowed = self.timeline.values if self.timeline else {}
+        return {key: combine.result(x) for key, x in {**self.values, **windowed}.items()}
 
 
 @dataclass(slots=True)

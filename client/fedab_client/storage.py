@@ -16,7 +16,7 @@ from typing import Any, Protocol
 
 from pydantic import ConfigDict, TypeAdapter
 
-from fedab_client.state import DeviceState, LateRecord
+from fedab_client.state import Batch, DeviceState, LateRecord
 from fedab_common.combine import Running
 from fedab_common.errors import InvalidInput, Unavailable
 
@@ -185,7 +185,13 @@ def _dump_values(state: DeviceState) -> bytes:
     enrolments = state.experiments.items()
     values = {name: plain(each.values) for name, each in enrolments}
     late = {name: [(r.time, plain(r.values)) for r in each.late] for name, each in enrolments}
-    text = json.dumps({"edition": state.edition, "values": values, "late": late}).encode()
+    waiting = {
+        name: [(batch.time, plain(batch.values), batch.taken_back) for batch in line.waiting]
+        for name, each in enrolments
+        if (line := each.timeline)
+    }
+    table = {"edition": state.edition, "values": values, "late": late, "waiting": waiting}
+    text = json.dumps(table).encode()
     return text + b" " * (-len(text) % _PAGE_BYTES)
 
 
@@ -203,6 +209,9 @@ def _apply_values(text: bytes, path: Path, state: DeviceState) -> bool:
             state.experiments[name].values = parsed(kept)
         for name, late in table.get("late", {}).items():  # format 4 has none
             state.experiments[name].late = [LateRecord(time, parsed(kept)) for time, kept in late]
+        for name, waiting in table.get("waiting", {}).items():
+            if line := state.experiments[name].timeline:
+                line.waiting = [Batch(time, parsed(kept), back) for time, kept, back in waiting]
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise InvalidInput(
             f"{path} is damaged. Remove it to go on without the latest values."

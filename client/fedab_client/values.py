@@ -2,56 +2,74 @@
 
 import logging
 import math
-from collections.abc import Mapping
-from typing import SupportsFloat
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, SupportsFloat
 
 from fedab_common import combine
 from fedab_common.combine import Running
 from fedab_common.errors import InvalidInput
-from fedab_common.spec import Spec
+from fedab_common.spec import Combine
 from fedab_common.spec.metrics import Columns
 
 Recorded = Mapping[str, SupportsFloat | str | None]
 
 
-def merge(
-    spec: Spec, kept: Mapping[str, Running], recorded: Recorded, *, distrusted: bool
-) -> dict[str, Running]:
-    """Returns the kept values combined with one more record. A wrong part rejects all of it.
+class Change(NamedTuple):
+    """One value for one key. None takes back all that came before."""
+
+    key: str
+    how: Combine
+    value: float | None
+
+
+def to_changes(columns: Columns, recorded: Recorded, *, distrusted: bool) -> list[Change]:
+    """Returns what one record changes. A wrong part rejects all of it.
 
     With a `distrusted` spec, the wrong parts alone are passed over. Otherwise its author could
     make recording fail for buyers only, and see who then misses the call that follows.
     """
     if not hasattr(recorded, "items"):
-        first = next(iter(spec.recordable.numbers))
+        first = next(iter(columns.numbers))
         raise InvalidInput(f"Give the values by column, such as {{{first!r}: 1}}.")
-    merged = dict(kept)
+    changes = []
     for column, value in recorded.items():
         try:
-            _take(spec.recordable, merged, column, value)
+            changes += _changes_of(columns, column, value)
         except InvalidInput as error:
             if not distrusted:
                 raise
             logging.getLogger("fedab_client").warning("A value was not recorded. %s", error)
+    return changes
+
+
+def merge(
+    columns: Columns, kept: Mapping[str, Running], changes: Iterable[Change]
+) -> dict[str, Running]:
+    """Returns the kept values after these changes. Those for a metric's window are `timeline`'s."""
+    merged = dict(kept)
+    for key, how, value in (change for change in changes if change.key not in columns.windows):
+        if value is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = combine.add(how, merged.get(key), value)
     return merged
 
 
-def _take(columns: Columns, merged: dict[str, Running], column: str, value: object) -> None:
+def _changes_of(columns: Columns, column: str, value: object) -> list[Change]:
     if column in columns.segments:
         (how, places), text = columns.segments[column], _text(column, value)
-        if text is not None or how == "last":
-            merged[column] = combine.add(how, merged.get(column), places.get(text, len(places)))
-        return
+        taken = text is not None or how == "last"
+        return [Change(column, how, places.get(text, len(places)))] if taken else []
     if not (fed := columns.numbers.get(column)):
         raise InvalidInput(
             f"The experiment has no value called {column!r}. It has {columns.names}."
         )
     number = _number(column, value)
-    for key, how in fed.items():
-        if not math.isnan(number):
-            merged[key] = combine.add(how, merged.get(key), number)
-        elif value is None or how == "last":
-            merged.pop(key, None)
+    if math.isnan(number):
+        return [
+            Change(key, how, None) for key, how in fed.items() if value is None or how == "last"
+        ]
+    return [Change(key, how, number) for key, how in fed.items()]
 
 
 def _text(column: str, value: object) -> str | None:

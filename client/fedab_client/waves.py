@@ -77,4 +77,4 @@ def end(enrolment: Enrolment, ledger: list[Charge], ended: Ended) -> None:
         ledger[:] = [ring if entry.is_for(spec.name, wave.nonce) else entry for entry in ledger]
     enrolment.ended = replace(ended, final=True) if enrolment.revealed else ended
     if enrolment.final:
-        enrolment.values, enrolment.late = {}, []
+        enrolment.values, enrolment.late, enrolment.timeline = {}, [], None

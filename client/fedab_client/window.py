@@ -2,9 +2,11 @@
 
 Each answer of the server says how much of the window is left, and so where it ends on the device's
 clock. A record that this clock puts beyond the end is kept aside, and is judged by the next answer.
+The same answers drive `timeline`, for the metrics that have a window of their own.
 """
 
-from fedab_client.state import Enrolment, LateRecord
+from fedab_client import timeline
+from fedab_client.state import Enrolment, LateRecord, Reading
 from fedab_common.combine import Running
 
 _MOST_LATE = 16  # records kept aside; any further one is joined to the last
@@ -32,21 +34,28 @@ def keep(enrolment: Enrolment, values: dict[str, Running], now: float) -> None:
     """Stores the combined values after one more record, or keeps them aside."""
     if not is_over(enrolment, now):
         enrolment.values, enrolment.late = values, []
-    elif not enrolment.window_closed:
+    else:
         enrolment.late = [*enrolment.late[: _MOST_LATE - 1], LateRecord(now, values)]
 
 
-def apply_clock(enrolment: Enrolment, now: float) -> None:
-    """Counts the records kept aside, if the device's clock has come back within the window."""
+def combined_by_clock(enrolment: Enrolment, now: float) -> dict[str, float]:
+    """The combined values for a report, which is made before the answer that could correct them.
+
+    The records kept aside count from now on, if the device's clock has come back within the window.
+    """
     if not is_over(enrolment, now):
         keep(enrolment, latest(enrolment), now)
+    line = enrolment.timeline
+    return enrolment.combined(
+        line and timeline.by_own_clock(line, enrolment.parsed.recordable, now)
+    )
 
 
 def apply_answer(enrolment: Enrolment, left: float | None, now: float) -> bool:
     """Moves the window's end to where an answer puts it, and judges the records kept aside.
 
-    `left` is None from a server that does not say. Returns whether a report that was made without
-    those records should be replaced. That follows from the clocks alone, and not from any record.
+    `left` is None from a server that does not say. Returns whether a report that was made by the
+    device's clock should be replaced. That follows from the clocks alone, and not from any record.
     """
     late, enrolment.late = enrolment.late, []
     before = enrolment.frozen_from
@@ -57,4 +66,8 @@ def apply_answer(enrolment: Enrolment, left: float | None, now: float) -> bool:
     for record in late:
         if min(record.time, now) < end:  # no record is later than the answer that follows it
             enrolment.values = record.values
+    if enrolment.timeline and (waves := enrolment.parsed.waves):
+        answer, columns = Reading(now, waves.window_seconds - left), enrolment.parsed.recordable
+        enrolment.timeline = timeline.after_answer(enrolment.timeline, columns, answer)
+        return abs(end - before) > _LATENCY_SECONDS
     return before <= now and end > before + _LATENCY_SECONDS

@@ -16,16 +16,21 @@ class Running:
 
 def add(how: Combine, so_far: Running | None, value: float) -> Running:
     """Combines one more value, which is not missing, with those so far. It is not clipped."""
-    value = 1.0 if how == "count" else _finite(value)
+    return join(how, so_far, Running(1.0 if how == "count" else _finite(value)))
+
+
+def join(how: Combine, so_far: Running | None, later: Running) -> Running:
+    """Combines the values so far with later ones, which have been combined among themselves."""
     if so_far is None or how == "last":
-        return Running(value)
+        return later
     if how == "first":
         return so_far
     if how == "max":
-        return Running(max(so_far.value, value))
+        return Running(max(so_far.value, later.value))
     if how == "min":
-        return Running(min(so_far.value, value))
-    return Running(_finite(so_far.value + value), so_far.count + 1 if how == "mean" else 1)
+        return Running(min(so_far.value, later.value))
+    count = so_far.count + later.count if how == "mean" else 1
+    return Running(_finite(so_far.value + later.value), count)
 
 
 def result(running: Running) -> float:

@@ -86,7 +86,8 @@ def test_python_combines_records_as_the_vectors_say():
         for record in person["records"]:
             if isinstance(record.get("x"), str):
                 record["x"] = float(record["x"])
-            kept = values.merge(spec, kept, record, distrusted=True)
+            changes = values.to_changes(spec.recordable, record, distrusted=True)
+            kept = values.merge(spec.recordable, kept, changes)
         assert {key: combine.result(running) for key, running in kept.items()} == person["values"]
 
 

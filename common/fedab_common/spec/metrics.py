@@ -206,8 +206,17 @@ class Columns:
     def __init__(self, metrics: Sequence[Metric], segments: Sequence[Segment]) -> None:
         # By column: the keys of the combined values that it feeds, and how.
         self.numbers: dict[str, dict[str, Combine]] = {}
+        # All windows on a column that combine alike share one key there, so that a record's work
+        # does not grow with their number. By that key: how, and each variable's key and window.
+        self.windows: dict[str, tuple[Combine, dict[str, tuple[float, float]]]] = {}
         for variable in (v for metric in metrics for v in metric.variables):
-            self.numbers.setdefault(variable.column, {})[variable.key] = variable.combine
+            key, how = variable.key, variable.combine
+            if variable.window_seconds:
+                key = f"{variable.column}\t{how}\t"
+                self.windows.setdefault(key, (how, {}))[1][variable.key] = variable.window_seconds
+            self.numbers.setdefault(variable.column, {})[key] = how
+        # Where any window starts or ends, in order.
+        self.edges = sorted({edge for metric in metrics for edge in metric.window_seconds or ()})
         # By segment: how it combines, and each listed text's place.
         self.segments: dict[str, tuple[Combine, dict[str | None, int]]] = {
             s.name: (s.combine, {text: s.index(text) for text in s.values}) for s in segments
