@@ -1,7 +1,7 @@
 """The people behind a fleet: their outcomes, their tokens, and when each vanishes."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
@@ -119,6 +119,11 @@ class Crowd:
             for values in self.outcomes:
                 first_missed[np.isnan(values[key])] = STAYS_OUT
         return replace(self, first_missed=first_missed)
+
+    def renamed(self, keys: Mapping[str, str]) -> Self:
+        """A copy in which each of these keys' values are under its new key."""
+        changed = {id(v): {keys.get(key, key): x for key, x in v.items()} for v in self.outcomes}
+        return replace(self, outcomes=tuple(changed[id(values)] for values in self.outcomes))
 
     def parts(self, shares: Sequence[Fraction]) -> list[range]:
         """Which devices fall in each part of the whole crowd. The parts end at these shares."""

@@ -21,13 +21,13 @@ class SyntheticArm:
     columns: Mapping[str, Distribution]
 
     def mean(self, variable: Variable) -> float:
-        law = self.columns[variable.column]
+        law = self.columns[variable.series]
         if isinstance(variable, Indicator):
             return law.share_above(variable.above)
         return law.clipped_mean(*variable.bounds)
 
     def quantile(self, variable: Variable, share: float) -> float:
-        return variable.reported(self.columns[variable.column].quantile(share))
+        return variable.reported(self.columns[variable.series].quantile(share))
 
     def quantiles(self, variable: Variable, shares: Floats) -> Floats:
         return np.array([self.quantile(variable, share) for share in shares])
@@ -37,7 +37,8 @@ class SyntheticArm:
 class Synthetic:
     """For each column, one distribution for each arm. Columns are independent.
 
-    A draw is a person's combined value, whatever a metric's `combine` is.
+    A draw is a person's combined value, whatever a metric's `combine` is. Each window on a column
+    has a draw of its own, so here a column is a `Variable.series`.
     """
 
     columns: Mapping[str, tuple[Distribution, ...]]
@@ -48,7 +49,8 @@ class Synthetic:
     def parse(cls, spec: Spec, outcomes: Sequence[str]) -> Self:
         """Reads `COLUMN=DIST;DIST` and `SEGMENT=VALUE:WEIGHT,…` texts.
 
-        A column not named is uniform over its bounds, and a segment over its listed values.
+        A metric's name stands for its window, which otherwise has its column's distribution. A
+        column not named is uniform over its bounds, and a segment over its listed values.
         """
         named: dict[str, tuple[Distribution, ...]] = {}
         shares: dict[str, tuple[float, ...]] = {}
@@ -58,7 +60,7 @@ class Synthetic:
             if segment := next((each for each in spec.segments if each.name == column), None):
                 shares[column] = _parse_shares(segment, weights)
             else:
-                column, named[column] = _parse_outcome(spec, outcome)
+                series, named[series] = _parse_outcome(spec, outcome)
             if len(named) + len(shares) == given:
                 raise InvalidInput(f"Column {column!r} has two outcomes. Give it once.")
         variables = [variable for metric in spec.metrics for variable in metric.variables]
@@ -67,8 +69,8 @@ class Synthetic:
         for segment in spec.segments:
             listed = len(segment.values)
             shares.setdefault(segment.name, (*[1 / listed] * listed, 0.0))
-        keys = {variable.key: variable.column for variable in variables}
-        return cls({column: named[column] for column in spec.columns}, keys, shares)
+        laws = {v.series: named.get(v.series, named[v.column]) for v in variables}
+        return cls(laws, {variable.key: variable.series for variable in variables}, shares)
 
     def draw(self, arm: int, size: Size, rng: np.random.Generator) -> dict[str, Floats]:
         """The combined values of devices of one arm, not clipped."""
@@ -112,10 +114,13 @@ def _parse_outcome(spec: Spec, outcome: str) -> tuple[str, tuple[Distribution, .
             f"The outcome {outcome!r} names no column. Write COLUMN=DIST;DIST, such as "
             f"'{spec.columns[0]}=bernoulli(0.30);bernoulli(0.35)'."
         )
-    if column not in spec.columns:
+    windows = {m.name: m.variables[0].series for m in spec.metrics if m.window_seconds}
+    known = windows | {name: name for name in spec.columns}
+    if column not in known:
+        by_metric = f" The windows are {', '.join(map(repr, windows))}." if windows else ""
         raise InvalidInput(
             f"The spec has no column {column!r}. Write COLUMN=DIST;DIST, with plain numbers as "
-            f"arguments; the columns are {', '.join(map(repr, spec.columns))}."
+            f"arguments; the columns are {', '.join(map(repr, spec.columns))}.{by_metric}"
         )
     if re.search(r"\)\s*[^\s;]", texts):
         raise InvalidInput(f"In {outcome!r}, put a semicolon between the arms' distributions.")
@@ -125,7 +130,7 @@ def _parse_outcome(spec: Spec, outcome: str) -> tuple[str, tuple[Distribution, .
             f"Column {column!r} has {len(by_arm)} distributions for {len(spec.arms)} arms. "
             "Give one for each arm, or one for all."
         )
-    return column, by_arm * (len(spec.arms) // len(by_arm))
+    return known[column], by_arm * (len(spec.arms) // len(by_arm))
 
 
 def _parse_shares(segment: Segment, text: str) -> tuple[float, ...]:

@@ -106,7 +106,8 @@ def run(
     if isinstance(progress, ProgressBars):
         progress.start(source)
     source = replace(source, warnings=(*source.warnings, *_about_looks(spec, source, waves)))
-    spec, crowd = _adapt(spec.with_masks(masks or spec.aggregation.masks), source.crowd, waves)
+    spec, crowd = _without_windows(spec.with_masks(masks or spec.aggregation.masks), source.crowd)
+    spec, crowd = _adapt(spec, crowd, waves)
     spec, parts = schedule.arranged(spec, waves)
     caveats = *source.caveats, *_about_the_split(source, parts), *_about_blanks(spec, crowd)
     source = replace(source, caveats=caveats)
@@ -183,6 +184,29 @@ def _about_blanks(spec: Spec, crowd: Crowd) -> Iterator[str]:
             f"{blank:,} rows lack a value, and the arm may have decided which. Give `missing` a "
             "number, as a trustee needs, or assume missing_at_random."
         )
+
+
+def _without_windows(spec: Spec, crowd: Crowd) -> tuple[Spec, Crowd]:
+    """Makes each metric's window a column of its own, since a local run waits for no window.
+
+    The crowd's values are already combined within their windows.
+    """
+    table = spec.model_dump(exclude_unset=True, exclude_none=True)
+    taken = {*spec.columns, *(segment.name for segment in spec.segments)}
+    columns: dict[str, str] = {}  # by series
+    keys: dict[str, str] = {}
+    for metric, written in zip(spec.metrics, table["metrics"], strict=True):
+        if not (window := written.pop("window_seconds", None)):
+            continue
+        parts = filter(None, (written, written.get("denominator")))
+        for variable, part in zip(metric.variables, parts, strict=False):  # a covariate has none
+            name = f"{variable.column:.60} from {window[0]:.15g} s to {window[1]:.15g} s"
+            name = f"{name}, {len(taken)}" if name in taken else name
+            part["column"] = name = columns.setdefault(variable.series, name)
+            taken.add(name)
+            plain = variable.model_copy(update={"column": name, "window_seconds": None})
+            keys[variable.key] = plain.key
+    return Spec.parse(table), crowd.renamed(keys)
 
 
 def _adapt(spec: Spec, crowd: Crowd, waves: int | None) -> tuple[Spec, Crowd]:

@@ -42,7 +42,7 @@ def assume(
 ) -> Assumptions:
     """The assumptions, from what the analyst gave, else from the rows, else cautious ones.
 
-    `mean` and `sd` go by column, except that a threshold's go by metric, as the other options do.
+    `mean` and `sd` go by column. With a threshold or a window they go by metric, like the others.
     """
     means, sds = _in_units(spec, "mean", mean), _in_units(spec, "sd", sd)
     paired = [metric.name for metric in spec.metrics if len(metric.variables) > 1]

@@ -79,7 +79,7 @@ class Kinds:
 
 
 def _columns(group: Sequence[Block]) -> set[str]:
-    return {variable.column for block in group for variable in block.variables}
+    return {variable.series for block in group for variable in block.variables}
 
 
 def _size(laws: Mapping[str, Law]) -> int:
@@ -97,7 +97,7 @@ def _cuts(spec: Spec, column: str) -> set[float]:
     """The values at which what a device reports for this column changes its form."""
     cuts: set[float] = set()
     for block in blocks(spec):
-        for variable in (each for each in block.variables if each.column == column):
+        for variable in (each for each in block.variables if each.series == column):
             cuts.update([variable.above] if isinstance(variable, Indicator) else variable.bounds)
             cuts.update(block.edges if isinstance(block, Histogram) else ())
     return cuts

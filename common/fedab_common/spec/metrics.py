@@ -20,7 +20,7 @@ from fedab_common.spec.fields import (
     check_distinct,
 )
 from fedab_common.spec.kinds import KINDS, Kind
-from fedab_common.spec.variables import Indicator, Variable, check_missing
+from fedab_common.spec.variables import Indicator, Variable, WindowedOutcome, check_missing
 
 OTHER = "other"  # the segment of any value that the spec does not list, and of none
 
@@ -168,7 +168,9 @@ class Metric(Table):
         }
         if self.above is not None:
             return (Indicator(**keys, above=self.above, metric=self.name),)
-        outcome = Variable(**keys)
+        outcome = (
+            WindowedOutcome(**keys, metric=self.name) if self.window_seconds else Variable(**keys)
+        )
         if self.denominator:
             shared = {"window_seconds": self.window_seconds}
             return outcome, self.denominator.model_copy(update=shared)

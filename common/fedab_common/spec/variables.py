@@ -37,6 +37,11 @@ class Variable(Table):
         return self.column
 
     @property
+    def series(self) -> str:
+        """Names the values that it combines: its column, and its window if it has one."""
+        return "\t".join((self.column, *map(repr, self.window_seconds or ())))
+
+    @property
     def key(self) -> str:
         """The variable's name among a person's combined values. No column's name holds a tab."""
         if self.window_seconds:
@@ -57,6 +62,17 @@ class Variable(Table):
 
     def _filled(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         return values if self.missing is None else np.where(np.isnan(values), self.missing, values)
+
+
+class WindowedOutcome(Variable):
+    """The outcome of a metric with a window. Its column may have another mean in each window."""
+
+    metric: Name
+
+    @property
+    def label(self) -> str:
+        """The metric's name, under which a planner gives the mean within its window."""
+        return self.metric
 
 
 class Indicator(Variable):
