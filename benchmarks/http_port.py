@@ -135,7 +135,7 @@ class Browser:
                 raise ConnectionError("The server closed a connection before it had answered.")
             self._parser.feed_data(data)
         status = self._parser.get_status_code()
-        if (status, self._body) != (200, expected):
+        if status != 200 or not self._body.startswith(expected):
             raise RuntimeError(f"A call got {status} {self._body!r}, and not 200 {expected!r}.")
 
 
@@ -163,7 +163,7 @@ class Server:
         return (self.user + self.system) / self.calls
 
     async def take_turn(self, requests: Sequence[bytes], expected: bytes) -> None:
-        """Raises unless every call gets the expected answer."""
+        """Raises unless every answer starts with the expected bytes."""
         process, remaining = _listening_on(self.port), iter(requests)
 
         async def one_by_one(browser: Browser) -> None:
@@ -239,7 +239,8 @@ async def compare(cluster: Cluster, bare_port: int, count: int, versions: int) -
     bare = Server("bare uvicorn", bare_port)
     for version in range(1, versions + 1):
         requests = [device.request(version) for device in devices]
-        stored = rpcs.SEND_REPORT.response(version=version, final=False).SerializeToString()
+        answer = rpcs.SEND_REPORT.response(version=version, final=False, service_time=1)
+        stored = answer.SerializeToString()[:-8]  # all but the clock's value
         for start in range(0, count, _TURN):
             await aggregator.take_turn(requests[start : start + _TURN], stored)
             await bare.take_turn(requests[start : start + _TURN], _BARE_ANSWER)

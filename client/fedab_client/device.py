@@ -108,7 +108,7 @@ class _Local:
         return self._participant.progress(experiment)
 
     def spent(self) -> Spent:
-        """The privacy spent over all experiments."""
+        """The privacy spent over all experiments, also before the policy's `budget_days`."""
         return self._participant.spent()
 
     def opt_in(self) -> None:

@@ -105,7 +105,7 @@ def _consents(device: Participant, name: str, token: str | None, arm: str | None
         raise
     except FedabError:  # an aggregator before 0.4 lacks the call, and Enrol gives the spec too
         return True
-    return device.consents(name, response.spec)
+    return device.consents(name, response)
 
 
 def _checked(token: str | None) -> str | None:

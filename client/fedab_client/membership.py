@@ -12,8 +12,9 @@ import sys
 from contextlib import suppress
 
 from fedab_client import reporting, waves
-from fedab_client.policy import Policy, check_budget, check_renewal, check_spec
+from fedab_client.policy import Policy, check_budget, check_renewal, check_spec, date_charges
 from fedab_client.state import (
+    Clocks,
     DeviceState,
     Ended,
     Enrolment,
@@ -45,15 +46,19 @@ def served_spec(name: str, text: str) -> Spec:
     return spec
 
 
-def consents(state: DeviceState, enrolment: Enrolment, policy: Policy, text: str) -> bool:
+def consents(
+    state: DeviceState, enrolment: Enrolment, policy: Policy, text: str, now: Clocks | None
+) -> bool:
     """Whether a device may join the experiment with this spec. If not, it is kept out."""
     spec = parse_spec(text)
     if state.opted_out or enrolment.final:
         enrolment.show = enrolment.show or spec.arms[0]
         return False
+    enrolment.applied_at = now
+    date_charges(state.ledger, now)
     try:
         check_spec(policy, spec)
-        check_budget(policy, spec, state.ledger, _still_to_charge(state))
+        check_budget(policy, spec, state.ledger, now, _still_to_charge(state))
         if enrolment.renewed:
             check_renewal(policy, spec, state.ledger)
     except Refused as refusal:

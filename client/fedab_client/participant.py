@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from fedab_client import membership, reporting, steps, timeline, values, waves, window
-from fedab_client.policy import Policy
+from fedab_client.policy import Policy, date_charges
 from fedab_client.progress import SOON, Progress, Spent, progress_of
-from fedab_client.state import DeviceState, Ended, Enrolment, Withdrawal, parse_spec
+from fedab_client.state import Clocks, DeviceState, Ended, Enrolment, Withdrawal, parse_spec
 from fedab_client.storage import Storage
 from fedab_common import combine, credentials
 from fedab_common.errors import Conflict, InvalidInput, NotFound, Refused
@@ -97,12 +97,18 @@ class Participant:
             raise Conflict(f"This device is already in arm {enrolment.arm!r}, and stays there.")
         return enrolment.arm
 
-    def consents(self, name: str, spec: str) -> bool:
+    def consents(self, name: str, response: device_pb2.GetSpecResponse) -> bool:
         """Whether the device may apply for the experiment with this spec, or else is kept out."""
-        membership.served_spec(name, spec)
+        membership.served_spec(name, response.spec)
         with self._storage.transaction() as state:
-            enrolment = _applied_for(state, name)
-            return bool(enrolment.arm) or membership.consents(state, enrolment, self._policy, spec)
+            enrolment, clocks = _applied_for(state, name), self._clocks(response.service_time)
+            return bool(enrolment.arm) or membership.consents(
+                state, enrolment, self._policy, response.spec, clocks
+            )
+
+    def _clocks(self, service_time: float) -> Clocks | None:
+        """Both clocks at an answer that has just come; None if it does not give the server's."""
+        return Clocks(self._now(), service_time) if 0 < service_time < math.inf else None
 
     def enrolled(self, name: str, response: device_pb2.EnrolResponse) -> str:
         """Checks and stores the server's answer to Enrol, and returns the device's arm.
@@ -117,7 +123,7 @@ class Participant:
         with self._storage.transaction() as state:
             enrolment, now = _applied_for(state, name), self._now()
             if enrolment.arm is None and membership.consents(
-                state, enrolment, self._policy, response.spec
+                state, enrolment, self._policy, response.spec, self._clocks(response.service_time)
             ):
                 membership.join(enrolment, response, now)
                 enrolment.pinned = bool(self._policy.trustees)
@@ -203,6 +209,7 @@ class Participant:
                 return progress_of(enrolment, _REPORT_AGAIN_SECONDS), False
             enrolment.stop(response.show)
             clock_jumped = window.apply_answer(enrolment, _window_left(response), now)
+            date_charges(state.ledger, self._clocks(response.service_time))
             reporting.answered(enrolment, state.ledger, sent.request.version, response)
             left = window.seconds_left(enrolment, now)
             progress = progress_of(enrolment, min(left or math.inf, _REPORT_AGAIN_SECONDS))
@@ -225,6 +232,7 @@ class Participant:
                 return progress_of(enrolment, SOON)
             window.apply_answer(enrolment, _window_left(task), self._now())
             outcome = waves.handle(enrolment, state.ledger, self._policy, task)
+            date_charges(state.ledger, self._clocks(task.advertise.service_time))
             return (
                 StepMessage(outcome, _ticket(enrolment)) if isinstance(outcome, tuple) else outcome
             )

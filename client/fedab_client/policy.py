@@ -3,14 +3,16 @@
 import math
 import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from fedab_client.state import Charge
+from fedab_client.state import Charge, Clocks
 from fedab_common.errors import InvalidInput, Refused
 from fedab_common.plan import ArmPlan
 from fedab_common.plan.rules import exact
 from fedab_common.spec import Spec
+
+_DAY_SECONDS = 86_400
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,15 +20,18 @@ class Policy:
     """A device stays out of any experiment or wave that breaks one of these limits.
 
     `max_epsilon` and `max_delta` bound one experiment; the budgets bound the sum over all that
-    the device's state has recorded. `min_colluding` is the smallest fraction of colluders that
-    the noise and the graph must withstand, and `min_honest` the smallest crowd to hide in.
-    `trustees` are public keys, in hexadecimal: if any is given, an experiment must name one.
+    the device's state has recorded. With `budget_days`, a charge leaves the budgets once both the
+    device's clock and the server's make it that old. `min_colluding` is the smallest fraction of
+    colluders that the noise and the graph must withstand, and `min_honest` the smallest crowd to
+    hide in. `trustees` are public keys, in hexadecimal: if any is given, an experiment must name
+    one.
     """
 
     max_epsilon: float = 5.0
     max_delta: float = 1e-5
     budget_epsilon: float | None = None
     budget_delta: float | None = None
+    budget_days: float | None = None
     min_colluding: float = 0.01
     min_honest: int = 10
     trustees: Collection[str] = ()
@@ -35,6 +40,10 @@ class Policy:
         for name, limit in vars(self).items():
             if name != "trustees" and limit is not None and not 0 <= limit < math.inf:
                 raise InvalidInput(f"The policy's {name} must be finite and at least 0: {limit}.")
+        if self.budget_days == 0:
+            raise InvalidInput("The policy's budget_days must be above 0, or no budget would bind.")
+        if self.budget_days and self.budget_epsilon is None and self.budget_delta is None:
+            raise InvalidInput("The policy's budget_days needs budget_epsilon or budget_delta.")
         given = self.trustees
         pins = (
             tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
@@ -66,17 +75,41 @@ def check_spec(policy: Policy, spec: Spec) -> None:
         )
 
 
-def charge(policy: Policy, spec: Spec, ledger: list[Charge], nonce: bytes) -> None:
+def charge(
+    policy: Policy, spec: Spec, ledger: list[Charge], now: Clocks | None, nonce: bytes
+) -> None:
     """Enters the experiment's (ε, δ) in the ledger, or raises `Refused` if over a budget."""
-    check_budget(policy, spec, ledger)
+    check_budget(policy, spec, ledger, now)
     ledger.append(Charge(spec.name, nonce, *_cost(spec)))
 
 
+def date_charges(ledger: list[Charge], now: Clocks | None) -> None:
+    """Dates the charges that have no date. Those that a release stored so count as made now."""
+    ledger[:] = [entry if entry.dated else replace(entry, dated=now) for entry in ledger]
+
+
+def _has_lapsed(policy: Policy, entry: Charge, now: Clocks | None) -> bool:
+    """Whether both clocks put a charge before the budgets' period. Either alone may be wrong."""
+    if not (policy.budget_days and entry.dated and now):
+        return False
+    age = min(now.device - entry.dated.device, now.server - entry.dated.server)
+    return age >= policy.budget_days * _DAY_SECONDS
+
+
 def check_budget(
-    policy: Policy, spec: Spec, ledger: list[Charge], promised: Sequence[Spec] = ()
+    policy: Policy,
+    spec: Spec,
+    ledger: list[Charge],
+    now: Clocks | None,
+    promised: Sequence[Spec] = (),
 ) -> None:
-    """Raises `Refused` unless the budgets cover the spec, the ledger, and all that is promised."""
-    charges = [*((entry.epsilon, entry.delta) for entry in ledger), *map(_cost, promised)]
+    """Raises `Refused` unless the budgets cover the spec, the ledger, and all that is promised.
+
+    `now` may be out of date, or unknown: more of the ledger then counts.
+    """
+    counted = (entry for entry in ledger if not _has_lapsed(policy, entry, now))
+    charges = [*((entry.epsilon, entry.delta) for entry in counted), *map(_cost, promised)]
+    period = f" for {policy.budget_days:g} days" if policy.budget_days else ""
     epsilon, delta = _cost(spec)
     for name, cost, spent, budget in (
         ("ε", epsilon, sum(entry[0] for entry in charges), policy.budget_epsilon),
@@ -85,7 +118,7 @@ def check_budget(
         if budget is not None and spent + cost > exact(budget):
             raise Refused(
                 f"The experiment costs {name} = {float(cost):g}, and this device has already spent "
-                f"{float(spent):g} of its budget of {budget:g}."
+                f"{float(spent):g} of its budget of {budget:g}{period}."
             )
 
 

@@ -39,7 +39,7 @@ def next_version(
     try:
         check_spec(policy, spec)
         if not report.version:
-            charge(policy, spec, ledger, report.id)
+            charge(policy, spec, ledger, enrolment.applied_at, report.id)
     except Refused as refusal:
         enrolment.ended = Ended(b"", "declined", str(refusal), final=False, unwilling=True)
         return None

@@ -18,6 +18,14 @@ Ending = Literal["reported", "left-out", "declined", "aborted"]
 
 
 @dataclass(frozen=True, slots=True)
+class Clocks:
+    """The device's clock as an answer arrived, and the server's in that answer. In seconds."""
+
+    device: float
+    server: float
+
+
+@dataclass(frozen=True, slots=True)
 class Charge:
     """Privacy spent on one wave or report, or set aside for a wave that is under way."""
 
@@ -26,6 +34,7 @@ class Charge:
     nonce: Annotated[bytes, Field(alias="wave")]
     epsilon: Fraction
     delta: Fraction
+    dated: Clocks | None = None  # by the first answer from then on that gave the server's time
 
     def is_for(self, experiment: str, nonce: bytes) -> bool:
         """Whether this charge is for that wave of that experiment."""
@@ -130,6 +139,7 @@ class Enrolment:
     late: list[LateRecord] = field(default_factory=list)
     created_at: float = 0.0  # the experiment's, as in its rollout; 0 if unknown
     renewed: bool = False  # it replaces a deleted experiment of the same name
+    applied_at: Clocks | None = None  # when it last judged the spec; a budget's period ends here
     timeline: Timeline | None = None  # if a metric has a window, and a wave can yet take it
 
     def __post_init__(self) -> None:

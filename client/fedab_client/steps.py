@@ -62,7 +62,7 @@ def _join(enrolment: Enrolment, ledger: list[Charge], policy: Policy, nonce: byt
     encoded = encoding.encode(spec, enrolment.combined())
     if encoded is None:
         raise Refused("An outcome has not been recorded, and its metric has no `missing` rule.")
-    charge(policy, spec, ledger, nonce)
+    charge(policy, spec, ledger, enrolment.applied_at, nonce)
     return JoinedWave(nonce, encoded, protocol.advertise(os.urandom))
 
 

@@ -84,7 +84,8 @@ def _compacted(batches: list[Batch], last: Reading, columns: Columns) -> list[Ba
     if not gaps:
         return batches
     place = min(gaps)[1]
-    return [*batches[:place], _joined(*batches[place : place + 2], columns), *batches[place + 2 :]]
+    both = _joined(batches[place], batches[place + 1], columns)
+    return [*batches[:place], both, *batches[place + 2 :]]
 
 
 def _joined(earlier: Batch, later: Batch, columns: Columns) -> Batch:

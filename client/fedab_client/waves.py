@@ -73,8 +73,12 @@ def end(enrolment: Enrolment, ledger: list[Charge], ended: Ended) -> None:
     wave, enrolment.wave = enrolment.wave, None
     if wave and wave.protocol.step < Step.UPLOAD:
         spec = enrolment.parsed
-        ring = Charge(spec.name, wave.nonce, Fraction(0), Fraction(spec.privacy.graph_risk))
-        ledger[:] = [ring if entry.is_for(spec.name, wave.nonce) else entry for entry in ledger]
+        ledger[:] = [
+            replace(entry, epsilon=Fraction(0), delta=Fraction(spec.privacy.graph_risk))
+            if entry.is_for(spec.name, wave.nonce)
+            else entry
+            for entry in ledger
+        ]
     enrolment.ended = replace(ended, final=True) if enrolment.revealed else ended
     if enrolment.final:
         enrolment.values, enrolment.late, enrolment.timeline = {}, [], None

@@ -45,10 +45,9 @@ def combined_by_clock(enrolment: Enrolment, now: float) -> dict[str, float]:
     """
     if not is_over(enrolment, now):
         keep(enrolment, latest(enrolment), now)
-    line = enrolment.timeline
-    return enrolment.combined(
-        line and timeline.by_own_clock(line, enrolment.parsed.recordable, now)
-    )
+    if line := enrolment.timeline:
+        return enrolment.combined(timeline.by_own_clock(line, enrolment.parsed.recordable, now))
+    return enrolment.combined()
 
 
 def apply_answer(enrolment: Enrolment, left: float | None, now: float) -> bool:

@@ -19,6 +19,10 @@ class Conflict(InvalidInput):
     """The request contradicts one that was already accepted."""
 
 
+class TooFewDevices(InvalidInput):
+    """An arm has fewer devices than a wave needs."""
+
+
 class OutOfStep(FedabError):
     """The request does not fit the state that the experiment is in."""
 

@@ -15,7 +15,7 @@ from fedab_server.aggregator.store import schema
 from fedab_server.aggregator.waves import lifecycle
 from fedab_server.database.transactions import Database
 from tests.support.postgres import free_port
-from tests.support.system import running
+from tests.support.system import running, timeless
 
 TRANSIENT = (
     schema.messages,
@@ -131,7 +131,7 @@ async def test_a_repeated_request_gets_the_same_answer_even_after_the_end(any_sy
             copies = await asyncio.gather(
                 *(any_system.link.call(rpc, request, token) for _ in "123")
             )
-            assert copies[0] == copies[1] == copies[2]
+            assert timeless(copies[0]) == timeless(copies[1]) == timeless(copies[2])
 
     any_system.tap.meddle = send_copies_first
     devices = await any_system.populate(4)
@@ -141,7 +141,7 @@ async def test_a_repeated_request_gets_the_same_answer_even_after_the_end(any_sy
     assert await any_system.released_sums() == any_system.plain_sums(drawn)
     for rpc, request, token, response in any_system.tap.calls:
         if rpc is not rpcs.GET_TASK:
-            assert await any_system.link.call(rpc, request, token) == response
+            assert timeless(await any_system.link.call(rpc, request, token)) == timeless(response)
 
 
 async def test_a_changed_request_is_refused(any_system):
@@ -262,7 +262,7 @@ async def test_sums_wait_while_the_estimator_is_down_and_can_be_analysed_anew(an
 
 async def test_an_arm_too_small_to_protect_starts_nothing(system):
     await system.populate(1)
-    with pytest.raises(InvalidInput, match=r"too small to protect.*Enrol more"):
+    with pytest.raises(InvalidInput, match=r"too small to protect.*Enrol more.*or privacy budget"):
         await system.collect()
     assert (await system.status()).state == "enrolling"
 

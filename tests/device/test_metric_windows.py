@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,9 +10,12 @@ from fedab_client import Policy, flows
 from fedab_client.participant import Participant
 from fedab_client.storage import FileStorage, MemoryStorage
 from fedab_common import encoding
+from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 from fedab_common.trustee import reports
 from fedab_common.wire.v1.device_pb2 import EnrolResponse, SendReportResponse, Task
+from fedab_common.wire.v1.trustee_pb2 import GetKeyResponse
+from fedab_server.aggregator.trustee_link import TrusteeLink
 from tests.device.offline import enrolled, kept, participant, tell
 from tests.device.test_record_cost import work
 
@@ -133,3 +137,17 @@ def test_no_number_of_windows_slows_a_record_or_the_answer_after_it():
         answering.append(calls.count("join"))
     assert recording[0] == recording[1]
     assert answering[1:] == [16 * 64] * 3
+
+
+@pytest.mark.parametrize(
+    ("days", "window", "cause"), [(8, [0, DAY], "a metric's window"), (91, None, "above 90 days")]
+)
+def test_a_trustee_that_would_refuse_the_window_is_named_at_once(days, window, cause):
+    released = GetKeyResponse(public_key=bytes.fromhex(SPEC.aggregation.trustee))
+    link = SimpleNamespace(call=lambda *_: released, _of=lambda _: SimpleNamespace(address="there"))
+    table = SPEC.model_dump() | {"waves": {"devices": 9, "window_seconds": days * DAY}}
+    spec = Spec.parse(table | {"metrics": [{"name": "x", **OPENED, "window_seconds": window}]})
+    with pytest.raises(InvalidInput, match=f"too old for .*{cause}"):
+        TrusteeLink.check(link, spec)
+    released.takes_all_windows = True
+    TrusteeLink.check(link, spec)

@@ -41,6 +41,8 @@ from fedab_server.database.transactions import Database
 from tests.support.system import spec
 
 WINDOW = 1000
+EARLY, LATE = (0, 305), (305, WINDOW)  # two more metrics have these windows
+X = {"column": "x", "bounds": [0, 1], "missing": 0, "combine": "sum"}
 REPORTS = {"masks": "trustee", "trustee": "09" + "00" * 31}
 
 
@@ -68,7 +70,7 @@ class Server:
             assignment="server",
             aggregation=self.aggregation,
             privacy={"epsilon": 0.1, "delta": 1e-7},
-            metrics=[{"name": "x", "bounds": [0, 1], "missing": 0, "combine": "sum"}],
+            metrics=[X | {"name": str(w), "window_seconds": w} for w in (None, EARLY, LATE)],
             waves={"devices": 100, "window_seconds": WINDOW},
         )
         request = rpcs.CREATE_EXPERIMENT.request(spec=json.dumps(text))
@@ -124,6 +126,8 @@ class Memory:
     window_ends: float = 0.0
     due: int = 0  # the records that must count
     unanswered: int = 0  # those made since the server's last answer
+    placed: int = 0  # the records whose time the server's answers can tell
+    jumps: int = 0  # of the clock since the last answer; a small one counts as two
     heard_stop: bool = False
     opted_out: bool = False
     left: bool = False  # this experiment, by an opt-out
@@ -142,6 +146,7 @@ class Life(RuleBasedStateMachine):
         self.bits, self.tokens = (1 << n for n in itertools.count()), 0
         self.offset, self.jumped = 0, False
         self.allowed = 0  # the records that may count
+        self.within = {EARLY: 0, LATE: 0}  # the records made in each metric's window
         self.contents, self.withdrawn = {}, set()
         outside.now = lambda: 10**9 + self.server.time + self.offset
         self.restart()
@@ -196,7 +201,7 @@ class Life(RuleBasedStateMachine):
             joined = reply.arm, request.credential_hash, self.server.generation, ends
             self.memory = memory = Memory(*joined, withdrawing=memory.withdrawing)
         if rpc in (rpcs.SEND_REPORT, rpcs.GET_TASK):
-            memory.unanswered = 0
+            memory.unanswered = memory.jumps = 0
         memory.heard_stop |= bool(getattr(reply, "show", ""))
 
     @property
@@ -207,9 +212,13 @@ class Life(RuleBasedStateMachine):
     def takes_part(self):
         return self.is_current and not self.memory.left
 
-    def check_counted(self, counted):
+    def check_counted(self, measured):
+        counted, placed = measured[None], self.memory.placed
         assert counted & self.memory.due == self.memory.due, "An outcome was lost."
         assert counted & ~self.allowed == 0 or self.jumped, "A record counts that must not."
+        for window, made in self.within.items():
+            assert measured[window] & placed == made & placed, "A record is in the wrong window."
+            assert measured[window] & ~made == 0 or self.jumped, "A window holds too much."
 
     @initialize(seed=st.integers(0, 9), traffic=st.sampled_from([1, 1, 1, 0]))
     def begin(self, seed, traffic):
@@ -244,6 +253,9 @@ class Life(RuleBasedStateMachine):
         if self.takes_part and in_window and not memory.heard_stop:
             memory.due, memory.unanswered = memory.due | bit, memory.unanswered | bit
             self.allowed |= bit
+            memory.placed |= bit if memory.jumps < 2 else 0
+            early = self.server.time - (memory.window_ends - WINDOW) < EARLY[1]
+            self.within[EARLY if early else LATE] |= bit
 
     @rule()
     def step(self):
@@ -271,12 +283,28 @@ class Life(RuleBasedStateMachine):
     def wait(self, seconds):
         self.server.wait(seconds)
 
-    @rule(seconds=st.sampled_from([100 * WINDOW, WINDOW, -WINDOW]))
+    @rule(seconds=st.sampled_from([100 * WINDOW, WINDOW, -WINDOW, -100 * WINDOW]))
     def set_clock(self, seconds):
         self.offset, self.jumped = self.offset + seconds, True
         # With a wrong clock both before and after it, nobody can tell when a record was made.
         for memory in (self.memory, self.backup) if seconds < 0 else ():
             memory.due &= ~memory.unanswered
+        # Answers can place a record if the clock jumped once, by more than the time between them.
+        for memory in self.memory, self.backup:
+            memory.jumps += 1 if abs(seconds) > WINDOW else 2
+            memory.placed &= ~(memory.unanswered if memory.jumps > 1 else 0)
+
+    @rule(seconds=st.sampled_from([100 * WINDOW, -100 * WINDOW]), first=st.booleans())
+    def pass_a_windows_edge_with_a_wrong_clock(self, seconds, first):
+        self.step()
+        if first:
+            self.set_clock(seconds)
+        self.record()
+        self.wait(EARLY[1])
+        self.record()
+        if not first:
+            self.set_clock(seconds)
+        self.step()
 
     @rule(
         network=st.sampled_from(
@@ -338,13 +366,14 @@ class Life(RuleBasedStateMachine):
 
 @pytest.fixture
 def outside(monkeypatch):
-    """A device's clock and credentials, which the test sets, and the sum that it last encoded."""
+    """A device's clock and credentials, which the test sets, and the sums that it last encoded."""
     outside, combined = SimpleNamespace(), Enrolment.combined
 
-    def spy(enrolment):
-        values = combined(enrolment)
+    def spy(enrolment, *windowed):
+        values = combined(enrolment, *windowed)
         if outside.measured is None or values:  # the twin comes second, and has none
-            outside.measured = int(sum(values.values()))
+            variables = (metric.variables[0] for metric in enrolment.parsed.metrics)
+            outside.measured = {v.window_seconds: int(values.get(v.key, 0)) for v in variables}
         return values
 
     monkeypatch.setattr(Enrolment, "combined", spy)

@@ -112,7 +112,8 @@ def test_a_file_of_format_1_opens_whole_at_every_step(tmp_path, number):
     after = json.loads(path.read_text())
     assert (before["version"], after["version"]) == (1, 5)
     assert [list(entry.values()) for entry in after["ledger"]] == [
-        list(entry.values()) for entry in before["ledger"]
+        [*entry.values(), None]
+        for entry in before["ledger"]  # with no date
     ]
     assert any(old["attempt"] for old in before["experiments"].values())
     for name, old in before["experiments"].items():
@@ -134,7 +135,8 @@ def test_a_file_of_format_4_opens_with_the_values_beside_it(tmp_path):
     before = json.loads((tmp_path / "device.json").read_text())
     Device(NOWHERE, state=tmp_path / "device.json").close()
     after = json.loads((tmp_path / "device.json").read_text())
-    assert (before["version"], after["version"], after["ledger"]) == (4, 5, before["ledger"])
+    undated = [entry | {"dated": None} for entry in before["ledger"]]
+    assert (before["version"], after["version"], after["ledger"]) == (4, 5, undated)
     recorded = {"values": {"x": {"value": 0.5, "count": 1}}}
     assert (
         after["experiments"]["test"].items() >= (before["experiments"]["test"] | recorded).items()

@@ -20,7 +20,7 @@ from fedab_server.aggregator.daemon import Settings, serve_aggregator
 from fedab_server.serving import stalls, web
 from fedab_server.serving.listener import Listener
 from tests.serving.toy import ANY, DENY, HOLD, NOW, PUBLIC, is_dropped, toy, until
-from tests.support.system import ANALYST, KEY, running
+from tests.support.system import ANALYST, KEY, running, timeless
 
 SHOP, PATH = "https://shop.example", rpcs.GET_TASK.path
 PROTO = {"content-type": "application/proto"}
@@ -71,7 +71,7 @@ async def test_a_device_enrols_once_with_the_same_checks_as_over_grpc(tmp_path):
 
             assert (await enrol("not the key, but as long")).status_code == 401
             over_http = rpcs.ENROL.response.FromString((await enrol(KEY)).content)
-        assert over_http == await system.link.call(rpcs.ENROL, request, KEY)
+        assert timeless(over_http) == timeless(await system.link.call(rpcs.ENROL, request, KEY))
         assert [arm.enrolled for arm in (await system.status()).arms] == [0, 1]
 
 

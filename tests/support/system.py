@@ -24,6 +24,13 @@ ANY_PORT = Listener(Address("127.0.0.1", 0))
 ANY_CROWD = Policy(min_honest=2, min_colluding=0)
 
 
+def timeless(answer):
+    """An answer without the server's clock, which moves on between two alike."""
+    if "service_time" in answer.DESCRIPTOR.fields_by_name:
+        answer.ClearField("service_time")
+    return answer
+
+
 def spec(name="test", **changes):
     return {
         "name": name,

@@ -45,6 +45,10 @@ def _connect(
     budget_delta: Annotated[
         float | None, _limit("BUDGET_DELTA", "once δ would add up to more")
     ] = None,
+    budget_days: Annotated[
+        float | None,
+        Option(envvar="FEDAB_BUDGET_DAYS", help="The budgets cover so many days, not all time."),
+    ] = None,
     min_colluding: Annotated[
         float | None, _limit("MIN_COLLUDING", "an experiment whose max_colluding is lower")
     ] = None,
@@ -71,6 +75,7 @@ def _connect(
         max_delta=default.max_delta if max_delta is None else max_delta,
         budget_epsilon=budget_epsilon,
         budget_delta=budget_delta,
+        budget_days=budget_days,
         min_colluding=default.min_colluding if min_colluding is None else min_colluding,
         min_honest=default.min_honest if min_honest is None else min_honest,
         trustees=[key for keys in trustees or () for key in keys.split(",")],

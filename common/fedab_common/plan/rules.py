@@ -7,7 +7,7 @@ from fractions import Fraction
 from functools import lru_cache
 
 from fedab_common import encoding, limits, privacy
-from fedab_common.errors import InvalidInput, Refused
+from fedab_common.errors import InvalidInput, Refused, TooFewDevices
 from fedab_common.plan import ArmPlan, Channel, Noise, Plan
 from fedab_common.secagg import strength
 from fedab_common.secagg.ring import Ring
@@ -68,13 +68,13 @@ def _plan_reports(spec: Spec, sizes: Sequence[int]) -> Plan:
 
 def _plan_ring(spec: Spec, name: str, devices: int) -> ArmPlan:
     if devices < spec.min_devices:
-        raise InvalidInput(
+        raise TooFewDevices(
             f"Arm {name!r} is too small: its size is {devices:,}, and min_devices is "
             f"{spec.min_devices:,}. Enrol more devices."
         )
     survivors, honest = allowance(spec, devices)
     if honest < FEWEST_HONEST:
-        raise InvalidInput(
+        raise TooFewDevices(
             f"Arm {name!r} is too small to protect: its size is {devices:,}, and {FEWEST_HONEST} "
             "devices must be left after the allowed dropouts and colluders. Enrol more devices, "
             "lower max_dropout or max_colluding, or take the arm out of the spec."

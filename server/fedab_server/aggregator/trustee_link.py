@@ -17,6 +17,7 @@ from fedab_server.serving.access import Secret
 from fedab_server.serving.parties import Party, read_parties
 
 _PROBE_SECONDS = 5.0
+_OLD_WINDOW = 90 * 86_400  # the longest that a trustee before 0.4 takes
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,10 @@ class TrusteeLink:
             unknown.append('reports = "compact"')
         if spec.privacy.mechanism == "laplace" and not reply.adds_laplace_noise:
             unknown.append('mechanism = "laplace"')
+        if any(m.window_seconds for m in spec.metrics) and not reply.takes_all_windows:
+            unknown.append("a metric's window_seconds")
+        if spec.waves and spec.waves.window_seconds > _OLD_WINDOW and not reply.takes_all_windows:
+            unknown.append("a window_seconds above 90 days")
         if unknown:
             keys = "those keys" if len(unknown) > 1 else "that key"
             raise InvalidInput(

@@ -36,7 +36,10 @@ class Trustee:
 
     def get_key(self, _request: wire.GetKeyRequest, _: Aggregator) -> wire.GetKeyResponse:
         return wire.GetKeyResponse(
-            public_key=self._public, takes_compact_reports=True, adds_laplace_noise=True
+            public_key=self._public,
+            takes_compact_reports=True,
+            adds_laplace_noise=True,
+            takes_all_windows=True,
         )
 
     def add_chunk(self, request: wire.AddChunkRequest, caller: Aggregator) -> wire.AddChunkResponse:

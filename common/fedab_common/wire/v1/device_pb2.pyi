@@ -20,13 +20,15 @@ class EnrolRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., credential_hash: _Optional[bytes] = ..., arm: _Optional[str] = ..., accepts_uncounted: bool = ...) -> None: ...
 
 class GetSpecResponse(_message.Message):
-    __slots__ = ("spec",)
+    __slots__ = ("spec", "service_time")
     SPEC_FIELD_NUMBER: _ClassVar[int]
+    SERVICE_TIME_FIELD_NUMBER: _ClassVar[int]
     spec: str
-    def __init__(self, spec: _Optional[str] = ...) -> None: ...
+    service_time: float
+    def __init__(self, spec: _Optional[str] = ..., service_time: _Optional[float] = ...) -> None: ...
 
 class EnrolResponse(_message.Message):
-    __slots__ = ("arm", "spec", "verification_key_hash", "show", "window_left_seconds", "uncounted", "created_at")
+    __slots__ = ("arm", "spec", "verification_key_hash", "show", "window_left_seconds", "uncounted", "created_at", "service_time")
     ARM_FIELD_NUMBER: _ClassVar[int]
     SPEC_FIELD_NUMBER: _ClassVar[int]
     VERIFICATION_KEY_HASH_FIELD_NUMBER: _ClassVar[int]
@@ -34,6 +36,7 @@ class EnrolResponse(_message.Message):
     WINDOW_LEFT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     UNCOUNTED_FIELD_NUMBER: _ClassVar[int]
     CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    SERVICE_TIME_FIELD_NUMBER: _ClassVar[int]
     arm: str
     spec: str
     verification_key_hash: bytes
@@ -41,7 +44,8 @@ class EnrolResponse(_message.Message):
     window_left_seconds: float
     uncounted: bool
     created_at: float
-    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ..., verification_key_hash: _Optional[bytes] = ..., show: _Optional[str] = ..., window_left_seconds: _Optional[float] = ..., uncounted: bool = ..., created_at: _Optional[float] = ...) -> None: ...
+    service_time: float
+    def __init__(self, arm: _Optional[str] = ..., spec: _Optional[str] = ..., verification_key_hash: _Optional[bytes] = ..., show: _Optional[str] = ..., window_left_seconds: _Optional[float] = ..., uncounted: bool = ..., created_at: _Optional[float] = ..., service_time: _Optional[float] = ...) -> None: ...
 
 class GetTaskRequest(_message.Message):
     __slots__ = ("experiment", "wait_seconds")
@@ -57,8 +61,10 @@ class Task(_message.Message):
         __slots__ = ()
         def __init__(self) -> None: ...
     class Advertise(_message.Message):
-        __slots__ = ()
-        def __init__(self) -> None: ...
+        __slots__ = ("service_time",)
+        SERVICE_TIME_FIELD_NUMBER: _ClassVar[int]
+        service_time: float
+        def __init__(self, service_time: _Optional[float] = ...) -> None: ...
     class Share(_message.Message):
         __slots__ = ("plan", "position", "neighbour_keys")
         PLAN_FIELD_NUMBER: _ClassVar[int]
@@ -208,18 +214,20 @@ class SendReportRequest(_message.Message):
     def __init__(self, experiment: _Optional[str] = ..., version: _Optional[int] = ..., report: _Optional[bytes] = ..., withdraw: bool = ...) -> None: ...
 
 class SendReportResponse(_message.Message):
-    __slots__ = ("final", "version", "show", "superseded", "window_left_seconds")
+    __slots__ = ("final", "version", "show", "superseded", "window_left_seconds", "service_time")
     FINAL_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     SHOW_FIELD_NUMBER: _ClassVar[int]
     SUPERSEDED_FIELD_NUMBER: _ClassVar[int]
     WINDOW_LEFT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SERVICE_TIME_FIELD_NUMBER: _ClassVar[int]
     final: bool
     version: int
     show: str
     superseded: bool
     window_left_seconds: float
-    def __init__(self, final: bool = ..., version: _Optional[int] = ..., show: _Optional[str] = ..., superseded: bool = ..., window_left_seconds: _Optional[float] = ...) -> None: ...
+    service_time: float
+    def __init__(self, final: bool = ..., version: _Optional[int] = ..., show: _Optional[str] = ..., superseded: bool = ..., window_left_seconds: _Optional[float] = ..., service_time: _Optional[float] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("calls",)

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/trustee.proto\x12\x08\x66\x65\x64\x61\x62.v1\"\x0f\n\rGetKeyRequest\"_\n\x0eGetKeyResponse\x12\x12\n\npublic_key\x18\x01 \x01(\x0c\x12\x1d\n\x15takes_compact_reports\x18\x02 \x01(\x08\x12\x1a\n\x12\x61\x64\x64s_laplace_noise\x18\x03 \x01(\x08\"V\n\x03Sum\x12\x0c\n\x04spec\x18\x01 \x01(\t\x12\x18\n\x10verification_key\x18\x02 \x01(\x0c\x12\x0c\n\x04wave\x18\x03 \x01(\x0c\x12\x0b\n\x03\x61rm\x18\x04 \x01(\t\x12\x0c\n\x04plan\x18\x05 \x01(\x0c\"L\n\x0f\x41\x64\x64\x43hunkRequest\x12\x1a\n\x03sum\x18\x01 \x01(\x0b\x32\r.fedab.v1.Sum\x12\x0e\n\x06number\x18\x02 \x01(\r\x12\r\n\x05items\x18\x03 \x01(\x0c\"$\n\x10\x41\x64\x64\x43hunkResponse\x12\x10\n\x08verdicts\x18\x01 \x01(\x0c\"=\n\x0eOpenSumRequest\x12\x1a\n\x03sum\x18\x01 \x01(\x0b\x32\r.fedab.v1.Sum\x12\x0f\n\x07\x63ounted\x18\x02 \x01(\r\" \n\x0fOpenSumResponse\x12\r\n\x05share\x18\x01 \x01(\x0c\x32\xd0\x01\n\x0eTrusteeService\x12;\n\x06GetKey\x12\x17.fedab.v1.GetKeyRequest\x1a\x18.fedab.v1.GetKeyResponse\x12\x41\n\x08\x41\x64\x64\x43hunk\x12\x19.fedab.v1.AddChunkRequest\x1a\x1a.fedab.v1.AddChunkResponse\x12>\n\x07OpenSum\x12\x18.fedab.v1.OpenSumRequest\x1a\x19.fedab.v1.OpenSumResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x66\x65\x64\x61\x62/v1/trustee.proto\x12\x08\x66\x65\x64\x61\x62.v1\"\x0f\n\rGetKeyRequest\"z\n\x0eGetKeyResponse\x12\x12\n\npublic_key\x18\x01 \x01(\x0c\x12\x1d\n\x15takes_compact_reports\x18\x02 \x01(\x08\x12\x1a\n\x12\x61\x64\x64s_laplace_noise\x18\x03 \x01(\x08\x12\x19\n\x11takes_all_windows\x18\x04 \x01(\x08\"V\n\x03Sum\x12\x0c\n\x04spec\x18\x01 \x01(\t\x12\x18\n\x10verification_key\x18\x02 \x01(\x0c\x12\x0c\n\x04wave\x18\x03 \x01(\x0c\x12\x0b\n\x03\x61rm\x18\x04 \x01(\t\x12\x0c\n\x04plan\x18\x05 \x01(\x0c\"L\n\x0f\x41\x64\x64\x43hunkRequest\x12\x1a\n\x03sum\x18\x01 \x01(\x0b\x32\r.fedab.v1.Sum\x12\x0e\n\x06number\x18\x02 \x01(\r\x12\r\n\x05items\x18\x03 \x01(\x0c\"$\n\x10\x41\x64\x64\x43hunkResponse\x12\x10\n\x08verdicts\x18\x01 \x01(\x0c\"=\n\x0eOpenSumRequest\x12\x1a\n\x03sum\x18\x01 \x01(\x0b\x32\r.fedab.v1.Sum\x12\x0f\n\x07\x63ounted\x18\x02 \x01(\r\" \n\x0fOpenSumResponse\x12\r\n\x05share\x18\x01 \x01(\x0c\x32\xd0\x01\n\x0eTrusteeService\x12;\n\x06GetKey\x12\x17.fedab.v1.GetKeyRequest\x1a\x18.fedab.v1.GetKeyResponse\x12\x41\n\x08\x41\x64\x64\x43hunk\x12\x19.fedab.v1.AddChunkRequest\x1a\x1a.fedab.v1.AddChunkResponse\x12>\n\x07OpenSum\x12\x18.fedab.v1.OpenSumRequest\x1a\x19.fedab.v1.OpenSumResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,17 +34,17 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETKEYREQUEST']._serialized_start=36
   _globals['_GETKEYREQUEST']._serialized_end=51
   _globals['_GETKEYRESPONSE']._serialized_start=53
-  _globals['_GETKEYRESPONSE']._serialized_end=148
-  _globals['_SUM']._serialized_start=150
-  _globals['_SUM']._serialized_end=236
-  _globals['_ADDCHUNKREQUEST']._serialized_start=238
-  _globals['_ADDCHUNKREQUEST']._serialized_end=314
-  _globals['_ADDCHUNKRESPONSE']._serialized_start=316
-  _globals['_ADDCHUNKRESPONSE']._serialized_end=352
-  _globals['_OPENSUMREQUEST']._serialized_start=354
-  _globals['_OPENSUMREQUEST']._serialized_end=415
-  _globals['_OPENSUMRESPONSE']._serialized_start=417
-  _globals['_OPENSUMRESPONSE']._serialized_end=449
-  _globals['_TRUSTEESERVICE']._serialized_start=452
-  _globals['_TRUSTEESERVICE']._serialized_end=660
+  _globals['_GETKEYRESPONSE']._serialized_end=175
+  _globals['_SUM']._serialized_start=177
+  _globals['_SUM']._serialized_end=263
+  _globals['_ADDCHUNKREQUEST']._serialized_start=265
+  _globals['_ADDCHUNKREQUEST']._serialized_end=341
+  _globals['_ADDCHUNKRESPONSE']._serialized_start=343
+  _globals['_ADDCHUNKRESPONSE']._serialized_end=379
+  _globals['_OPENSUMREQUEST']._serialized_start=381
+  _globals['_OPENSUMREQUEST']._serialized_end=442
+  _globals['_OPENSUMRESPONSE']._serialized_start=444
+  _globals['_OPENSUMRESPONSE']._serialized_end=476
+  _globals['_TRUSTEESERVICE']._serialized_start=479
+  _globals['_TRUSTEESERVICE']._serialized_end=687
 # @@protoc_insertion_point(module_scope)

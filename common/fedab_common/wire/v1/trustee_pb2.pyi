@@ -9,14 +9,16 @@ class GetKeyRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class GetKeyResponse(_message.Message):
-    __slots__ = ("public_key", "takes_compact_reports", "adds_laplace_noise")
+    __slots__ = ("public_key", "takes_compact_reports", "adds_laplace_noise", "takes_all_windows")
     PUBLIC_KEY_FIELD_NUMBER: _ClassVar[int]
     TAKES_COMPACT_REPORTS_FIELD_NUMBER: _ClassVar[int]
     ADDS_LAPLACE_NOISE_FIELD_NUMBER: _ClassVar[int]
+    TAKES_ALL_WINDOWS_FIELD_NUMBER: _ClassVar[int]
     public_key: bytes
     takes_compact_reports: bool
     adds_laplace_noise: bool
-    def __init__(self, public_key: _Optional[bytes] = ..., takes_compact_reports: bool = ..., adds_laplace_noise: bool = ...) -> None: ...
+    takes_all_windows: bool
+    def __init__(self, public_key: _Optional[bytes] = ..., takes_compact_reports: bool = ..., adds_laplace_noise: bool = ..., takes_all_windows: bool = ...) -> None: ...
 
 class Sum(_message.Message):
     __slots__ = ("spec", "verification_key", "wave", "arm", "plan")

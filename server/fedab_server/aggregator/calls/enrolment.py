@@ -50,6 +50,7 @@ def enrol(
             window_left_seconds=member.window_left(experiment, admissions.time),
             uncounted=first is not None,
             created_at=experiment.created_at,
+            service_time=admissions.time,
         )
         answers.append(response)
     admissions.save(connection)
@@ -62,7 +63,7 @@ def get_specs(
     """Gives the spec to each applicant whose token or key Enrol would take. It changes nothing."""
     experiment = experiments.get(connection, name)
     admissions = _Admissions(connection, experiment, applicants)
-    response = GetSpecResponse(spec=experiment.spec_json)
+    response = GetSpecResponse(spec=experiment.spec_json, service_time=admissions.time)
     return [
         response if admissions.first_device(each) or admissions.allows(each) else denied()
         for each in applicants

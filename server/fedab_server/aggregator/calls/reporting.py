@@ -55,7 +55,7 @@ def accept(
         held = {m.device: Held(version, False, body) for m, (version, body) in newest.items()}
     else:
         held = reports.find(connection, experiment, (member.device for member in known.values()))
-    time = now(connection) if experiment.window else 0.0
+    time = now(connection)
 
     def response(sent: Sent) -> SendReportResponse:
         member = known[sent.credential_hash]
@@ -67,6 +67,7 @@ def accept(
             show=experiment.shown,
             superseded=not final and (version, body) != (sent.version, sent.report),
             window_left_seconds=member.window_left(experiment, time),
+            service_time=time,
         )
 
     return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]

@@ -41,6 +41,8 @@ def get_tasks(connection: Connection, name: str, hashes: list[bytes]) -> list[Ta
         else:
             task = _retired(experiment, past[member.retired_by], member)
         task.show = experiment.shown
+        if task.HasField("advertise"):
+            task.advertise.service_time = time
         if (left := member.window_left(experiment, time)) is not None:
             task.window_left_seconds = left
         tasks.append(task)

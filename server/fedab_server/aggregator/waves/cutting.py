@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from sqlalchemy import Connection
 
-from fedab_common.errors import InvalidInput
+from fedab_common.errors import InvalidInput, TooFewDevices
 from fedab_common.plan import rules
 from fedab_common.secagg.keys import WAVE_NONCE_BYTES
 from fedab_common.spec import Spec
@@ -15,7 +15,7 @@ from fedab_server.aggregator.store import experiments, members, reports, sweepin
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.sweeping import Sweep
-from fedab_server.aggregator.waves import lifecycle
+from fedab_server.aggregator.waves import lifecycle, reasons
 
 _LONGEST_WAIT = 60.0  # between tries at a wave that is short of devices; and for a first report
 _FEWEST_REPORTS = 2  # an arm's variance needs as many
@@ -120,7 +120,10 @@ def _check(
     if experiment.spec.mode.among_peers:
         if spec.waves:
             _require(spec, invited, spec.min_devices, "devices that are ready and not yet counted")
-        rules.make_plan(spec, invited)
+        try:
+            rules.make_plan(spec, invited)
+        except TooFewDevices as error:
+            raise InvalidInput(f"{error} {reasons.STAYING_OUT}") from None
         return
     waiting = reports.waiting(connection, experiment)
     if not (last and waves.any_released(connection, experiment.id)):
@@ -134,4 +137,7 @@ def _require(spec: Spec, counts: Sequence[int], least: int, what: str) -> None:
     for arm, (name, count) in enumerate(zip(spec.arms, counts, strict=True)):
         left_out = arm and not count and any(counts[1:]) and not spec.waves
         if count < least and not left_out:
-            raise InvalidInput(f"Arm {name!r} has {count:,} {what}, and a wave needs {least:,}.")
+            raise InvalidInput(
+                f"Arm {name!r} has {count:,} {what}, and a wave needs {least:,}. "
+                f"{reasons.STAYING_OUT}"
+            )

@@ -4,9 +4,14 @@ from fedab_common.errors import Cause
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.waves import Wave
 
+# The server cannot tell this cause from any other, so it names it wherever devices are too few.
+STAYING_OUT = (
+    "Devices also stay out if their policy or privacy budget forbids the experiment: see "
+    "docs/developers/apps.md."
+)
 _ONLY_TRUSTEE = 'With masks = "trustee", a faulty device is dropped by itself.'
 _REMEDIES: dict[str, str] = {
-    Cause.TOO_FEW_DEVICES: "More devices must be ready, and online during step 1.",
+    Cause.TOO_FEW_DEVICES: f"More devices must be ready, and online during step 1. {STAYING_OUT}",
     Cause.TOO_MANY_DROPOUTS: "A higher max_dropout or step_seconds would allow for more dropouts.",
     Cause.DISPUTES: "A device that clearly caused this is kept out of later waves.",
     Cause.MISSING_SHARES: "A longer step 4 would give more devices time to answer.",
