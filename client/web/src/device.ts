@@ -131,7 +131,7 @@ export class Device {
     return () => void this.#listeners.delete(listener);
   }
 
-  /** The privacy spent over all experiments. */
+  /** The privacy spent over all experiments, also before the policy's `budgetDays`. */
   spent(): Promise<Spent> {
     return transaction(this.#context.storage, (state) => spent(state.ledger));
   }

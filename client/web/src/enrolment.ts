@@ -8,7 +8,7 @@ import { FedabError, quoted, refused } from "./errors.js";
 import { Journal } from "./journal.js";
 import { inPage } from "./page.js";
 import { randomHex } from "./pending.js";
-import { charge, checkSpec, checkSuccessor } from "./policy.js";
+import { charge, checkSpec, checkSuccessor, clocks, dateCharges } from "./policy.js";
 import { ID_BYTES } from "./report/report.js";
 import { canSealTo } from "./report/seal.js";
 import type { Rollout } from "./rollout.js";
@@ -16,6 +16,7 @@ import { type Sender, senderOf } from "./sender.js";
 import { parseSpec, type Spec } from "./spec.js";
 import { type Enrolment, find, type Membership, type State, transaction } from "./state.js";
 import { blocked, type Storage } from "./storage.js";
+import { MetricWindows } from "./timeline.js";
 
 const FRAMING_BYTES = 600; // around a report: the experiment's name and the version
 
@@ -59,6 +60,8 @@ export interface Member {
   readonly bytes: number;
   /** The end of the window by this device's clock, until the server corrects it. */
   readonly end: number;
+  /** Undefined unless a metric has a window of its own. */
+  readonly windows: MetricWindows | undefined;
 }
 
 /** Tabs that enrol at once share one credential, so the server sees one device ask twice. */
@@ -100,9 +103,14 @@ export async function apply(
     createdAt,
   };
   const journal = new Journal(storage.shelf, applicant.journal);
-  const { spec } = check(context, applicant, offered, journal);
+  const { spec, windows } = check(context, applicant, offered, journal);
   if (!canSealTo(hexToBytes(spec.trustee ?? "")))
     throw refused("The trustee's key is not a usable X25519 key.");
+  const [serviceTime = 0] = reply.doubles(8);
+  const now = clocks(offered.since, serviceTime);
+  // By itself, since a refusal below drops all changes, and these charges would then never lapse.
+  if (now && policy.budgetDays)
+    await transaction(storage, ({ ledger }) => dateCharges(ledger, now));
   // The first answer stands. Under a second report id, the trustee would help with it again.
   const state = await transaction(storage, (whole) => {
     const kept = find(whole, experiment);
@@ -111,13 +119,17 @@ export async function apply(
     }
     if (!kept.membership) {
       if (kept.successor) checkSuccessor(policy, spec, whole.ledger);
-      charge(policy, spec, whole.ledger);
+      charge(policy, spec, whole.ledger, now);
       kept.membership = offered;
     }
     return whole;
   });
   const [secondsLeft] = reply.doubles(5);
   if (secondsLeft !== undefined) journal.set("end", `${offered.since + 1000 * secondsLeft}`);
+  if (secondsLeft !== undefined && windows && Number.isFinite(secondsLeft)) {
+    const elapsed = 1000 * (spec.windowSeconds - secondsLeft);
+    journal.append({ clock: offered.since, elapsed }, windows);
+  }
   journal.mark("enrolled");
   return { show, state };
 }
@@ -143,7 +155,9 @@ export function check(
     );
   }
   const end = spec.windowSeconds ? since + 1000 * spec.windowSeconds : Number.POSITIVE_INFINITY;
-  return { enrolment, journal, spec, arm, sender, bytes, end };
+  const timed = spec.metrics.some(({ outcome }) => outcome.window);
+  const windows = timed ? new MetricWindows(spec, since) : undefined;
+  return { enrolment, journal, spec, arm, sender, bytes, end, windows };
 }
 
 function probe({ shelf }: Storage): void {

@@ -6,6 +6,8 @@
 //   record/STAMP.TAB=   the values after all records up to that one, which it replaces
 //   late/STAMP.TAB      a record that this device's clock puts after the window; it is in no report
 //   late/STAMP.TAB=     says that the server's clock has decided all up to that one, which it replaces
+//   timed/STAMP.TAB     a record for metrics with a window, or an answer of the server: see timeline.ts
+//   timed/STAMP.TAB=    the timeline after all events up to that one, which it replaces
 //   version/NUMBER      a version that was used; the highest replaces the others
 //   NAME/NUMBER.TAB     a text that can change, see `Register`; the highest stands
 //   mark/NAME           see `Mark`
@@ -18,6 +20,7 @@
 
 import { bytesToHex, randomBytes } from "@noble/hashes/utils.js";
 import { type Shelf, tolerate } from "./storage.js";
+import type { MetricWindows, Timeline, TimelineEvent } from "./timeline.js";
 import { apply, type Change, combined, type Running } from "./values.js";
 
 export type Mark =
@@ -38,6 +41,7 @@ export type Register = "show" | "end" | "heard";
 export type Entry = [key: string, text: string];
 export const RECORDS = "record/";
 export const LATE = "late/";
+export const TIMED = "timed/";
 
 const REGISTERS: readonly Register[] = ["show", "end", "heard"];
 const LAST_VERSION = 2 ** 32 - 1;
@@ -97,6 +101,42 @@ export class Journal {
       this.insert(numberIn(key), key.slice(key.indexOf(".") + 1), JSON.parse(text));
     }
     if (late.length) this.#sync(LATE, [[`${late[late.length - 1]?.[0]}=`, ""]]);
+  }
+
+  /** Adds an event that has just happened to the timeline. */
+  append(event: TimelineEvent, windows: MetricWindows): void {
+    const events = [...this.#read(TIMED)];
+    const stamp = Math.max(event.clock, numberIn(events[events.length - 1]?.[0]) + 1);
+    const added: Entry[] = [[`${TIMED}${padded(stamp)}.${this.#tab}`, JSON.stringify(event)]];
+    // By each event's own time, as the stamps stay ahead of a clock that was put back.
+    const recent = events.findIndex(
+      ([key, text]) =>
+        !key.endsWith("=") && Math.abs(JSON.parse(text).clock - event.clock) <= SETTLE_MS,
+    );
+    const settled = recent < 0 ? events : events.slice(0, recent);
+    if (settled.length > 1) {
+      added.push([
+        `${settled[settled.length - 1]?.[0]}=`,
+        JSON.stringify(replay(settled, windows)),
+      ]);
+    }
+    this.#sync(TIMED, added);
+  }
+
+  /** For a record that was made earlier. If two tabs add the same one, it is there once. */
+  appendEarlier(event: TimelineEvent, id: string): void {
+    const keys = [...this.#read(TIMED).keys()];
+    const name = `${padded(event.clock)}-${id}`;
+    if (keys.some((key) => key.includes(name))) return;
+    const [last, folded] = [keys[keys.length - 1], keys.filter((key) => key.endsWith("=")).pop()];
+    // Its time gives its place among the other events, unless the clock has been put back.
+    const after = numberIn(numberIn(last) > Date.now() + SETTLE_MS ? last : folded);
+    const key = `${TIMED}${padded(Math.max(event.clock, after + 1))}.${name}`;
+    this.#sync(TIMED, [[key, JSON.stringify(event)]]);
+  }
+
+  timeline(windows: MetricWindows): Timeline {
+    return replay(this.#read(TIMED), windows);
   }
 
   /** The values, and a version above any whose values this tab has seen. */
@@ -193,8 +233,8 @@ export class Journal {
 function replaced(keys: readonly string[], over: boolean): string[] {
   const of = (kind: string) => keys.filter((key) => key.startsWith(kind));
   const outdated = REGISTERS.flatMap((register) => of(`${register}/`).slice(0, -1));
-  if (over) return [...of(RECORDS), ...of(LATE), ...of("version/"), ...outdated];
-  const summarised = [RECORDS, LATE].map(of).flatMap((records) => {
+  if (over) return [...of(RECORDS), ...of(LATE), ...of(TIMED), ...of("version/"), ...outdated];
+  const summarised = [RECORDS, LATE, TIMED].map(of).flatMap((records) => {
     const summary = records.filter((key) => key.endsWith("=")).pop() ?? "";
     return records.filter((key) => key < summary);
   });
@@ -209,6 +249,14 @@ function fold(records: Iterable<Entry>): Map<string, Running> {
     else for (const change of entry) apply(values, change);
   }
   return values;
+}
+
+function replay(events: Iterable<Entry>, windows: MetricWindows): Timeline {
+  let timeline = windows.start;
+  for (const [key, text] of events) {
+    timeline = key.endsWith("=") ? JSON.parse(text) : windows.after(timeline, JSON.parse(text));
+  }
+  return timeline;
 }
 
 export function padded(number: number): string {

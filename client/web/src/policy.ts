@@ -13,6 +13,8 @@ export interface Policy {
   /** For the sum over all experiments in the ledger. */
   readonly budgetEpsilon?: number;
   readonly budgetDelta?: number;
+  /** A charge leaves the budgets once this device's clock and the server's both make it that old. */
+  readonly budgetDays?: number;
 }
 
 export interface Spent {
@@ -20,13 +22,22 @@ export interface Spent {
   readonly delta: number;
 }
 
-export interface Charge extends Spent {
-  readonly experiment: string;
+/** This device's clock as an answer arrived, and the server's in that answer. In seconds. */
+export interface Clocks {
+  readonly device: number;
+  readonly server: number;
 }
 
-const LIMITS = ["maxEpsilon", "maxDelta", "budgetEpsilon", "budgetDelta"];
+export interface Charge extends Spent {
+  readonly experiment: string;
+  /** By the answer to its enrolment, or else by the first later one that gave the server's time. */
+  dated?: Clocks | undefined;
+}
+
+const LIMITS = ["maxEpsilon", "maxDelta", "budgetEpsilon", "budgetDelta", "budgetDays"];
 const MAX_EPSILON = 5;
 const MAX_DELTA = 1e-5;
+const DAY_SECONDS = 86_400;
 const PLACES = 340; // every double's shortest decimal fits
 
 export function parsePolicy(policy: Policy | undefined): Policy {
@@ -42,6 +53,12 @@ export function parsePolicy(policy: Policy | undefined): Policy {
     if (limit !== undefined && !(Number.isFinite(limit) && limit >= 0)) {
       throw invalid(`The policy's ${name} must be finite and at least 0: ${limit}.`);
     }
+  }
+  if (limits.budgetDays === 0) {
+    throw invalid("The policy's budgetDays must be above 0, or no budget would bind.");
+  }
+  if (limits.budgetDays && (limits.budgetEpsilon ?? limits.budgetDelta) === undefined) {
+    throw invalid("The policy's budgetDays needs budgetEpsilon or budgetDelta.");
   }
   const pins = trustees.map((pin: unknown) => {
     if (typeof pin === "string" && /^[0-9a-f]{64}$/i.test(pin.trim())) return pin.trim();
@@ -89,17 +106,40 @@ export function checkSuccessor(policy: Policy, spec: Spec, ledger: readonly Char
   );
 }
 
+/** Undefined if the answer does not give the server's time. */
+export function clocks(deviceMs: number, server: number): Clocks | undefined {
+  return server > 0 && Number.isFinite(server) ? { device: deviceMs / 1000, server } : undefined;
+}
+
+/** Dates the charges that have no date. Those that a release stored so count as made now. */
+export function dateCharges(ledger: readonly Charge[], now: Clocks): void {
+  for (const entry of ledger) entry.dated ??= now;
+}
+
+/** Whether both clocks put a charge before the budgets' period. Either alone may be wrong. */
+function hasLapsed({ budgetDays }: Policy, { dated }: Charge, now: Clocks | undefined): boolean {
+  if (!(budgetDays && dated && now)) return false;
+  return Math.min(now.device - dated.device, now.server - dated.server) >= budgetDays * DAY_SECONDS;
+}
+
 /** Enters the experiment's (ε, δ) in the ledger, if the budgets allow it. */
-export function charge(policy: Policy, { name, epsilon, delta }: Spec, ledger: Charge[]): void {
-  const cost = { experiment: name, epsilon, delta };
+export function charge(
+  policy: Policy,
+  spec: Spec,
+  ledger: Charge[],
+  now: Clocks | undefined,
+): void {
+  const cost = { experiment: spec.name, epsilon: spec.epsilon, delta: spec.delta, dated: now };
+  const counted = ledger.filter((entry) => !hasLapsed(policy, entry, now));
+  const period = policy.budgetDays ? ` for ${policy.budgetDays} days` : "";
   for (const [symbol, kind, budget] of [
     ["ε", "epsilon", policy.budgetEpsilon],
     ["δ", "delta", policy.budgetDelta],
   ] as const) {
-    if (budget !== undefined && total([...ledger, cost], kind) > exact(budget)) {
+    if (budget !== undefined && total([...counted, cost], kind) > exact(budget)) {
       throw refused(
         `The experiment costs ${symbol} = ${cost[kind]}, and this device has already spent ` +
-          `${spent(ledger)[kind]} of its budget of ${budget}.`,
+          `${spent(counted)[kind]} of its budget of ${budget}${period}.`,
       );
     }
   }

@@ -86,7 +86,7 @@ export class Reporter {
     this.recorder.take(this.#pending);
     if (this.progress.final) return this.progress;
     const { spec, sender, enrolment } = this.member;
-    const { version, values } = this.#journal.nextVersion();
+    const { version, values } = this.recorder.nextVersion();
     const [fields, token] = [[spec.name, version, sender.report(values)], enrolment.credential];
     if (this.#window.endedSince(this.#latest.madeAt)) this.#failures = 0; // the wave will not wait
     const [report, end] = [{ ...this.#latest, madeAt: Date.now() }, this.#window.end];
@@ -116,10 +116,11 @@ export class Reporter {
     const wasClosed = this.#window.closed;
     report.superseded = this.#answered(reply, version);
     if (reply.text(3)) this.#news.stopped(reply.text(3));
-    // Both reasons to send again follow from clocks and version numbers, and not from the records.
+    // All reasons to send again follow from clocks and version numbers, and not from the records.
     const reopened = !wasClosed && report.madeAt >= end && this.#window.end > end + CLOCK_SLACK_MS;
     const outdated = report.superseded || reopened;
-    if (outdated && again) return this.send(keepAliveUpTo, false);
+    const misplaced = this.member.windows && Math.abs(this.#window.end - end) > CLOCK_SLACK_MS;
+    if ((outdated || misplaced) && again) return this.send(keepAliveUpTo, false);
     if (outdated || report === this.#latest) this.#plan(outdated);
     return this.progress;
   }
@@ -158,7 +159,7 @@ export class Reporter {
     const superseded = held > this.#journal.version || (tied && held === version);
     if (superseded) this.#journal.reach(held);
     if (held) this.#journal.mark("accepted");
-    this.#window.correct(reply.doubles(5)[0]);
+    this.recorder.answered(reply.doubles(5)[0]);
     if (final) this.#journal.mark("final");
     this.recorder.backUp();
     return superseded && !final;

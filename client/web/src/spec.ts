@@ -28,6 +28,8 @@ export interface Variable {
   readonly combine: Combine;
   /** With it, the device reports 1 for a value above it, and 0 for any other. */
   readonly above: number | undefined;
+  /** It takes values from the first number of seconds after enrolment, and not from the second. */
+  readonly window: readonly [number, number] | undefined;
 }
 
 export interface Metric {
@@ -76,6 +78,7 @@ const metric = table({
   quantile: optional(positive),
   buckets: optional(list(number)),
   above: optional(number),
+  window_seconds: optional(bounds),
   weight: ignored,
   goal: ignored,
   guardrail: ignored,
@@ -129,6 +132,10 @@ export function parseSpec(json: string): Spec {
     throw refused("The server's spec is not JSON.");
   }
   const { name, arms, privacy, aggregation, waves, metrics, segments } = whole(raw, "spec");
+  const windowSeconds = waves?.window_seconds ?? 0;
+  if (metrics.some(({ window_seconds: window }) => window && window[1] > windowSeconds)) {
+    throw refused("A metric's window ends after that of the wave.");
+  }
   return {
     name,
     arms,
@@ -137,7 +144,7 @@ export function parseSpec(json: string): Spec {
     masks: aggregation.masks ?? "peers",
     trustee: aggregation.trustee?.toLowerCase(),
     compact: aggregation.reports === "compact",
-    windowSeconds: waves?.window_seconds ?? 0,
+    windowSeconds,
     metrics: metrics.map(toMetric),
     segments: segments ?? [],
   };
@@ -147,23 +154,29 @@ export function variables(spec: Spec): Variable[] {
   return spec.metrics.flatMap(({ outcome, second }) => (second ? [outcome, second] : [outcome]));
 }
 
+/** The key of a record's change. All windows on a column that combine alike share one. */
+export function sharedKey({ key, column, combine, window }: Variable): string {
+  return window ? `${column}\t${combine}\t` : key;
+}
+
 function toMetric(given: ReturnType<typeof metric>): Metric {
-  const { denominator, covariate, quantile } = given;
+  const { denominator, covariate, quantile, window_seconds: window } = given;
   const other = denominator ?? covariate;
   return {
     kind: quantile ? "quantile" : denominator ? "ratio" : covariate ? "cuped" : "mean",
-    outcome: toVariable({ ...given, column: given.column ?? given.name }),
-    second: other && toVariable({ ...other, above: undefined }),
+    outcome: toVariable({ ...given, column: given.column ?? given.name, window }),
+    second: other && toVariable({ ...other, above: undefined, window: denominator && window }),
     buckets: given.buckets,
   };
 }
 
 function toVariable(
-  given: Pick<Variable, "column" | "bounds" | "missing" | "above"> & {
+  given: Pick<Variable, "column" | "bounds" | "missing" | "above" | "window"> & {
     combine: Combine | undefined;
   },
 ): Variable {
-  const { column, bounds, missing, above, combine = "last" } = given;
-  const key = combine === "last" ? column : `${column}\t${combine}`;
-  return { key, column, bounds, missing, combine, above };
+  const { column, bounds, missing, above, window, combine = "last" } = given;
+  const key =
+    combine === "last" && !window ? column : [column, combine, ...(window ?? [])].join("\t");
+  return { key, column, bounds, missing, combine, above, window };
 }

@@ -1,7 +1,7 @@
 // From what a page records to a person's combined values, as `fedab_common.combine` does it.
 
 import { FedabError, quoted, warn } from "./errors.js";
-import { type Combine, type Spec, variables } from "./spec.js";
+import { type Combine, type Spec, sharedKey, variables } from "./spec.js";
 
 /** Numbers by column, and a segment's value as text. */
 export type Recorded = Readonly<Record<string, number | bigint | boolean | string | null>>;
@@ -22,7 +22,8 @@ export class Columns {
   readonly #known: string;
 
   constructor(spec: Spec) {
-    for (const { column, key, combine } of variables(spec)) {
+    for (const variable of variables(spec)) {
+      const [{ column, combine }, key] = [variable, sharedKey(variable)];
       this.#variables.set(column, (this.#variables.get(column) ?? new Map()).set(key, combine));
     }
     for (const { name, values: labels, combine = "last" } of spec.segments) {
@@ -68,18 +69,23 @@ export function checkRecorded(recorded: Recorded): void {
 
 export function apply(values: Map<string, Running>, [key, how, value]: Change): void {
   if (value === null) values.delete(key);
-  else values.set(key, add(how, values.get(key), how === "count" ? 1 : value));
+  else values.set(key, join(how, values.get(key), single(how, value)));
 }
 
 export function combined(values: ReadonlyMap<string, Running>): Map<string, number> {
   return new Map([...values].map(([key, [value, count]]) => [key, value / count]));
 }
 
-function add(how: Combine, soFar: Running | undefined, value: number): Running {
-  if (!soFar || how === "last") return [value, 1];
+export function single(how: Combine, value: number): Running {
+  return [how === "count" ? 1 : value, 1];
+}
+
+/** Combines the values so far with later ones, which have been combined among themselves. */
+export function join(how: Combine, soFar: Running | undefined, later: Running): Running {
+  if (!soFar || how === "last") return later;
   if (how === "first") return soFar;
-  if (how === "max" || how === "min") return [Math[how](soFar[0], value), 1];
-  return [finite(soFar[0] + value), how === "mean" ? soFar[1] + 1 : 1];
+  if (how === "max" || how === "min") return [Math[how](soFar[0], later[0]), 1];
+  return [finite(soFar[0] + later[0]), how === "mean" ? soFar[1] + later[1] : 1];
 }
 
 // An infinity is clipped like any other value, but JSON cannot hold it, and ∞ − ∞ is NaN.

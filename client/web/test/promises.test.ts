@@ -31,12 +31,25 @@ const pages = [
   onPage("close", "hide", "show", "crash"),
 ];
 
+/** Records on both sides of a window's edge, with a jump of the clock before or after them. */
+const acrossAnEdge = fc.tuple(one(2e8, -2e8), fc.boolean()).map(([ms, first]): Action[] => {
+  const jump: Action = { do: "move the clock", ms };
+  const page: Action = { do: "open", call: "arm", inline: "none" };
+  const record: Action = { do: "record", page: 0 };
+  const records: Action[] = [record, { do: "wait", ms: 40_000 }, record];
+  return [page, ...(first ? [jump, ...records] : [...records, jump]), page];
+});
+
 /** Each kind of trouble is tried alone, where it is dense, and then all of them together. */
-const TROUBLES: Record<string, fc.Arbitrary<Action>[]> = {
+const TROUBLES: Record<string, fc.Arbitrary<Action | Action[]>[]> = {
   "pages, tabs and waiting": [wait],
   "delays and outages": [network, network, wait],
   "ramps and stops": [always({ do: "ramp" }), always({ do: "stop" }), wait],
-  "clock jumps": [fc.record({ do: one("move the clock"), ms: one(2e8, 90_000, -2e8) }), wait],
+  "clock jumps": [
+    fc.record({ do: one("move the clock"), ms: one(2e8, 90_000, -2e8) }),
+    wait,
+    acrossAnEdge,
+  ],
   "cleared storage": [always({ do: "clear localStorage" })],
   "restored storage": [always({ do: "back up" }), always({ do: "restore" })],
   consent: [onPage("opt out"), onPage("opt in")],
@@ -83,10 +96,13 @@ for (const [name, troubles] of Object.entries(TROUBLES)) {
     const property = fc.asyncProperty(
       fc.record({ windowMs: one(100_000, Number.POSITIVE_INFINITY), traffic: one(1, 1, 0) }),
       fc.noShrink(fc.integer({ min: 1, max: 2 ** 30 })),
-      fc.array(fc.oneof(...usual, ...troubles), { maxLength: 20, size: "max" }),
+      fc.array(fc.oneof<fc.Arbitrary<Action | Action[]>[]>(...usual, ...troubles), {
+        maxLength: 20,
+        size: "max",
+      }),
       async (setting, luck, actions) => {
-        const buyer = await visit({ ...setting, records: true }, luck, actions);
-        const other = await visit({ ...setting, records: false }, luck, actions);
+        const buyer = await visit({ ...setting, records: true }, luck, actions.flat());
+        const other = await visit({ ...setting, records: false }, luck, actions.flat());
         assert.deepEqual(buyer, other, "A record has changed the requests."); // promise 2
       },
     );

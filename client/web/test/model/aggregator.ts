@@ -12,6 +12,8 @@ export const TRUSTEE = "09".padEnd(64, "0");
 export const CONTROL = "a";
 const KEY_HASH = new Uint8Array(32);
 const BITS = 12;
+/** The window of a second metric, if the wave has one. */
+export const TIMED_MS = [30_000, 80_000] as const;
 
 export interface Member {
   readonly arm: string;
@@ -19,7 +21,9 @@ export interface Member {
   readonly end: number;
   readonly wave: number;
   version: number;
+  /** Of all its records, and of those in the metric's own window. */
   total: number;
+  timed: number;
 }
 
 export type Answer = Uint8Array | "failed_precondition" | "unauthenticated";
@@ -34,12 +38,14 @@ export class Aggregator {
     readonly windowMs: number,
     public traffic: 0 | 1,
   ) {
+    const x = { name: "x", bounds: [0, 2 ** BITS - 1], missing: 0, combine: "sum" };
+    const timed = { ...x, name: "y", column: "x", window_seconds: TIMED_MS.map((ms) => ms / 1000) };
     this.#spec = JSON.stringify({
       name: "shop",
       arms: [CONTROL, "b", "c"],
       privacy: { epsilon: 0.1, delta: 1e-7 },
       aggregation: { masks: "trustee", trustee: TRUSTEE },
-      metrics: [{ name: "x", bounds: [0, 2 ** BITS - 1], missing: 0, combine: "sum" }],
+      metrics: Number.isFinite(windowMs) ? [x, timed] : [x],
       ...(Number.isFinite(windowMs) && { waves: { window_seconds: windowMs / 1000 } }),
     });
   }
@@ -69,7 +75,7 @@ export class Aggregator {
       const purpose = utf8ToBytes(`fedab/1/rollout\0${this.rollout.salt}`);
       const arm = (sha256(Uint8Array.of(...purpose, ...hash))[4] ?? 0) < 128 ? "b" : "c";
       const end = performance.now() + this.windowMs;
-      member = { arm, end, wave: end + this.windowMs / 4, version: 0, total: 0 };
+      member = { arm, end, wave: end + this.windowMs / 4, version: 0, total: 0, timed: 0 };
       this.members.set(bytesToHex(hash), member);
     }
     const createdAt = [this.createdAt];
@@ -81,23 +87,27 @@ export class Aggregator {
     if (message.number(4)) return encode([1]);
     const superseded = !final && version <= member.version;
     if (!final && !superseded) {
-      [member.version, member.total] = [version, this.#open(message.bytes(3))];
+      [member.version, member.total] = [version, this.#open(message.bytes(3), 0)];
+      if (Number.isFinite(this.windowMs)) member.timed = this.#open(message.bytes(3), 2 * BITS);
     }
     return encode([Number(final), member.version, this.show, Number(superseded), left(member)]);
   }
 
-  /** Adds the two shares of the report's first count, which is the value itself. */
-  #open(report: Uint8Array): number {
+  /** Adds the two shares of the count that starts at this place, which is a value itself. */
+  #open(report: Uint8Array, first: number): number {
     const binding = bind(this.#spec, TRUSTEE, bytesToHex(KEY_HASH));
     const theirs = stream(binding, Usage.vectorShare, report.subarray(128, 160), Uint8Array.of(1));
-    const ours = new DataView(report.slice(208).buffer);
-    return theirs.elements(BITS).reduce((total, share, place) => {
-      const [low, high] = [
-        ours.getBigUint64(16 * place, true),
-        ours.getBigUint64(16 * place + 8, true),
-      ];
-      return total + Number((share + low + (high << 64n)) % PRIME) * 2 ** place;
-    }, 0);
+    const ours = new DataView(report.slice(208 + 16 * first).buffer);
+    return theirs
+      .elements(first + BITS)
+      .slice(first)
+      .reduce((total, share, place) => {
+        const [low, high] = [
+          ours.getBigUint64(16 * place, true),
+          ours.getBigUint64(16 * place + 8, true),
+        ];
+        return total + Number((share + low + (high << 64n)) % PRIME) * 2 ** place;
+      }, 0);
   }
 }
 

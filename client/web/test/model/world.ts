@@ -4,7 +4,7 @@
 import assert from "node:assert/strict";
 import type { Clock } from "@sinonjs/fake-timers";
 import { Device, type Moments, type Rollout } from "../../src/index.js";
-import { Aggregator, type Answer, CONTROL, type Member, TRUSTEE } from "./aggregator.js";
+import { Aggregator, type Answer, CONTROL, type Member, TIMED_MS, TRUSTEE } from "./aggregator.js";
 import { type Disk, mountDisk, pageStorage } from "./profile.js";
 
 export type Network = "up" | "down" | "slow";
@@ -54,6 +54,10 @@ export class World {
 
   /** Whether each record must count, may count, or must not. */
   #records: ("must" | "may" | "must not")[] = [];
+  /** Whether each record is within the second metric's window; undefined if nobody can tell. */
+  #within: (boolean | undefined)[] = [];
+  /** The first record that no answer has followed, and the clock's moves since the last answer. */
+  #unplaced = { first: 0, moves: 0 };
   /** The arm of their own that the visitor has been shown. */
   #ownArm: string | undefined;
   /** What has happened so far that changes what the visitor is entitled to. */
@@ -174,6 +178,9 @@ export class World {
     } else if (action.do === "move the clock") {
       this.#clock.setSystemTime(Date.now() + action.ms);
       facts.add("clock moved").delete("in step");
+      // Answers can place a record if the clock moved once, and by more than the time between them.
+      this.#unplaced.moves += Math.abs(action.ms) > 1e8 ? 1 : 2;
+      if (this.#unplaced.moves > 1) this.#within.fill(undefined, this.#unplaced.first);
     } else if (action.do === "ramp") this.#aggregator.traffic = 1;
     else if (action.do === "stop") this.#aggregator.show = CONTROL;
     else if (action.do === "clear localStorage") {
@@ -207,6 +214,9 @@ export class World {
     // A slow answer makes the window seem to end later.
     const late = left < 0 && !facts.has("clock moved") && !facts.has("answer delayed");
     if (this.#setting.records) device.record("shop", { x: 3 ** this.#records.length });
+    const elapsed = this.#setting.windowMs - left;
+    const clear = facts.has("enrolled") && this.#unplaced.moves < 2 && !facts.has("answer delayed");
+    this.#within.push(clear ? TIMED_MS[0] <= elapsed && elapsed < TIMED_MS[1] : undefined);
     this.#records.push(must ? "must" : late || facts.has("opted out") ? "must not" : "may");
   }
 
@@ -257,6 +267,14 @@ export class World {
       const times = Math.floor((member?.total ?? 0) / 3 ** n) % 3;
       assert.ok(times <= (due === "must not" ? 0 : 1), `Record ${n} is counted ${times} times.`);
       assert.ok(times || due !== "must" || !owed, `Record ${n} is lost.`);
+      const timed = Math.floor((member?.timed ?? 0) / 3 ** n) % 3;
+      // A report that the clock has misled stands until the next one.
+      const known = this.#facts.has("answer delayed") ? undefined : this.#within[n];
+      const within =
+        !this.#facts.has("clock moved") || (owed && !this.#unplaced.moves) ? known : undefined;
+      const most = (due === "must not" && within !== undefined) || within === false ? 0 : 1;
+      assert.ok(timed <= most, `Record ${n} is counted ${timed} times in the metric's window.`);
+      assert.ok(timed || !within || due !== "must" || !owed, `Record ${n} is not in its window.`);
     }
   }
 
@@ -291,6 +309,7 @@ export class World {
     const facts = this.#facts;
     if (stopped && !facts.has("consent changed")) facts.add("stop heard");
     if (method === "SendReport" && this.#network === "up") facts.add("in step");
+    if (method !== "GetRollout") this.#unplaced = { first: this.#records.length, moves: 0 };
     if (method === "Enrol") facts.add("enrolled").delete("created again");
   }
 }
