@@ -7,10 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from fedab_client import membership, reporting, steps, values, waves, window
-from fedab_client.policy import Policy
+from fedab_client import membership, reporting, steps, timeline, values, waves, window
+from fedab_client.policy import Policy, date_charges
 from fedab_client.progress import SOON, Progress, Spent, progress_of
-from fedab_client.state import DeviceState, Ended, Enrolment, Withdrawal, parse_spec
+from fedab_client.state import Clocks, DeviceState, Ended, Enrolment, Withdrawal, parse_spec
 from fedab_client.storage import Storage
 from fedab_common import combine, credentials
 from fedab_common.errors import Conflict, InvalidInput, NotFound, Refused
@@ -97,12 +97,18 @@ class Participant:
             raise Conflict(f"This device is already in arm {enrolment.arm!r}, and stays there.")
         return enrolment.arm
 
-    def consents(self, name: str, spec: str) -> bool:
+    def consents(self, name: str, response: device_pb2.GetSpecResponse) -> bool:
         """Whether the device may apply for the experiment with this spec, or else is kept out."""
-        membership.served_spec(name, spec)
+        membership.served_spec(name, response.spec)
         with self._storage.transaction() as state:
-            enrolment = _applied_for(state, name)
-            return bool(enrolment.arm) or membership.consents(state, enrolment, self._policy, spec)
+            enrolment, clocks = _applied_for(state, name), self._clocks(response.service_time)
+            return bool(enrolment.arm) or membership.consents(
+                state, enrolment, self._policy, response.spec, clocks
+            )
+
+    def _clocks(self, service_time: float) -> Clocks | None:
+        """Both clocks at an answer that has just come; None if it does not give the server's."""
+        return Clocks(self._now(), service_time) if 0 < service_time < math.inf else None
 
     def enrolled(self, name: str, response: device_pb2.EnrolResponse) -> str:
         """Checks and stores the server's answer to Enrol, and returns the device's arm.
@@ -117,7 +123,7 @@ class Participant:
         with self._storage.transaction() as state:
             enrolment, now = _applied_for(state, name), self._now()
             if enrolment.arm is None and membership.consents(
-                state, enrolment, self._policy, response.spec
+                state, enrolment, self._policy, response.spec, self._clocks(response.service_time)
             ):
                 membership.join(enrolment, response, now)
                 enrolment.pinned = bool(self._policy.trustees)
@@ -156,18 +162,21 @@ class Participant:
             if state.opted_out or (enrolment := _applied_for(state, name)).arm is None:
                 return
             pinned = enrolment.pinned or bool(self._policy.trustees)
-            kept = window.latest(enrolment)
-            self._keep(enrolment, values.merge(enrolment.parsed, kept, recorded, distrusted=pinned))
+            columns, now = enrolment.parsed.recordable, self._now()
+            changes = values.to_changes(columns, recorded, distrusted=pinned)
+            if _takes_records(enrolment):
+                window.keep(
+                    enrolment, values.merge(columns, window.latest(enrolment), changes), now
+                )
+                if enrolment.timeline:
+                    timeline.keep(enrolment.timeline, columns, changes, now)
 
     def replay(self, name: str, combined: Mapping[str, float]) -> None:
-        """Stores a person's combined values, as if all their records had been made here."""
+        """Stores a person's combined values, also for windows that are yet to come."""
         with self._storage.transaction() as state:
             known = {key: combine.Running(x) for key, x in combined.items() if not math.isnan(x)}
-            self._keep(_applied_for(state, name), known)
-
-    def _keep(self, enrolment: Enrolment, merged: dict[str, combine.Running]) -> None:
-        if not (enrolment.final or enrolment.show):
-            window.keep(enrolment, merged, self._now())
+            if _takes_records(enrolment := _applied_for(state, name)):
+                window.keep(enrolment, known, self._now())
 
     def begin_step(self, name: str) -> Ticket | OutgoingReport | Progress:
         """Returns a ticket for asking for a task, a report to send, or why there is neither.
@@ -182,8 +191,7 @@ class Participant:
                 return progress_of(enrolment)
             if enrolment.parsed.mode.among_peers:
                 return _ticket(enrolment)
-            window.apply_clock(enrolment, self._now())
-            request = reporting.next_version(enrolment, state.ledger, self._policy)
+            request = reporting.next_version(enrolment, state.ledger, self._policy, self._now())
             return (
                 OutgoingReport(request, enrolment.credential) if request else progress_of(enrolment)
             )
@@ -201,6 +209,7 @@ class Participant:
                 return progress_of(enrolment, _REPORT_AGAIN_SECONDS), False
             enrolment.stop(response.show)
             clock_jumped = window.apply_answer(enrolment, _window_left(response), now)
+            date_charges(state.ledger, self._clocks(response.service_time))
             reporting.answered(enrolment, state.ledger, sent.request.version, response)
             left = window.seconds_left(enrolment, now)
             progress = progress_of(enrolment, min(left or math.inf, _REPORT_AGAIN_SECONDS))
@@ -223,6 +232,7 @@ class Participant:
                 return progress_of(enrolment, SOON)
             window.apply_answer(enrolment, _window_left(task), self._now())
             outcome = waves.handle(enrolment, state.ledger, self._policy, task)
+            date_charges(state.ledger, self._clocks(task.advertise.service_time))
             return (
                 StepMessage(outcome, _ticket(enrolment)) if isinstance(outcome, tuple) else outcome
             )
@@ -297,6 +307,10 @@ def _applied_for(state: DeviceState, name: str) -> Enrolment:
     if name not in state.experiments:
         raise _not_enrolled(name)
     return state.experiments[name]
+
+
+def _takes_records(enrolment: Enrolment) -> bool:
+    return not (enrolment.final or enrolment.show or enrolment.window_closed)
 
 
 def _not_enrolled(name: str) -> NotFound:

@@ -16,7 +16,6 @@ import pytest
 import fedab
 from fedab.data import ReadOptions, load_spec, read_rows
 from fedab.local_run import left_out, sources
-from fedab.planning import windows
 from fedab_common import combine
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
@@ -361,4 +360,3 @@ def test_without_data_each_window_of_a_column_goes_by_its_metrics_name():
     crowd = sources.synthetic(experiment, outcomes, 5, Availability.parse(), 0).crowd
     first, second = (crowd.outcomes[0][m.variables[0].key] for m in experiment.metrics)
     assert (first.tolist(), second.tolist()) == ([1] * 5, [0] * 5)
-    assert windows.as_columns(days((1, 2))).columns == ("x",)

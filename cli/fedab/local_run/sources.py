@@ -1,13 +1,12 @@
 """From the options of `run` and `fleet` to a crowd of simulated people."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fedab.data import ReadOptions, Rows, read_rows, row_order
-from fedab.planning import windows
 from fedab_common.errors import InvalidInput
 from fedab_common.spec import Spec
 from fedab_fleet.availability import Availability
@@ -70,7 +69,6 @@ def synthetic(
     spec: Spec, outcomes: Sequence[str], devices: int, availability: Availability, seed: int | None
 ) -> Source:
     """Makes a crowd whose values are drawn from `outcomes`, and works out its true effects."""
-    written, spec = spec, windows.as_columns(spec)
     source = Synthetic.parse(spec, outcomes)
     truth = {
         (metric.name, arm): source.effect(metric, index)
@@ -78,11 +76,4 @@ def synthetic(
         for index, arm in enumerate(spec.arms)
         if index
     }
-    crowd = Crowd.drawn(spec, source, devices, availability, seed)
-    return Source(rekeyed(crowd, spec, written), truth=truth)
-
-
-def rekeyed(crowd: Crowd, old: Spec, new: Spec) -> Crowd:
-    """Takes a crowd from a spec with metrics' windows to `windows.as_columns` of it, or back."""
-    changed = {id(values): windows.rekeyed(values, old, new) for values in crowd.outcomes}
-    return replace(crowd, outcomes=tuple(changed[id(values)] for values in crowd.outcomes))
+    return Source(Crowd.drawn(spec, source, devices, availability, seed), truth=truth)

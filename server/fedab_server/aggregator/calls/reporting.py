@@ -100,7 +100,7 @@ def accept(
         held = {(n, m.device): Held(v, False, body) for (n, m), (v, body) in newest.items()}
     else:
         held = reports.find(connection, ((n, member.device) for (n, _), member in known.items()))
-    time = now(connection) if any(to.terms.window for to in found.values()) else 0.0
+    time = now(connection)
 
     def response(sent: Sent) -> SendReportResponse:
         to = found[sent.experiment]
@@ -113,6 +113,7 @@ def accept(
             show="" if to.show is None else to.terms.arms[to.show],
             superseded=not final and (version, body) != (sent.version, sent.report),
             window_left_seconds=member.window_left(to.terms.window, time),
+            service_time=time,
         )
 
     return [refusals.get(place) or response(sent) for place, sent in enumerate(batch)]
