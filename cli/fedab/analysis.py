@@ -38,4 +38,4 @@ def analyse(
         result = estimate(spec, release, analysis)
     except InvalidInput as error:
         raise InvalidInput(f"{file} is damaged. {error}") from None
-    return Result(**dict(result) | {"source": found.source})
+    return Result.model_validate(dict(result) | {"source": found.source})

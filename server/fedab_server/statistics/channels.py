@@ -49,7 +49,8 @@ class Channels:
             by_cell = own.reshape(*own.shape[:2], block.cells, -1).swapaxes(1, 2)
             return by_cell.reshape(len(own), -1, by_cell.shape[-1])
 
-        return Channels(self.n, *map(laid_out, (self.mean, self.noise, self.scale)), self.kurtosis)
+        mean, noise, scale = map(laid_out, (self.mean, self.noise, self.scale))
+        return Channels(self.n, mean, noise, scale, self.kurtosis)
 
     def tallies(self, place: slice | Sequence[int]) -> tuple[Floats, Floats, Floats]:
         """`mean`, `noise` and `scale` of the sums, with −1 counting for 0 and 1 for 1."""

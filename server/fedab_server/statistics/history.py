@@ -33,7 +33,7 @@ def open_wave(spec: Spec, wave: WaveRelease) -> Opened:
 
     def decoded(totals: ArmTotals) -> Channels | None:
         arm, sums = plan.arm(totals.name), np.array([totals.sums], np.int64)
-        return arm and decode(spec, arm.noise, totals.reported, sums)
+        return decode(spec, arm.noise, totals.reported, sums) if arm else None
 
     return Opened(wave, plan, privacy.impossible(spec, wave), tuple(map(decoded, wave.totals)))
 
