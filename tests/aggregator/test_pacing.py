@@ -23,7 +23,7 @@ MEMBER = Member(0, 0, 0.0)
 def in_step_1(first, later, devices, time):
     text = Spec.parse(spec(aggregation={"step_seconds": [first, later, later, later]})).to_json()
     wave = SimpleNamespace(
-        step=Step.ADVERTISE, state="open", outcome=None, since=0.0, seconds_left=first - time
+        step=Step.ADVERTISE, state="open", outcome=None, since=0.0, left=lambda now: first - now
     )
     return Experiment(
         1, "test", text, devices, False, False, True, False, devices, None, None, wave
@@ -65,7 +65,7 @@ def test_nor_more_often_in_a_step_that_outlasts_its_length(nominal, overtime, me
     while time < 10 * nominal:
         experiment = in_step_1(nominal, nominal, 10, time)
         if time >= nominal or not overtime:
-            experiment.wave.seconds_left = 10 * nominal - time
+            experiment.wave.left = lambda now: 10 * nominal - now
         time, count = time + pacing.retry_after(experiment, member, time), count + 1
     assert count <= 30
 

@@ -10,9 +10,8 @@ from sqlalchemy import text
 
 from fedab_common.errors import InvalidInput, Unavailable
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server.aggregator.store import experiments, schema, waves
+from fedab_server.aggregator.store import schema
 from fedab_server.aggregator.store.mail import FOR_DEVICES
-from fedab_server.aggregator.waves import deadlines
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
 from tests.support.system import running
@@ -95,23 +94,6 @@ async def test_a_lost_sqlite_file_is_a_retryable_error_and_never_an_acknowledgem
         await system.enrol("a")
     path.with_name("moved").rename(path)
     assert (await system.status()).arms[0].enrolled == 1
-
-
-async def test_only_witnessed_time_counts_against_a_deadline(any_database, database):
-    async with running(any_database) as system:
-        await system.populate(4)
-        await system.collect()
-
-    def left_after(down, witnessed):
-        with database.write() as connection:
-            wave = experiments.get(connection, "test").wave
-            waves.update(
-                connection, wave, seconds_left=100, counted_until=wave.counted_until - down
-            )
-            deadlines.tick(connection, "test", witnessed)
-            return experiments.get(connection, "test").wave.seconds_left
-
-    assert left_after(down=86_400, witnessed=0.5) == 99.5
 
 
 @pytest.mark.slow

@@ -181,8 +181,8 @@ async def test_no_transaction_of_a_wave_changes_a_row_for_every_report(tmp_path,
     changed, write = [], Database.write
 
     @contextmanager
-    def counting(database):
-        with write(database) as connection:
+    def counting(database, **options):
+        with write(database, **options) as connection:
             sqlite = connection.connection.driver_connection
             before = sqlite.total_changes
             yield connection

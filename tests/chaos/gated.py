@@ -80,10 +80,10 @@ def run(database, trustee, lease):
 
 
 @contextmanager
-def write(database):
+def write(database, **options):
     if job := getattr(current, "job", None):
         gate(f"{job}.computed")
-    with real_write(database) as connection:
+    with real_write(database, **options) as connection:
         yield connection
         if job:
             gate(f"{job}.uncommitted")

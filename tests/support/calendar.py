@@ -13,6 +13,7 @@ from fedab_server.aggregator.waves import deadlines
 from fedab_server.database import transactions
 
 HOUR, DAY = 3_600, 86_400
+_TIMES = schema.clock.c.service_time, schema.clock.c.wall_time
 
 
 class Calendar:
@@ -42,9 +43,9 @@ class Calendar:
     def _tick(self, seconds):
         with self._database.write() as connection:
             self._now += seconds
-            moved = {column: column + seconds for column in schema.clock.c if column.name != "id"}
+            moved = {column: column + seconds for column in _TIMES}
             connection.execute(schema.clock.update().values(moved))
             names = connection.scalars(select(schema.experiments.c.name)).all()
             for name in names:
-                deadlines.tick(connection, name, seconds)
+                deadlines.tick(connection, name)
         return names

@@ -83,6 +83,13 @@ def server(
             "How long until another replica takes over a dead one's work.", "FEDAB_LEASE_SECONDS", 1
         ),
     ] = 10.0,
+    drain_seconds: Annotated[
+        float,
+        options.seconds(
+            "How long to go on serving after SIGTERM, while a load balancer withdraws it.",
+            "FEDAB_DRAIN_SECONDS",
+        ),
+    ] = 0.0,
     max_devices: Annotated[
         int,
         setting(
@@ -130,6 +137,7 @@ def server(
         trustees=trustees,
         workers=workers,
         lease_seconds=lease_seconds,
+        drain_seconds=drain_seconds,
         max_devices=max_devices,
         max_rate=max_rate,
         source_calls=source_calls,

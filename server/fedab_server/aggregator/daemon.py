@@ -17,6 +17,7 @@ from fedab_server.aggregator.jobs.monitor import watch_reports, watch_trustees
 from fedab_server.aggregator.jobs.pool import Pool
 from fedab_server.aggregator.store import schema
 from fedab_server.aggregator.trustee_link import KnownTrustee, TrusteeLink
+from fedab_server.aggregator.waves.outages import Heartbeat
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit, Reloadable, Secret, check_distinct
@@ -49,6 +50,7 @@ class Settings:
     source_calls: int | None = None
     source_enrolments: int | None = None
     trusted_proxies: tuple[str, ...] = ()
+    drain_seconds: float = 0.0
 
 
 def _read_credentials(settings: Settings) -> Credentials:
@@ -88,12 +90,15 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         await asyncio.to_thread(migrate.upgrade, database, schema.MIGRATIONS)
         pool = Pool(database, trustees, settings.workers)
         stack.push_async_callback(asyncio.to_thread, pool.close)
-        long_polls = LongPolls()
-        coordinator = Coordinator(database, pool, settings.lease_seconds, long_polls.release)
+        long_polls, heartbeat = LongPolls(), Heartbeat(database)
+        coordinator = Coordinator(
+            database, heartbeat, pool, settings.lease_seconds, long_polls.release
+        )
 
         routes = Routes(sources)
         DeviceService(
             database,
+            heartbeat,
             lambda token: credentials.current.is_enrolment_key(token),
             RateLimit(settings.max_rate),
             settings.max_devices,
@@ -113,6 +118,7 @@ async def serve_aggregator(settings: Settings) -> AsyncIterator[Serving]:
         background = asyncio.create_task(coordinator.run())
         try:
             yield serving
+            await serving.drain(settings.drain_seconds)
         finally:
             long_polls.close()
             coordinator.stop()

@@ -5,7 +5,7 @@ SQLite has one writer at a time, so it needs none of the locks.
 
 from typing import Any
 
-from sqlalchemy import Connection, Insert, Select, Table, func, select
+from sqlalchemy import Connection, Insert, Select, Table, Update, func, select
 from sqlalchemy.dialects import postgresql, sqlite
 
 
@@ -22,6 +22,19 @@ def execute_many(connection: Connection, statement: str, rows: list[tuple[Any, .
     """Runs a statement, with a ? for each value, on every row. Returns how many it changed."""
     mark = "%s" if _is_postgres(connection) else "?"
     return connection.exec_driver_sql(statement.replace("?", mark), rows).rowcount
+
+
+def execute_last(connection: Connection, statement: Update) -> None:
+    """Runs a transaction's last statement, whose values must all be numbers.
+
+    PostgreSQL gets the commit in the same message, and so never waits for this process while it
+    holds the statement's locks.
+    """
+    if _is_postgres(connection):
+        text = statement.compile(connection, compile_kwargs={"literal_binds": True})
+        connection.exec_driver_sql(f"{text}; COMMIT").close()
+    else:
+        connection.execute(statement)
 
 
 def lock_name(connection: Connection, name: str, *, shared: bool) -> None:

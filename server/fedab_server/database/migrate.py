@@ -16,13 +16,21 @@ _LOCK = 0x6665646162  # replicas that start together take turns
 
 
 def upgrade(database: Database, migrations: Path) -> None:
-    """Applies a service's pending Alembic revisions, which are in `migrations`/versions."""
+    """Applies a service's pending Alembic revisions, which are in `migrations`/versions.
+
+    From then on, `database` refuses any other schema.
+    """
     config = Config()
     config.set_main_option("path_separator", "newline")  # a path may hold spaces and colons
     folders = {"script_location": _ENVIRONMENT, "version_locations": migrations / "versions"}
     for option, folder in folders.items():
         config.set_main_option(option, str(folder).replace("%", "%%"))
-    known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+    scripts = ScriptDirectory.from_config(config)
+    known, head = (
+        {script.revision for script in scripts.walk_revisions()},
+        scripts.get_current_head(),
+    )
+    database.revision = None
     with database.write() as connection:
         if connection.dialect.name == "postgresql":
             connection.execute(select(func.pg_advisory_xact_lock(_LOCK)))
@@ -36,5 +44,9 @@ def upgrade(database: Database, migrations: Path) -> None:
             raise InvalidInput(
                 f"The database {database} holds another program's tables. Name an empty one."
             )
+        if found and head not in found and connection.dialect.name == "postgresql":
+            # Running replicas' transactions end first, and their later ones see the new version.
+            connection.exec_driver_sql("LOCK TABLE alembic_version")
         config.attributes["connection"] = connection
         command.upgrade(config, "head")
+    database.revision = head

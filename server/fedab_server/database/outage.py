@@ -10,6 +10,8 @@ from fedab_common.errors import Unavailable
 LOCK_SECONDS = 30  # the longest wait for another writer
 _NOT_PERMITTED = ("42501", "3F000")  # PostgreSQL's codes: no privilege, and no schema to use
 _DISK_FULL = "53100"
+_DAMAGED = ("58030", "58P01", "XX001", "XX002")  # failed I/O, a lost file, a corrupt table or index
+_SQLITE_DAMAGED = ("SQLITE_IOERR", "SQLITE_CORRUPT")
 _SQLITE_NO_SPACE = (
     "SQLITE_FULL",
     "SQLITE_IOERR_WRITE",
@@ -24,6 +26,20 @@ def is_out_of_space(error: exc.DBAPIError) -> bool:
     return (
         getattr(error.orig, "sqlite_errorname", None) in _SQLITE_NO_SPACE
         or getattr(error.orig, "sqlstate", None) == _DISK_FULL
+    )
+
+
+def is_refusal(error: exc.DBAPIError) -> bool:
+    """Whether a database that answers has refused for a fault of its own.
+
+    It lists causes that no caller's input can have, so no device can stop the service clock.
+    """
+    state = getattr(error.orig, "sqlstate", None) or ""
+    name = getattr(error.orig, "sqlite_errorname", None) or ""
+    return (
+        is_out_of_space(error)
+        or state in (*_NOT_PERMITTED, *_DAMAGED)
+        or name.startswith(_SQLITE_DAMAGED)
     )
 
 

@@ -15,21 +15,23 @@ from sqlalchemy.engine import ExceptionContext
 from fedab_common.errors import InvalidInput
 from fedab_server.database.outage import LOCK_SECONDS, unavailable
 
-# Every query has its index, and a plan made while a table was empty must not scan it.
-_ALWAYS = (
-    "SET LOCAL enable_seqscan = off; SET LOCAL jit = off; "
-    f"SET LOCAL lock_timeout = '{LOCK_SECONDS}s'"
-)
+# How long a writer that has frozen keeps its locks. Some compute for seconds between statements.
+FROZEN_SECONDS, BRIEF_FROZEN_SECONDS = 60, 5
+_IMPATIENT_SECONDS = 2
+
+
+def _settings(mode: str, wait: int, idle: int) -> str:
+    # Every query has its index, and a plan made while a table was empty must not scan it.
+    return (
+        f"SET TRANSACTION ISOLATION LEVEL {mode}; SET LOCAL enable_seqscan = off; "
+        f"SET LOCAL jit = off; SET LOCAL lock_timeout = '{wait}s'; "
+        f"SET LOCAL idle_in_transaction_session_timeout = '{idle}s'"
+    )
+
+
 # A reader locks nothing, and may compute for as long as a huge arm takes.
-_READ = (
-    f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; {_ALWAYS}; "
-    "SET LOCAL idle_in_transaction_session_timeout = 0"
-)
-# Whatever the server's defaults: a writer sees all that was committed while it waited for a lock,
-# loses its locks if it freezes, and is acknowledged only once its commit is on disk.
-_WRITE = (
-    f"SET TRANSACTION ISOLATION LEVEL READ COMMITTED; {_ALWAYS}; "
-    "SET LOCAL idle_in_transaction_session_timeout = '60s'; "
+_READ = _settings("REPEATABLE READ READ ONLY", LOCK_SECONDS, idle=0)
+_DURABLE = (
     "SELECT set_config('synchronous_commit', 'on', true) "
     "WHERE current_setting('synchronous_commit') = 'off'"
 )
@@ -53,15 +55,27 @@ class Postgres:
     def read(self) -> AbstractContextManager[Connection]:
         return self._transaction(_READ)
 
-    def write(self) -> AbstractContextManager[Connection]:
-        return self._transaction(_WRITE)
+    def write(
+        self, brief: bool = False, patient: bool = True
+    ) -> AbstractContextManager[Connection]:
+        # Whatever the server's defaults: a writer sees all that was committed while it waited for a
+        # lock, loses its locks if it freezes, and is acknowledged only once its commit is on disk.
+        wait = LOCK_SECONDS if patient else _IMPATIENT_SECONDS
+        idle = BRIEF_FROZEN_SECONDS if brief else FROZEN_SECONDS
+        return self._transaction(f"{_settings('READ COMMITTED', wait, idle)}; {_DURABLE}")
 
-    def check(self) -> None:
-        with self.engine.begin() as connection:
-            if connection.exec_driver_sql("SHOW transaction_read_only").scalar() == "on":
-                connection.invalidate()
-                self.engine.dispose()
-                raise unavailable("it is read-only")
+    def check(self, connection: Connection) -> None:
+        read_only = (
+            "SELECT pg_is_in_recovery() OR current_setting('default_transaction_read_only')::bool"
+        )
+        if connection.exec_driver_sql(read_only).scalar():
+            connection.invalidate()
+            self.engine.dispose()
+            raise unavailable("it is read-only")
+
+    def is_nearly_full(self) -> bool:
+        """False: PostgreSQL does not say how much room it has."""
+        return False
 
     def scrub(self) -> None:
         """Does nothing: PostgreSQL's vacuum removes deleted rows."""

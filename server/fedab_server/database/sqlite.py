@@ -5,7 +5,7 @@ import shutil
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import filelock
@@ -13,7 +13,7 @@ from sqlalchemy import Connection, create_engine
 from sqlalchemy.pool import QueuePool
 
 from fedab_common.errors import InvalidInput
-from fedab_server.database.outage import FREE_SPACE, LOCK_SECONDS, unavailable
+from fedab_server.database.outage import LOCK_SECONDS, unavailable
 
 _LEAST_FREE_BYTES = 1 << 20
 _PRAGMAS = (
@@ -54,16 +54,19 @@ class Sqlite:
         return self._transaction("BEGIN")
 
     @contextmanager
-    def write(self) -> Iterator[Connection]:
+    def write(self, brief: bool = False, patient: bool = True) -> Iterator[Connection]:
+        """A write transaction. There is one lock for all, so both options change nothing."""
         with self._sole_writer(), self._transaction("BEGIN IMMEDIATE") as connection:
             yield connection
 
-    def check(self) -> None:
-        with self.read() as connection:
-            connection.exec_driver_sql("SELECT 1 FROM sqlite_master LIMIT 1").all()
+    def check(self, connection: Connection) -> None:
+        connection.exec_driver_sql("SELECT 1 FROM sqlite_master LIMIT 1").all()
+
+    def is_nearly_full(self) -> bool:
+        with suppress(OSError):  # a transaction names a lost file
             disk = shutil.disk_usage(self._file.parent)
-        if disk.total and disk.free < _LEAST_FREE_BYTES:  # some file systems tell no size
-            raise unavailable("its disk is full", FREE_SPACE)
+            return bool(disk.total) and disk.free < _LEAST_FREE_BYTES  # some tell no size
+        return False
 
     def scrub(self) -> None:
         """Empties the log, which still holds old copies of deleted rows.

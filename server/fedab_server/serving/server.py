@@ -1,7 +1,7 @@
 """A gRPC server as every daemon runs it: TLS, limits, health, reflection and metrics."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 
@@ -33,6 +33,7 @@ class Serving:
     metrics: Address | None
     http: str | None  # a URL
     reload: Callable[[], None]  # reads its credentials again
+    drain: Callable[[float], Awaitable[None]]  # fails health, and serves on for so many seconds
 
 
 @asynccontextmanager
@@ -63,6 +64,12 @@ async def serve(
             web = serve_web(app, replace(listener, address=address), GRACE_SECONDS)
             return await stack.enter_async_context(web)
 
+        async def drain(seconds: float) -> None:
+            if seconds:
+                log("draining", seconds=seconds)
+                await health.stop()
+                await asyncio.sleep(seconds)
+
         metrics = http = None
         if listener.metrics:
             metrics = await on_web(prometheus_client.make_asgi_app(), listener.metrics)
@@ -80,7 +87,7 @@ async def serve(
                 stack.callback(asyncio.create_task(chore).cancel)
         tls = bool(listener.certificate)
         log("listening", address=str(address), tls=tls, metrics=metrics and str(metrics), http=http)
-        yield Serving(address, metrics, http, reload)
+        yield Serving(address, metrics, http, reload, drain)
         log("stopping")
 
 

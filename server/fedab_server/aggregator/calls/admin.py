@@ -9,13 +9,14 @@ from sqlalchemy import Connection, select
 from fedab_common import encoding, limits
 from fedab_common.errors import Aborted, Cause, Conflict, InvalidInput, OutOfStep, Unavailable
 from fedab_common.secagg.keys import KEY_BYTES, check_public
+from fedab_common.secagg.step import Step
 from fedab_common.spec import Spec, check_size
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import analyst_pb2 as pb
 from fedab_common.wire.v1 import estimator_pb2
 from fedab_server import sample_ratio
 from fedab_server.aggregator.calls import rollouts, signed_tokens, status
-from fedab_server.aggregator.store import experiments, reports, schema, sweeping
+from fedab_server.aggregator.store import experiments, reports, schema, sweeping, waves
 from fedab_server.aggregator.store.clock import now
 from fedab_server.aggregator.store.experiments import Experiment
 from fedab_server.aggregator.store.sweeping import Sweep
@@ -46,7 +47,7 @@ def create(connection: Connection, asked: tuple[Spec, pb.CreateExperimentRequest
     signers = signed_tokens.checked(request.signers) if request.signers else None
     insert = insert_if_new(connection, schema.experiments).values(
         name=spec.name,
-        spec=spec.for_devices().to_json(),
+        spec_json=spec.for_devices().to_json(),
         whole_spec=spec.to_json() if spec.looks else None,
         enrolled=0,
         tokens_only=bool(signers),
@@ -122,7 +123,7 @@ def cut_wave(connection: Connection, request: pb.StartCollectionRequest) -> pb.S
     repeated = select(c.id).where(c.experiment == experiment.id, c.nonce == request.collection)
     if not connection.scalar(repeated):
         if not experiment.can_collect:
-            raise OutOfStep(f"Experiment {experiment.name!r} {_why_not(experiment)}")
+            raise OutOfStep(f"Experiment {experiment.name!r} {_why_not(connection, experiment)}")
         try:
             cutting.cut(connection, experiment, request.collection)
         except InvalidInput as error:
@@ -139,7 +140,7 @@ def close_enrolment(connection: Connection, request: pb.CloseEnrolmentRequest) -
             stays = "There could be no result, so enrolment stays open; `stop` ends it."
             raise _too_few(connection, experiment, f"{error} {stays}") from None
         cutting.close(connection, experiment)
-        deadlines.tick(connection, experiment.name, witnessed=0)
+        deadlines.tick(connection, experiment.name)
     return status.of(connection, experiment.name)
 
 
@@ -171,12 +172,17 @@ def cancel(connection: Connection, request: pb.CancelRequest) -> pb.Status:
 
 def delete(connection: Connection, request: pb.DeleteRequest) -> pb.DeleteResponse:
     experiment = experiments.get(connection, request.experiment, lock=True)
-    if not (experiment.finished or experiment.cancelled):
+    wave = experiment.wave
+    ending = wave and wave.last and wave.outcome and wave.spends_devices
+    if not (experiment.finished or experiment.cancelled or ending):
+        # Without [waves], enrolment opens again if the wave aborts, unless it has been stopped.
+        closed = experiment.shown or (experiment.closed and experiment.spec.waves)
         raise OutOfStep(
-            f"Experiment {experiment.name!r} has not ended. Stop it, and wait for its last wave. "
+            f"Experiment {experiment.name!r} has not ended. "
+            f"{'Wait' if closed else 'Stop it, and wait'} for its last wave. "
             "`cancel` ends it sooner, and shows the control until you repeat `stop --show`."
         )
-    if experiment.running:  # it was cancelled a moment ago, and its wave is being erased
+    if experiment.running:  # it ended a moment ago, and its wave is being erased
         return pb.DeleteResponse(done=False)
     what = Sweep.DEVICES if request.keep_result else Sweep.EVERYTHING
     return pb.DeleteResponse(done=sweeping.begin(connection, experiment, what))
@@ -207,12 +213,12 @@ def _no_result(experiment: Experiment) -> Aborted | OutOfStep:
         return Aborted(f"Experiment {name!r} was cancelled. Nothing was released.")
     if wave and wave.outcome == Outcome.ABORTED:
         reason = reasons.explained(experiment, wave)
-        if experiment.finished or not experiment.spec.waves:
+        if experiment.finished or not (experiment.spec.waves or experiment.shown):
             return Aborted(reason)
         return OutOfStep(f"Experiment {name!r} has no result yet. In wave {wave.number}: {reason}")
     if experiment.finished:
         return Aborted(f"Experiment {name!r} ended without a wave. {experiment.delay}".strip())
-    if wave or experiment.spec.waves:
+    if wave or experiment.spec.waves or experiment.closed:
         remedy = "Wait for a wave to end."
     else:
         remedy = "Collect it first, with `fedab experiment collect`, which ends its enrolment."
@@ -226,17 +232,19 @@ def _too_few(connection: Connection, experiment: Experiment, problem: str) -> In
     )
 
 
-def _why_not(experiment: Experiment) -> str:
+def _why_not(connection: Connection, experiment: Experiment) -> str:
     wave = experiment.wave
     if experiment.cancelled:
         return "was cancelled."
     if experiment.running:
         return "is being collected already. Watch its status."
-    if experiment.spec.waves:
-        return "has had its last wave. Ask for its result."
-    if wave and wave.outcome == Outcome.RELEASED:
+    if waves.any_released(connection, experiment.id):
+        if experiment.spec.waves:
+            return "has had its last wave. Ask for its result."
         return "has been collected, which happens only once. Ask for its result."
-    return "had shares requested in its wave, so collecting again could leak more."
+    if wave and wave.step == Step.REVEAL and not experiment.spec.waves:
+        return "had shares requested in its wave, so collecting again could leak more."
+    return "has ended, and nothing was released. Its status says why."
 
 
 Operations = dict[rpcs.Rpc[Any, Any], Callable[[Connection, Any], Any]]

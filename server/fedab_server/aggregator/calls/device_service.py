@@ -22,6 +22,7 @@ from fedab_server.aggregator.calls.credential_check import CredentialCheck
 from fedab_server.aggregator.calls.enrolment import Applicant
 from fedab_server.aggregator.calls.long_poll import LongPolls
 from fedab_server.aggregator.store import experiments
+from fedab_server.aggregator.waves.outages import Heartbeat
 from fedab_server.database.transactions import Database
 from fedab_server.serving.access import RateLimit
 from fedab_server.serving.batcher import Batcher, Item, Key, Out
@@ -32,6 +33,7 @@ class DeviceService:
     def __init__(
         self,
         database: Database,
+        heartbeat: Heartbeat,
         is_enrolment_key: Callable[[str], bool],
         rate: RateLimit,
         max_devices: int,
@@ -43,7 +45,7 @@ class DeviceService:
         self._wake = wake
         self._long_polls = long_polls
         self._credentials = CredentialCheck(database, rate)
-        read, write = database.read, database.write
+        read, write = database.read, heartbeat.device_write
         self._enrolments = _batched(write, partial(enrolment.enrol, max_devices=max_devices))
         self._specs = _batched(read, enrolment.get_specs)
         self._rollouts = _batched(read, _find_rollouts)

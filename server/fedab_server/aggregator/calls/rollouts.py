@@ -54,7 +54,7 @@ def stop(connection: Connection, request: pb.StopRequest) -> pb.Status:
     show(connection, experiment, arms.index(request.show or arms[0]))
     if experiment.enrolling:
         cutting.close(connection, experiment)
-        deadlines.tick(connection, experiment.name, witnessed=0)
+        deadlines.tick(connection, experiment.name)
     return status.of(connection, experiment.name)
 
 

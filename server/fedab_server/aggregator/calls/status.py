@@ -93,7 +93,7 @@ def of(connection: Connection, name: str, *, with_waves: bool = True) -> pb.Stat
         elif wave.reason:
             status.warnings.append(wave.reason)
         if wave.state == State.OPEN:
-            status.seconds_left = wave.seconds_left
+            status.seconds_left = wave.left(now(connection))
         for arm in waves.totals_by_arm(connection, wave):
             counts = {count: getattr(arm, count) for count in _STEPS}
             status.arms[arm.arm].MergeFrom(pb.ArmStatus(reported=arm.counted, **counts))

@@ -1,16 +1,16 @@
-"""A replica's background loop: it runs the deadlines' clocks, and takes on jobs."""
+"""A replica's background loop: it beats the service clock, keeps deadlines, and takes on jobs."""
 
 import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
-from fedab_common.errors import FedabError, NotFound
+from fedab_common.errors import FedabError, NotFound, Unavailable
 from fedab_server.aggregator.jobs.monitor import PendingWork, WaveMonitor
 from fedab_server.aggregator.jobs.pool import Pool
-from fedab_server.aggregator.store import queue, sweeping
+from fedab_server.aggregator.store import clock, queue, sweeping
 from fedab_server.aggregator.store.queue import Lease
 from fedab_server.aggregator.waves import deadlines
 from fedab_server.aggregator.waves.outages import Heartbeat
@@ -19,13 +19,17 @@ from fedab_server.serving import metrics
 from fedab_server.serving.logs import log, log_bug
 
 TICK_SECONDS = 0.5
-_LONGEST_TICK = 5.0  # a longer gap means that this replica was stalled, not serving
 _PAUSE_SECONDS = 0.005  # between pieces of a sweep, so that other writers get their turn
 
 
 class Coordinator:
     def __init__(
-        self, database: Database, pool: Pool, lease_seconds: float, on_change: Callable[[str], None]
+        self,
+        database: Database,
+        heartbeat: Heartbeat,
+        pool: Pool,
+        lease_seconds: float,
+        on_change: Callable[[str], None],
     ) -> None:
         self._database = database
         self._pool = pool
@@ -34,10 +38,11 @@ class Coordinator:
         self._running: dict[asyncio.Task[None], Lease] = {}
         self._woken = asyncio.Event()
         self._stopping = False
-        self._ticked: float | None = None
+        self._done = asyncio.Event()
+        self._renewed = 0.0
         self._monitor = WaveMonitor()
         self._on_change = on_change
-        self._heartbeat = Heartbeat(database)
+        self._heartbeat = heartbeat
 
     def wake(self) -> None:
         """Makes the loop look for new jobs at once."""
@@ -49,39 +54,44 @@ class Coordinator:
         self.wake()
 
     async def run(self) -> None:
-        while not self._stopping:
-            self._woken.clear()
-            leases = []
-            try:
+        # In a task of its own, so that no experiment's trouble holds up the clock.
+        beating = asyncio.create_task(self._keep_beating())
+        try:
+            while not self._stopping:
+                self._woken.clear()
+                with _logging_bugs():
+                    found = await asyncio.to_thread(self._monitor.take, self._database)
+                    for name in found.changed:
+                        self._on_change(name)
+                    running = list(self._running.values())
+                    for lease in await asyncio.to_thread(self._tick, found, running):
+                        self._running[asyncio.create_task(self._work(lease))] = lease
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._woken.wait(), TICK_SECONDS)
+            await asyncio.gather(*self._running)
+        finally:
+            self._done.set()
+            await beating
+
+    async def _keep_beating(self) -> None:
+        while not self._done.is_set():
+            with _logging_bugs():
                 await asyncio.to_thread(self._heartbeat.beat)
-                found = await asyncio.to_thread(self._monitor.take, self._database)
-                for name in found.changed:
-                    self._on_change(name)
-                leases = await asyncio.to_thread(self._tick, found, list(self._running.values()))
-            except Exception as error:
-                self._ticked = None
-                # The listener's probe logs an outage of the database.
-                if not isinstance(error, FedabError):
-                    log_bug("tick failed", error)
-            for lease in leases:
-                self._running[asyncio.create_task(self._work(lease))] = lease
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._woken.wait(), TICK_SECONDS)
-        await asyncio.gather(*self._running)
+                await asyncio.wait_for(self._done.wait(), clock.BEAT_SECONDS)
 
     def _tick(self, found: PendingWork, running: list[Lease]) -> list[Lease]:
-        started, witnessed = time.monotonic(), 0.0
-        if self._ticked is None or started - self._ticked >= TICK_SECONDS:
-            witnessed = min(started - (self._ticked or started), _LONGEST_TICK)
-            self._ticked = started
+        started = time.monotonic()
+        if started - self._renewed >= TICK_SECONDS:
+            self._renewed = started
             for lease in running:
-                with self._database.write() as connection:
+                with self._database.write(brief=True, patient=False) as connection:
                     queue.renew(connection, self._name, self._lease_seconds, lease.job)
-        for name in found.due + (found.open if witnessed else []):
-            # One experiment's trouble must not stop the others' clocks, or any job.
+        for name in found.due + found.expired:
+            # One experiment's trouble must not stop the others' waves, or any job.
             try:
-                with self._database.write() as connection:
-                    deadlines.tick(connection, name, witnessed)
+                with self._database.write(patient=False) as connection:
+                    deadlines.tick(connection, name)
             except FedabError as error:
                 log("tick failed", logging.WARNING, experiment=name, cause=str(error))
             except Exception as error:
@@ -91,15 +101,16 @@ class Coordinator:
         free = self._pool.slots + 1 - len(running)
         if not (found.working or found.due) or free <= 0:
             return []
-        with self._database.write() as connection:
+        with self._database.write(brief=True) as connection:
             return queue.claim(connection, self._name, self._lease_seconds, free)
 
     def _sweep(self, names: list[str], until: float) -> None:
         for name in names:
             done = False
-            with suppress(NotFound):  # another caller has finished deleting it
+            # Another caller may have finished deleting it, or hold its lock.
+            with suppress(NotFound, Unavailable):
                 while not done:
-                    with self._database.write() as connection:
+                    with self._database.write(brief=True, patient=False) as connection:
                         done = sweeping.step(connection, name)
                     if time.monotonic() >= until:
                         return
@@ -120,3 +131,14 @@ class Coordinator:
         assert task
         del self._running[task]
         self.wake()
+
+
+@contextmanager
+def _logging_bugs() -> Iterator[None]:
+    """Keeps a loop going after any error. The listener's probe logs an outage of the database."""
+    try:
+        yield
+    except FedabError:
+        pass
+    except Exception as error:
+        log_bug("tick failed", error)

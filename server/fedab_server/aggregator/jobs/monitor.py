@@ -28,8 +28,9 @@ _COUNTING_SHARE = 0.01  # of the time, at most
 _c = waves.c
 _LOGGED = (_c.number.label("wave"), _c.step, _c.state, _c.outcome, _c.code, _c.reason)
 _COUNTS = dict.fromkeys(c for names in STEP_TABLE.values() for c in (names.asked, names.answered))
+_DEADLINE = (_c.counted_until + _c.seconds_left).label("deadline")
 _WAVES = select(
-    _c.id, _c.experiment, experiments.c.name, _c.seconds_left, _c.declined, *_LOGGED
+    _c.id, _c.experiment, experiments.c.name, _DEADLINE, _c.missing_shares, _c.declined, *_LOGGED
 ).join_from(waves, experiments)
 _SUMMED = (func.sum(totals.c[c]).label(c) for c in _COUNTS)
 _SUMS = select(totals.c.wave, *_SUMMED).group_by(totals.c.wave)
@@ -48,7 +49,7 @@ _WAITING_REPORTS = select(
 class PendingWork:
     """The names of the experiments that need the coordinator, by what they need."""
 
-    open: list[str]  # a step takes answers
+    expired: list[str]  # an open step has reached its deadline
     due: list[str]  # no wave is running, and it is time for one
     changed: list[str]  # a step has opened, or a wave has ended
     sweeping: list[str]  # rows are still to be removed
@@ -73,7 +74,7 @@ class WaveMonitor:
             late = {row.name for row in due if row.due < moment - OVERDUE_SECONDS}
             held_up = {row.name for row in running if row.reason and not row.outcome}
             metrics.WAVES_OVERDUE.set(len(late | held_up))
-            metrics.show_waves(_progress(connection, running))
+            metrics.show_waves(_progress(connection, running, moment))
         seen = {row.id: {c.name: row._mapping[c.name] for c in _LOGGED} for row in rows}
         changed = [row for row in rows if self._seen.get(row.id) != seen[row.id]]
         for row in changed:
@@ -81,7 +82,11 @@ class WaveMonitor:
             log("wave", experiment=row.name, experiment_id=row.experiment, **fields)
         self._seen = {row.id: seen[row.id] for row in running}
         return PendingWork(
-            open=[row.name for row in running if row.state == State.OPEN],
+            expired=[
+                row.name
+                for row in running
+                if row.state == State.OPEN and (row.deadline <= moment or row.missing_shares)
+            ],
             due=sorted(idle),
             changed=[row.name for row in changed if row.state != State.WORKING],
             sweeping=swept,
@@ -89,7 +94,9 @@ class WaveMonitor:
         )
 
 
-def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.StepProgress]:
+def _progress(
+    connection: Connection, running: Sequence[Any], time: float
+) -> list[metrics.StepProgress]:
     ids = [row.id for row in running]
     found = connection.execute(_SUMS.where(totals.c.wave.in_(ids))).mappings() if ids else ()
     sums = {counts["wave"]: counts for counts in found}
@@ -99,7 +106,7 @@ def _progress(connection: Connection, running: Sequence[Any]) -> list[metrics.St
             step,
             answered=sums[row.id][STEP_TABLE[step].answered],
             expected=sums[row.id][STEP_TABLE[step].asked] - row.declined,
-            seconds_left=row.seconds_left if row.state == State.OPEN else None,
+            seconds_left=max(row.deadline - time, 0) if row.state == State.OPEN else None,
         )
         for row in running
         for step in [public_step(row.step)]

@@ -19,8 +19,10 @@ from fedab_server.database.transactions import Database
 _database = cache(Database)
 
 
-def _run(location: str, trustee: TrusteeLink, lease: Lease) -> None:
-    runner.run(_database(location), trustee, lease)
+def _run(location: str, revision: str | None, trustee: TrusteeLink, lease: Lease) -> None:
+    database = _database(location)
+    database.revision = revision
+    runner.run(database, trustee, lease)
 
 
 def _prepare_process() -> None:
@@ -61,7 +63,7 @@ class Pool:
     async def run(self, lease: Lease) -> None:
         executor = self._executor
         # A worker process opens the database for itself.
-        run = partial(_run, self._database.location)
+        run = partial(_run, self._database.location, self._database.revision)
         if not self._processes:
             run = partial(runner.run, self._database)
         try:

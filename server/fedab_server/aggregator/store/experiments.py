@@ -158,11 +158,8 @@ def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:
     row = connection.execute(query, {"name": name}).first() if _is_storable(name) else None
     if row is None:
         raise not_found(name)
-    columns = row._asdict()
     # A second statement: one that waited for the lock would join rows from before the wait.
-    return Experiment(
-        spec_json=columns.pop("spec"), **columns, wave=waves.latest(connection, row.id)
-    )
+    return Experiment(**row._asdict(), wave=waves.latest(connection, row.id))
 
 
 def not_found(name: str) -> NotFound:

@@ -41,7 +41,14 @@ def _time(name: str) -> Column[float]:
 
 
 # Its one row says what the service clock and the database's own showed at the last beat.
-clock = Table("clock", metadata, _key("id"), _time("service_time"), _time("wall_time"))
+clock = Table(
+    "clock",
+    metadata,
+    _key("id"),
+    _time("service_time"),
+    _time("wall_time"),
+    Column("stopped_at", Double),  # when a replica last found that writes fail; null while it runs
+)
 
 # Every change to an experiment, but for a report's upload, is made under a lock on its row here.
 experiments = Table(
@@ -49,7 +56,7 @@ experiments = Table(
     metadata,
     Column("id", Integer, primary_key=True),
     Column("name", Text, nullable=False, unique=True),
-    Column("spec", Text, nullable=False),  # as devices and the trustee are given it
+    Column("spec_json", Text, nullable=False),  # as devices and the trustee are given it
     Column("whole_spec", Text),  # if it has keys that only the server reads
     Column("enrolled", Integer, nullable=False),  # also the next device's number
     Column("tokens_only", Boolean, nullable=False),
@@ -116,7 +123,8 @@ waves = Table(
     Column("nonce", LargeBinary, nullable=False),  # what devices know it by
     Column("step", Integer, nullable=False),  # 1 to 4; 0 for a wave of reports
     Column("state", Text, nullable=False, index=True),
-    # Once the step has closed, it is the time for which devices may still sleep.
+    # What an open step had left at `counted_until`. Once the step has closed, it is the time for
+    # which devices may still sleep.
     Column("seconds_left", Double, nullable=False),
     Column("counted_until", Double, nullable=False),
     Column("plan", LargeBinary),

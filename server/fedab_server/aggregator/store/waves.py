@@ -53,6 +53,10 @@ class Wave:
     def is_open(self, step: int) -> bool:
         return self.state == State.OPEN and self.step == step
 
+    def left(self, time: float) -> float:
+        """The seconds until the open step's deadline, at this time of the service clock."""
+        return max(self.seconds_left - max(time - self.counted_until, 0.0), 0.0)
+
     @property
     def spends_devices(self) -> bool:
         """Whether its survivors can never go again: shares may have been asked, or reports used."""

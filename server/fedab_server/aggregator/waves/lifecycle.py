@@ -147,10 +147,11 @@ def _after_wave(connection: Connection, experiment: Experiment, wave: Wave) -> N
         return
     c = schema.waves.c
     tries = connection.scalar(select(func.count()).where(c.experiment == experiment.id, c.last))
-    if wave.spends_devices or (experiment.spec.waves and (tries or 0) >= _LAST_WAVES):
+    reopens = not (experiment.spec.waves or experiment.shown)  # and waits for the next `collect`
+    if wave.spends_devices or (not reopens and (tries or 0) >= _LAST_WAVES):
         experiments.update(connection, experiment, finished=True, due=None)
         sweeping.begin(connection, experiment, Sweep.WAITING_REPORTS)
-    elif not experiment.spec.waves:
+    elif reopens:
         experiments.update(connection, experiment, closed=False, due=None)
     elif not experiment.cancelled:
         experiments.update(connection, experiment, due=now(connection))

@@ -34,7 +34,7 @@ def retry_after(experiment: Experiment, member: Member, time: float) -> float:
         pause = _between_waves(experiment, member.enrolled_at, time)
     elif wave.state == State.OPEN:
         following = length(experiment, _next_step(wave))
-        pause = min(_in_step(experiment, wave, time), wave.seconds_left + following / 10)
+        pause = min(_in_step(experiment, wave, time), wave.left(time) + following / 10)
     else:
         pause = _growing(experiment, time - wave.since, length(experiment, _next_step(wave)))
     unready = member.enrolled_at + schedule.window_seconds - time if schedule else 0.0
@@ -44,7 +44,7 @@ def retry_after(experiment: Experiment, member: Member, time: float) -> float:
 def asleep_after_step(experiment: Experiment, wave: Wave, time: float) -> float:
     """For how long a device may yet sleep, on what it was told in the open step."""
     pause, following = _in_step(experiment, wave, time), length(experiment, _next_step(wave))
-    return min((1 + _JITTER) * pause, wave.seconds_left + _JITTER * pause + following / 8)
+    return min((1 + _JITTER) * pause, wave.left(time) + _JITTER * pause + following / 8)
 
 
 def asleep_at_cut(experiment: Experiment, time: float) -> float:
@@ -70,7 +70,7 @@ def _next_step(wave: Wave) -> Step:
 
 def _in_step(experiment: Experiment, wave: Wave, time: float) -> float:
     waited = time - wave.since
-    span = max(waited + wave.seconds_left, length(experiment, wave.step))
+    span = max(waited + wave.left(time), length(experiment, wave.step))
     return _growing(experiment, waited, span)
 
 

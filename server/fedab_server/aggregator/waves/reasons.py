@@ -7,9 +7,9 @@ from fedab_server.aggregator.store.waves import Wave
 _ONLY_TRUSTEE = 'With masks = "trustee", a faulty device is dropped by itself.'
 _REMEDIES: dict[str, str] = {
     Cause.TOO_FEW_DEVICES: "More devices must be ready, and online during step 1.",
-    Cause.TOO_MANY_DROPOUTS: "A higher max_dropout or step_seconds would allow for more dropouts.",
-    Cause.DISPUTES: "A device that clearly caused this is kept out of later waves.",
-    Cause.MISSING_SHARES: "A longer step 4 would give more devices time to answer.",
+    Cause.TOO_MANY_DROPOUTS: "A new experiment can have a higher max_dropout or step_seconds.",
+    Cause.DISPUTES: "A device that clearly caused this is barred from the experiment.",
+    Cause.MISSING_SHARES: "A new experiment can give more devices time, with a longer step 4.",
     Cause.FALSE_SHARES: f"A faulty device is the cause. {_ONLY_TRUSTEE}",
     Cause.FALSE_SEED: f"A faulty device is the cause. {_ONLY_TRUSTEE}",
     Cause.TRUSTEE_REFUSED: "Ask whether either server's database was changed or restored.",
@@ -20,13 +20,25 @@ _REMEDIES: dict[str, str] = {
 def explained(experiment: Experiment, wave: Wave) -> str:
     if not wave.code:  # it is released; or it was stored in format 1, with its remedy
         return wave.reason
-    if experiment.cancelled:
-        outlook = ""
-    elif experiment.spec.waves:
-        outlook = "Its devices are lost." if wave.spends_devices else "Its devices may go again."
-    elif wave.spends_devices:
-        outlook = "Its devices have been used, so this experiment cannot be collected again."
-    else:
-        outlook = "Collect again."
     lost = "Nothing was released." if wave.code != Cause.IMPOSSIBLE_SUMS else ""
-    return " ".join(filter(None, (wave.reason, lost, _REMEDIES.get(wave.code), outlook)))
+    parts = wave.reason, lost, _REMEDIES.get(wave.code), _outlook(experiment, wave)
+    return " ".join(filter(None, parts))
+
+
+def _outlook(experiment: Experiment, wave: Wave) -> str:
+    """What follows a failed wave. It promises or advises another only if one can be cut."""
+    if experiment.cancelled:
+        return ""
+    if wave.spends_devices and not experiment.spec.waves:
+        return "Its devices have been used, so this experiment cannot be collected again."
+    if experiment.finished:
+        return "Its devices are lost, and the experiment has ended."
+    if wave.spends_devices:
+        return "Its devices are lost."
+    if not experiment.can_collect:  # the wave is being erased, and may prove to be the last
+        return ""
+    return (
+        "Its devices may go again."
+        if experiment.spec.waves or experiment.shown
+        else "Collect again."
+    )
