@@ -6,7 +6,7 @@ spec:
   selector: {app: fedab, role: aggregator}
   ports:
     - {name: grpc, port: 7070}
-    - {name: https, port: 7080}
+    - {name: https, port: 7080, appProtocol: https}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -14,6 +14,8 @@ metadata:
   name: aggregator
 spec:
   replicas: 2
+  # A new release migrates the database, which the old replicas then cannot serve.
+  strategy: {type: Recreate}
   selector:
     matchLabels: {app: fedab, role: aggregator}
   template:
@@ -22,6 +24,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 60  # to drain, and to finish the calls and jobs in hand
       securityContext:
         runAsNonRoot: true
         runAsUser: 999
@@ -40,6 +43,7 @@ spec:
             # High enough for the example's fleet of 1,000 devices. Lower them after.
             - {name: FEDAB_SOURCE_ENROLMENTS, value: "1200"}
             - {name: FEDAB_SOURCE_CALLS, value: "60000"}
+            - {name: FEDAB_DRAIN_SECONDS, value: "10"}  # until its endpoint is withdrawn
             - {name: FEDAB_METRICS, value: "0.0.0.0:9090"}
             - name: FEDAB_DATABASE
               value: postgresql://fedab@postgres:5432/fedab?sslmode=verify-full&sslrootcert=/etc/fedab/aggregator/ca.pem

@@ -4,13 +4,15 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
+from alembic import command
 from alembic.autogenerate import compare_metadata
+from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import text
 
 from fedab_common.errors import InvalidInput, Unavailable
 from fedab_common.wire.connection import AsyncConnection
-from fedab_server.aggregator.store import schema
+from fedab_server.aggregator.store import clock, experiments, schema
 from fedab_server.aggregator.store.mail import FOR_DEVICES
 from fedab_server.database import migrate
 from fedab_server.database.transactions import Database
@@ -28,6 +30,29 @@ def test_migrations_build_exactly_the_schema(database):
     migrate.upgrade(database, schema.MIGRATIONS)
     with database.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+
+
+def test_the_migration_gives_a_stopped_experiment_its_end_and_an_open_step_its_time(database):
+    config = Config()
+    config.set_main_option("path_separator", "newline")
+    config.set_main_option("script_location", str(migrate._ENVIRONMENT))
+    config.set_main_option("version_locations", str(schema.MIGRATIONS / "versions"))
+    with database.write() as connection:
+        config.attributes["connection"] = connection
+        command.upgrade(config, "0004")
+        connection.exec_driver_sql(
+            "INSERT INTO experiments (id, name, spec, enrolled, tokens_only, cancelled, show) "
+            "VALUES (1, 'stopped', '', 0, false, false, 0), (2, 'open', '', 0, false, false, null)"
+        )
+        connection.exec_driver_sql(
+            "INSERT INTO waves (experiment, number, nonce, step, state, seconds_left, "
+            "counted_until, reason) VALUES (2, 1, '', 1, 'open', 600, 0, '')"
+        )
+    migrate.upgrade(database, schema.MIGRATIONS)
+    with database.read() as connection:
+        stopped, other = (experiments.get(connection, name) for name in ("stopped", "open"))
+        assert stopped.closed and stopped.due <= clock.now(connection)
+        assert not other.closed and other.wave.left(clock.now(connection)) >= 598
 
 
 def test_an_unknown_schema_version_stops_start_up(database):

@@ -37,6 +37,7 @@ async def with_trustee(folder, database, masks="trustee", kind="full", **changes
     ):
         aggregation = {"masks": masks, "trustee": trustee.key, "reports": kind}
         await system.create(aggregation=aggregation, **{"metrics": METRICS} | changes)
+        system.trustee = trustee.address
         yield system
 
 

@@ -48,8 +48,8 @@ class Estimator(Daemon):
 class Gated(Daemon):
     """An aggregator or a trustee. See `gated` for the gates' names."""
 
-    def __init__(self, command, gates, settings, piece):
-        variables = {"CHAOS_GATES": gates, "CHAOS_PIECE": piece or ""}
+    def __init__(self, command, gates, settings, piece, hold=None):
+        variables = {"CHAOS_GATES": gates, "CHAOS_PIECE": piece or "", "CHAOS_HOLD": hold or ""}
         super().__init__("tests.chaos.gated", command, settings, variables)
         self._gates = gates
         gates.mkdir()
@@ -85,6 +85,6 @@ class Gated(Daemon):
 
     def noise(self, nonce, arm):
         """Every noise that it has drawn for an arm of a wave, over all its lives."""
-        path = self._gates / "noise"
-        notes = map(json.loads, path.read_text().splitlines() if path.exists() else ())
+        paths = sorted(self._gates.glob("noise.*.json"))
+        notes = (json.loads(path.read_text()) for path in paths)
         return [drawn for *total, drawn in notes if total == [nonce.hex(), arm]]

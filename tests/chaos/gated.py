@@ -11,8 +11,9 @@ arrivals to let through first. The aggregator's gates are:
     take.chosen             a job has picked its reports, and not yet marked them
 
 The trustee's are add_chunk.unanswered and open_sum.unanswered, where the call is committed.
-Either server notes each noise that it draws in the file `noise` there. With $CHAOS_PIECE, a chunk
-or a job of erasure holds that many devices, so that a small wave has several.
+Either server notes each noise that it draws in a file `noise.*` there. With $CHAOS_PIECE, a chunk
+or a job of erasure holds that many devices, so that a small wave has several. With $CHAOS_HOLD,
+devices get that many seconds to catch up after an outage.
 
 Worker processes import the main module again, and so get the same gates.
 """
@@ -35,7 +36,8 @@ from fedab_common.trustee.report_sum import ReportSum
 from fedab_server.aggregator.calls import answers, enrolment, reporting
 from fedab_server.aggregator.jobs import runner
 from fedab_server.aggregator.jobs.monitor import WaveMonitor
-from fedab_server.aggregator.waves import cutting, lifecycle
+from fedab_server.aggregator.waves import cutting, lifecycle, outages
+from fedab_server.database import postgres
 from fedab_server.database.transactions import Database
 from fedab_server.trustee.rule import Trustee
 
@@ -96,9 +98,10 @@ def before_statement(_connection, _cursor, statement, *_):
 
 
 def note_noise(_share, total, _term):
-    with (GATES / "noise").open("a") as file:
-        drawn = list(map(int, current.noise))
-        print(json.dumps([total.message.wave.hex(), total.message.arm, drawn]), file=file)
+    """In a file of its own, which is small enough for a test's full disk."""
+    draft, drawn = GATES / f"noise.{time.monotonic_ns():020}.draft", list(map(int, current.noise))
+    draft.write_text(json.dumps([total.message.wave.hex(), total.message.arm, drawn]))
+    draft.rename(draft.with_suffix(".json"))
 
 
 runner.run, Database.write = run, write
@@ -114,6 +117,10 @@ after(ReportSum, "open", note_noise)
 after(MaskSum, "open", note_noise)
 if piece := os.environ.get("CHAOS_PIECE"):
     sums._MAX_ITEMS = lifecycle._ERASED_PER_JOB = int(piece)
+if hold := os.environ.get("CHAOS_HOLD"):
+    outages._LONGEST_HOLD = float(hold)
+else:  # a gate may hold a transaction for longer than a frozen replica is allowed
+    postgres.BRIEF_FROZEN_SECONDS = postgres.FROZEN_SECONDS
 
 if __name__ == "__main__":
     main()

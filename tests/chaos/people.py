@@ -3,6 +3,7 @@
 import json
 import threading
 import time
+from contextlib import contextmanager
 
 from fedab_client import Device, Policy, flows
 from fedab_client.device import run
@@ -58,6 +59,15 @@ class Person:
     def spent(self):
         spent = self.device.spent()
         return spent.epsilon, spent.delta
+
+    @contextmanager
+    def impatient(self):
+        """Within the block, it tries each replica once."""
+        self.device._connection._patience = 0
+        try:
+            yield
+        finally:
+            self.device._connection._patience = PATIENCE
 
     def register(self):
         """Enrols, and leaves the first report for later."""

@@ -5,7 +5,6 @@ import random
 import signal
 import socket
 import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -14,6 +13,7 @@ from pathlib import Path
 import psutil
 
 from fedab_common.processes import QUIET_LIBRARIES
+from tests.chaos.forking import Fork
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 120  # only a failing test waits this long
@@ -44,7 +44,7 @@ def environment(variables):
 class Process:
     def __init__(self, command, variables, cwd=ROOT, user=None):
         # A pipe, because a limit on file size would cut a log file short.
-        self._popen = subprocess.Popen(
+        popen = subprocess.Popen(
             list(map(str, command)),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
@@ -55,13 +55,19 @@ class Process:
             encoding="utf-8",
             start_new_session=True,
         )
-        self.pid, self.output = self._popen.pid, ""
-        self._reader = threading.Thread(target=self._read, daemon=True)
-        self._reader.start()
+        self._follow(popen)
 
     @classmethod
     def python(cls, module, arguments, variables):
-        return cls([sys.executable, "-m", module, *arguments], variables)
+        """`python -m module`, from an interpreter that has the libraries loaded."""
+        process, words = cls.__new__(cls), list(map(str, arguments))
+        process._follow(Fork(module, words, environment(variables), ROOT))
+        return process
+
+    def _follow(self, popen):
+        self._popen, self.pid, self.output = popen, popen.pid, ""
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
 
     def _read(self):
         with self._popen.stdout as lines:

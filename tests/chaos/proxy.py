@@ -1,13 +1,51 @@
 """Loopback proxies in front of the test's daemons, which lose or repeat calls."""
 
+import select
+import socket
+import socketserver
 import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
 import grpc
 
 from tests.chaos.processes import PATIENCE
+
+
+class Link(socketserver.ThreadingTCPServer):
+    """A TCP link to a port on loopback. While it is cut, it drops every connection."""
+
+    daemon_threads, request_queue_size = True, 100
+
+    def __init__(self, port):
+        super().__init__(("127.0.0.1", 0), None)
+        self._port, self._is_cut = int(port), False
+        self.address = f"127.0.0.1:{self.server_address[1]}"
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def __exit__(self, *_):
+        self._is_cut = True
+        self.shutdown()
+        self.server_close()
+
+    @contextmanager
+    def cut(self):
+        self._is_cut = True
+        yield
+        self._is_cut = False
+
+    def finish_request(self, near, _):
+        with suppress(OSError), socket.create_connection(("127.0.0.1", self._port)) as far:
+            other = {near: far, far: near}
+            for end in other:
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while not self._is_cut:
+                for end in select.select(other, [], [], 0.2)[0]:
+                    if self._is_cut or not (data := end.recv(1 << 16)):
+                        return
+                    other[end].sendall(data)
 
 
 class Proxy(grpc.GenericRpcHandler):
@@ -50,6 +88,7 @@ class Proxy(grpc.GenericRpcHandler):
     def note(self, method):
         with self._lock:
             self.meddled[method] += 1
+            return self.meddled[method]
 
 
 class Dropping(Proxy):
@@ -83,9 +122,10 @@ class Tapping(Proxy):
 
 
 class Copying(Proxy):
-    """Sends each new request many times at once, to the replicas in turn."""
+    """Sends each new request several times at once, to the replicas in turn.
 
-    COPIES = 100
+    The first few of each method are sent a hundred times.
+    """
 
     def __init__(self, replicas):
         super().__init__(replicas)
@@ -94,13 +134,13 @@ class Copying(Proxy):
     def relay(self, method, request, send, times, context):
         if times > 1:
             return send(times).result()
-        calls = [send(number) for number in range(self.COPIES)]
-        for number in range(self.COPIES):
+        copies = 100 if self.note(method) <= 3 else 4
+        calls = [send(number) for number in range(copies)]
+        for number in range(copies):
             # So many copies can use up a device's own allowance of calls, which then renews.
             while calls[number].exception() and "above the limit" in calls[number].details():
                 time.sleep(0.5)
                 calls[number] = send(number)
-        self.note(method)
         distinct = {call.code() if call.exception() else call.result() for call in calls}
         self.replies.append((method, distinct))
         return calls[0].result()

@@ -1,8 +1,9 @@
 """One experiment on real daemons, moved on step by step."""
 
+import resource
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 
 import psycopg
 import pytest
@@ -18,7 +19,8 @@ from tests.chaos import audit
 from tests.chaos.daemons import Gated
 from tests.chaos.people import CHANNELS, EXPERIMENT, METRIC, NEVER, Person, ShellPerson
 from tests.chaos.processes import PATIENCE, until
-from tests.chaos.proxy import Tapping
+from tests.chaos.proxy import Link, Tapping
+from tests.support.full_disk import refusing_rows
 
 ARMS = ("a", "b")
 # In each arm one device leaves at each step, so every sum needs both kinds of recovery.
@@ -34,6 +36,8 @@ class Rig:
         self.analyst_token, self.key, self.password = new_token(), new_token(), new_token()
         self.masks, self.trustee, self.trustee_token = "peers", None, new_token()
         self.piece = None  # how many devices a chunk or a job of erasure holds, if not the usual
+        self.longest_hold = None  # the seconds for catching up after an outage, if not the usual
+        self.with_links, self.links = False, []  # from the aggregators to the servers that they use
         self.stack = ExitStack()
         self._threads = ThreadPoolExecutor(100)
         self.stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
@@ -57,9 +61,12 @@ class Rig:
         """Starts the aggregators together, on SQLite unless given a PostgreSQL."""
         self._on_postgres = postgres is not None
         self.database = postgres.new_database() if postgres else self.folder / "fedab.db"
+        trustee = self.trustee and self._link(self.tap.address)
         for number in range(replicas):
             address = self.database
             if postgres:
+                server = f"127.0.0.1:{postgres.port}"
+                address = address.replace(server, self._link(server))
                 address = address.replace("@", f":{self.password}@") + f"?application_name={number}"
             settings = {
                 "database": address,
@@ -71,8 +78,9 @@ class Rig:
                 "lease_seconds": 1,
             }
             if self.trustee:
-                settings |= {"trustee": self.tap.address, "trustee_token": self.trustee_token}
-            replica = Gated("server", self.folder / f"gates{number}", settings, self.piece)
+                settings |= {"trustee": trustee, "trustee_token": self.trustee_token}
+            gates = self.folder / f"gates{number}"
+            replica = Gated("server", gates, settings, self.piece, self.longest_hold)
             self.stack.callback(replica.clean_up)
             self.replicas.append(replica)
             replica.launch()
@@ -81,16 +89,47 @@ class Rig:
         self.server = ",".join(replica.address for replica in self.replicas)
         return self.replicas[0]
 
-    def create(self, via=None, step_seconds=3600, tokens=False, waves=False, leaves=LEAVES):
+    def _link(self, address):
+        if not self.with_links:
+            return address
+        self.links.append(self.stack.enter_context(Link(address.rpartition(":")[2])))
+        return self.links[-1].address
+
+    @contextmanager
+    def full_disk(self, room=1000):
+        """On SQLite, no aggregator can write beyond so many bytes of any file."""
+        if self._on_postgres:
+            with refusing_rows(self.database):
+                yield
+            return
+        limit = resource.RLIMIT_FSIZE
+        before = resource.getrlimit(limit)
+        for replica in self.replicas:
+            resource.prlimit(replica.process.pid, limit, (room, before[1]))
+        yield
+        for replica in self.replicas:
+            resource.prlimit(replica.process.pid, limit, before)
+
+    def create(
+        self,
+        via=None,
+        step_seconds=3600,
+        tokens=False,
+        waves=False,
+        leaves=LEAVES,
+        min_devices=8,
+        window_seconds=0,
+    ):
         """With `waves`, one is always due, and is cut as soon as there are devices enough."""
         self._via = via = via or self.server
         aggregation = {"max_dropout": 0.25, "step_seconds": step_seconds}
         if self.masks == "trustee":
             aggregation = {}
         elif waves:
-            aggregation["min_devices"] = 8
+            aggregation["min_devices"] = min_devices
         if self.trustee:
             aggregation |= {"masks": self.masks, "trustee": self._trustee_key}
+        schedule = {"devices": 100, "every_seconds": 1, "window_seconds": window_seconds}
         self.analyst = self.stack.enter_context(
             Analyst(via, token=self.analyst_token, patience=PATIENCE)
         )
@@ -102,7 +141,7 @@ class Rig:
                 "privacy": {"epsilon": 1.0, "delta": 1e-6},
                 "aggregation": aggregation,
                 "metrics": [{"name": METRIC, "bounds": [0, 100], "missing": 0}],
-                "waves": {"devices": 100, "every_seconds": 1} if waves else None,
+                "waves": schedule if waves else None,
             }
         )
         return self.add_people(leaves, tokens)

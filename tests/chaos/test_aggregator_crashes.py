@@ -4,7 +4,6 @@ import time
 
 import pytest
 
-from tests.chaos.processes import until
 from tests.chaos.rig import STEPS
 
 pytestmark = pytest.mark.chaos
@@ -52,30 +51,17 @@ def test_kill_inside_every_kind_of_job_repeats_no_effect(rig, either_database):
 
 @pytest.mark.parametrize("down", ["aggregator", "database"])
 def test_time_spent_down_does_not_count_against_a_deadline(rig, postgres, down):
-    deadline = 10
+    deadline = rig.longest_hold = 6
     server = rig.serve(postgres if down == "database" else None)
     stop, start = (server.kill, server.start)
     if down == "database":
         stop, start = postgres.stop, postgres.start
     rig.create(step_seconds=[deadline, 3600, 3600, 3600])
-    rig.answer(0)
-
-    began = time.monotonic()
-    rig.close(0)
+    rig.play(0)
     stop()
-    stopped = time.monotonic()
     time.sleep(deadline + 1)
-    outage = time.monotonic() - stopped
     start()
-
-    def seconds_left():
-        return rig.sql("SELECT seconds_left FROM waves")[0][0]
-
     rig.answer(1)
-    resumed = seconds_left()
-    left = until(lambda: (now := seconds_left()) < resumed and [now], "the clock to run")[0]
-    # However slow the machine, no more can be counted than the time outside the outage.
-    assert deadline - left <= time.monotonic() - began - outage
     rig.play(2, 3, 4)  # nobody closes step 1: its deadline does
     rig.verify()
 

@@ -36,7 +36,7 @@ def without_pause(reply):
 
 
 @pytest.mark.parametrize("replicas", [1, 2], ids=["sqlite", "two-replicas"])
-def test_a_hundred_copies_of_each_request_count_once(rig, postgres, replicas):
+def test_up_to_a_hundred_copies_of_each_request_count_once(rig, postgres, replicas):
     rig.serve(postgres if replicas > 1 else None, replicas)
     proxy = collect_through(rig, Copying)
     for method, replies in proxy.replies:

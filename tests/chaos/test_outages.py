@@ -1,5 +1,3 @@
-import resource
-from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
@@ -7,7 +5,6 @@ import pytest
 from fedab_client import Device
 from fedab_common.credentials import new_token
 from fedab_common.errors import Unavailable
-from fedab_common.wire.connection import Connection
 from tests.chaos.daemons import Estimator
 from tests.chaos.people import EXPERIMENT
 from tests.chaos.processes import Process, until
@@ -75,31 +72,16 @@ def test_sums_wait_while_the_estimator_is_down(rig):
     rig.verify()
 
 
-@contextmanager
-def full_disk(rig, server):
+def full_disk(rig):
     """No file may grow past a little more than SQLite's log, so the next write to it is torn."""
-    room = Path(f"{rig.database}-wal").stat().st_size + 100
-    pid, limit = server.process.pid, resource.RLIMIT_FSIZE
-    before = resource.prlimit(pid, limit)
-    resource.prlimit(pid, limit, (room, before[1]))
-    yield
-    resource.prlimit(pid, limit, before)
-
-
-@contextmanager
-def impatient(rig, person):
-    device = person.device
-    with closing(Connection(rig.server, patience=0)) as connection:
-        patient, device._connection = device._connection, connection
-        yield
-        device._connection = patient
+    return rig.full_disk(room=Path(f"{rig.database}-wal").stat().st_size + 100)
 
 
 def test_a_full_disk_gives_a_retryable_error_and_no_half_written_state(rig):
     server = rig.serve()
     rig.create()
     with (
-        full_disk(rig, server),
+        full_disk(rig),
         Device(rig.server, state=None, patience=0) as turned_away,
         pytest.raises(Unavailable, match="database is unavailable"),
     ):
@@ -111,7 +93,7 @@ def test_a_full_disk_gives_a_retryable_error_and_no_half_written_state(rig):
     for step in STEPS:
         *early, unlucky = rig.due(step)
         rig.answer(step, early)
-        with full_disk(rig, server), impatient(rig, unlucky):
+        with full_disk(rig), unlucky.impatient():
             with pytest.raises(Unavailable, match="database is unavailable"):
                 unlucky.step()
             assert rig.stored(step) == len(early)
@@ -119,7 +101,7 @@ def test_a_full_disk_gives_a_retryable_error_and_no_half_written_state(rig):
         rig.close(step)
 
     server.await_held("unmask-4.computed")
-    with full_disk(rig, server):
+    with full_disk(rig):
         server.open_gate("unmask-4.computed")
         server.process.await_output("job failed")
         assert rig.pending() == ["unmask"]

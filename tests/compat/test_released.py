@@ -9,6 +9,7 @@ import pytest
 
 from fedab import Analyst
 from fedab_client import Device
+from fedab_common.errors import FedabError
 from tests.compat.releases import EXACT, FORMAT_1, HERE, NEW, run, server, since
 from tests.support.system import spec
 
@@ -129,6 +130,19 @@ def test_what_the_release_stored_opens_and_finishes(old, any_database, estimator
     for number in EVERYONE:
         with Device(address, state=tmp_path / f"{number}.json") as device:
             assert device.spent().epsilon == 10_000 * len(stops)
+
+
+def test_a_released_replica_serves_nothing_once_a_new_one_has_migrated(
+    old, any_database, estimator
+):
+    with server(old, any_database, estimator) as stale, Analyst(stale, patience=0) as analyst:
+        analyst.create(spec())
+        with server(NEW, any_database, estimator) as address, Analyst(address) as current:
+            with Device(stale, state=None, patience=0) as device, pytest.raises(FedabError):
+                device.enrol("test", arm="a")
+            with pytest.raises(FedabError):
+                analyst.status("test")
+            assert [arm.enrolled for arm in current.status("test").arms] == [0, 0]
 
 
 @pytest.mark.parametrize(

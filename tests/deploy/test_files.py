@@ -11,6 +11,7 @@ from cryptography import x509
 from typer.testing import CliRunner
 
 from fedab.main import app
+from fedab_server.serving.server import GRACE_SECONDS
 from tests.deploy import containers
 from tests.deploy.containers import ADDRESS, COMPOSE, DEPLOY, MANIFESTS, ROOT
 
@@ -194,3 +195,11 @@ def test_services_find_their_pods_and_all_shards_run_at_once():
     count = workloads["fleet"]["spec"]["parallelism"]
     shards = [w for c in DEPLOYMENTS["fedab"].values() for w in c.command if "--shard" in w]
     assert shards == [f"--shard={index}/{count}" for index in range(count)]
+
+
+def test_an_aggregator_is_replaced_whole_and_outlives_its_endpoint():
+    deployment = containers.workloads()["aggregator"]["spec"]
+    drain = float(DEPLOYMENTS["fedab"]["aggregator"].variables["FEDAB_DRAIN_SECONDS"])
+    assert deployment["strategy"] == {"type": "Recreate"}
+    allowed = deployment["template"]["spec"]["terminationGracePeriodSeconds"]
+    assert drain >= 5 and drain + 3 * GRACE_SECONDS < allowed  # it has three ports

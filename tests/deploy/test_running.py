@@ -164,6 +164,7 @@ def test_the_trustees_manifests_make_a_key_and_serve_it(host, tmp_path):
 
 def test_the_manifests_print_a_result_from_a_sharded_fleet(host, tmp_path):
     pods, running = fill_namespace(host, "fedab", tmp_path), {}
+    pods["aggregator"].variables["FEDAB_DRAIN_SECONDS"] = "1"  # only to save time
     # A cluster has no order, and restarts an aggregator until the database is there.
     for name in ("postgres", "estimator", "aggregator"):
         running[name] = host.start(pods[name])

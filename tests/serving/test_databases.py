@@ -23,6 +23,7 @@ from fedab_server.database.transactions import Database
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.server import serve
 from tests.serving.toy import until
+from tests.support.full_disk import administer
 from tests.support.postgres import Postgres, pgbouncer
 from tests.support.system import ANY_PORT, running
 
@@ -32,12 +33,6 @@ CHECK = Rpc("grpc.health.v1.Health", "Check", HealthCheckRequest, HealthCheckRes
 def ask(address, query):
     with closing(Database(address, create=True)) as database, database.write() as connection:
         return connection.scalar(text(query))
-
-
-def administer(address, *statements):
-    with psycopg.connect(address, autocommit=True) as connection:
-        for statement in statements:
-            connection.execute(statement)
 
 
 async def test_a_wave_runs_through_pgbouncer_and_leaves_nothing_in_its_session(shared_postgres):

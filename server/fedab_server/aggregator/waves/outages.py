@@ -83,7 +83,9 @@ class Heartbeat:
                 unseen = min(unseen, time.monotonic() - self._running_at)
             longest = clock.LONGEST_STEP if troubled else _STALL_SECONDS
             was_outage = stopped_at is not None or unseen > longest
-            touched = _allow_for_outage(connection, unseen, reading.time) if was_outage else {}
+            # The clock runs on after its last beat, and a write is stuck for a while before that.
+            began = reading.time - clock.LONGEST_STEP - _STALL_SECONDS * (stopped_at is not None)
+            touched = _allow_for_outage(connection, began, unseen) if was_outage else {}
         # Only after the commit: a full disk may refuse it many times over.
         for name, windows in touched.items():
             log("outage", logging.WARNING, experiment=name, seconds=round(unseen), windows=windows)
@@ -92,13 +94,13 @@ class Heartbeat:
         return True
 
 
-def _allow_for_outage(connection: Connection, seconds: float, now: float) -> dict[str, int]:
+def _allow_for_outage(connection: Connection, began: float, seconds: float) -> dict[str, int]:
     """Keeps steps open and holds back waves of reports, while devices catch up.
 
     It returns the experiments that were touched, each with the number of its windows that were.
     Among peers that is 0, as values stay on the devices.
     """
-    c, touched = schema.experiments.c, {}
+    c, now, touched = schema.experiments.c, clock.now(connection), {}
     hold = min(max(2 * seconds, _SHORTEST_HOLD), _LONGEST_HOLD)
     for name in connection.scalars(select(c.name).where(~c.finished, ~c.cancelled)).all():
         experiment = experiments.get(connection, name, lock=True)
@@ -108,7 +110,7 @@ def _allow_for_outage(connection: Connection, seconds: float, now: float) -> dic
             touched[name] = 0
         if not experiment.spec.mode.takes_reports:
             continue
-        first = members.first_in_window(connection, experiment, now - clock.LONGEST_STEP)
+        first = members.first_in_window(connection, experiment, began)
         touched[name] = experiment.enrolled - max(first, experiment.outage_through)
         experiments.update(
             connection,
