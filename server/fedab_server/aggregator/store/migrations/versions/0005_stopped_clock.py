@@ -17,9 +17,9 @@ _FILLING = (
 
 
 def upgrade() -> None:
-    op.add_column("clock", sa.Column("stopped_at", sa.Double))
     # Replicas up to 0.3 look at the schema's version only as they start. They all read this column
     # with every experiment, so under another name it stops any that is still running.
     op.execute("ALTER TABLE experiments RENAME COLUMN spec TO spec_json")
+    op.add_column("clock", sa.Column("stopped_at", sa.Double))
     for statement in _FILLING:
         op.execute(statement)
