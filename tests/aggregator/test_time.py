@@ -2,6 +2,7 @@
 
 import asyncio
 import sqlite3
+import time
 from contextlib import closing
 
 import psycopg
@@ -160,8 +161,27 @@ async def test_wherever_an_idle_replica_freezes_it_holds_no_lock(shared_postgres
     assert not blocked
 
 
+async def test_a_replica_that_freezes_in_a_beat_gives_the_other_no_outage(
+    tmp_path, shared_postgres, monkeypatch, caplog
+):
+    def freeze(_connection, _cursor, statement, *_):
+        if statement.startswith("UPDATE clock"):
+            time.sleep(5)
+
+    monkeypatch.setattr(outages, "_STALL_SECONDS", 4)
+    async with with_trustee(tmp_path, shared_postgres.new_database()) as system:
+        await crowd(system, 1)
+        with closing(Database(system.database)) as other:
+            event.listen(other._backend.engine, "after_cursor_execute", freeze)
+            before = service_time(system.database)
+            await asyncio.to_thread(outages.Heartbeat(other).beat)
+        assert service_time(system.database) > before + clock.LONGEST_STEP + 1
+        await await_clock(system.database, stands=False)
+    assert not logged(caplog, "outage")
+
+
 async def test_a_locked_experiment_stops_no_other_until_a_devices_write_is_stuck(
-    shared_postgres, monkeypatch, caplog
+    shared_postgres, monkeypatch
 ):
     monkeypatch.setattr(outages, "_STALL_SECONDS", 1)
     async with running(shared_postgres.new_database()) as system:

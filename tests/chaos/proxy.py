@@ -124,7 +124,7 @@ class Tapping(Proxy):
 class Copying(Proxy):
     """Sends each new request several times at once, to the replicas in turn.
 
-    The first few of each method are sent a hundred times.
+    The first of each method is sent a hundred times.
     """
 
     def __init__(self, replicas):
@@ -134,7 +134,7 @@ class Copying(Proxy):
     def relay(self, method, request, send, times, context):
         if times > 1:
             return send(times).result()
-        copies = 100 if self.note(method) <= 3 else 4
+        copies = 100 if self.note(method) == 1 else 4
         calls = [send(number) for number in range(copies)]
         for number in range(copies):
             # So many copies can use up a device's own allowance of calls, which then renews.

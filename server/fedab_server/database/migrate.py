@@ -26,10 +26,8 @@ def upgrade(database: Database, migrations: Path) -> None:
     for option, folder in folders.items():
         config.set_main_option(option, str(folder).replace("%", "%%"))
     scripts = ScriptDirectory.from_config(config)
-    known, head = (
-        {script.revision for script in scripts.walk_revisions()},
-        scripts.get_current_head(),
-    )
+    known = {script.revision for script in scripts.walk_revisions()}
+    head = scripts.get_current_head()
     database.revision = None
     with database.write() as connection:
         if connection.dialect.name == "postgresql":

@@ -39,9 +39,7 @@ class Database:
     def __init__(self, location: str, *, create: bool = False) -> None:
         self.location = location
         self.revision: str | None = None  # once it is set, no transaction runs on another schema
-        self.refusals = (
-            0  # how often it has been found full, or has refused a write by its own fault
-        )
+        self.refusals = 0  # times that it was found full, or refused a write by its own fault
         self._backend = _open(location, create)
         self._ran_out = False  # a write has found no space since the last check
         self._needs_trial = False

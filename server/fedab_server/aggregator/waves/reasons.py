@@ -37,8 +37,6 @@ def _outlook(experiment: Experiment, wave: Wave) -> str:
         return "Its devices are lost."
     if not experiment.can_collect:  # the wave is being erased, and may prove to be the last
         return ""
-    return (
-        "Its devices may go again."
-        if experiment.spec.waves or experiment.shown
-        else "Collect again."
-    )
+    if experiment.spec.waves or experiment.shown:  # the next is cut without being asked for
+        return "Its devices may go again."
+    return "Collect again."
