@@ -37,6 +37,7 @@ async def with_trustee(folder, database, masks="trustee", kind="full", **changes
     ):
         aggregation = {"masks": masks, "trustee": trustee.key, "reports": kind}
         await system.create(aggregation=aggregation, **{"metrics": METRICS} | changes)
+        system.trustee = trustee.address
         yield system
 
 
@@ -181,8 +182,8 @@ async def test_no_transaction_of_a_wave_changes_a_row_for_every_report(tmp_path,
     changed, write = [], Database.write
 
     @contextmanager
-    def counting(database):
-        with write(database) as connection:
+    def counting(database, **options):
+        with write(database, **options) as connection:
             sqlite = connection.connection.driver_connection
             before = sqlite.total_changes
             yield connection

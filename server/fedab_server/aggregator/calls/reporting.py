@@ -53,7 +53,7 @@ class _Recipient(NamedTuple):
 _c, _wave = schema.experiments.c, schema.waves.c
 _LAST_IS_CUT = _wave.last & (_wave.took_reports | _wave.outcome.is_(None))
 _RECIPIENTS = (
-    select(_c.name, _c.id, _c.spec, _c.show, _c.cancelled | _c.finished | _LAST_IS_CUT)
+    select(_c.name, _c.id, _c.spec_json, _c.show, _c.cancelled | _c.finished | _LAST_IS_CUT)
     .outerjoin_from(schema.experiments, schema.waves, _wave.id == waves.LATEST_ID)
     .where(experiments.NAMED)
 )

@@ -129,7 +129,7 @@ def _status(experiment: Experiment, rows: _Rows, time: float) -> pb.Status:
         elif wave.reason:
             status.warnings.append(wave.reason)
         if wave.state == State.OPEN:
-            status.seconds_left = wave.seconds_left
+            status.seconds_left = wave.left(time)
         for arm in rows.progress:
             counts = {count: getattr(arm, count) for count in _STEPS}
             status.arms[arm.arm].MergeFrom(pb.ArmStatus(reported=arm.counted, **counts))

@@ -176,8 +176,7 @@ def _with_waves(connection: Connection, rows: Sequence[Row[Any]]) -> list[Experi
 
 
 def _experiment(row: Row[Any], wave: Wave | None) -> Experiment:
-    columns = row._asdict()
-    return Experiment(spec_json=columns.pop("spec"), **columns, wave=wave)
+    return Experiment(**row._asdict(), wave=wave)
 
 
 def get(connection: Connection, name: str, *, lock: bool = False) -> Experiment:

@@ -6,7 +6,7 @@ from alembic import op
 from fedab_server.database.transactions import now
 
 revision = "0006"
-down_revision = "0004"
+down_revision = "0005"
 
 _FILLING = (
     # Only the end of a last wave was recorded. Any other experiment's days count from the upgrade.
