@@ -1,5 +1,5 @@
-# The whole system with TLS on every link: `docker compose up` in this folder.
-# Each `up` runs one new experiment. See docs/operators/deployment.md.
+# The whole system with TLS on every link. `make compose` runs it once, and prints the result.
+# Each `docker compose up` in this folder runs one new experiment. See docs/operators/deployment.md.
 
 x-locked-down: &locked-down
   user: "999:999"
@@ -14,11 +14,15 @@ x-fedab: &fedab
   init: true
   tmpfs: [/tmp]
 
+# A service that was healthy may be too busy to answer, so every job that dials one waits for it.
+x-patient: &patient
+  FEDAB_PATIENCE: "600"
+
 x-health: &health
   interval: 5s
-  timeout: 15s
+  timeout: 60s
   retries: 6
-  start_period: 60s
+  start_period: 600s  # how long a job waits for a daemon to start; the first success ends it
 
 x-postgres: &postgres
   <<: *locked-down
@@ -42,7 +46,7 @@ x-postgres: &postgres
 
 x-custody: &custody
   FEDAB_KEY: /var/lib/fedab-trustee/trustee.secret
-  FEDAB_DATABASE: postgresql://fedab@trustee-postgres:5432/fedab?sslmode=verify-full&sslrootcert=/etc/fedab/trustee/ca.pem&passfile=/etc/fedab/trustee/pgpass
+  FEDAB_DATABASE: postgresql://fedab@trustee-postgres:5432/fedab?connect_timeout=30&sslmode=verify-full&sslrootcert=/etc/fedab/trustee/ca.pem&passfile=/etc/fedab/trustee/pgpass
 
 x-aggregator: &aggregator
   <<: *fedab
@@ -54,7 +58,7 @@ x-aggregator: &aggregator
     # High enough for the example's fleet, whose 1,000 devices share an address. Lower them after.
     FEDAB_SOURCE_ENROLMENTS: "1200"
     FEDAB_SOURCE_CALLS: "60000"
-    FEDAB_DATABASE: postgresql://fedab@postgres:5432/fedab?sslmode=verify-full&sslrootcert=/etc/fedab/aggregator/ca.pem&passfile=/etc/fedab/aggregator/pgpass
+    FEDAB_DATABASE: postgresql://fedab@postgres:5432/fedab?connect_timeout=30&sslmode=verify-full&sslrootcert=/etc/fedab/aggregator/ca.pem&passfile=/etc/fedab/aggregator/pgpass
     FEDAB_ESTIMATOR: estimator:7071
     FEDAB_TLS_CERT: /etc/fedab/aggregator/aggregator.pem
     FEDAB_TLS_KEY: /etc/fedab/aggregator/aggregator.key
@@ -85,10 +89,10 @@ x-analyst: &analyst
   <<: *fedab
   entrypoint: [sh, -ec]
   environment:
+    <<: *patient
     FEDAB_SERVER: aggregator-1:7070,aggregator-2:7070
     FEDAB_CA: /etc/fedab/analyst/ca.pem
     FEDAB_ANALYST_TOKEN: "@/etc/fedab/analyst/analyst.token"
-    FEDAB_PATIENCE: "120"
   networks: [front]
 
 services:
@@ -178,7 +182,8 @@ services:
     command:
       - |
         fedab trustee-key > /var/lib/fedab-public/trustee.hex
-    environment: *custody
+    environment:
+      <<: [*custody, *patient]
     volumes:
       - trustee-credentials:/etc/fedab/trustee:ro
       - trustee-key:/var/lib/fedab-trustee
@@ -263,10 +268,10 @@ services:
       - --outcome=bought=bernoulli(0.30);bernoulli(0.45)
       - --processes=2
     environment:
+      <<: *patient
       FEDAB_SERVER: aggregator-1:7070,aggregator-2:7070
       FEDAB_CA: /etc/fedab/device/ca.pem
       FEDAB_ENROLMENT_KEY: "@/etc/fedab/device/enrolment.key"
-      FEDAB_PATIENCE: "120"
     volumes:
       - device-credentials:/etc/fedab/device:ro
       - experiment:/var/lib/fedab:ro
@@ -274,12 +279,13 @@ services:
     depends_on:
       experiment: {condition: service_completed_successfully}
 
+  # Its standard output is the result alone.
   analyst:
     <<: *analyst
     command:
       - |
         name="$$(cat /var/lib/fedab/name)"
-        fedab experiment collect "$$name" --min-devices=1000 --wait
+        fedab experiment collect "$$name" --min-devices=1000 --wait >&2
         fedab experiment result "$$name"
     volumes:
       - analyst-credentials:/etc/fedab/analyst:ro

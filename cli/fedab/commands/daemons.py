@@ -1,5 +1,7 @@
 """The commands that run and set up the servers: `server`, `estimator`, `trustee` and the like."""
 
+import sys
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -235,11 +237,26 @@ def trustee_key(
     replace: Annotated[
         bool, Option("--replace", help="Retire the database's key. Its experiments cannot go on.")
     ] = False,
+    patience: options.Patience = 5.0,
 ) -> None:
     """Print the trustee's public key. The first call makes the key and the database."""
+    from fedab_common.errors import Unavailable
+    from fedab_common.wire.connection import backoff
     from fedab_server.trustee.custody import make_key
 
-    print(make_key(key, database, replace=replace).hex())
+    pauses, last_cause = backoff(patience, time.monotonic()), None
+    while True:
+        try:
+            print(make_key(key, database, replace=replace).hex())
+            return
+        except Unavailable as error:
+            if (pause := next(pauses, None)) is None:
+                raise
+            # A wrong password is retried too, and should not take the whole wait to show.
+            if (cause := safe(error)) != last_cause:
+                print(f"Retrying for up to {patience:g} s: {cause}", file=sys.stderr)
+            last_cause = cause
+            time.sleep(pause)
 
 
 def certs(

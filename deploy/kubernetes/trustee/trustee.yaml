@@ -45,6 +45,7 @@ spec:
               name: PGPASSWORD
               valueFrom:
                 secretKeyRef: {name: fedab-postgres, key: postgres.password}
+            - {name: FEDAB_PATIENCE, value: "600"}
           securityContext: &locked-down
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
