@@ -5,17 +5,24 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 # The markers whose tests have a target of their own, whether or not they are slow.
-ELSEWHERE := mutation or chaos or newcomer or compat or web
+ELSEWHERE := mutation or chaos or newcomer or compat or web or compose
 
 # Tests start hundreds of processes, which would each compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test slow mutation chaos newcomer compat floors web lint proto reference paper bench
+.PHONY: install demo compose compose-test test slow mutation chaos newcomer compat floors web lint proto reference paper bench
 
 install: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/fedab demo
+
+# KEEP=1 leaves the services running. MINUTES=N is the longest wait for the result.
+compose:
+	@$(PYTHON) scripts/compose.py $(if $(filter-out 0,$(KEEP)),--keep) $(if $(MINUTES),--minutes $(MINUTES))
+
+compose-test: .venv/installed-dev
+	$(BIN)/pytest -m compose tests/deploy
 
 test: .venv/installed-dev
 	$(PYTEST) -m "not (slow or $(ELSEWHERE))"
