@@ -6,6 +6,10 @@ import socket
 
 import pytest
 
+from fedab.dashboard.pages import stylesheet
+from fedab.webdemo.site import result_pane
+from tests.views import results
+from tests.views.browser import MISFITS
 from tests.web.rig import SCRIPT, SUM, until
 
 pytestmark = pytest.mark.web
@@ -198,6 +202,22 @@ async def test_the_demo_tells_a_visitor_who_is_kept_out_that_no_wave_counts_them
         await tab.goto(f"{rig.site_origin}/demo/index.html")
         fate = await tab.locator("#fate span", has_text="wave").inner_text()
     assert fate == "You are not in the experiment, so no wave counts you."
+
+
+async def test_the_demos_pane_fits_any_result_at_any_width(rig):
+    rig.files["/pane/index.html"] = (SCRIPT.parent / "index.html").read_bytes()
+    styles = stylesheet() + (SCRIPT.parent / "shop.css").read_text()
+    cut_off = "cards => cards.filter(card => card.scrollWidth > card.clientWidth).length"
+    async with rig.visitor("none") as visitor:
+        tab = await visitor.context.new_page()
+        await tab.goto(f"{rig.site_origin}/pane/index.html")
+        await tab.add_style_tag(content=styles)
+        for shown in (results.decided(), results.hostile()):
+            await tab.evaluate("html => result.innerHTML = html", result_pane(shown))
+            for width in (1280, 1000, 360):
+                await tab.set_viewport_size({"width": width, "height": 800})
+                assert await tab.evaluate(MISFITS) == []
+                assert await tab.locator(".card").evaluate_all(cut_off) == 0
 
 
 async def test_an_inlined_rollout_gives_the_arms_that_the_server_then_does(rig, other):

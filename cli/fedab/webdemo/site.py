@@ -15,6 +15,7 @@ from fedab.local_run.cluster import Cluster
 from fedab.views import report
 from fedab.views.result import of_result
 from fedab.views.status import rollout, total
+from fedab_common.result import Result
 from fedab_common.spec import Spec
 from fedab_server.serving.web import Event, Receive, Send, respond
 
@@ -22,6 +23,11 @@ _FILES = {"/": "index.html"} | {f"/{name}": name for name in ("shop.css", "shop.
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _SECTIONS = ("headline", "warnings", "effects", "waves")
 _SHIPPED = Markup('<p id="shipped" class="card"><strong>The winner has shipped.</strong> {}</p>')
+
+
+def result_pane(result: Result) -> Markup:
+    """The sections of a result that the demo shows beside the shop."""
+    return report.html([section for section in of_result(result) if section.anchor in _SECTIONS])
 
 
 class Shop:
@@ -79,7 +85,7 @@ class Shop:
         status = known.value
         if result := found.value:
             shipped = _SHIPPED.format(rollout(status)) if status and status.show else Markup()
-            return shipped + report.html([s for s in of_result(result) if s.anchor in _SECTIONS])
+            return shipped + result_pane(result)
         enrolled = total(status, "enrolled") if status else 0
         return Markup(
             '<p class="card waiting"><strong>{:,}</strong> visitors so far. The first wave is cut '
