@@ -23,8 +23,12 @@ MISFITS = """() => {
     const collide = (a, b) => a.right > b.left + 1 && b.right > a.left + 1
         && a.bottom > b.top + 3 && b.bottom > a.top + 3;
     const labels = [...document.querySelectorAll(".n, svg text")];
-    const boxes = labels.map(box);
-    const found = labels.filter((_, i) => boxes.slice(0, i).some(b => collide(boxes[i], b)));
+    // What is scrolled out of a list has a place below the list, but is not drawn there.
+    const scroller = node => !node || node.scrollHeight > node.clientHeight
+        && getComputedStyle(node).overflowY === "auto" ? node : scroller(node.parentElement);
+    const boxes = labels.map(box), scrollers = labels.map(scroller);
+    const found = labels.filter((_, i) =>
+        boxes.slice(0, i).some((b, j) => scrollers[i] === scrollers[j] && collide(boxes[i], b)));
     const wide = document.documentElement.scrollWidth > innerWidth;
     return [...found.map(node => node.textContent), ...(wide ? ["the page scrolls sideways"] : [])];
 }"""

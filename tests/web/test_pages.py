@@ -207,11 +207,16 @@ async def test_the_demo_tells_a_visitor_who_is_kept_out_that_no_wave_counts_them
 async def test_the_demos_pane_fits_any_result_at_any_width(rig):
     rig.files["/pane/index.html"] = (SCRIPT.parent / "index.html").read_bytes()
     styles = stylesheet() + (SCRIPT.parent / "shop.css").read_text()
+    long_visit = """() => {
+        request.content.querySelector(".n").textContent = "1,003 bytes";
+        for (let i = 0; i < 40; i++) sent.append(request.content.cloneNode(true));
+    }"""
     cut_off = "cards => cards.filter(card => card.scrollWidth > card.clientWidth).length"
     async with rig.visitor("none") as visitor:
         tab = await visitor.context.new_page()
         await tab.goto(f"{rig.site_origin}/pane/index.html")
         await tab.add_style_tag(content=styles)
+        await tab.evaluate(long_visit)
         for shown in (results.decided(), results.hostile()):
             await tab.evaluate("html => result.innerHTML = html", result_pane(shown))
             for width in (1280, 1000, 360):
