@@ -15,6 +15,7 @@ import pytest
 
 from fedab.analyst import Analyst
 from fedab.local_run.cluster import local_cluster
+from fedab_client import AsyncDevice, Policy
 from fedab_common.wire.address import Address
 from fedab_common.wire.v1.device_pb2 import SendReportRequest
 from fedab_server.serving.listener import Listener
@@ -44,13 +45,6 @@ const [server, policy, experiment, token, rollout] = %s;
 const device = new fedab.Device(server, {policy, timeoutMs: 60000});
 const record = values => device.record(experiment, values);
 </script>"""
-_CROWD = """async ([server, experiment]) => {
-    for (let i = 0; i < 40; i++) {
-        const one = new fedab.Device(server, {...options, storage: fedab.memoryStorage()});
-        await one.enrol(experiment, {token});
-        await one.close();
-    }
-}"""
 # Marks the requests that a page makes from now on, with a header that needs no preflight.
 _MARK = """mark => {
     const plain = window.unmarked ??= fetch;
@@ -121,10 +115,19 @@ class Rig:
         await asyncio.to_thread(self.analyst.wait, experiment, timeout=120)
         return await asyncio.to_thread(self.analyst.result, experiment)
 
+    async def python_device(self, experiment, records=(), arm=None):
+        """Enrols and reports one device without a browser, whose every profile is costly."""
+        policy = Policy(trustees=[self.cluster.trustee], max_epsilon=EXACT["epsilon"])
+        async with AsyncDevice(self.cluster.server, state=None, policy=policy) as device:
+            await device.enrol(experiment, token=self.cluster.enrolment_key, arm=arm)
+            for values in records:
+                device.record(experiment, values)
+            await device.step(experiment)
+
     async def total(self, experiment, within=0.2):
         """The first metric's sum, whose noise is 2.5% of its range. Empty devices fill the arms."""
-        async with self.visitor("none") as other:
-            await (await other.open()).evaluate(_CROWD, [self.cluster.http, experiment])
+        for _ in range(40):
+            await self.python_device(experiment)
         result = await self.result(experiment)
         (a, b), effect = result.arms, result.effects[0]
         total = a.reported * effect.control_mean + b.reported * effect.arm_mean

@@ -101,10 +101,16 @@ def test_the_docs_react_native_snippet_awaits_only_inside_functions():
     run(PACKAGE, "node", "-e", f"const esbuild = require('esbuild'); {transform}", snippet)
 
 
+@pytest.fixture(scope="module")
+def app():
+    return run(PACKAGE, "node", "test/hermes/build.js")
+
+
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="Hermes is published for x86 alone")
 @pytest.mark.parametrize("reports", ["full", "compact"])
-async def test_an_app_under_hermes_keeps_its_arm_and_counts_its_purchases(rig, reports, tmp_path):
-    app = run(PACKAGE, "node", "test/hermes/build.js")
+async def test_an_app_under_hermes_keeps_its_arm_and_counts_its_purchases(
+    rig, app, reports, tmp_path
+):
     folder = {"Linux": "linux64-bin", "Darwin": "osx-bin"}[platform.system()]
     hermes = PACKAGE / "node_modules/hermes-engine-cli" / folder / "hermes"
     experiment = rig.create([SUM], reports, name=f"茶 {reports} 🫖")

@@ -2,16 +2,14 @@
 
 import asyncio
 import itertools
-import random
 from math import hypot
 from statistics import fmean
 
 import pytest
 
-from fedab_client import AsyncDevice, Policy
 from tests.views.browser import chromium
 from tests.web.engines import firefox, webkit
-from tests.web.rig import EXACT, SUM, running, until
+from tests.web.rig import SUM, running, until
 
 pytestmark = pytest.mark.web
 
@@ -20,8 +18,6 @@ METRICS = [
     {"name": "pages", "bounds": [0, 4], "missing": 0, "combine": "count"},
 ]
 PAGE = "record({pages: 1})"
-# An arm needs two visitors for its mean. Among 20, false alarms: 4 in 100,000.
-VISITORS = {chromium: 200, firefox: 20, webkit: 20}
 
 
 @pytest.fixture(
@@ -32,9 +28,20 @@ VISITORS = {chromium: 200, firefox: 20, webkit: 20}
         pytest.param(webkit, marks=pytest.mark.loopback_only),
     ],
 )
-async def rig(request):
-    async with running(request.param) as rig:
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+async def own_rig(engine):
+    async with running(engine) as rig:
         yield rig
+
+
+@pytest.fixture(scope="module")
+def rig(request, engine):
+    """In Chromium, this is the rig that the other modules have started."""
+    return request.getfixturevalue("rig" if engine is chromium else "own_rig")
 
 
 # Each way to visit is given what to spend early and late, and says how many pages it saw.
@@ -96,9 +103,10 @@ WAYS = (
 
 @pytest.mark.timeout(1800)
 async def test_visitors_are_each_counted_once_with_all_that_they_did(rig):
-    experiment, rng = rig.create(METRICS), random.Random(12)
-    count = VISITORS[rig.engine]
-    plans = [(WAYS[i % 5], rng.choice((0, 20)), rng.choice((0, 20))) for i in range(count)]
+    experiment = rig.create(METRICS)
+    # An arm needs two visitors for its mean. Among 20, false alarms: 4 in 100,000.
+    plans = [(way, early, late) for early in (0, 20) for late in (0, 20) for way in WAYS]
+    plans *= 2 if rig.engine is chromium else 1
     truth, waiting = {"a": [], "b": []}, iter(plans)
 
     async def visit():
@@ -113,7 +121,7 @@ async def test_visitors_are_each_counted_once_with_all_that_they_did(rig):
     result = await rig.result(experiment)
     for arm in result.arms:
         assert (arm.enrolled, arm.reported, arm.invalid) == (len(truth[arm.name]),) * 2 + (0,)
-    assert len(truth["a"] + truth["b"]) == count
+    assert len(truth["a"] + truth["b"]) == len(plans)
     for effect, least in zip(result.effects, (20, 1), strict=True):
         # The tolerance is half of one lost record, which is over eight deviations of the noise.
         assert effect.privacy_error / hypot(*(1 / len(arm) for arm in truth.values())) < least / 16
@@ -167,7 +175,6 @@ async def test_browser_and_python_devices_mix_in_one_wave(rig):
         + [{"spend": 2, "load": 5, "rating": 1 + (i + k) % 5} for k in range(i % 3)]
         for i in range(24)
     ]
-    policy = Policy(trustees=[rig.cluster.trustee], max_epsilon=EXACT["epsilon"])
     in_browser = """async ([server, experiment, arm, records]) => {
         const storage = fedab.memoryStorage(), timeoutMs = 60000;
         const one = new fedab.Device(server, {...options, storage, timeoutMs});
@@ -182,12 +189,8 @@ async def test_browser_and_python_devices_mix_in_one_wave(rig):
         for (place, records), arm in itertools.product(enumerate(people), "ab"):
             if (place < 12) == (arm == "a"):
                 await tab.evaluate(in_browser, [rig.cluster.http, experiment, arm, records])
-                continue
-            async with AsyncDevice(rig.cluster.server, state=None, policy=policy) as device:
-                await device.enrol(experiment, token=rig.cluster.enrolment_key, arm=arm)
-                for values in records:
-                    device.record(experiment, values)
-                await device.step(experiment)
+            else:
+                await rig.python_device(experiment, records, arm)
 
     result = await rig.result(experiment)
     assert [(arm.reported, arm.invalid) for arm in result.arms] == [(24, 0)] * 2
