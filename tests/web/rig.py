@@ -126,7 +126,7 @@ class Rig:
 
     async def total(self, experiment, within=0.2):
         """The first metric's sum, whose noise is 2.5% of its range. Empty devices fill the arms."""
-        for _ in range(40):
+        while min(arm.enrolled for arm in self.analyst.status(experiment).arms) < 5:
             await self.python_device(experiment)
         result = await self.result(experiment)
         (a, b), effect = result.arms, result.effects[0]
