@@ -5,6 +5,9 @@
 
 import json
 import os
+import re
+import tempfile
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -16,6 +19,7 @@ from fedab_common.release import Release
 from fedab_common.spec import Spec
 
 _FORMAT, _VERSION = "fedab-export", 1
+_WITHHELD = "The replayed data cannot be trusted to decide this. The run that read them said why."
 _MAKE_ONE = "`fedab experiment export` and `fedab run --export` write one."
 
 
@@ -38,27 +42,29 @@ def check_path(path: str | PathLike[str]) -> None:
         raise InvalidInput(
             f"Cannot write the export to {path}. Name a file in a folder that exists."
         )
-    if path.exists():
-        with path.open("rb") as file:
-            start = file.read(100)
-        if start and _FORMAT.encode() not in start:
-            raise InvalidInput(
-                f"The export would overwrite {path}, which is none. Give a new name."
-            )
+    if path.exists() and not (path.is_file() and _is_replaceable(path)):
+        raise InvalidInput(f"The export would overwrite {path}, which is none. Give a new name.")
+
+
+def _is_replaceable(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(100)
+    return not start or bool(re.match(rb'\s*{\s*"format"\s*:\s*"%b"' % _FORMAT.encode(), start))
 
 
 def write(path: str | PathLike[str], spec: Spec, release: Release, source: str) -> None:
     """Writes an export whole, or leaves the file as it was."""
+    # A replay's own words count the file's rows exactly.
+    release = replace(release, caveats=(_WITHHELD,) if release.caveats else ())
     content = Export(source=source, spec=json.loads(spec.to_json()), release=release)
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.part")
     try:
-        with partial.open("xb") as file:
-            file.write(content.model_dump_json().encode() + b"\n")
-            file.flush()
-            os.fsync(file.fileno())  # the experiment may be deleted next
-        partial.replace(path)
+        with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
+            with (whole := Path(folder, "export")).open("wb") as file:
+                file.write(content.model_dump_json().encode() + b"\n")
+                file.flush()
+                os.fsync(file.fileno())  # the experiment may be deleted next
+            whole.replace(path)
     except OSError as error:
-        partial.unlink(missing_ok=True)
         raise InvalidInput(f"Cannot write the export to {path}: {error.strerror}.") from None
 
 

@@ -66,6 +66,8 @@ def consents(
         enrolment.spec, enrolment.show = text, enrolment.show or spec.arms[0]
         return False
     enrolment.ended = None
+    for each in state.experiments.values():  # what was promised to them fits as of these clocks
+        each.applied_at = now or each.applied_at
     return True
 
 

@@ -139,7 +139,7 @@ class Enrolment:
     late: list[LateRecord] = field(default_factory=list)
     created_at: float = 0.0  # the experiment's, as in its rollout; 0 if unknown
     renewed: bool = False  # it replaces a deleted experiment of the same name
-    applied_at: Clocks | None = None  # when it last judged the spec; a budget's period ends here
+    applied_at: Clocks | None = None  # at the latest enrolment; a budget's period ends here
     timeline: Timeline | None = None  # if a metric has a window, and a wave can yet take it
 
     def __post_init__(self) -> None:

@@ -39,7 +39,8 @@ def after_answer(timeline: Timeline, columns: Columns, answer: Reading) -> Timel
     does the same work however many records wait, and wherever they fall.
     """
     values = dict(timeline.values)
-    for batch in timeline.waiting + [_NO_BATCH] * (_MOST_BATCHES - len(timeline.waiting)):
+    most = max(_MOST_BATCHES, len(columns.edges) + 1)  # batches are not joined across an edge
+    for batch in timeline.waiting + [_NO_BATCH] * (most - len(timeline.waiting)):
         elapsed = _place(batch.time, timeline.last, answer)
         for key, (how, windows) in columns.windows.items():
             for windowed, (start, end) in windows.items():

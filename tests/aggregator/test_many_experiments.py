@@ -147,7 +147,8 @@ async def test_a_page_of_the_list_takes_the_queries_of_one_status(quiet, work):
     assert work.pop("queries") <= one and not work
     for status in (*statuses, *listed):
         status.ClearField("waves")
-        status.next_wave_seconds = status.HasField("next_wave_seconds")
+        for clock in "next_wave_seconds", "seconds_left":
+            setattr(status, clock, status.HasField(clock))
     assert list(listed) == statuses
 
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +68,14 @@ def test_an_export_does_not_grow_with_the_devices(tmp_path):
     assert size(50) == size(5_000)
 
 
+def test_a_replays_caveat_withholds_the_verdict_and_its_exact_counts_stay_out(tmp_path):
+    spec, file = spec_of(GOAL), tmp_path / "e.json"
+    release = release_of(spec, [[binary(100, 1_000), binary(500, 1_000)]], finished=True)
+    export.write(file, spec, replace(release, caveats=("120 rows have no id.",)), "a test")
+    assert "120 rows" not in file.read_text()
+    assert fedab.analyse(file).decisions[0].obstacle == "data"
+
+
 def test_version_1_opens_with_the_result_that_it_had():
     result, then = fedab.analyse(RELEASED / "export.json"), RELEASED / "result.json"
     before = fedab.Result.model_validate_json(then.read_text())
@@ -117,6 +126,8 @@ FIRST = ("release", "waves", 0)
         (changed([*FIRST, "totals", 0, "sums"], [1]), "damaged.* 1 sums for"),
         (changed([*FIRST, "totals", 0, "counted"], 5), "at release.waves.0.totals.0.counted"),
         (changed([*FIRST, "plan", "epsilon"], float("nan")), "at release.waves.0.plan.epsilon"),
+        (changed([*FIRST, "totals", 0, "retired"], 10**400), "damaged.* out of range"),
+        (changed(["release", "stopped_windows"], -1), "damaged.* out of range"),
         (changed(["release", "enrolled"], [1, 1]), "damaged.* more devices counted than enrolled"),
         (changed(["spec", "arms"], ["new", "old"]), "damaged.* every arm of the spec"),
     ],
@@ -128,11 +139,11 @@ def test_a_damaged_file_is_refused_with_the_cause(tmp_path, damage, words):
 
 
 def test_an_export_replaces_nothing_but_an_export(tmp_path):
-    (events := tmp_path / "events.json").write_text('{"user": 1}')
+    (events := tmp_path / "events.json").write_text(mine := '{"file": "fedab-export"}')
     for path, words in ((events, "would overwrite"), (tmp_path / "no" / "e.json", "Cannot write")):
         with pytest.raises(fedab.InvalidInput, match=words):
             fedab.run(spec_of(GOAL), devices=100, export=path)
-    assert events.read_text() == '{"user": 1}'
+    assert events.read_text() == mine
     events.write_bytes((RELEASED / "export.json").read_bytes())
     export.check_path(events)
 

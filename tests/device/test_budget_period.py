@@ -57,6 +57,20 @@ def test_each_charge_leaves_the_budget_after_the_period(keys):
     assert member.device.spent().epsilon == 4
 
 
+def test_a_later_enrolment_does_not_take_what_was_promised_to_one_that_awaits_its_wave():
+    member, privacy = Member(), {"epsilon": 1, "delta": 1e-6}
+    assert member.joins(0)
+    member.now += 360 * DAY
+    text = Spec.parse(spec("waiting", **WAVES | {"privacy": privacy})).to_json()
+    member.device.enrol_request("waiting", "b")
+    member.device.enrolled(
+        "waiting", EnrolResponse(arm="b", spec=text, service_time=2e9 + 360 * DAY)
+    )
+    assert member.joins(366)
+    tell(member.device, "waiting", advertise=Task.Advertise(service_time=2e9 + 367 * DAY))
+    assert member.device.spent().epsilon == 3
+
+
 def test_without_a_period_the_budget_is_for_life():
     member = Member(Policy(budget_epsilon=1))
     assert [member.joins(0), member.joins(10_000)] == [True, False]

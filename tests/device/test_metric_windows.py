@@ -136,7 +136,7 @@ def test_no_number_of_windows_slows_a_record_or_the_answer_after_it():
         calls, _ = work(lambda: tell(device, wait={}, window_left_seconds=60))  # noqa: B023
         answering.append(calls.count("join"))
     assert recording[0] == recording[1]
-    assert answering[1:] == [16 * 64] * 3
+    assert answering[1:] == [66 * 64] * 3  # a batch for each period that 65 edges make
 
 
 @pytest.mark.parametrize(

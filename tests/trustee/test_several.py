@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 from alembic import command
+from alembic.script import ScriptDirectory
 
 from fedab_common.errors import AccessDenied, InvalidInput, Unavailable
 from fedab_common.trustee.report_sum import ReportSum
@@ -102,6 +103,7 @@ async def test_a_database_of_the_first_format_keeps_its_spent_ids(
     with monkeypatch.context() as released:
         upgrade = command.upgrade
         released.setattr(command, "upgrade", lambda config, _: upgrade(config, "trustee_0001"))
+        released.setattr(ScriptDirectory, "get_current_head", lambda _: "trustee_0001")
         released.setattr(Aggregator, "charge", lambda *_: None)
         async with running_trustee(tmp_path, any_database) as trustee:
             experiment = Experiment.at(trustee.key)

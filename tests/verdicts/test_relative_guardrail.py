@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import fedab
 from fedab_common.errors import InvalidInput
@@ -72,6 +73,19 @@ def test_it_must_hold_whoever_is_missing():
     assert analyse(spec, arms, [36_100] * 2).effects[0].finding == "held"
     thinned = [arms[0], binary(16_200, 32_400)]
     assert analyse(spec, thinned, [36_100] * 2).effects[0].finding == "missing"
+
+
+def test_chance_in_how_many_are_missing_does_not_pass_a_ratio():
+    """Seeded. The treatment adds a fifth of people, all at the bounds that flatter it most."""
+    ratio = {"bounds": [0, 10], "denominator": {"column": "y", "bounds": [1, 5], "missing": 1}}
+    spec = spec_of(RATE | ratio | {"relative_guardrail": 0.5}, epsilon=50)
+    people = {"x": np.array([0.0, 1, 10]), "y": np.array([5.0, 5, 1])}
+    rng, due, passed = np.random.default_rng(0), [np.array([[20_000.0]])] * 2, []
+    for counted in binom.ppf((np.arange(20) + 0.5) / 20, 20_000, 0.8).astype(int):
+        waves = [[(counted, [0.6, 0.4, 0]), (20_000, [0.64, 0.16, 0.2])]]
+        arms = Arms(spec, spec.analysis, repeated(spec, people, waves, rng, 200), False, due)
+        passed.append(Judgement(arms).findings["b"].shipped.mean())
+    assert np.mean(passed) < 0.025
 
 
 @pytest.mark.parametrize("goal", ["higher", "lower"])

@@ -58,8 +58,10 @@ def _headline(result: Result) -> Iterator[Line | Table]:
     facts = [
         f"{counted:,} of {enrolled:,} devices counted",
         f"privacy ε = {figures.at_most(result.privacy.epsilon)}",
-        "" if result.finished else f"still running. {waves.stopping(result)[0]}",
     ]
+    if not result.finished:
+        running = f"still running. {waves.stopping(result)[0]}"
+        facts.append("its last wave is still to come" if result.show else running)
     yield Line("; ".join(filter(None, facts)), "facts")
     origin = [result.date and figures.date(result.date), result.source and "Source: {}"]
     if any(origin):

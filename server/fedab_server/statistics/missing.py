@@ -63,16 +63,18 @@ def bounded(
 
 
 def _present(block: Block, arm: Channels, counted: Weight) -> Floats:
-    """The share of an arm's due that has a value; for an average, a lower limit for that.
+    """The share of an arm's due that has a value; or a lower limit, where its error matters.
 
-    A guardrail's scale rests on it, and too low a share only makes that stricter.
+    A guardrail's scale rests on it, and too low a share only makes that stricter. In a ratio or
+    a quantile its error moves both arms alike, which cancels unless the control is scaled.
     """
     n, share, noise = np.maximum(arm.n, 1), np.asarray(counted), np.zeros(1)
     if block.metric.skips:
         sizes, noises, _ = arm.tallies(block.members())
         share, noise = share * sizes.sum(axis=-1) / n, (share / n) ** 2 * noises.sum(axis=-1)
     error = np.sqrt(np.maximum(share * (1 - share), 0) * counted / n + noise)
-    least: Floats = share - _SURE * error * block.metric.kind.is_average
+    matters = block.metric.kind.is_average or bool(block.metric.relative_guardrail)
+    least: Floats = share - _SURE * error * matters
     return least
 
 

@@ -21,6 +21,14 @@ def check_release(spec: Spec, release: Release) -> None:
         all(len(wave.totals) in (0, len(spec.arms)) for wave in release.waves),
         "the totals must list every arm of the spec",
     )
+    counts = [release.without_token, release.outage_windows, release.stopped_windows, *numbers]
+    for arm in (arm for wave in release.waves for arm in wave.totals):
+        counts += arm.enrolled, arm.advertised, arm.shared, arm.reported, arm.revealed
+        counts += arm.invalid, arm.spent, arm.retired, *arm.by_arrival
+    _require(
+        min(*counts, release.outage_seconds) >= 0 and max(counts) <= limits.MAX_DEVICES,
+        "a count of devices or waves is out of range",
+    )
     _require(len(release.enrolled) == len(spec.arms), "the enrolled must be given for every arm")
     for index, enrolled in enumerate(release.enrolled):
         _require(
@@ -52,9 +60,8 @@ def check_wave(spec: Spec, plan: Plan, totals: Sequence[ArmTotals]) -> None:
         steps = (counts.enrolled, counts.advertised, counts.shared, counts.reported)
         _require(
             list(steps) == sorted(steps, reverse=True)
-            and 0 <= counts.revealed <= counts.shared
-            and min(counts.reported, counts.invalid, counts.retired) >= 0
-            and max(counts.enrolled, counts.invalid) <= limits.MAX_DEVICES,
+            and counts.revealed <= counts.shared
+            and 0 <= counts.reported <= counts.enrolled <= limits.MAX_DEVICES,
             f"the device counts of arm {counts.name!r} are out of range or grow from step to step",
         )
         if arm := plan.arm(counts.name):

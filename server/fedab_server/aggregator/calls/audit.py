@@ -1,6 +1,7 @@
 """Who did what: the one place that decides which of the analysts' calls are logged, and how."""
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -87,4 +88,6 @@ def _asked(request: Message, shown: tuple[str, ...]) -> _Line:
 def _brief(value: object) -> object:
     if isinstance(value, list):
         return len(value)
+    if isinstance(value, float) and not math.isfinite(value):  # which JSON cannot hold
+        return str(value)
     return value[: limits.MAX_NAME_LENGTH] if isinstance(value, str) else value
