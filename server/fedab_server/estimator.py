@@ -50,7 +50,7 @@ def respond(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:
         next(known) if w.HasField("plan") else convert.wave_from_wire(w) for w in message.waves
     )
     result = estimate(spec, convert.release_from_wire(message, waves), analysis, opened)
-    return result_pb2.Result(**result.model_dump(mode="json", exclude_none=True))
+    return result_pb2.Result(**result.model_dump(exclude_none=True))
 
 
 def _release(request: estimator_pb2.EstimateRequest) -> release_pb2.Release:

@@ -1,5 +1,6 @@
 """All arms' waves, and the comparison of each treatment arm with the control within them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -135,6 +136,11 @@ class Arms:
         """
         if not self.has_uncounted(arm):
             return self.pair(arm, analysis), (1.0, 1.0)
+        if (arm, analysis) not in self._pairs_among_due:
+            self._pairs_among_due[arm, analysis] = self._pooled_among_due(arm, analysis)
+        return self._pairs_among_due[arm, analysis]
+
+    def _pooled_among_due(self, arm: str, analysis: Analysis) -> tuple[Pair, tuple[Weight, Weight]]:
         sizes, due = self._sizes(arm), self._due(arm)
         split = _steady_splits(*(own.mean(axis=-1) for own in due))[:, None]
         worth = noise_discounts(self.spec, self.waves[self.control], self.waves[arm])
@@ -180,19 +186,25 @@ class Arms:
     def _pairs(self) -> dict[tuple[str, Analysis], Pair]:
         return {}
 
+    @cached_property
+    def _pairs_among_due(self) -> dict[tuple[str, Analysis], tuple[Pair, tuple[Weight, Weight]]]:
+        return {}
+
 
 def _steady_splits(control: Floats, treated: Floats) -> Floats:
     """For each wave, the treatment's share of the due in the run of waves that has its split.
 
     A device that returns within such a run then has the weight of the gap that it left.
     """
-    splits, start, total = np.full(len(control), 0.5), 0, control + treated
-    for wave in range(len(control)):
-        before, size = total[start:wave].sum(), total[wave]
+    splits: list[float] = []
+    run, before, treated_before = 0, 0.0, 0.0  # the present run's waves, and their due
+    for own, size in zip(treated.tolist(), (control + treated).tolist(), strict=True):
         if before and size:
-            pooled = treated[start : wave + 1].sum() / (before + size)
-            error = np.sqrt(pooled * (1 - pooled) * (1 / before + 1 / size))
-            start = wave if abs(treated[wave] / size - splits[start]) > _RAMP * error else start
-        run = slice(start, wave + 1)
-        splits[run] = treated[run].sum() / max(total[run].sum(), 1)
-    return splits
+            split = treated_before / max(before, 1)
+            pooled = (treated_before + own) / (before + size)
+            error = math.sqrt(max(pooled * (1 - pooled), 0) * (1 / before + 1 / size))
+            if abs(own / size - split) > _RAMP * error:
+                splits += [split] * run
+                run, before, treated_before = 0, 0.0, 0.0
+        run, before, treated_before = run + 1, before + size, treated_before + own
+    return np.array(splits + [treated_before / max(before, 1)] * run)

@@ -59,9 +59,9 @@ class Boundary:
         if final:
             total[-1] = 1
         fresh = np.maximum(np.diff(total, prepend=0), 1e-12 * total)
-        # Rounded, so that the last digits of an earlier look's arithmetic do not make it a new one.
-        kept = np.clip(np.reshape(correlations, (len(total), -1)), 0, 1).round(6)
-        steps = np.sqrt(np.clip(1 - kept**2, _LEAST_STEP**2, 1))
+        kept = np.clip(np.reshape(correlations, (len(total), -1)), 0, 1)
+        # To a part in a thousand, so that the last digits of its arithmetic make no look a new one.
+        steps = np.exp((np.log(np.clip(1 - kept**2, _LEAST_STEP**2, 1)) / 2).round(3))
         nominal = _integrate(total, fresh, steps).reshape(*steps.shape, -1)
         # The table ends in Bonferroni's bound, which the boundary nears as the risk vanishes.
         least = np.broadcast_to((_LOG_RISKS[0] + np.log(fresh))[:, None, None], (*steps.shape, 1))
