@@ -55,17 +55,20 @@ def assert_exact(result, counted):
 
 
 @since(FORMAT_2)
-def test_planned_looks_shut_out_no_released_device_or_trustee(old, estimator, tmp_path):
+def test_the_servers_own_keys_shut_out_no_released_device_or_trustee(old, estimator, tmp_path):
     trustee = Trustee(old, tmp_path)
     with (
         trustee.running(old) as helper,
         server(NEW, str(tmp_path / "fedab.db"), estimator, "--trustee", helper) as address,
         Analyst(address) as analyst,
     ):
-        analyst.create(trustee.spec("shop", devices=20, looks=[0.4, 1], window_seconds=2))
+        written = trustee.spec("shop", devices=20, looks=[0.4, 1], window_seconds=2)
+        written["metrics"] = [METRICS[0] | {"relative_guardrail": 0.02}]
+        analyst.create(written | {"analysis": {"missing_at_random": True}})
         report(old, address, "shop", "ab" * 10)
         assert analyst.wait("shop", timeout=60).state == "released"
-        assert_exact(analyst.result("shop"), [8, 12])
+        assert_exact(result := analyst.result("shop"), [8, 12])
+        assert result.effects[0].relative_guardrail and result.analysis.missing_at_random
 
 
 def test_a_trustee_of_format_2_is_named_too_old_for_compact_reports_and_none_is_lost(
