@@ -242,6 +242,111 @@ def test_events_that_are_lost_to_a_reused_event_id_are_strays():
     assert verdicts(frame, options={"event_id_column": "event"}) == ["data"]
 
 
+def bought(who, rows, arm=None, at=0):
+    return [(who, arm, at + n, 1) for n in range(rows)]
+
+
+# Customers who buy so often that a placeholder does not stand out by its rows.
+REGULARS = [row for who in range(1000, 1005) for row in bought(who, 20)]
+
+
+@pytest.mark.parametrize(
+    ("more", "expected"),
+    [
+        (bought("guest", 30) + REGULARS, "data"),
+        (bought("Anonymous", 30, "a") + REGULARS, "data"),
+        (bought(0, 30) + REGULARS, "data"),  # a real person has this id too
+        (bought(9999, 30), "data"),
+        (bought(9999, 30, "a"), "data"),
+        (bought(9999, 15, "a") + bought(9999, 15, "b"), "data"),
+        (bought("guest", 3), "ship"),
+        (bought("guest", 30, "b"), "ship"),
+        (bought("guest", 30, at=-DAY), "ship"),
+    ],
+)
+def test_the_rows_of_an_id_that_may_not_be_a_person_are_strays(more, expected):
+    assert verdicts(events((40, 70), *more)) == [expected]
+
+
+def log_of(frame, window=0, metric=BOUGHT):
+    waves = {"waves": {"devices": 400, "window_seconds": window}} if window else {}
+    experiment = spec_of(metric, epsilon=100, assignment="device", **waves)
+    return read_rows(frame, experiment, "arm", ReadOptions.parse(**BY_TIME))
+
+
+@pytest.mark.parametrize(
+    ("more", "strays"),
+    [
+        (bought(2, 100, at=300), []),  # a heavy user
+        (bought(2, 100, "a", at=300) + REGULARS, []),
+        (bought(0, 5, "a"), []),
+        (bought(9999, 100) + REGULARS, []),  # a large customer who was never exposed
+        (bought(9999, 12), ["12 rows with an outcome and an id that may not be a person ('9999')"]),
+    ],
+)
+def test_real_people_with_many_rows_cost_no_verdict_and_bring_no_warning(more, strays):
+    frame = events((40, 120), *more)
+    rows = log_of(frame)
+    assert [each.cause for each in rows.strays] == strays and not said(rows, "placeholder")
+    assert verdicts(frame) == ["ship"]
+
+
+@pytest.mark.parametrize("arm", ["default", "$multiple"])
+def test_outcomes_under_another_arm_count_for_the_people_who_are_left_out_for_it(arm):
+    frame = events((70, 70))
+    frame.loc[frame.x.notna() & (frame.user_id % 2 == 0) & (frame.user_id < 200), "arm"] = arm
+    (crossed,) = log_of(frame).strays
+    assert crossed.values["x\tmax"].tolist() == [1] * 35 and verdicts(frame) == ["data"]
+
+
+@pytest.mark.parametrize(("how", "right"), [("first", 1), ("last", 3), ("sum", 6)])
+def test_values_under_another_arm_combine_in_their_order(read, how, right):
+    content = "who,arm,x\n1,c,1\n1,a,2\n1,c,junk\n1,,3\n2,a,1\n3,c,9\n"
+    (crossed,) = read(content, by(how), id_column="who").strays
+    assert [*map(list, crossed.values.values())] == [[right]]
+
+
+LAST, END = 100 * 399, (0, None, 40 * DAY, None)  # the last exposure, and the log's last row
+
+
+@pytest.mark.parametrize("who", [None, "guest", "007"])
+@pytest.mark.parametrize(
+    ("at", "own", "counts"),
+    [
+        (-2, None, False),
+        (0, None, True),
+        (LAST + DAY, None, True),
+        (LAST + DAY + 1, None, False),
+        (0, [3600, 7200], False),
+        (3600, [3600, 7200], True),
+        (LAST + 7200, [3600, 7200], False),
+    ],
+)
+def test_a_row_that_can_be_in_nobodys_window_is_no_stray(who, at, own, counts):
+    frame = events((40, 70), END, *bought(who, 2, at=at))
+    assert bool(log_of(frame, DAY, BOUGHT | {"window_seconds": own}).strays) == counts
+
+
+@pytest.mark.parametrize("arm", ["b", "default", "$multiple"])
+def test_an_arm_that_is_shown_after_a_persons_window_changes_nothing(arm):
+    def shown(after):
+        rows = ((who, arm, 100 * who + after, 1) for who in range(0, 400, 4))
+        return log_of(events((40, 70), END, *rows), DAY)
+
+    late = shown(DAY + 1)
+    assert plain(late) == plain(log_of(events((40, 70), END), DAY))
+    assert not late.strays and not said(late, "more than one arm")
+    assert said(shown(DAY), "100 people seen in more than one arm")
+
+
+def test_a_left_out_row_whose_time_cannot_be_read_is_a_stray_and_no_error(read):
+    content = (
+        "user_id,arm,timestamp,x\n1,a,2026-03-02,\n2,c,soon,1\n,,soon,1\n,,,2\n,,2026-03-01,3\n"
+    )
+    (lost,) = read(content, by("sum"), **BY_TIME).strays
+    assert lost.values["x\tsum"].tolist() == [1, 2]
+
+
 def test_ordinary_purchases_before_the_exposure_are_no_strays():
     revenue = {"name": "revenue", "bounds": [0, 200], "missing": 0, "combine": "sum"}
     experiment, options = spec(("control", "test"), metrics=[revenue]), ReadOptions.parse(**BY_TIME)

@@ -138,15 +138,14 @@ def of_combining(rollup: Rollup) -> Iterator[Note]:
 
 def _of_people(rollup: Rollup, ids: PersonIds) -> Iterator[str]:
     column, arms = quote(rollup.layout.options.id_column or ""), rollup.person_arms
-    for text, rows, arm in ids.placeholders:
-        fate = "They were counted as one person" if arm >= 0 else "They were left out"
-        reason = {SEVERAL: ", as they are in several arms", BLANK: ", as they have no arm"}
+    named = {person: each for person, each in ids.placeholders.items() if each.is_evident}
+    for person, (text, rows, _) in named.items():
+        fate = "counted as one person" if arms[person] >= 0 else "left out"
         yield (
             f"The id {quote(text)} has {rows:,} of the {count(ids.rows, 'row')}, so it may be a "
-            f"placeholder for people without an id, or a bot. {fate}{reason.get(arm, '')}."
+            f"placeholder for people without an id, or a bot. They were {fate}."
         )
-    named = sum(placeholder.arm == SEVERAL for placeholder in ids.placeholders)
-    if crossed := int((arms == SEVERAL).sum()) - named:
+    if crossed := int((np.delete(arms, [*named]) == SEVERAL).sum()):
         yield (
             f"Left out {count(crossed, 'person')} seen in more than one arm. "
             "If they are many, check the assignment."

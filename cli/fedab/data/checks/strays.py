@@ -1,7 +1,7 @@
 """Finds what was left out of the data and yet may belong in the comparison.
 
 These must not decide a verdict, which `local_run/left_out.py` checks. Rows that are known not to
-belong are no strays: other experiments, people who were never exposed, and events after the window.
+belong are no strays: other experiments, people who were never exposed, and rows in no window.
 """
 
 from collections.abc import Iterator, Mapping
@@ -13,11 +13,11 @@ from scipy.special import chdtrc
 from fedab.data.cells import times
 from fedab.data.cells.labels import BLANK, SEVERAL
 from fedab.data.people.person_totals import Values
-from fedab.data.people.rollup import MARKED, NO_ID, REPEATED, Rollup
+from fedab.data.people.rollup import MARKED, NO_ID, PLACEHOLDER, REPEATED, Rollup
 from fedab.data.people.sources import Sources
 from fedab.data.people.timeline import Timeline
 from fedab.data.tables.layout import Combined
-from fedab.data.tables.names import count, quote
+from fedab.data.tables.names import count, listing, quote
 from fedab.data.tables.table import Floats, Ints
 
 # By how much an exposure may have been stamped late.
@@ -49,11 +49,11 @@ def find_strays(
 
     options, ids = rollup.layout.options, rollup.person_ids
     id_column, assignment = quote(options.id_column or ""), "Check the assignment."
+    give_ids = "Give each its person's id, or remove those that are from outside the experiment."
+    doubtful = listing(rollup.placeholders.values())
     causes = {
-        NO_ID: (
-            f"with an outcome and no id in {id_column}",
-            "Give each its person's id, or remove those that are from outside the experiment.",
-        ),
+        NO_ID: (f"with an outcome and no id in {id_column}", give_ids),
+        PLACEHOLDER: (f"with an outcome and an id that may not be a person ({doubtful})", give_ids),
         MARKED: ("marked as having seen several arms", assignment),
         REPEATED: (
             f"with a repeated {quote(options.event_id_column or '')} and other contents",
@@ -68,9 +68,7 @@ def find_strays(
                 values[key] = np.where(np.isnan(values[key]), np.nan, 1.0)
         words, remedy = causes[cause]
         words = f"{count(len(arms), 'row')} {words}"
-        yield Strays(
-            "rows" if ids and cause != MARKED else "people", arms, named(values), words, remedy
-        )
+        yield Strays("rows" if ids else "people", arms, named(values), words, remedy)
     if ids is None:
         return
     if (crossed := np.flatnonzero(rollup.person_arms == SEVERAL)).size:

@@ -9,20 +9,21 @@ from numpy.typing import NDArray
 from fedab.data.cells.ids import NOBODY, IdColumn, Ids, are_blank, grown, hashes_of, id_texts
 from fedab.data.cells.labels import BLANK, SEVERAL
 from fedab.data.tables import shapes
-from fedab.data.tables.table import Ints, RawTable
+from fedab.data.tables.table import Flags, Ints, RawTable
 
-_MOST_NAMED = 3
-# A placeholder has many rows: in number, against the median person, and as a share of all.
-_FEWEST_ROWS, _TIMES_THE_MEDIAN = 10, 10
-_SHARE_IN_ONE_ARM, _SHARE_IN_SEVERAL = 0.05, 0.01
+# What programs write for a person without an id, as `_loose_form` spells it.
+_WORDS = ["guest", "anonymous", "anon", "unknown", "unidentified", "default", "nobody", "nil", "-1"]
+_WORDS += ["-", "missing", "(none)", "(null)", "not_set", "logged_out", "[object object]"]
+_FEWEST, _TIMES_THE_FOURTH = 10, 10  # rows with an outcome: of zero, and against other ids
+_SHARE = 0.05  # of all rows, from which a placeholder is evident
 
 
 class Placeholder(NamedTuple):
-    """An id with so many rows that it may stand for a bot, or for people without an id."""
+    """An id that may stand for a bot, or for people without an id."""
 
     id: str
     rows: int
-    arm: int
+    is_evident: bool  # enough so for a warning; otherwise it may well be a busy person
 
 
 class Spellings(NamedTuple):
@@ -39,6 +40,7 @@ class PersonIds:
     def __init__(self, column: str) -> None:
         self._column, self._ids = IdColumn(column, "people"), Ids()
         self._rows = np.zeros(0, np.int32)
+        self._outcomes = np.zeros(0, np.int32)  # two counts for each: without an arm, and with one
         self._loose = np.zeros(0, np.int64)  # the hash of each id without its spelling
         self._second = np.zeros(0, np.int64)  # the hash of an id in `second_column`, or 0
         self.second_column: str | None = None  # another that names people, such as after a login
@@ -46,7 +48,7 @@ class PersonIds:
         self.misspelt = self.linked = np.zeros(0, np.int64)
         self.rows = 0
         self.repeat = False  # whether anyone in an arm has several rows
-        self.placeholders: list[Placeholder] = []
+        self.placeholders: dict[int, Placeholder] = {}  # by the person's number
         self.spellings: Spellings | None = None
 
     def number(self, table: RawTable) -> Ints:
@@ -71,6 +73,11 @@ class PersonIds:
             self._second[people[named]] = hashes_of(seconds)[named]
         return people
 
+    def count_outcomes(self, people: Ints, arms: Ints, has_outcome: Flags) -> None:
+        """Counts each person's rows that have an outcome, given each row's person and arm."""
+        self._outcomes = grown(self._outcomes, 2 * self._ids.count, 0)
+        np.add.at(self._outcomes, (2 * people + (arms >= 0))[has_outcome], np.int32(1))
+
     def finish(self, tables: Iterable[RawTable], arms: NDArray[np.int8]) -> None:
         """Fills in what was found about the ids, given each person's arm.
 
@@ -78,14 +85,12 @@ class PersonIds:
         """
         self._column.check_none_was_zeroed()
         hashes, self._ids = self._ids.hashes, Ids()
-        crowded, (first, second) = self._crowded(arms), self._pairs(arms)
+        doubtful, (first, second) = self._doubtful(arms), self._pairs(arms)
         armless = (arms[first] == BLANK) | (arms[second] == BLANK)
         example = [side[armless.argmax()] for side in (first, second) if side.size]
-        texts = self._texts(tables, hashes[[*crowded, *example]].tolist())
-        self.placeholders = [
-            Placeholder(text, int(self._rows[person]), int(arms[person]))
-            for text, person in zip(texts, crowded, strict=False)
-        ]
+        texts = self._texts(tables, hashes[[*doubtful, *example]].tolist())
+        for text, (person, evident) in zip(texts, doubtful.items(), strict=False):
+            self.placeholders[person] = Placeholder(text, int(self._rows[person]), evident)
         if example:
             self.spellings = Spellings((texts[-2], texts[-1]), len(first), int(armless.sum()))
         self.repeat = bool((self._rows[: len(arms)][arms >= 0] > 1).any())
@@ -97,16 +102,22 @@ class PersonIds:
                 linked = np.flatnonzero((arms == BLANK) & np.isin(ids, held))
                 self.linked = np.setdiff1d(linked, self.misspelt)
         self._rows, self._loose = self._rows[:0].copy(), self._loose[:0].copy()
-        self._second = self._second[:0].copy()
+        self._second, self._outcomes = self._second[:0].copy(), self._outcomes[:0].copy()
 
-    def _crowded(self, arms: NDArray[np.int8]) -> list[int]:
-        rows = self._rows[: len(arms)]
-        least = max(_FEWEST_ROWS, self.rows * _SHARE_IN_SEVERAL)
-        found = np.flatnonzero(rows >= least)
-        if found.size:
-            found = found[(arms[found] == SEVERAL) | (rows[found] >= self.rows * _SHARE_IN_ONE_ARM)]
-            found = found[rows[found] >= _TIMES_THE_MEDIAN * np.median(rows)]
-        return sorted(found.tolist(), key=lambda person: -rows[person])[:_MOST_NAMED]
+    def _doubtful(self, arms: NDArray[np.int8]) -> dict[int, bool]:
+        """The ids that may not be people, by their rows with an outcome, and `is_evident`."""
+        bare, with_arm = self._outcomes[: 2 * len(arms)].reshape(-1, 2).T
+        rows, loose = bare + with_arm, self._loose[: len(arms)]
+        if rows.max(initial=0) < 2:
+            return {}
+        named = np.isin(loose, hashes_of(_WORDS)) & (rows > 1)
+        # Zero may also be a person's number, so it needs more rows than nearly all people have.
+        zero = (loose == hash("")) & (rows > np.quantile(rows[rows > 0], 0.99)) & (rows >= _FEWEST)
+        # An id that was exposed in one arm, apart from its outcomes, behaves as a person does.
+        least = _TIMES_THE_FOURTH * max(np.sort(rows)[-4:][0], 1)
+        found = np.flatnonzero(named | zero | (np.where(arms >= 0, with_arm, rows) >= least))
+        evident = (named | (arms == SEVERAL))[found] | (self._rows[found] >= self.rows * _SHARE)
+        return dict(zip(found.tolist(), evident.tolist(), strict=True))
 
     def _pairs(self, arms: NDArray[np.int8]) -> tuple[Ints, Ints]:
         loose = self._loose[: len(arms)]

@@ -30,9 +30,7 @@ class RepeatedEvents:
         self._may_overlap = several_sources and self._is_log
         self._seen: dict[str | None, _Seen] = {}
         self.found: list[EventRepeats] = []
-        self.unlike = np.zeros(
-            0, np.int64
-        )  # the last block's rows that are left out, but no copies
+        self.unlike = np.zeros(0, np.int64)  # the last block's left-out rows that are no copies
 
     def fresh(
         self, table: RawTable, rows: Sequence[int], contents: list[Floats], when: Floats

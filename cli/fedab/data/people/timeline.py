@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedab.data.cells import times
+from fedab.data.cells.ids import NOBODY
 from fedab.data.people.person_totals import PersonTotals, Values
 from fedab.data.tables import shapes
 from fedab.data.tables.layout import Combined, Layout
@@ -34,8 +35,8 @@ class Timeline:
 
     A log may come in any order, so the exposures are known only at its end. The first reading notes
     them, with each person's earliest and latest outcome. Only if one of those is outside the window
-    must the log be read again, with the `exposures` known; or if a metric has a window of its own.
-    Outcomes that precede the exposure by at most `grace` count as if they came with it.
+    must the log be read again, with the `exposures` known; or if a metric has a window of its own,
+    or there are strays. Outcomes up to `grace` before the exposure count as if they came with it.
     """
 
     def __init__(self, layout: Layout, exposures: Floats | None, grace: float = 0.0) -> None:
@@ -49,6 +50,8 @@ class Timeline:
         self.exposures = np.zeros(0)  # by person; not finite where the times do not tell
         self.early_rows = self.late_rows = 0  # that the second reading left out
         self.early_people = self.late_people = 0  # that the first reading found
+        known = np.zeros(0) if exposures is None else exposures
+        self._first, self._last = (f.reduce(known, initial=np.nan) for f in (np.fmin, np.fmax))
 
     def add(self, rows: TimedRows, values: Values) -> Values:
         """Takes a block, and returns its values; on a second reading, NaN outside the window."""
@@ -56,19 +59,40 @@ class Timeline:
         if self._known is None:
             self._note(rows, values)
             return values
-        exposures, has_outcome = self._known[rows.people], rows.has_outcome
-        lead, age = exposures - rows.until, np.maximum(rows.when - exposures, 0)
+        lead, _, age = self._offsets(rows)
+        judged = rows.has_outcome & ~np.isnan(self._known[rows.people])
+        early = judged & (lead > self._grace)
+        self._leads.record(rows.people, {_LEAD: np.where(early, lead, np.nan)})
+        self.early_rows += int(early.sum())
+        self.late_rows += int((judged & (age > self._window)).sum())
+        return self.within(rows, values)
+
+    def _offsets(self, rows: TimedRows) -> tuple[Floats, Floats, Floats]:
+        """How long each row precedes its exposure, and the most and least that it follows it.
+
+        A row whose person has no exposure may belong to anyone, from the first to the last.
+        """
+        if self._known is None or not self._known.size:
+            return (np.full(len(rows.people), np.nan),) * 3
+        own = np.where(rows.people == NOBODY, np.nan, self._known[rows.people])
+        first, last = (np.where(np.isnan(own), end, own) for end in (self._first, self._last))
+        return first - rows.until, np.maximum(rows.when - first, 0), np.maximum(rows.when - last, 0)
+
+    def late(self, rows: TimedRows) -> Flags:
+        """Flags the rows that are known to come after their person's window."""
+        return self._offsets(rows)[2] > self._window
+
+    def within(self, rows: TimedRows, values: Values) -> Values:
+        """Returns the values, with NaN for those that are known to lie outside their window."""
+        lead, oldest, age = self._offsets(rows)
         early, late = lead > self._grace, age > self._window
-        self._leads.record(rows.people, {_LEAD: np.where(early & has_outcome, lead, np.nan)})
-        self.early_rows += int((early & has_outcome).sum())
-        self.late_rows += int((late & has_outcome).sum())
         cuts = dict.fromkeys(self._layout.segment_columns, late)
         cuts |= dict.fromkeys(self._layout.outcomes, early | late)
         for key in self._layout.outcomes:
             if key.window:
                 start, end = (round(seconds * times.SECOND) for seconds in key.window)
-                cuts[key] = early | (age < start) | (age >= end)
-                dated = (rows.until > rows.when) & ~np.isnan(values[key])
+                cuts[key] = early | (oldest < start) | (age >= end)
+                dated = rows.has_outcome & (rows.until > rows.when) & ~np.isnan(values[key])
                 if (start % times.DAY or end % times.DAY) and dated.any():
                     raise InvalidInput(
                         f"Some values of {key.column!r} have a date and no time of day, and their "
@@ -124,7 +148,7 @@ class RowTimes:
     """Each row's time: by `--time-column`, or else by the column that seems to hold it."""
 
     def __init__(self, layout: Layout, tables: Iterable[RawTable]) -> None:
-        self._layout, self.times = layout, times.Times(tables)
+        self._layout, self.times, self._loose = layout, times.Times(tables), times.Times(tables)
         self.given = bool(layout.options.time_columns)
         self._by_source: dict[str, str] = {}
         # Of the columns that were found: `--time-column` would refuse either fault.
@@ -154,6 +178,18 @@ class RowTimes:
                 raise self._no_time(table, rows[int(undated.argmax())], column)
             self.are_complete = False
         return found, found if column is None else times.latest(table, column, rows, found)
+
+    def read_loosely(self, table: RawTable, rows: Sequence[int]) -> tuple[Floats, Floats]:
+        """Reads `--time-column` in rows that are left out. A bad cell is NaN, and nothing warns."""
+        found = np.full(len(rows), np.nan)
+        if not (rows and self.given and (column := self._column(table, rows))):
+            return found, found
+        try:
+            found = self._loose.read(table, column, rows)
+        except InvalidInput:
+            if len(rows) > 1:
+                found = np.concatenate([self.read_loosely(table, [row])[0] for row in rows])
+        return found, times.latest(table, column, rows, found)
 
     def _column(self, table: RawTable, rows: Sequence[int]) -> str | None:
         if self.given:
