@@ -1,6 +1,6 @@
 // A journal's second copy, for when the shelf is cleared.
 
-import type { Entry, Journal } from "./journal.js";
+import { type Entry, Journal } from "./journal.js";
 import { type Enrolment, find, transaction } from "./state.js";
 import type { Storage } from "./storage.js";
 
@@ -20,4 +20,15 @@ export async function backUp(storage: Storage, enrolment: Enrolment, journal: Jo
   if (!moving) return;
   await inState(() => []);
   enrolment.backup = [];
+}
+
+/** Empties the journal of that name and its copy for good, unless that has been done. */
+export async function eraseJournal(
+  storage: Storage,
+  name: string,
+  journal = new Journal(storage.shelf, name),
+) {
+  if (journal.has("forgotten")) return;
+  journal.mark("forgotten");
+  await storage.backUp?.(name, () => "");
 }

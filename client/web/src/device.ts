@@ -154,6 +154,7 @@ export class Device {
 
   /** Ends an opt-out. This page then enrols in the experiments for which it has asked for an arm. */
   async optIn(): Promise<void> {
+    for (const visit of this.#visits.values()) visit.refresh(); // the opt-out may be another tab's
     await optIn(this.#context.storage);
     await Promise.all([...this.#visits.values()].map((visit) => visit.reload()));
   }

@@ -42,6 +42,8 @@ export type Entry = [key: string, text: string];
 export const RECORDS = "record/";
 export const LATE = "late/";
 export const TIMED = "timed/";
+/** The kinds of entries that hold outcomes. */
+export const OUTCOMES = [RECORDS, LATE, TIMED];
 
 const REGISTERS: readonly Register[] = ["show", "end", "heard"];
 const LAST_VERSION = 2 ** 32 - 1;
@@ -51,6 +53,8 @@ const SETTLE_MS = 10_000;
 export class Journal {
   readonly #shelf: Shelf;
   readonly #prefix: string;
+  /** The key that says `isWhole`. It is no entry, so that no tab's copy brings it back. */
+  readonly #whole: string;
   readonly #tab = bytesToHex(randomBytes(6));
   /** This tab's copy, which outlasts a shelf that is cleared or full. */
   readonly #entries = new Map<string, string>();
@@ -58,13 +62,31 @@ export class Journal {
   constructor(shelf: Shelf, name: string) {
     this.#shelf = shelf;
     this.#prefix = `fedab/${name}/`;
+    this.#whole = `fedab/whole/${name}`;
   }
 
   /** Takes in a copy, and gives it back with this journal's entries; with `kind`, only those. */
   merge(copy: Iterable<Entry>, kind = ""): Entry[] {
     const others = [...copy].filter(([key]) => !key.startsWith(kind));
     this.#sync(kind, copy);
+    if (!kind) {
+      const [shelf, over] = [this.#shelf, this.#isOver(this.#entries)];
+      if (over && this.isWhole) tolerate(() => shelf.delete(this.#whole));
+      if (!over && !this.isWhole) tolerate(() => shelf.set(this.#whole, ""));
+    }
     return [...others, ...this.#read(kind)].sort();
+  }
+
+  /** Whether the shelf has taken in the backup since it was last cleared. False after the end. */
+  get isWhole(): boolean {
+    return tolerate(() => this.#shelf.get(this.#whole)) === "";
+  }
+
+  /** Keeps in this tab's copy what other tabs have heard. It writes nothing. Not for a `record`. */
+  remember(): void {
+    for (const kind of ["mark/", "show/"]) {
+      for (const [key, text] of this.#read(kind)) this.#entries.set(key, text);
+    }
   }
 
   record(changes: readonly Change[]): void {
@@ -234,7 +256,7 @@ function replaced(keys: readonly string[], over: boolean): string[] {
   const of = (kind: string) => keys.filter((key) => key.startsWith(kind));
   const outdated = REGISTERS.flatMap((register) => of(`${register}/`).slice(0, -1));
   if (over) return [...of(RECORDS), ...of(LATE), ...of(TIMED), ...of("version/"), ...outdated];
-  const summarised = [RECORDS, LATE, TIMED].map(of).flatMap((records) => {
+  const summarised = OUTCOMES.map(of).flatMap((records) => {
     const summary = records.filter((key) => key.endsWith("=")).pop() ?? "";
     return records.filter((key) => key < summary);
   });

@@ -38,19 +38,27 @@ export async function optOut(context: Context): Promise<boolean> {
   erasePending(storage.shelf);
   await erase(storage, (state) => {
     state.optedOut = true;
-    for (const { experiment, credential, membership } of state.enrolments) {
-      if (membership) state.left = [...(state.left ?? []), { experiment, credential }];
-    }
-    return state.enrolments;
+    return leaveAll(state);
   });
   return withdraw(context);
 }
 
 export async function optIn(storage: Storage): Promise<void> {
+  const begun = isOptedOut(storage);
   tolerate(() => storage.shelf.delete(OPTED_OUT));
-  await transaction(storage, (state) => {
+  await erase(storage, (state) => {
+    const unfinished = begun && !state.optedOut;
     state.optedOut = false;
+    return unfinished ? leaveAll(state) : [];
   });
+}
+
+/** Notes the departures, and gives the enrolments to erase. */
+function leaveAll(state: State): Enrolment[] {
+  for (const { experiment, credential, journal, membership } of state.enrolments) {
+    if (membership) state.left = [...(state.left ?? []), { experiment, credential, journal }];
+  }
+  return state.enrolments;
 }
 
 /** Goes on with an opt-out that the storage or the server has cut short. */

@@ -27,11 +27,13 @@ const LONGEST_RETRY_MS = 120_000;
 const CLOCK_SLACK_MS = 1_000; // an answer's delay moves the window's end by less
 const CROWDED_EVERY_MS = 10_000; // for a report that a closing page has no room for
 
-/** What a report's answer can tell the visit. */
+/** What a report and its answer can tell the visit. */
 export interface News {
   stopped(show: string): void;
   /** The server does not know the device's credential. */
   disowned(): void;
+  /** The shelf may have been cleared. Resolves once what it held has been brought back. */
+  cleared(): Promise<unknown>;
 }
 
 export class Reporter {
@@ -86,6 +88,8 @@ export class Reporter {
     this.recorder.take(this.#pending);
     if (this.progress.final) return this.progress;
     const { spec, sender, enrolment } = this.member;
+    // After the shelf was cleared, other tabs' records are in the backup alone.
+    const restoring = again && !this.#journal.isWhole ? this.#news.cleared() : undefined;
     const { version, values } = this.recorder.nextVersion();
     const [fields, token] = [[spec.name, version, sender.report(values)], enrolment.credential];
     if (this.#window.endedSince(this.#latest.madeAt)) this.#failures = 0; // the wave will not wait
@@ -116,11 +120,13 @@ export class Reporter {
     const wasClosed = this.#window.closed;
     report.superseded = this.#answered(reply, version);
     if (reply.text(3)) this.#news.stopped(reply.text(3));
-    // All reasons to send again follow from clocks and version numbers, and not from the records.
+    // All reasons to send again follow from clocks, versions and clearings, and not from the records.
     const reopened = !wasClosed && report.madeAt >= end && this.#window.end > end + CLOCK_SLACK_MS;
     const outdated = report.superseded || reopened;
     const misplaced = this.member.windows && Math.abs(this.#window.end - end) > CLOCK_SLACK_MS;
-    if ((outdated || misplaced) && again) return this.send(keepAliveUpTo, false);
+    if (restoring) await inTime(this.#context.timeoutMs, () => restoring).catch(warn);
+    const restored = restoring && this.#journal.isWhole;
+    if ((outdated || misplaced || restored) && again) return this.send(keepAliveUpTo, false);
     if (outdated || report === this.#latest) this.#plan(outdated);
     return this.progress;
   }

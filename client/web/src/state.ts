@@ -17,6 +17,8 @@ export interface Departure {
   readonly experiment: string;
   /** Kept until the server has confirmed that the report is withdrawn. */
   credential?: string | undefined;
+  /** The erased journal's name. Absent if the script that opted out did not keep it. */
+  readonly journal?: string;
 }
 
 export interface Enrolment {
@@ -56,6 +58,20 @@ export async function transaction<T>(storage: Storage, act: (state: State) => T)
     return JSON.stringify(state);
   });
   return result as T;
+}
+
+/** The state from under its lock. Unlike a transaction, this does not bring back a lost copy. */
+export async function inspect(storage: Storage): Promise<State> {
+  let seen: State | undefined;
+  try {
+    return await transaction(storage, (state) => {
+      seen = state;
+      throw new FedabError("unavailable", "Nothing is to be written.");
+    });
+  } catch (error) {
+    if (seen) return seen;
+    throw error;
+  }
 }
 
 /**

@@ -1,9 +1,10 @@
 // Runs one page's visit to one experiment: it turns calls, timers and answers into the events of
 // visit.ts, and carries out the effects. It decides nothing by itself.
 
+import { backUp } from "./backup.js";
 import type { Context } from "./context.js";
 import { type Application, apply, type EnrolOptions } from "./enrolment.js";
-import { FedabError, quoted, refused } from "./errors.js";
+import { FedabError, quoted, refused, warn } from "./errors.js";
 import { isOptedOut } from "./leaving.js";
 import { isCrawler, prerendering, whenShown } from "./page.js";
 import { type Progress, Reporter } from "./reporter.js";
@@ -192,6 +193,13 @@ export class VisitRunner {
       this.#reporter = new Reporter(this.#context, member, pending, {
         stopped: (show) => this.#dispatch({ type: "stopped", show }),
         disowned: () => this.#ask(true),
+        cleared: () => {
+          const { storage } = this.#context;
+          const lostCopy = storage.peek && !hasCopy(storage);
+          return lostCopy
+            ? this.#load()
+            : backUp(storage, member.enrolment, member.journal).catch(warn);
+        },
       });
     }
     const reporter = this.#reporter;

@@ -3,18 +3,21 @@
 //   the locked state   the credential, the membership and the opt-out
 //   `Pending`          the application, which a page must be able to store without waiting
 //   the `Journal`      what the device has heard
+//
+// A site may clear the shelf at any moment, so an entry that is missing from it is no news. What a
+// reading has found stands until the locked state, or its copy, says otherwise; and where there is no
+// copy, the locked state decides where a record belongs.
 
-import { backUp } from "./backup.js";
+import { backUp, eraseJournal } from "./backup.js";
 import type { Context } from "./context.js";
 import { check, identify, type Member } from "./enrolment.js";
 import { type FedabError, warn } from "./errors.js";
-import { Journal } from "./journal.js";
-import { mayJoin } from "./leaving.js";
+import { Journal, OUTCOMES } from "./journal.js";
+import { isOptedOut, mayJoin } from "./leaving.js";
 import { isCrawler, whenShown } from "./page.js";
 import { Pending, randomHex } from "./pending.js";
 import { Recorder } from "./recorder.js";
-import { type Enrolment, find, hasCopy, peek, type State, transaction } from "./state.js";
-import { tolerate } from "./storage.js";
+import { type Enrolment, find, hasCopy, inspect, peek, type State, transaction } from "./state.js";
 import type { Recorded } from "./values.js";
 import type { Standing, Stored } from "./visit.js";
 
@@ -32,6 +35,7 @@ export class VisitStore {
   readonly #experiment: string;
   /** The latest state that this page has seen. */
   #state: State | undefined;
+  #optedOut = false;
   /** The page has tried the locked storage, and brought back what the shelf had lost. */
   #loaded = false;
   #followed: Followed | undefined;
@@ -56,8 +60,10 @@ export class VisitStore {
   read(justLoaded: boolean): Stored {
     const { storage } = this.#context;
     this.#state = peek(storage, this.#state);
+    this.#optedOut = isOptedOut(storage, this.#state) || (this.#optedOut && !hasCopy(storage));
     const standing = this.#standing();
     const { enrolment, journal = this.#scratch } = this.#followed ?? {};
+    journal.remember();
     const createdAt = enrolment?.membership?.createdAt ?? Number(journal.text("created") ?? 0);
     return {
       standing,
@@ -108,6 +114,7 @@ export class VisitStore {
         }
         return whole;
       });
+      this.#optedOut = isOptedOut(storage, state);
       const known = find(state, experiment);
       if (known) await backUp(storage, known, this.#follow(known).journal).catch(warn);
       this.#state = state;
@@ -138,18 +145,24 @@ export class VisitStore {
 
   /** Shelves a record of a page that has not read the visitor's membership, if there is one. */
   keep(values: Recorded): void {
-    this.pending.keep(values, "on the shelf");
+    const mayStore = !this.#optedOut || hasCopy(this.#context.storage);
+    this.pending.keep(values, mayStore ? "on the shelf" : "in memory");
     // Only a journal is backed up. Not within `record`, whose time must not depend on the spec.
-    whenShown(() => setTimeout(() => tolerate(() => this.#moveToJournal())));
+    whenShown(() => setTimeout(() => this.#moveToJournal().catch(() => {})));
   }
 
-  #moveToJournal(): void {
-    const { storage } = this.#context;
-    const state = peek(storage);
-    const known = state && find(state, this.#experiment);
+  /** It follows from a record, so it brings back nothing but records, to this page or the shelf. */
+  async #moveToJournal(): Promise<void> {
+    const [{ storage }, experiment] = [this.#context, this.#experiment];
+    const copy = peek(storage);
+    const state = copy ?? (await inspect(storage));
+    if (!mayJoin(storage, state, experiment)) return this.pending.finish();
+    const known = find(state, experiment);
     if (!known?.membership) return;
     const journal = new Journal(storage.shelf, known.journal);
     if (journal.has("forgotten")) return;
+    // A record's key must follow those that only the backup has.
+    if (!copy) await Promise.all(OUTCOMES.map((kind) => backUp(storage, known, journal, kind)));
     new Recorder(storage, check(this.#context, known, known.membership, journal)).take(
       this.pending,
     );
@@ -158,8 +171,9 @@ export class VisitStore {
   #standing(): Standing {
     const [{ storage }, state, { pending }] = [this.#context, this.#state, this];
     const known = state && find(state, this.#experiment);
-    if (isCrawler() || !mayJoin(storage, state, this.#experiment)) {
-      if (state && !known) this.#followed?.journal.mark("forgotten"); // the shelf may have lost it
+    if (isCrawler()) return { is: "excluded" };
+    if (this.#optedOut || !mayJoin(storage, state, this.#experiment)) {
+      this.#erase();
       return { is: "excluded" };
     }
     // A member's page goes on with its enrolment even if all the storage is cleared.
@@ -190,6 +204,16 @@ export class VisitStore {
     }
     if (!pending.credential) return { is: "outside" };
     return { is: "applicant", application: pending.application };
+  }
+
+  /** A tab's copy of the journal, this one's or another's, can bring back what an opt-out erased. */
+  #erase(): void {
+    const { storage } = this.#context;
+    const followed = this.#followed;
+    if (followed) eraseJournal(storage, followed.enrolment.journal, followed.journal).catch(warn);
+    for (const { journal } of this.#state?.left ?? []) {
+      if (journal) eraseJournal(storage, journal).catch(warn);
+    }
   }
 
   /** The page keeps one `Journal` for an enrolment, as that holds a copy of the shelf's entries. */

@@ -59,6 +59,17 @@ test("an opt-out holds at once, and is finished later if the locked storage is l
   assert.deepEqual([server.versions, server.withdrawals], [[1], 1]);
 });
 
+test("an opt-in does not undo an opt-out that the locked storage has missed", async () => {
+  const { server, device } = await buyer();
+  const update = () => Promise.reject(new Error("lost"));
+  await assert.rejects(server.tab({ storage: { ...server.storage, update } }).optOut());
+  await device.report("test");
+  await device.optIn();
+  assert.equal(await server.tab().enrol("test", { fallback: "a" }), "a");
+  await settle();
+  assert.deepEqual([server.credentials.size, server.withdrawals], [1, 1]);
+});
+
 test("an enrolment under way ends with an opt-out, and costs nothing", async () => {
   const server = new Server();
   const [device, answer] = [server.tab(), server.hold()];

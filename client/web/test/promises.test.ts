@@ -53,6 +53,11 @@ const TROUBLES: Record<string, fc.Arbitrary<Action | Action[]>[]> = {
   "cleared storage": [always({ do: "clear localStorage" })],
   "restored storage": [always({ do: "back up" }), always({ do: "restore" })],
   consent: [onPage("opt out"), onPage("opt in")],
+  "consent and cleared storage": [
+    onPage("opt out", "opt out", "opt in"),
+    always({ do: "clear localStorage" }),
+    wait,
+  ],
   "a name that is created again": [always({ do: "create again" })],
 };
 TROUBLES["all of these"] = Object.values(TROUBLES).flat();
@@ -89,6 +94,88 @@ async function visit(setting: Setting, luck: number, actions: Action[]): Promise
   }
 }
 
+async function check(setting: Omit<Setting, "records">, luck: number, actions: Action[]) {
+  const buyer = await visit({ ...setting, records: true }, luck, actions);
+  const other = await visit({ ...setting, records: false }, luck, actions);
+  assert.deepEqual(buyer, other, "A record has changed the requests."); // promise 2
+}
+
+const ARM: Action = { do: "open", call: "arm", inline: "none" };
+const RESUME: Action = { do: "open", call: "resume", inline: "none" };
+const CLEAR: Action = { do: "clear localStorage" };
+const RECORD: Action = { do: "record", page: 0 };
+const OPT_OUT: Action = { do: "opt out", page: 0 };
+const WAIT: Action = { do: "wait", ms: 70_000 };
+const lookAway = (page: number): Action[] => [
+  { do: "hide", page },
+  { do: "show", page },
+];
+
+/** Visits that are too rare for the usual number of runs. */
+const RARE: Record<string, Action[]> = {
+  "an opt-out outlasts localStorage": [ARM, RECORD, OPT_OUT, CLEAR, WAIT, WAIT],
+  "a record after an opt-out and a clearing is not kept": [ARM, OPT_OUT, CLEAR, RECORD],
+  "another tab's opt-out outlasts localStorage": [ARM, ARM, OPT_OUT, ...lookAway(1), CLEAR, WAIT],
+  "a tab that has missed an opt-out erases its values when it learns of it": [
+    ...[ARM, RECORD, ARM],
+    { do: "opt out", page: 1 },
+    CLEAR,
+    ...lookAway(0),
+  ],
+  "the next page erases the values of a tab that has missed an opt-out": [
+    ...[ARM, RECORD, ARM],
+    { do: "opt out", page: 1 },
+    CLEAR,
+    { do: "close", page: 0 },
+  ],
+  "a stop that another tab has heard of outlasts localStorage": [
+    ARM,
+    { do: "hide", page: 0 },
+    { do: "stop" },
+    ARM,
+    { do: "network", is: "down" },
+    { do: "show", page: 0 },
+    CLEAR,
+    WAIT,
+  ],
+  "a tab that hides after a clearing reports another tab's record": [
+    ARM,
+    ARM,
+    RECORD,
+    CLEAR,
+    { do: "hide", page: 1 },
+  ],
+  "a tab that closes after a clearing does not hide it from the others": [
+    ...[ARM, ARM, ARM, RECORD, CLEAR],
+    { do: "close", page: 2 },
+    { do: "hide", page: 1 },
+  ],
+  "a page that resumed early reports once another has hidden after a clearing": [
+    ...[RESUME, ARM, RECORD, CLEAR],
+    { do: "hide", page: 1 },
+    { do: "close", page: 0 },
+  ],
+  "a record between two clearings counts": [RESUME, ARM, CLEAR, RECORD, CLEAR],
+  "a record between two clearings outlasts its page": [
+    ...[RESUME, ARM, CLEAR, RECORD],
+    { do: "crash", page: 0 },
+    CLEAR,
+  ],
+};
+
+for (const [name, actions] of Object.entries(RARE)) {
+  test(name, async (t) => {
+    t.mock.method(Math, "random", () => 0.5);
+    await check({ windowMs: 100_000, traffic: 1 }, 1, actions);
+  });
+}
+
+test("a page that opts in enrols, even if it has missed the opt-out", async (t) => {
+  t.mock.method(Math, "random", () => 0.5);
+  const actions: Action[] = [ARM, ARM, OPT_OUT, { do: "ramp" }, { do: "opt in", page: 1 }];
+  await check({ windowMs: 100_000, traffic: 0 }, 1, actions);
+});
+
 for (const [name, troubles] of Object.entries(TROUBLES)) {
   test(`the three promises hold with ${name}`, async (t) => {
     t.mock.method(Math, "random", () => 0.5);
@@ -100,11 +187,7 @@ for (const [name, troubles] of Object.entries(TROUBLES)) {
         maxLength: 20,
         size: "max",
       }),
-      async (setting, luck, actions) => {
-        const buyer = await visit({ ...setting, records: true }, luck, actions.flat());
-        const other = await visit({ ...setting, records: false }, luck, actions.flat());
-        assert.deepEqual(buyer, other, "A record has changed the requests."); // promise 2
-      },
+      (setting, luck, actions) => check(setting, luck, actions.flat()),
     );
     await fc.assert(property, { seed, numRuns, includeErrorInReport: true });
   });

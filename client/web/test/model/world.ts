@@ -4,6 +4,7 @@
 import assert from "node:assert/strict";
 import type { Clock } from "@sinonjs/fake-timers";
 import { Device, type Moments, type Rollout } from "../../src/index.js";
+import { read } from "../../src/protobuf.js";
 import { Aggregator, type Answer, CONTROL, type Member, TIMED_MS, TRUSTEE } from "./aggregator.js";
 import { type Disk, mountDisk, pageStorage } from "./profile.js";
 
@@ -26,8 +27,8 @@ export interface Setting {
 interface Page {
   readonly device: Device;
   readonly wantsArm: boolean;
-  /** It was opened after the device had heard of a stop. */
-  readonly afterStop: boolean;
+  /** It was opened after the device had heard of a stop, or has shown the stop's arm since. */
+  afterStop: boolean;
   moments?: Moments;
   inView: boolean;
   arm?: string;
@@ -58,6 +59,10 @@ export class World {
   #within: (boolean | undefined)[] = [];
   /** The first record that no answer has followed, and the clock's moves since the last answer. */
   #unplaced = { first: 0, moves: 0 };
+  /** The tabs that have had no occasion to read of an opt-out. */
+  #unaware = new Set<Page>();
+  /** localStorage was cleared while there were some, and no page has read the storage since. */
+  #misled = false;
   /** The arm of their own that the visitor has been shown. */
   #ownArm: string | undefined;
   /** What has happened so far that changes what the visitor is entitled to. */
@@ -90,6 +95,7 @@ export class World {
     await this.#clock.tickAsync(50);
     assert.deepEqual(this.#faults, []);
     this.#checkCounted(false);
+    this.#checkErased();
   }
 
   async #open({ call, inline }: Action & { do: "open" }): Promise<void> {
@@ -108,7 +114,7 @@ export class World {
             return () => {};
           },
         },
-        fetch: (url, request) => this.#fetch(String(url), request ?? {}, alive),
+        fetch: (url, request) => this.#fetch(String(url), request ?? {}, page),
         onChange: (_, arm) => alive() && this.#paint(page, arm),
         onError() {},
       }),
@@ -123,6 +129,7 @@ export class World {
     else if (call === "enrol") void page.device.enrol("shop", options).then(paint);
     else void page.device.resume("shop");
     await this.#clock.tickAsync(50);
+    this.#hasRead([page]);
     if (this.#network !== "up") return;
     this.#checkCounted(true);
     this.#checkJoined(page);
@@ -133,6 +140,7 @@ export class World {
     const windowEnds = performance.now() < end && end < performance.now() + ms;
     if (this.#network === "slow" && !this.#facts.has("enrolled")) this.#facts.add("timed out");
     await this.#clock.tickAsync(ms);
+    if (ms >= 30_000) this.#hasRead(this.#pages);
     if (this.#network !== "up") return;
     if (windowEnds && inStep && this.#pages.length) this.#checkCounted(true, true);
     if (ms < 60_000 || !this.#aggregator.show || this.#facts.has("consent changed")) return;
@@ -148,16 +156,28 @@ export class World {
     else if (act === "show" && !page.inView) {
       page.inView = true;
       moments?.comeBack();
+      this.#hasRead([page]);
     } else if (act === "close" || (act === "hide" && page.inView)) {
       page.inView = false;
       moments?.leave(act === "close");
       if (reports) this.#checkCounted(true);
+      if (
+        act === "hide" &&
+        this.#network === "up" &&
+        this.#facts.has("enrolled") &&
+        isOwn(page.arm)
+      ) {
+        await this.#clock.tickAsync(50); // a hidden page has the time to read IndexedDB
+        if (this.#facts.has("in step")) this.#checkCounted(true);
+      }
     } else if (act === "opt out") {
       if (this.#facts.has("enrolled") || this.#facts.has("created again")) this.#facts.add("left");
       this.#facts.add("opted out").add("consent changed");
       this.#forgive();
       [this.#ownArm, this.#backup] = [undefined, undefined];
       if (!this.#facts.has("left")) this.#aggregator.members.clear(); // it may join as a new device
+      this.#unaware = new Set(this.#pages);
+      this.#hasRead([page]);
       void device.optOut();
       await this.#clock.tickAsync(50);
       assert.ok(!isOwn(page.arm), "The page still shows its arm after an opt-out.");
@@ -167,7 +187,10 @@ export class World {
       await this.#clock.tickAsync(50);
       if (this.#network === "up" && wasOutside) this.#checkJoined(page);
     }
-    if (act === "close" || act === "crash") this.#pages = this.#pages.filter((p) => p !== page);
+    if (act === "close" || act === "crash") {
+      this.#pages = this.#pages.filter((p) => p !== page);
+      this.#unaware.delete(page);
+    }
   }
 
   #around(action: Action): void {
@@ -186,6 +209,7 @@ export class World {
     else if (action.do === "clear localStorage") {
       localStorage.clear();
       facts.delete("in step");
+      this.#misled ||= this.#unaware.size > 0;
       if (facts.has("enrolled")) return;
       facts.add("application cleared");
       this.#forgive();
@@ -231,6 +255,7 @@ export class World {
     page.rejoins ||= facts.has("created again");
     if (facts.has("created again")) return;
     if (!isOwn(arm)) {
+      page.afterStop ||= arm === CONTROL && facts.has("stop heard");
       const entitled = this.#ownArm && !this.#aggregator.show && !facts.has("consent changed");
       const known = facts.has("enrolled") || isOwn(before);
       if (entitled && known) fault(`A visitor of arm ${this.#ownArm} is shown ${arm}.`);
@@ -278,6 +303,19 @@ export class World {
     }
   }
 
+  #hasRead(pages: Page[]): void {
+    for (const page of pages) this.#unaware.delete(page);
+    if (pages.length) this.#misled = false;
+  }
+
+  /** After an opt-out no outcome is stored, unless a tab cannot know of it. */
+  #checkErased(): void {
+    if (!this.#facts.has("opted out") || this.#misled) return;
+    const { local, database } = this.#copyDisk();
+    const stored = [...Object.keys(local), ...database.values()].join();
+    assert.doesNotMatch(stored, /(record|late)\//, "An outcome is stored after an opt-out.");
+  }
+
   /** The records from that one on need not count any more. */
   #forgive(first = 0): void {
     this.#records = this.#records.map((due, n) => (due === "must" && n >= first ? "may" : due));
@@ -287,12 +325,20 @@ export class World {
     return [...this.#aggregator.members.values()][0];
   }
 
-  async #fetch(url: string, request: RequestInit, alive: () => boolean): Promise<Response> {
+  async #fetch(url: string, request: RequestInit, page: Page): Promise<Response> {
+    const alive = () => this.#pages.includes(page);
     if (!alive()) return new Promise(() => {});
     const method = /(\w+)(\?|$)/.exec(url)?.[1] ?? "";
     const body = (request.body ?? new Uint8Array()) as Uint8Array;
     const version = method === "SendReport" ? body[7] : "";
     this.requests.push(`${performance.now()} ms: ${method} ${version}, ${body.length} bytes`);
+    if (
+      method === "SendReport" &&
+      !read(body).number(4) &&
+      page.device.assignment("shop").reason === "excluded"
+    ) {
+      this.#faults.push("A page that knows of an opt-out has sent a report.");
+    }
     if (this.#network === "down") throw new TypeError("Failed to fetch");
     const [aggregator, stopped] = [this.#aggregator, this.#aggregator.show];
     const answer = aggregator.answer(method, request);
