@@ -113,7 +113,9 @@ class _Local:
 
     def opt_in(self) -> None:
         """Ends an opt-out. The device may join experiments again, except those that it left."""
+        self._note_arms()
         self._participant.opt_in()
+        self._announce()  # meanwhile `enrol` gave its fallback, which a stop's arm may not be
 
     def opted_out(self) -> bool:
         """Whether `opt_out` was called, and `opt_in` has not been since."""
@@ -171,12 +173,19 @@ class _Local:
 
     def _announcing(self, flow: Flow[Out]) -> Flow[Out]:
         """Runs a flow, and then tells the app of each arm that is not the one it was last given."""
-        if self._on_change is None:
-            return (yield from flow)
-        self._told = self.arms() | self._told
+        self._note_arms()
         try:
             return (yield from flow)
         finally:
+            self._announce()
+
+    def _note_arms(self) -> None:
+        """An app that has not asked for an arm since it started is taken to know the stored one."""
+        if self._on_change:
+            self._told = self.arms() | self._told
+
+    def _announce(self) -> None:
+        if self._on_change:
             for name, arm in self.arms().items():
                 if self._told.get(name) != arm:
                     self._told[name] = arm
@@ -192,7 +201,7 @@ class Device(_Local):
     loopback, unless `insecure`. A failed call is retried for `patience` seconds, and then raises
     `Unavailable`; calling again later is always safe. `step()` with no name and `enrol` with a
     `fallback` do neither. `on_change(experiment, arm)` is called, from within `step`,
-    `participate` or `opt_out`, when the arm to show has changed.
+    `participate`, `opt_out` or `opt_in`, when the arm to show has changed.
     """
 
     def __init__(

@@ -19,7 +19,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -382,6 +382,18 @@ def outside(monkeypatch):
     return outside
 
 
+def test_the_app_hears_of_a_stops_arm_when_it_opts_in_again(tmp_path, outside):
+    with closing(Database(str(tmp_path / "db"), create=True)) as database:
+        migrate.upgrade(database, schema.MIGRATIONS)
+        life = Life(database, {}, outside)
+        life.begin(seed=0, traffic=1)
+        life.stop(show=1)
+        for action in life.step, life.toggle_consent, life.enrol, life.toggle_consent:
+            action()
+        life.teardown()
+    assert life.heard == {"test": "b"}
+
+
 @pytest.mark.parametrize("aggregation", [REPORTS, {}], ids=["trustee", "peers"])
 @pytest.mark.slow
 def test_a_device_keeps_its_three_promises(tmp_path, outside, aggregation):
@@ -389,6 +401,7 @@ def test_a_device_keeps_its_three_promises(tmp_path, outside, aggregation):
         max_examples=35,
         stateful_step_count=25,
         derandomize=True,
+        phases=[Phase.generate],  # shrinking takes minutes: add it to see a failure at its shortest
         deadline=None,
         suppress_health_check=list(HealthCheck),
     )
