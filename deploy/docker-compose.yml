@@ -41,7 +41,7 @@ x-postgres: &postgres
   healthcheck:
     <<: *health
     # Over TCP, which stays closed until the image has finished setting itself up.
-    test: [CMD, pg_isready, --host=localhost, --username=fedab]
+    test: [CMD, pg_isready, --host=localhost, --username=fedab, --timeout=50]
   restart: unless-stopped
 
 x-custody: &custody
@@ -220,6 +220,9 @@ services:
   aggregator-2:
     <<: *aggregator
     ports: ["127.0.0.1:7081:7080"]
+    # A replica exits if another's migration keeps it waiting for 30 s, so they start in turn.
+    depends_on:
+      aggregator-1: {condition: service_healthy}
 
   dashboard:
     <<: *fedab

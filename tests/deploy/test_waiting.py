@@ -35,6 +35,10 @@ def test_every_job_that_dials_a_service_waits_ten_minutes_for_it(job):
         assert "--patience" in fedab_here(*words, "--help").stdout
 
 
+def test_the_second_replica_does_not_wait_on_the_first_ones_migration_lock():
+    assert DEPLOYMENTS["compose"]["aggregator-2"].after == {"aggregator-1": "service_healthy"}
+
+
 @pytest.mark.slow
 def test_trustee_key_waits_for_a_database_that_starts_late(tmp_path, monkeypatch):
     key, sleep = tmp_path / "key", time.sleep
