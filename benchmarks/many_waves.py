@@ -107,7 +107,7 @@ def measure(spec: Spec, waves: int) -> None:
             for _ in range(max(waves - _COMPARED, 1)):
                 next(storing)
             first = cpu_of(lambda: analyst.result(spec.name))
-            show("the first result, with nothing remembered", f"{first:.1f} s of CPU")
+            show("the first result, nothing remembered", f"{first:.1f} s of CPU")
             later = []
             for _ in range(min(_COMPARED, waves - 1)):
                 next(storing)

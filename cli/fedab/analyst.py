@@ -14,6 +14,7 @@ from fedab.data import load_spec
 from fedab.printable import Result, Status
 from fedab_common import credentials, limits
 from fedab_common.errors import Aborted, InvalidInput, NotFound
+from fedab_common.record import building_many
 from fedab_common.release import Release
 from fedab_common.spec import Alternative, Analysis, Estimand, IntervalKind, Spec
 from fedab_common.wire import convert, rpcs
@@ -207,7 +208,8 @@ class Analyst:
             result = self._call(rpcs.GET_RESULT, request).result
         except Aborted as error:
             raise Aborted(str(error), self.status(experiment).code) from None
-        return Result.model_validate(convert.to_dict(result) | {"source": self._server})
+        with building_many():
+            return Result.model_validate(convert.to_dict(result) | {"source": self._server})
 
     def export(self, experiment: str, file: str | PathLike[str]) -> None:
         """Writes the spec, plans, counts and released sums to one JSON file, for `fedab.analyse`.

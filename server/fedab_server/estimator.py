@@ -5,6 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from weakref import WeakValueDictionary
 
 from fedab_common import caches, limits
+from fedab_common.record import building_many
 from fedab_common.spec import Spec
 from fedab_common.wire import convert, rpcs
 from fedab_common.wire.v1 import estimator_pb2, release_pb2, result_pb2
@@ -39,6 +40,7 @@ def serve_estimator(listener: Listener, token: str | None) -> AbstractAsyncConte
     return serve(listener, routes, reload=secret.reload, max_request_bytes=limits.MAX_RELEASE_BYTES)
 
 
+@building_many()
 def respond(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:
     spec = Spec.parse(request.spec)
     analysis = spec.analysis.changed(**convert.to_dict(request.analysis))

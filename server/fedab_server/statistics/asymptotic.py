@@ -81,7 +81,7 @@ class Asymptotic(Comparison):
             doubt |= error > _SHAKY_DENOMINATOR * mean
         return doubt
 
-    @property
+    @cached_property
     def _allowance(self) -> Floats:
         """How much of the widening for skew is applied.
 
@@ -146,6 +146,8 @@ class Asymptotic(Comparison):
         return error
 
     def _widening(self, t: Floats, side: int) -> Floats:
+        if not self._allowance.any():
+            return np.ones_like(self.difference)
         return 1 + self._allowance * np.maximum(self._stretch(t, side) - 1, 0)
 
     def _risk_to_reach(self, gap: Floats) -> Floats:

@@ -4,6 +4,7 @@ Each is linear, or linearised, in the means of u and v, so one set of variances 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Level:
     bend: Weight = 0.0  # half the rate at which `slope` falls as the true value grows
     steepest: Weight = 0.0  # the `slope` if all of the tail lay at the further bound
 
-    @property
+    @cached_property
     def variance(self) -> Floats:
         return np.maximum(self.sampling, 0) + self.privacy
 
