@@ -1,6 +1,6 @@
 import pytest
 
-from fedab_common.wire.v1.device_pb2 import Task
+from fedab_common.wire.v1.device_pb2 import EnrolResponse, Task
 from tests.chaos.people import EXPERIMENT
 from tests.chaos.proxy import Copying, Dropping
 from tests.chaos.rig import STEPS
@@ -29,10 +29,16 @@ def test_a_call_whose_reply_is_lost_after_the_commit_counts_once(rig, either_dat
     rig.verify()
 
 
-def without_pause(reply):
-    task = Task.FromString(reply)
-    task.ClearField("retry_after_seconds")
-    return task.SerializeToString()
+def without_clocks(method, reply):
+    if method == "Enrol":
+        answer = EnrolResponse.FromString(reply)
+        answer.ClearField("service_time")
+    else:
+        answer = Task.FromString(reply)
+        answer.ClearField("retry_after_seconds")
+        if answer.HasField("advertise"):
+            answer.advertise.ClearField("service_time")
+    return answer.SerializeToString()
 
 
 @pytest.mark.parametrize("replicas", [1, 2], ids=["sqlite", "two-replicas"])
@@ -41,9 +47,9 @@ def test_up_to_a_hundred_copies_of_each_request_count_once(rig, postgres, replic
     proxy = collect_through(rig, Copying)
     for method, replies in proxy.replies:
         assert all(isinstance(reply, bytes) for reply in replies), (method, replies)
-        # The other replies are a status, which moves on with the clock. So does a task's pause.
-        if method == "GetTask":
-            replies = set(map(without_pause, replies))
+        # The other replies are a status, which moves on with the clock.
+        if method in ("Enrol", "GetTask"):
+            replies = {without_clocks(method, reply) for reply in replies}
         if method in (*ANSWERS, "GetTask", "GetResult"):
             assert len(replies) == 1, method
     rig.verify()
