@@ -102,7 +102,8 @@ async def test_a_person_who_reinstalls_is_shown_their_arm_and_counted_once(syste
         (token(exp="soon"), "signature is good.*exp"),
         (token(""), "empty"),
         (token(" "), "empty"),
-        (by_hand({"alg": "EdDSA", "kid": 7}, key=STRANGER), "^(?!.*is good).*header.*Key ID"),
+        # Only later versions of PyJWT look at `kid` here.
+        (by_hand({"alg": "EdDSA", "kid": 7}, key=STRANGER), "^(?!.*is good).*(Key ID|missing, w)"),
         (by_hand({"alg": "Ed25519"}, key=STRANGER), "missing, wrong"),
         (by_hand({"alg": "ES256"}), "missing, wrong"),
         (by_hand({"alg": ["EdDSA"]}), "missing, wrong"),

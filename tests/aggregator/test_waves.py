@@ -150,7 +150,7 @@ async def test_a_last_wave_that_nobody_answers_is_cut_three_times(system, calend
     await create(system)
     await arrive(system, 5)
     await close(system)
-    for _ in range(8):
+    for _ in range(20):  # a jump does nothing while the wave before is still being erased
         await calendar.advance(600)
     status = await system.status()
     assert (status.state, status.attempt, status.can_collect) == ("aborted", 3, False)

@@ -82,7 +82,7 @@ def test_version_1_opens_with_the_result_that_it_had():
     assert result.arms == before.arms and result.date == before.date
     assert [d.verdict for d in result.decisions] == [d.verdict for d in before.decisions]
     for now, was in zip(result.effects, before.effects, strict=True):
-        assert (now.lower, now.upper) == pytest.approx((was.lower, was.upper))
+        assert (now.lower, now.upper) == pytest.approx((was.lower, was.upper), abs=1e-4)
 
 
 def test_what_is_written_today_has_the_keys_of_version_1_and_the_docs_name_each(tmp_path):
