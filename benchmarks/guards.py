@@ -16,7 +16,7 @@ from fedab.planning import schedule
 from fedab.planning.schedule import Sizes
 from fedab.simulation.resampled import Resampled
 from fedab.simulation.trial import Trial
-from fedab_common.release import ARRIVAL_PARTS, ArmTotals, WaveRelease
+from fedab_common.release import ARRIVAL_PARTS
 from fedab_common.spec import Spec
 from fedab_server.statistics import Judgement, membership, split
 from fedab_server.statistics.arms import Arms
@@ -79,8 +79,8 @@ def honest_split(
     size: int, share: float, waves: int, repeats: int, rng: np.random.Generator
 ) -> float:
     treated = rng.binomial(size // ARRIVAL_PARTS, share, (repeats, waves, ARRIVAL_PARTS))
-    found = (split.moved_inside(_waves(size // ARRIVAL_PARTS, own), 1) for own in treated)
-    return sum(map(bool, found)) / repeats
+    found = (_moved(size // ARRIVAL_PARTS, own) for own in treated)
+    return sum(found) / repeats
 
 
 def ramp_inside_a_wave(
@@ -96,7 +96,7 @@ def ramp_inside_a_wave(
     for treated in rng.binomial(
         size // ARRIVAL_PARTS, np.linspace(*shares, ARRIVAL_PARTS), (repeats, ARRIVAL_PARTS)
     ):
-        if split.moved_inside(_waves(size // ARRIVAL_PARTS, [treated]), 1):
+        if _moved(size // ARRIVAL_PARTS, [treated]):
             continue
         sides = []
         for parts in (size // ARRIVAL_PARTS - treated, treated):
@@ -109,11 +109,8 @@ def ramp_inside_a_wave(
     return shipped / repeats
 
 
-def _waves(part: int, treated: Any) -> list[WaveRelease]:
-    def arm(counts: Any) -> ArmTotals:
-        return ArmTotals("", 0, 0, 0, 0, 0, (), by_arrival=counts)
-
-    return [WaveRelease(k, None, (arm(part - own), arm(own))) for k, own in enumerate(treated, 1)]
+def _moved(part: int, treated: Any) -> bool:
+    return split.moved_inside(split.largest_move(part - own, own) for own in treated) is not None
 
 
 def main() -> None:

@@ -25,6 +25,7 @@ from fedab_common.encoding import encode_many
 from fedab_common.plan import Plan
 from fedab_common.plan.rules import make_plan
 from fedab_common.processes import QUIET_LIBRARIES
+from fedab_common.release import ARRIVAL_PARTS
 from fedab_common.secagg.group import WORD
 from fedab_common.secagg.step import Step
 from fedab_common.spec import Spec
@@ -75,9 +76,9 @@ def store_waves(spec: Spec, database: Database) -> Iterator[None]:
                 sums = noise.sums(spec, arm.noise, sample(counted, int(rng.integers(200))), rng)
                 counts = dict.fromkeys(("invited", "advertised", "shared"), _EACH)
                 counts |= {"counted": counted, "revealed": counted, "wave": key, "arm": index}
-                connection.execute(
-                    schema.totals.insert().values(sums=sums.astype(WORD).tobytes(), **counts)
-                )
+                order = rng.multinomial(counted, [1 / ARRIVAL_PARTS] * ARRIVAL_PARTS).tolist()
+                stored = {"sums": sums.astype(WORD).tobytes(), "by_arrival": order}
+                connection.execute(schema.totals.insert().values(**stored, **counts))
             connection.execute(schema.arms.update().values(enrolled=_EACH * number))
         yield
 

@@ -13,7 +13,7 @@ from fedab_server.serving.access import Reloadable, Secret
 from fedab_server.serving.handlers import Routes
 from fedab_server.serving.listener import Listener
 from fedab_server.serving.server import Serving, serve
-from fedab_server.statistics import Opened, estimate, open_wave
+from fedab_server.statistics import Opened, estimate_in_parts, open_wave
 
 _REMEMBERED_BYTES = 256 << 20
 
@@ -51,8 +51,10 @@ def respond(request: estimator_pb2.EstimateRequest) -> result_pb2.Result:
     waves = (
         next(known) if w.HasField("plan") else convert.wave_from_wire(w) for w in message.waves
     )
-    result = estimate(spec, convert.release_from_wire(message, waves), analysis, opened)
-    return result_pb2.Result(**result.model_dump(exclude_none=True))
+    release = convert.release_from_wire(message, waves)
+    result, by_wave = estimate_in_parts(spec, release, analysis, opened)
+    fields = result.model_dump(exclude_none=True, exclude={"waves"})
+    return result_pb2.Result(**fields, waves=by_wave)
 
 
 def _release(request: estimator_pb2.EstimateRequest) -> release_pb2.Release:

@@ -26,7 +26,7 @@ from fedab_server.statistics.levels import Level
 from fedab_server.statistics.membership import cell_sizes
 from fedab_server.statistics.metric_warnings import idle_guardrail, noisy
 from fedab_server.statistics.missing import Bounded, bounded
-from fedab_server.statistics.results import estimate, guarantee
+from fedab_server.statistics.results import estimate, estimate_in_parts, guarantee
 from fedab_server.statistics.segments import segments_differ
 from fedab_server.statistics.sequential import Boundary
 from fedab_server.statistics.split import moved_reason, split_moves
@@ -52,6 +52,7 @@ __all__ = [
     "compare",
     "decode",
     "estimate",
+    "estimate_in_parts",
     "guarantee",
     "idle_guardrail",
     "judge",

@@ -95,13 +95,15 @@ def decode(spec: Spec, noise: Noise, reporters: int, sums: NDArray[np.int64]) ->
 def stack(waves: Sequence[Channels | None]) -> Channels:
     """An arm's waves along a first axis. None is a wave without this arm; some must have it."""
     some = next(wave for wave in waves if wave)
-    absent = Channels(0, np.zeros_like(some.mean), np.zeros_like(some.noise))
+    absent = Channels(0, np.zeros_like(some.mean), np.zeros_like(some.noise), 0 * some.scale)
     parts = [wave or absent for wave in waves]
+    noise = np.array([part.noise for part in parts])
+    scale = np.array([part.scale for part in parts]).reshape(len(parts), -1)
     return Channels(
         np.array([part.n for part in parts], np.float64)[:, None],
-        np.stack([part.mean for part in parts]),
-        np.stack([part.noise for part in parts])[:, None],
-        np.stack([np.broadcast_to(part.scale, some.noise.shape) for part in parts])[:, None],
+        np.array([part.mean for part in parts]),
+        noise[:, None],
+        np.broadcast_to(scale, noise.shape)[:, None],
         np.array([part.kurtosis for part in parts], np.float64)[:, None],
         some.clear and stack([wave and wave.clear for wave in waves]),
     )

@@ -18,7 +18,7 @@ class Doubts:
         self._waves = history.looks
         self._mismatch = sample_ratio.mismatch(self._spec, history.release.enrolled)
         self._of_data = history.release.caveats
-        self._inside = [split.moved_inside(self._waves, arm) for arm in range(len(self._arms))]
+        self._inside = [history.moved_inside(arm) for arm in range(len(self._arms))]
         self.uneven: dict[str, ArmCounts] = attrition.uneven(history.arms, len(history.looks))
         self.safe_to_stop = history.ended_as_planned or analysis.interval == "sequential"
         # Among peers the bounds on the missing take the place of the test of attrition.

@@ -1,12 +1,12 @@
-"""From comparisons to the records of their effects, at every look."""
+"""From comparisons to the fields of their effects, at every look."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedab_common.result import Distribution, Effect, Finding, Range, WaveEffect, guardrail_state
+from fedab_common.result import Distribution, Finding, Range, guardrail_state
 from fedab_common.spec import Analysis, Spec
 from fedab_server.statistics.comparison import Comparison, Interval, Key
 from fedab_server.statistics.findings import Findings, gain_and_harm
@@ -14,7 +14,7 @@ from fedab_server.statistics.membership import Shares
 from fedab_server.statistics.missing import Bounded
 from fedab_server.statistics.quantiles import Quantiles
 
-Row = dict[str, Any]  # a record's fields. A year's looks have so many that each is built once.
+Row = dict[str, Any]  # a record's fields
 
 
 def by_look(
@@ -22,21 +22,28 @@ def by_look(
     compared: Mapping[Key, Comparison],
     shares: Mapping[Key, Shares],
     judged: Mapping[str, Findings],
+    withheld: Collection[str],
     looks: int,
-) -> list[tuple[Effect, ...]]:
-    """Each look's effects, with Holm's adjustment among them and their findings."""
-    series = [_series(each, key[1], shares.get(key)) for key, each in compared.items()]
+) -> list[list[Row]]:
+    """Each look's effects, with Holm's adjustment among them and their findings.
 
-    def at(look: int) -> Iterator[Effect]:
+    The arms in `withheld` get no finding at any look, whatever their intervals say.
+    """
+    series = [_series(each, key[1], shares.get(key)) for key, each in compared.items()]
+    goals = spec.goals
+
+    def at(look: int) -> list[Row]:
         decided = {arm: found.at(look) for arm, found in judged.items()}
-        for row in _adjusted([s[look] for s in series if look in s], spec.goals):
-            analysis = compared[row["metric"], row["arm"]].analysis
-            row["finding"] = _finding(row, analysis, decided.get(row["arm"], {}).get(row["metric"]))
+        rows = _adjusted([s[look] for s in series if look in s], goals)
+        for row in rows:
+            metric, arm = row["metric"], row["arm"]
+            analysis, own = compared[metric, arm].analysis, decided.get(arm, {}).get(metric)
+            row["finding"] = Finding.WITHHELD if arm in withheld else _finding(row, analysis, own)
             if "guardrail_state" in row:
                 row["guardrail_state"] = guardrail_state(row["finding"])
-            yield Effect.model_validate(row)
+        return rows
 
-    return [tuple(at(look)) for look in range(looks)]
+    return [at(look) for look in range(looks)]
 
 
 def _finding(row: Row, analysis: Analysis, decided: Finding | None) -> Finding:
@@ -55,13 +62,13 @@ def _finding(row: Row, analysis: Analysis, decided: Finding | None) -> Finding:
     return Finding.UNCONFIRMED if alone else Finding.UNCLEAR
 
 
-def by_wave(compared: Mapping[Key, Comparison], waves: int) -> list[tuple[WaveEffect, ...]]:
+def by_wave(compared: Mapping[Key, Comparison], waves: int) -> list[list[Row]]:
     """Each wave's own effects, from comparisons of each wave alone."""
-    found: list[list[WaveEffect]] = [[] for _ in range(waves)]
+    found: list[list[Row]] = [[] for _ in range(waves)]
     for (metric, arm), comparison in compared.items():
-        for wave, row in _rows(comparison.effect()).items():
-            found[wave].append(WaveEffect(metric=metric, arm=arm, **row))
-    return list(map(tuple, found))
+        for wave, row in _rows(comparison.effect(), {"metric": metric, "arm": arm}).items():
+            found[wave].append(row)
+    return found
 
 
 def distribution(comparison: Comparison) -> Distribution | None:
@@ -82,7 +89,8 @@ def missing_bounds(bounded: Bounded | None) -> Range | None:
 
 def _adjusted(rows: list[Row], family: Collection[str]) -> list[Row]:
     """With Holm's p-values. The metrics in `family` are adjusted among themselves alone."""
-    for own in (rows, [row for row in rows if row["metric"] in family]):
+    members = [row for row in rows if row["metric"] in family]
+    for own in (rows, members) if len(members) < len(rows) else (rows,):
         for row, adjusted in zip(own, holm([row["p_value"] for row in own]), strict=True):
             row["p_value_holm"] = adjusted
     return rows
@@ -90,7 +98,7 @@ def _adjusted(rows: list[Row], family: Collection[str]) -> list[Row]:
 
 def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int, Row]:
     """The effect's fields at each look at which it is known."""
-    metric, lifts = comparison.metric, _rows(comparison.lift())
+    metric, lifts = comparison.metric, _rows(comparison.lift(), {})
     columns = {
         "control_mean": comparison.control.value,
         "arm_mean": comparison.treated.value,
@@ -107,7 +115,7 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
         "metric": metric.name,
         "arm": arm,
         "kind": metric.kind.name,
-        "bounds": Range(lower=metric.bounds[0], upper=metric.bounds[1]),
+        "bounds": {"lower": metric.bounds[0], "upper": metric.bounds[1]},
         "quantile": metric.quantile,
         "above": metric.above,
         "goal": metric.goal,
@@ -117,22 +125,23 @@ def _series(comparison: Comparison, arm: str, shares: Shares | None) -> dict[int
     no_lift = {
         "lift_withheld": f"The control's {metric.kind.word(rate=False)} cannot be told from zero."
     }
-    rows = _rows(comparison.effect(), **columns)
+    given = {name: value for name, value in constants.items() if value is not None}
+    rows = _rows(comparison.effect(), given, **columns)
     for look, row in rows.items():
-        row |= constants | ({"lift": lifts[look]} if look in lifts else no_lift)
+        row |= {"lift": lifts[look]} if look in lifts else no_lift
         if shares:
             values = (x[look, 0].item() for x in shares)
             row["with_value"] = dict(zip(("control", "arm", "differ"), values, strict=True))
     return rows
 
 
-def _rows(interval: Interval, **more: NDArray[Any]) -> dict[int, Row]:
-    """A real experiment's interval, and further columns, at each look at which it is known."""
+def _rows(interval: Interval, constants: Row, **more: NDArray[Any]) -> dict[int, Row]:
+    """A real experiment's interval, and further fields, at each look at which it is known."""
     columns = {"estimate": interval.estimate, "lower": interval.lower, "upper": interval.upper}
     columns |= more
     looks = np.flatnonzero(interval.known)
     rows = zip(*(column[looks, 0].tolist() for column in columns.values()), strict=True)
-    found = (dict(zip(columns, row, strict=True)) for row in rows)
+    found = (dict(zip(columns, row, strict=True), **constants) for row in rows)
     return dict(zip(looks.tolist(), found, strict=True))
 
 

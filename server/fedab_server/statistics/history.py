@@ -12,7 +12,7 @@ from fedab_common.plan import Plan
 from fedab_common.release import ArmTotals, Release, WaveRelease
 from fedab_common.result import ArmCounts
 from fedab_common.spec import Spec
-from fedab_server.statistics import validation
+from fedab_server.statistics import split, validation
 from fedab_server.statistics.channels import Channels, Floats, decode, stack
 
 
@@ -23,6 +23,7 @@ class Opened(NamedTuple):
     plan: Plan
     impossible: str | None  # why it is set aside
     channels: tuple[Channels | None, ...]  # by arm; None for one without a plan
+    moves: tuple[split.Move, ...]  # by arm, the largest move of its share inside the wave
 
 
 def open_wave(spec: Spec, wave: WaveRelease) -> Opened:
@@ -35,7 +36,9 @@ def open_wave(spec: Spec, wave: WaveRelease) -> Opened:
         arm, sums = plan.arm(totals.name), np.array([totals.sums], np.int64)
         return decode(spec, arm.noise, totals.reported, sums) if arm else None
 
-    return Opened(wave, plan, privacy.impossible(spec, wave), tuple(map(decoded, wave.totals)))
+    channels, control = tuple(map(decoded, wave.totals)), wave.totals[0].by_arrival
+    moves = tuple(split.largest_move(control, arm.by_arrival) for arm in wave.totals)
+    return Opened(wave, plan, privacy.impossible(spec, wave), channels, moves)
 
 
 class History:
@@ -80,6 +83,12 @@ class History:
         """An arm's waves, stacked; None if no device is counted in it."""
         waves = [each.channels[index] for each in self._counting]
         return stack(waves) if any(waves) else None
+
+    def moved_inside(self, index: int) -> tuple[int, split.Move] | None:
+        """The number of the first wave inside which an arm's share moved, and that move."""
+        moves = [each.moves[index] for each in self._counting]
+        look = split.moved_inside(moves)
+        return None if look is None else (self.looks[look].number, moves[look])
 
     @cached_property
     def lost(self) -> list[WaveRelease]:

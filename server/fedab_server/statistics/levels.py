@@ -126,10 +126,10 @@ def _coefficient(control: Moments, treated: Moments) -> tuple[Floats, Floats]:
 def _linear(arm: Moments, value: Floats, a: Weight, b: Weight | None = None) -> Level:
     """A level whose error is a·(the error of u's mean) + b·(that of v's)."""
     a, b = a * arm.stretch, None if b is None else b * arm.stretch
-    spread = a**2 * arm.covariance("xx")
-    privacy = a**2 * arm.noise["x"] + np.zeros_like(value)
+    variance, variance_error = arm.covariance("xx"), np.sqrt(arm.covariance_noise(xx=1.0))
+    spread, privacy = a**2 * variance, a**2 * arm.noise["x"] + np.zeros_like(value)
     if b is None:
-        wobble = a**2 * np.sqrt(arm.covariance_noise(xx=1.0))
+        wobble = a**2 * variance_error
     else:
         spread = spread + 2 * a * b * arm.covariance("xy") + b**2 * arm.covariance("yy")
         privacy = privacy + b**2 * arm.noise["y"]
@@ -137,22 +137,21 @@ def _linear(arm: Moments, value: Floats, a: Weight, b: Weight | None = None) -> 
         size = a**2 + b**2
         wobble = size * np.sqrt(arm.covariance_noise(a**2 / size, 2 * a * b / size, b**2 / size))
     n = arm.n + np.zeros_like(value)
-    bend, u = _bend(arm) / n, np.clip(arm.mean["x"], -1, 1)
+    u = np.clip(arm.mean["x"], -1, 1)
+    bend = _bend(u, np.maximum(variance, 0) + variance_error) / n
     # No distribution with this mean and variance is more skewed than one with two values.
     far = 1 + np.abs(u)
-    steepest = -np.sign(u) * a * (far - np.clip(arm.covariance("xx"), 0, 1 - u**2) / far) / n
+    steepest = -np.sign(u) * a * (far - np.clip(variance, 0, 1 - u**2) / far) / n
     size, slope = n / arm.stretch, -2 * a * u * bend
     return Level(arm.n, size, value, spread / n, privacy, wobble / n, slope, bend, steepest)
 
 
-def _bend(arm: Moments) -> Floats:
+def _bend(u: Floats, variance: Floats) -> Floats:
     """u's third central moment over its variance and −2·mean, were u a beta variable.
 
     No third moment is collected. This stand-in is exact for a binary outcome, a gamma's for one
     that hugs a bound, and 0 at the centre. An outcome at a bound is taken to be a rare binary one.
     """
-    u = np.clip(arm.mean["x"], -1, 1)
-    variance = np.maximum(arm.covariance("xx"), 0) + np.sqrt(arm.covariance_noise(xx=1.0))
     fullness = np.minimum((variance + 1e-30) / (1 - u**2 + 1e-30), 1)
     bend: Floats = 2 * fullness / (1 + fullness)
     return bend

@@ -14,7 +14,6 @@ from fedab_common.result import (
     Effect,
     Guarantee,
     Result,
-    WaveEffect,
     WaveResult,
 )
 from fedab_common.spec import Analysis, Spec
@@ -30,14 +29,21 @@ from fedab_server.statistics import (
 )
 from fedab_server.statistics.arms import Arms
 from fedab_server.statistics.doubts import Doubts
+from fedab_server.statistics.effects import Row
 from fedab_server.statistics.history import History, Opened, counted
 from fedab_server.statistics.judging import Judgement
 
 
-def estimate(
+def estimate(spec: Spec, release: Release, analysis: Analysis) -> Result:
+    """Every arm against the control on every metric, as of every wave."""
+    result, waves = estimate_in_parts(spec, release, analysis)
+    return result.model_copy(update={"waves": tuple(map(WaveResult.model_validate, waves))})
+
+
+def estimate_in_parts(
     spec: Spec, release: Release, analysis: Analysis, opened: Sequence[Opened] | None = None
-) -> Result:
-    """Every arm against the control on every metric, as of every wave.
+) -> tuple[Result, list[Row]]:
+    """The result without its waves, and their fields. A year's are too many to build twice.
 
     A caller that keeps what `open_wave` gave for each wave with sums passes that as `opened`.
     """
@@ -49,16 +55,20 @@ def estimate(
     judgement = Judgement(arms, doubts.first_wave_with_intended_split)
     compared, shares, judged = arms.compared, judgement.shares, judgement.findings
     alone = {(name, arm): arms.compare_each_wave(arms.metrics[name], arm) for name, arm in compared}
-    looks = effects.by_look(spec, compared, shares, judged, len(history.looks))
+    deciding = list(enumerate(spec.arms))[1:] if spec.has_verdict else []
+    withheld = {
+        arm: Decision(arm=arm, verdict="not-yet-known", obstacle=doubt[0], reason=doubt[1])
+        for index, arm in deciding
+        if (doubt := doubts.against(index))
+    }
     decisions = tuple(
-        verdicts.decision(history, judgement, arm)
-        if arm in judged
-        else Decision(arm=arm, verdict="not-yet-known", reason="")  # a doubt below says why
-        for arm in (spec.arms[1:] if spec.has_verdict else ())
+        withheld.get(arm) or verdicts.decision(history, judgement, arm) for _, arm in deciding
     )
+    looks = effects.by_look(spec, compared, shares, judged, withheld, len(history.looks))
     by_number = {wave.number: look for wave, look in zip(history.looks, looks, strict=True)}
     latest = []
-    for effect in (verdicts.with_standing_grounds(e, decisions, by_number) for e in looks[-1]):
+    for row in looks[-1]:
+        effect = verdicts.with_standing_grounds(Effect.model_validate(row), decisions, by_number)
         block, worst = arms.metrics[effect.metric], None
         if effect.arm in doubts.uneven and not isinstance(block, Histogram):
             # CUPED takes the arms' counted devices to be alike, which is just what is in doubt.
@@ -91,7 +101,6 @@ def estimate(
             *metric_warnings.about_metrics(spec, compared),
         ),
         scope=experiment_warnings.scope(spec, analysis, release.finished),
-        waves=tuple(_waves(history, looks, effects.by_wave(alone, len(looks)))),
         planned=spec.waves.devices if spec.waves else 0,
         finished=release.finished,
         safe_to_stop=doubts.safe_to_stop,
@@ -103,12 +112,9 @@ def estimate(
         show=release.show,
         cancelled=release.cancelled,
         counted_shares=tuple(_counted_shares(arms)),
+        best_arm=judgement.best_arm([each.arm for each in decisions if each.verdict == "ship"]),
     )
-    for index, arm in enumerate(spec.arms[1:], 1):
-        if doubt := doubts.against(index):
-            result = verdicts.withhold(result, [arm], *doubt)
-    shipping = [decision.arm for decision in result.decisions if decision.verdict == "ship"]
-    return result.model_copy(update={"best_arm": judgement.best_arm(shipping)})
+    return result, list(_waves(history, looks, effects.by_wave(alone, len(looks))))
 
 
 def _counted_shares(arms: Arms) -> Iterator[CountedShare]:
@@ -140,28 +146,26 @@ def guarantee(spec: Spec, plan: Plan) -> Guarantee:
     )
 
 
-def _waves(
-    history: History, looks: Sequence[tuple[Effect, ...]], own: Sequence[tuple[WaveEffect, ...]]
-) -> Iterator[WaveResult]:
+def _waves(history: History, looks: Sequence[list[Row]], own: Sequence[list[Row]]) -> Iterator[Row]:
     released = {wave.number: look for look, wave in enumerate(history.looks)}
     for wave in history.release.waves:
         if (look := released.get(wave.number)) is not None:
-            yield WaveResult(
-                number=wave.number,
-                state="released",
-                reported=counted(wave),
-                effects=looks[look],
-                own_effects=own[look],
-            )
+            yield {
+                "number": wave.number,
+                "state": "released",
+                "reported": counted(wave),
+                "effects": looks[look],
+                "own_effects": own[look],
+            }
         else:
             impossible = history.set_aside.get(wave.number)
-            yield WaveResult(
-                number=wave.number,
-                state="set-aside" if impossible else "aborted",
-                reported=0,
-                effects=(),
-                reason=impossible or wave.reason or "No device was counted.",
-            )
+            yield {
+                "number": wave.number,
+                "state": "set-aside" if impossible else "aborted",
+                "reported": 0,
+                "effects": [],
+                "reason": impossible or wave.reason or "No device was counted.",
+            }
 
 
 def _date(seconds: float) -> str:

@@ -5,7 +5,7 @@ devices are then mostly in one arm, and whatever else changed with time passes f
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,16 +44,13 @@ def largest_move(control: ArrayLike, treated: ArrayLike) -> Move:
     return Move(before, after, 2 * len(statistic) * ndtr(-math.sqrt(max(statistic[point], 0))))
 
 
-def moved_inside(waves: Sequence[WaveRelease], arm: int) -> tuple[int, Move] | None:
-    """The number of the first wave inside which the arm's share moved, and that move.
+def moved_inside(moves: Iterable[Move]) -> int | None:
+    """The place of the first wave inside which an arm's share moved, given each one's largest move.
 
     The k-th wave takes the part 1/(k(k + 1)) of the false alarms.
     """
-    for k, wave in enumerate(waves, 1):
-        move = largest_move(wave.totals[0].by_arrival, wave.totals[arm].by_arrival)
-        if move.p_value < FALSE_ALARMS / (k * (k + 1)):
-            return wave.number, move
-    return None
+    beyond_chance = (m.p_value < FALSE_ALARMS / (k * (k + 1)) for k, m in enumerate(moves, 1))
+    return next((place for place, moved in enumerate(beyond_chance) if moved), None)
 
 
 def split_moves(control: ArrayLike, treated: Sequence[ArrayLike], tests: int) -> bool:

@@ -1,18 +1,16 @@
 """Each treatment arm's verdict in words, from its findings."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from fedab_common.prose import amount, listed
-from fedab_common.result import Decision, Effect, Finding, Obstacle, Result
+from fedab_common.result import Decision, Effect, Finding, Obstacle
 from fedab_server.statistics import invented, metric_warnings
+from fedab_server.statistics.effects import Row
 from fedab_server.statistics.findings import GAINS, HARMS
 from fedab_server.statistics.history import History
 from fedab_server.statistics.judging import Judgement
-
-R = TypeVar("R", bound=Result)
 
 _GROUNDS = {
     Finding.BETTER: "it improves {}",
@@ -56,36 +54,16 @@ def decision(history: History, judgement: Judgement, arm: str) -> Decision:
 
 
 def with_standing_grounds(
-    effect: Effect, decisions: Sequence[Decision], looks: Mapping[int, Sequence[Effect]]
+    effect: Effect, decisions: Sequence[Decision], looks: Mapping[int, Sequence[Row]]
 ) -> Effect:
     """The latest effect, with the finding of an earlier wave if its arm's verdict rests on that."""
     for decided in (d for d in decisions if d.arm == effect.arm and d.wave):
         grounds = GAINS if decided.verdict == "ship" else HARMS
         for then in looks[decided.wave]:
-            same = (then.metric, then.arm) == (effect.metric, effect.arm)
-            if same and then.finding in grounds and then.finding != effect.finding:
-                return effect.with_finding(then.finding, decided.wave)
+            same = (then["metric"], then["arm"]) == (effect.metric, effect.arm)
+            if same and then["finding"] in grounds and then["finding"] != effect.finding:
+                return effect.with_finding(then["finding"], decided.wave)
     return effect
-
-
-def withhold(result: R, arms: Collection[str], obstacle: Obstacle, reason: str) -> R:
-    """The result with no verdict and no finding for these arms, whatever their intervals say."""
-
-    def blank(effects: Sequence[Effect]) -> tuple[Effect, ...]:
-        return tuple(e.with_finding(Finding.WITHHELD) if e.arm in arms else e for e in effects)
-
-    if not result.decisions:
-        return result
-    decisions = (
-        Decision(arm=d.arm, verdict="not-yet-known", reason=reason, obstacle=obstacle)
-        if d.arm in arms
-        else d
-        for d in result.decisions
-    )
-    waves = (wave.model_copy(update={"effects": blank(wave.effects)}) for wave in result.waves)
-    fields = {"decisions": tuple(decisions), "waves": tuple(waves)}
-    best = None if result.best_arm in arms else result.best_arm
-    return result.model_copy(update=fields | {"effects": blank(result.effects), "best_arm": best})
 
 
 def _least_gains(judgement: Judgement, arm: str, look: int) -> Iterator[tuple[str, str]]:
