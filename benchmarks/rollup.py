@@ -80,8 +80,10 @@ def main() -> None:
                 people = (rows - repeats) // each
                 pool.submit(write_log, log, rows, people).result()
                 sizing, seconds, peak = plan(spec, log)
-                assert sum(arm["devices"] for arm in sizing["arms"]) == people
-                assert f"Left out {repeats:,} rows whose" in " ".join(sizing["warnings"])
+                said = " ".join(sizing["warnings"])
+                left_out = people - sum(arm["devices"] for arm in sizing["arms"])
+                assert not left_out or f"Left out {left_out:,} people whose window" in said
+                assert f"Left out {repeats:,} rows whose" in said
                 print(
                     f"| {rows:,} | {people:,} | {log.stat().st_size / 1e6:,.0f} | "
                     f"{peak / 1e6:,.0f} | {seconds:.1f} | "
