@@ -1,9 +1,11 @@
 """Time passes only while devices' writes can succeed."""
 
 import asyncio
+import math
 import sqlite3
 import time
 from contextlib import closing
+from itertools import islice
 
 import psycopg
 import pytest
@@ -11,6 +13,7 @@ from sqlalchemy import Engine, event
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 
 from fedab_common.errors import FedabError, Unavailable
+from fedab_common.wire.connection import backoff
 from fedab_server.aggregator.store import clock, experiments, schema
 from fedab_server.aggregator.waves import outages
 from fedab_server.database.transactions import Database
@@ -70,6 +73,11 @@ async def test_a_full_disk_at_one_replica_stops_windows_and_deadlines_at_all(
             warnings = (await system.release()).result.warnings
     assert any("windows of 20 devices" in warning for warning in warnings)
     assert sorted(each["experiment"] for each in logged(caplog, "outage")) == ["peers", "test"]
+
+
+def test_no_pause_between_tries_outlasts_the_time_for_catching_up():
+    pauses = islice(backoff(math.inf, started=0), 1000)
+    assert max(pauses) <= outages._SHORTEST_HOLD
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import resource
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from unittest.mock import patch
 
 import psycopg
 import pytest
@@ -36,7 +37,7 @@ class Rig:
         self.analyst_token, self.key, self.password = new_token(), new_token(), new_token()
         self.masks, self.trustee, self.trustee_token = "peers", None, new_token()
         self.piece = None  # how many devices a chunk or a job of erasure holds, if not the usual
-        self.longest_hold = None  # the seconds for catching up after an outage, if not the usual
+        self._longest_hold = None
         self.with_links, self.links = False, []  # from the aggregators to the servers that they use
         self.stack = ExitStack()
         self._threads = ThreadPoolExecutor(100)
@@ -56,6 +57,14 @@ class Rig:
         self.tap = self.stack.enter_context(Tapping(self.trustee, lossy))
         self.trustee.launch()
         return self.trustee
+
+    def shorten_catching_up(self, seconds):
+        """Before `serve`. Devices get so many seconds to catch up after an outage.
+
+        Their pauses between tries shrink too, or one could sleep through all of that time.
+        """
+        self._longest_hold = seconds
+        self.stack.enter_context(patch("fedab_common.wire.connection._LONGEST_PAUSE", seconds / 8))
 
     def serve(self, postgres=None, replicas=1, workers=0):
         """Starts the aggregators together, on SQLite unless given a PostgreSQL."""
@@ -80,7 +89,7 @@ class Rig:
             if self.trustee:
                 settings |= {"trustee": trustee, "trustee_token": self.trustee_token}
             gates = self.folder / f"gates{number}"
-            replica = Gated("server", gates, settings, self.piece, self.longest_hold)
+            replica = Gated("server", gates, settings, self.piece, self._longest_hold)
             self.stack.callback(replica.clean_up)
             self.replicas.append(replica)
             replica.launch()

@@ -51,7 +51,7 @@ def test_kill_inside_every_kind_of_job_repeats_no_effect(rig, either_database):
 
 @pytest.mark.parametrize("down", ["aggregator", "database"])
 def test_time_spent_down_does_not_count_against_a_deadline(rig, postgres, down):
-    deadline = rig.longest_hold = 6
+    rig.shorten_catching_up(deadline := 6)
     server = rig.serve(postgres if down == "database" else None)
     stop, start = (server.kill, server.start)
     if down == "database":

@@ -63,7 +63,8 @@ def cut_links(rig, chance):
 def faults(rig, postgres, masks):
     """Starts the daemons, and gives every fault once."""
     chance = random.Random(f"{masks} on {'PostgreSQL' if postgres else 'SQLite'}")
-    rig.piece, rig.longest_hold, rig.with_links = 3, 2, True
+    rig.piece, rig.with_links = 3, True
+    rig.shorten_catching_up(2)
     rig.add_trustee(masks)
     rig.serve(postgres, replicas=2 if postgres else 1)
     kinds = [kills_in_turn, all_aggregators_killed, freeze, full_disk, cut_links]

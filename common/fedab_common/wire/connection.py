@@ -19,6 +19,7 @@ from fedab_common.wire.status import error_from
 CALL_SECONDS = 60.0
 # During a call, a connection is pinged after this much silence, and replaced after as much again.
 SILENCE_SECONDS = 10.0
+_LONGEST_PAUSE = 10.0  # between tries; after an outage, the aggregator waits at least as long
 _jitter = random.SystemRandom()
 
 
@@ -27,7 +28,7 @@ def backoff(patience: float, started: float) -> Iterator[float]:
     ceiling = 0.1
     while (left := started + patience - time.monotonic()) > 0:
         yield min(_jitter.uniform(ceiling / 2, ceiling), left)
-        ceiling = min(2 * ceiling, 10.0)
+        ceiling = min(2 * ceiling, _LONGEST_PAUSE)
 
 
 class _Link:
